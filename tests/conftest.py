@@ -1,0 +1,55 @@
+import os
+import runpy
+from pathlib import Path
+
+import pytest
+
+GUARD = Path(__file__).parent / "guard"
+runpy.run_path(str(GUARD / "sitecustomize.py"))
+for name in [name for name in os.environ if name.startswith(("AIRFLOW", "WIREMILL_", "AWS_"))]:
+    if name != "WIREMILL_DATA":
+        del os.environ[name]
+for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+    del os.environ[name]
+os.environ |= {
+    "PYTHONPATH": str(GUARD),
+    "NO_GCE_CHECK": "true",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "COLUMNS": "200",
+}
+pytest.register_assert_rewrite("tests.helpers")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_home(tmp_path_factory):
+    home = tmp_path_factory.mktemp("home")
+    os.environ["WIREMILL_HOME"] = str(home)
+    os.environ["CLOUD_VOLUME_DIR"] = os.environ["CLOUD_FILES_DIR"] = str(home / "cloud")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data sets."""
+    from tests.helpers import missing
+
+    if not Path(os.environ.get("WIREMILL_DATA", "/nowhere"), "kasthuri").is_dir():
+        missing("WIREMILL_DATA does not name the folder of real data")
+    return Path(os.environ["WIREMILL_DATA"])
+
+
+@pytest.fixture(scope="session")
+def tissue():
+    from wiremill.simulation.tissue import simulate
+
+    return simulate((28, 176, 168), seed=7)
+
+
+@pytest.fixture(scope="session")
+def sample(tissue, tmp_path_factory):
+    """`tissue` as the layers image, labels and clefts, and synapses.csv."""
+    from wiremill.simulation.sample import store_tissue
+    from wiremill.volumes.store import Store, to_url
+
+    folder = tmp_path_factory.mktemp("sample")
+    store_tissue(tissue, Store(to_url(folder)))
+    return folder

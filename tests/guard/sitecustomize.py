@@ -1,0 +1,29 @@
+"""Refuse every connection that is not loopback, in the tests and in all that they start."""
+
+import ipaddress
+import socket
+import sys
+
+
+def _is_local(host):
+    host = host.decode() if isinstance(host, bytes) else host
+    if host in (None, "", "localhost", socket.gethostname()):
+        return True
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+def _guard(event, arguments):
+    if event in ("socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
+        host = arguments[1][0]
+    elif event in ("socket.getaddrinfo", "socket.gethostbyname"):
+        host = arguments[0]
+    else:
+        return
+    if not _is_local(host):
+        raise PermissionError(f"tests may only reach loopback, not {host}")
+
+
+sys.addaudithook(_guard)

@@ -1,0 +1,141 @@
+import hashlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet
+import pytest
+from scipy import ndimage
+
+from wiremill.engine.folder import finish
+from wiremill.engine.lease import Lease, identify
+from wiremill.engine.pool import Job
+from wiremill.engine.settings import validate
+from wiremill.pipeline.spec import Spec
+from wiremill.pipeline.stages import make_plan
+from wiremill.volumes.box import Box
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import Store, to_url
+
+WIREMILL = [sys.executable, "-m", "wiremill"]
+
+
+def missing(reason):
+    """Skip for want of a service or a data set; in CI, that is a failure."""
+    (pytest.fail if os.environ.get("TESTS_MAY_NOT_SKIP") else pytest.skip)(reason)
+
+
+def make_layer(path, array, offset=(0, 0, 0), resolution=(30.0, 12.0, 12.0), chunk=(8, 32, 32)):
+    """Store any array, also one that `import` would refuse. Triples are z, y, x."""
+    grid = Grid(Box.at(offset, array.shape[-3:]), chunk)
+    channels = len(array) if array.ndim == 4 else 1
+    layer = Layer.new(Store(to_url(path)), grid, resolution, array.dtype.name, channels)
+    layer.create({"fingerprint": hashlib.sha256(array.tobytes()).hexdigest()})
+    layer.write(grid.bounds, array)
+    return str(path)
+
+
+def read(path):
+    layer = Layer.open(to_url(path))
+    return layer.read(layer.bounds)
+
+
+def rows(path, *columns):
+    """A Parquet file or folder as sorted tuples."""
+    table = pyarrow.parquet.read_table(path, columns=list(columns) or None)
+    return sorted(tuple(row.values()) for row in table.to_pylist())
+
+
+def plan_of(output, **keys):
+    return make_plan(validate(Spec, {"output": str(output), **keys}, None))
+
+
+def run_plan(plan, rng=None):
+    """Run the tasks in this process, in random order. Returns the `stage/wave` of each that ran."""
+    rng, ran = rng or np.random.default_rng(0), []
+    lease = Lease(plan.folder.leases, "test", identify())
+    plan.open(lease)
+    try:
+        for stage in plan.stages:
+            for wave in stage.waves():
+                job = Job.of(stage, wave, lease)
+                for index in rng.permutation(list(job.marks.pending(range(wave.count)))):
+                    job(int(index))
+                    ran.append(job.marks.label)
+            finish(stage)
+        plan.folder.close()
+    finally:
+        lease.release()
+    return ran
+
+
+def run(output, **keys):
+    return run_plan(plan_of(output, **keys))
+
+
+def stages_of(ran):
+    return list(dict.fromkeys(label.partition("/")[0] for label in ran))
+
+
+def write_spec(path, **keys):
+    Path(path).write_text(json.dumps(keys, default=str))
+    return path
+
+
+def cli(*arguments, status=0, timeout=600, **options):
+    done = subprocess.run(
+        [*WIREMILL, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        **options,
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def contents(output):
+    """A digest of every result file of a run."""
+    files = (path for path in Path(output).rglob("*") if path.is_file())
+    names = {path.relative_to(output).as_posix(): path for path in files}
+    results = {
+        name: hashlib.sha256(path.read_bytes()).hexdigest()
+        for name, path in names.items()
+        if not name.startswith((".wiremill", "run.json")) and not name.endswith(".draft")
+    }
+    assert results
+    return results
+
+
+def done_marks(output):
+    """When each finished task was marked."""
+    marks = Path(output).glob(".wiremill/*/*/waves/*/done/*/[0-9]*")
+    return {mark: mark.stat().st_mtime_ns for mark in marks}
+
+
+def smooth_affinities(rng, shape, grain=1.5):
+    """uint8 affinities that form blobs, as real ones do."""
+    field = ndimage.gaussian_filter(rng.normal(size=shape), grain)
+    noisy = np.abs(field / field.std()) * 1.2 + rng.normal(0, 0.15, (3, *shape))
+    return (np.clip(noisy, 0, 1) * 255).astype(np.uint8)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, what, seconds=300, pause=0.2):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(pause)
+    return result

@@ -1,0 +1,23 @@
+"""The error that users are meant to read."""
+
+
+class WiremillError(Exception):
+    """A fault in the user's input or surroundings. Its message names the cause and stands alone."""
+
+
+class DamagedFileError(WiremillError):
+    """A file that should be whole is absent or unreadable. A run redoes those that it made."""
+
+    def __init__(self, url: str, problem: str) -> None:
+        super().__init__(url, problem)
+        self.url, self.problem = url, problem
+
+    def __str__(self) -> str:
+        return f"{self.url.removeprefix('file://')} {self.problem}"
+
+
+def summarise(error: BaseException) -> str:
+    """One line for the user. An error that nobody foresaw keeps its type."""
+    if isinstance(error, WiremillError) or type(error) is OSError:
+        return str(error)
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"[:1000]

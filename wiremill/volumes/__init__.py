@@ -1,0 +1,1 @@
+"""Geometry and storage. Arrays and triples are z, y, x; this package alone converts to x, y, z."""

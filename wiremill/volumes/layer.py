@@ -1,0 +1,266 @@
+"""Precomputed layers."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.volumes import chunks
+from wiremill.volumes.box import Box, Resolution, Triple, describe, flip, triple
+from wiremill.volumes.bucket import reaching
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.rows import encode_runs
+from wiremill.volumes.store import Store
+
+STORAGE_CHUNK = (32, 128, 128)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One scale of a layer. Making the object touches no storage, so a plan can name its outputs.
+
+    Arrays are (z, y, x) for one channel and (channel, z, y, x) for more.
+    """
+
+    store: Store
+    grid: Grid
+    resolution: Resolution
+    dtype: str
+    channels: int = 1
+    labels: bool = False
+    encoding: str = "raw"
+    block: Triple = (8, 8, 8)
+    key: str = ""
+    fill_missing: bool = False
+
+    @classmethod
+    def new(
+        cls, store: Store, tasks: Grid, resolution: Resolution, dtype: str, channels: int = 1
+    ) -> Layer:
+        """A layer that `tasks` can fill without sharing a storage chunk. uint64 means labels."""
+        chunk = triple(map(_storage_side, tasks.chunk, tasks.bounds.shape, STORAGE_CHUNK))
+        labels = dtype == "uint64"
+        encoding = "compressed_segmentation" if labels else "raw"
+        key = "_".join(f"{nm:.10g}" for nm in flip(resolution))
+        grid = Grid(tasks.bounds, chunk)
+        return cls(store, grid, resolution, dtype, channels, labels, encoding, key=key)
+
+    @classmethod
+    def open(
+        cls, url: str, *, resolution: Resolution | None = None, fill_missing: bool = False
+    ) -> Layer:
+        """The finest scale of the layer at `url`, or the scale at `resolution`."""
+        store = Store(url)
+        info = store.get_json("info")
+        if info is None:
+            raise WiremillError(
+                f"there is no Precomputed layer at {store} (no info file); "
+                "`wiremill import` makes one from other formats"
+            )
+        try:
+            scale = _pick_scale(info["scales"], resolution, store)
+            bounds = Box.at(flip(scale.get("voxel_offset", (0, 0, 0))), flip(scale["size"]))
+            return cls(
+                store,
+                Grid(bounds, triple(flip(scale["chunk_sizes"][0]))),
+                flip(map(float, scale["resolution"])),
+                np.dtype(info["data_type"]).name,
+                int(info["num_channels"]),
+                info["type"] == "segmentation",
+                "sharded" if scale.get("sharding") else scale["encoding"],
+                triple(flip(scale.get("compressed_segmentation_block_size") or (8, 8, 8))),
+                scale["key"],
+                fill_missing,
+            )
+        except (LookupError, TypeError, ValueError) as error:
+            raise WiremillError(f"{store}/info does not describe a volume: {error!r}") from None
+
+    @property
+    def bounds(self) -> Box:
+        return self.grid.bounds
+
+    def create(self, provenance: dict[str, Any]) -> None:
+        """Write the metadata. `provenance["fingerprint"]` stands for the layer's content."""
+        scale = {
+            "key": self.key,
+            "encoding": self.encoding,
+            "resolution": [int(nm) if nm == int(nm) else nm for nm in flip(self.resolution)],
+            "voxel_offset": flip(self.bounds.start),
+            "size": flip(self.bounds.shape),
+            "chunk_sizes": [flip(self.grid.chunk)],
+        }
+        if self.encoding == "compressed_segmentation":
+            scale["compressed_segmentation_block_size"] = flip(self.block)
+        processing = [{"method": provenance, "by": "wiremill"}]
+        record = {"description": "", "owners": [], "sources": [], "processing": processing}
+        self.store.put_json("provenance", record)
+        info = {
+            "@type": "neuroglancer_multiscale_volume",
+            "type": "segmentation" if self.labels else "image",
+            "data_type": self.dtype,
+            "num_channels": self.channels,
+            "scales": [scale],
+        }
+        self.store.put_json("info", info)
+
+    def identity(self) -> str:
+        """A digest of the metadata and of the first, middle and last chunk.
+
+        Wiremill's provenance names a layer's whole content. Another tool's layer is also known by
+        its URL, and an edit that leaves all of these alone goes unnoticed.
+        """
+        provenance = self.store.get("provenance") or b""
+        where = "" if b'"by": "wiremill"' in provenance else self.store.url
+        facts = [where, self.bounds.xyz, self.key, self.dtype, self.channels, self.fill_missing]
+        digest = hashlib.sha256(json.dumps(facts).encode() + provenance)
+        for index in {0, len(self.grid) // 2, len(self.grid) - 1}:
+            name = self._name(self.grid.box(index))
+            digest.update(self.store.get(name) or self.store.get(f"{name}.gz") or b"")
+        return digest.hexdigest()[:16]
+
+    def read(self, box: Box) -> np.ndarray:
+        """The voxels of `box`. A chunk that is absent is an error, unless `fill_missing` is set."""
+        if box not in self.bounds:
+            raise WiremillError(f"{box} is outside {self.store}, which covers {self.bounds}")
+        data = self._read_plain(box)
+        if data is None:
+            with reaching(str(self.store)):
+                data = self._read_any(box)
+        return data[0] if self.channels == 1 else data
+
+    def read_padded(self, box: Box, limit: Box, *, mirror: bool = False) -> np.ndarray:
+        """The voxels of `box`, with zeros or a mirror image for those outside `limit`."""
+        inner = box & limit
+        data = self.read(inner)
+        if inner == box:
+            return data
+        spans = zip(inner.within(box), box.shape, strict=True)
+        widths = [(0, 0)] * (data.ndim - 3) + [(s.start, n - s.stop) for s, n in spans]
+        return np.pad(data, widths, "symmetric") if mirror else np.pad(data, widths)
+
+    def write(self, box: Box, data: np.ndarray) -> None:
+        """Store whole chunks. A write to part of a chunk would race with the rest of it."""
+        data = data[None] if data.ndim == 3 else data
+        if data.shape != (self.channels, *box.shape) or data.dtype != self.dtype:
+            raise ValueError(f"{data.dtype} {data.shape} does not fit {box} of {self.store}")
+        parts = [self.grid.box(index) for index in self.grid.touching(box)]
+        if sum(part.size for part in parts) != box.size or box not in self.bounds:
+            raise ValueError(f"{box} is not made of whole chunks of {self.store}")
+        for part in parts:
+            encoded = chunks.encode(data[:, *part.within(box)], self.encoding, self.block)
+            self.store.put(self._name(part), encoded, compress_in_bucket=True)
+
+    def read_labels(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """32-bit labels and sorted ids, such that `ids[labels]` is the volume and `ids[0]` is 0."""
+        parts = [self.grid.box(index) & box for index in self.grid.touching(box)]
+        runs = [encode_runs(self.read(part)) for part in parts]
+        ids = np.unique(np.concatenate([np.zeros(1, self.dtype), *(values for values, _ in runs)]))
+        labels = np.empty(box.shape, np.uint32)
+        for part, (values, lengths) in zip(parts, runs, strict=True):
+            numbers = np.searchsorted(ids, values).astype(np.uint32)
+            labels[part.within(box)] = np.repeat(numbers, lengths).reshape(part.shape)
+        return labels, ids
+
+    def write_labels(self, box: Box, labels: np.ndarray, ids: np.ndarray) -> None:
+        """Store `ids[labels]`, without ever holding more than a storage chunk of 64-bit ids."""
+        for part in map(self.grid.box, self.grid.touching(box)):
+            self.write(part, ids.take(labels[part.within(box)]))
+
+    def chunk_at(self, url: str) -> Box | None:
+        """The voxels that the file at `url` holds, if it is a chunk of this layer."""
+        folder, name = Store.holding(url)
+        spans = re.findall(r"(-?\d+)-(-?\d+)", name)
+        if folder != self.store / self.key or len(spans) != 3:
+            return None
+        return Box.from_xyz([int(span[end]) for end in (0, 1) for span in spans])
+
+    def _url(self, box: Box) -> str:
+        return (self.store / self._name(box)).url
+
+    def _name(self, box: Box) -> str:
+        spans = zip(flip(box.start), flip(box.stop), strict=True)
+        return f"{self.key}/" + "_".join(f"{a}-{b}" for a, b in spans)
+
+    def _read_plain(self, box: Box) -> np.ndarray | None:
+        """Read uncompressed local chunks directly, which spares a task cloud-volume's import."""
+        if self.store.path is None or self.encoding not in chunks.ENCODINGS:
+            return None
+        data = np.empty((self.channels, *box.shape), self.dtype)
+        for part in map(self.grid.box, self.grid.touching(box)):
+            encoded = self.store.get(self._name(part))
+            if encoded is None:
+                return None
+            shape = (self.channels, *part.shape)
+            try:
+                chunk = chunks.decode(encoded, self.encoding, shape, self.dtype, self.block)
+            except ValueError as error:
+                raise DamagedFileError(self._url(part), f"is damaged: {error}") from None
+            shared = part & box
+            data[:, *shared.within(box)] = chunk[:, *shared.within(part)]
+        return data
+
+    def _read_any(self, box: Box) -> np.ndarray:
+        from cloudvolume import Bbox
+        from cloudvolume.exceptions import EmptyVolumeException
+
+        try:
+            data = _cloud_volume(self).download(Bbox(flip(box.start), flip(box.stop)))
+        except (EmptyVolumeException, ValueError) as error:
+            raise self._diagnose(box, error) from None
+        return np.ascontiguousarray(np.asarray(data).T)
+
+    def _diagnose(self, box: Box, error: Exception) -> WiremillError:
+        """Find the chunk behind an error of cloud-volume's."""
+        from cloudvolume import Bbox
+        from cloudvolume.exceptions import EmptyVolumeException
+
+        for part in map(self.grid.box, self.grid.touching(box)):
+            try:
+                _cloud_volume(self).download(Bbox(flip(part.start), flip(part.stop)))
+            except EmptyVolumeException:
+                hint = "in an input whose absent chunks mean empty space, set inputs.fill_missing"
+                return DamagedFileError(self._url(part), f"is missing; {hint}")
+            except ValueError as cause:
+                return DamagedFileError(self._url(part), f"is damaged: {cause}")
+        return WiremillError(f"cannot read {box} of {self.store}: {error}")
+
+
+@lru_cache(maxsize=16)
+def _cloud_volume(layer: Layer) -> Any:
+    from cloudvolume import CloudVolume
+
+    # parallel=1: inside an Airflow task, cloud-volume's own processes read zeros without a word.
+    volume = CloudVolume(
+        f"precomputed://{layer.store.url}",
+        fill_missing=layer.fill_missing,
+        parallel=1,
+        progress=False,
+    )
+    volume.mip = [scale["key"] for scale in volume.info["scales"]].index(layer.key)
+    return volume
+
+
+def _pick_scale(scales: list[Any], resolution: Resolution | None, store: Store) -> Any:
+    if resolution is None:
+        return min(scales, key=lambda scale: math.prod(scale["resolution"]))
+    for scale in scales:
+        if np.allclose(flip(scale["resolution"]), resolution, rtol=1e-3):
+            return scale
+    offered = ", ".join(describe(flip(scale["resolution"])) for scale in scales)
+    raise WiremillError(f"{store} has no scale at {describe(resolution)} nm, only {offered}")
+
+
+def _storage_side(task: int, volume: int, wanted: int) -> int:
+    """The divisor of a task's side that is nearest to the wanted one."""
+    if task >= volume:
+        return min(wanted, volume)
+    divisors = (n for n in range(1, task + 1) if task % n == 0)
+    return min(divisors, key=lambda n: abs(math.log(n / wanted)))

@@ -1,0 +1,43 @@
+"""Read a layer on another layer's voxels."""
+
+import numpy as np
+
+from wiremill.volumes.box import Box, Resolution, triple
+from wiremill.volumes.layer import Layer
+
+
+def _nearest(voxels: np.ndarray, resolution: float, target: float) -> np.ndarray:
+    """The voxel of size `target` that holds the centre of each voxel of size `resolution`."""
+    return np.floor((voxels + 0.5) * resolution / target).astype(np.int64)
+
+
+def footprint(box: Box, resolution: Resolution, layer: Layer) -> Box:
+    """The voxels of `layer` that `read_nearest` needs for `box`."""
+    ends = np.array([box.start, np.subtract(box.stop, 1)]).T
+    first, last = np.transpose(list(map(_nearest, ends, resolution, layer.resolution)))
+    return Box(triple(first), triple(last + 1))
+
+
+def covers(layer: Layer, box: Box, resolution: Resolution) -> bool:
+    """Whether `layer` spans `box`. Downsampling may have dropped a last, partial voxel."""
+    coarser = triple(own > nm for own, nm in zip(layer.resolution, resolution, strict=True))
+    needed = footprint(box, resolution, layer)
+    return needed in layer.bounds.grown(coarser, coarser) and (needed & layer.bounds).size > 0
+
+
+def read_nearest(layer: Layer, box: Box, resolution: Resolution) -> np.ndarray:
+    """The values of `layer` at the voxels of `box`, whose size is `resolution`."""
+    if layer.resolution == resolution:
+        return layer.read(box)
+    picks = [
+        np.clip(
+            _nearest(np.arange(box.start[axis], box.stop[axis]), resolution[axis], nm), a, b - 1
+        )
+        for axis, (nm, a, b) in enumerate(
+            zip(layer.resolution, layer.bounds.start, layer.bounds.stop, strict=True)
+        )
+    ]
+    data = layer.read(Box(triple(p[0] for p in picks), triple(p[-1] + 1 for p in picks)))
+    for axis, pick in zip((-1, -2, -3), picks[::-1], strict=True):
+        data = data.take(pick - pick[0], axis)
+    return data

@@ -1,0 +1,67 @@
+"""Tables as dictionaries of equally long arrays."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+Rows = dict[str, np.ndarray]
+
+
+def take(rows: Rows, which: np.ndarray) -> Rows:
+    index = np.flatnonzero(which) if which.dtype == bool else which
+    return {name: column[index] for name, column in rows.items()}
+
+
+def concatenate(tables: Iterable[Rows]) -> Rows:
+    tables = list(tables)
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def group_starts(*sorted_keys: np.ndarray) -> np.ndarray:
+    """Where each run of equal keys begins."""
+    starts = np.zeros(len(sorted_keys[0]), bool)
+    starts[:1] = True
+    for key in sorted_keys:
+        starts[1:] |= key[1:] != key[:-1]
+    return np.flatnonzero(starts)
+
+
+def encode_runs(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The value and the length of each run of equal voxels."""
+    starts = group_starts(volume.ravel())
+    return volume.ravel()[starts], np.diff(starts, append=volume.size)
+
+
+def fold(rows: Rows, keys: tuple[str, ...], ways: Mapping[str, np.ufunc]) -> Rows:
+    """One row for each key, in order. A column is combined by its ufunc, or keeps its first."""
+    rows = take(rows, np.lexsort([rows[key] for key in reversed(keys)]))
+    starts = group_starts(*(rows[key] for key in keys))
+    return {
+        name: ways[name].reduceat(column, starts).astype(column.dtype)
+        if name in ways
+        else column[starts]
+        for name, column in rows.items()
+    }
+
+
+def lookup(keys: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The value of each of `wanted` that is among the sorted `keys`; the others are unchanged."""
+    if not len(keys):
+        return wanted
+    at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[at] == wanted, values[at], wanted)
+
+
+def flatten(tables: Mapping[str, Rows]) -> Rows:
+    """Several tables as one set of named arrays, for storage."""
+    return {
+        f"{table}.{name}": array for table, rows in tables.items() for name, array in rows.items()
+    }
+
+
+def unflatten(arrays: Rows) -> dict[str, Rows]:
+    tables: dict[str, Rows] = {}
+    for key, array in arrays.items():
+        table, _, name = key.partition(".")
+        tables.setdefault(table, {})[name] = array
+    return tables

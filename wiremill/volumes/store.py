@@ -1,0 +1,167 @@
+"""Named blobs in a local folder or a bucket. A reader sees a whole file or none."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from urllib.parse import urlsplit
+
+import numpy as np
+import zstandard
+
+from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.volumes.bucket import bucket
+
+Arrays = dict[str, np.ndarray]
+_SCHEME = re.compile(r"^[a-z][a-z0-9]+://")
+
+
+def to_url(location: str | Path, base: Path | None = None) -> str:
+    """The URL of a path or URL. A relative path starts from `base`, else the working directory."""
+    text = str(location).removeprefix("precomputed://").removeprefix("file://")
+    if _SCHEME.match(text):
+        parts = urlsplit(text)
+        if "@" in parts.netloc or parts.query:
+            raise WiremillError(
+                f"a {parts.scheme}:// URL holds a login or a query, which would end up in logs "
+                "and provenance; keep credentials in cloud-volume's secrets folder"
+            )
+        return text.rstrip("/")
+    return "file://" + os.path.abspath((base or Path()) / os.path.expanduser(text))
+
+
+@dataclass(frozen=True)
+class Store:
+    """A folder, by URL. Local files are renamed into place; cloud-files serves the rest."""
+
+    url: str
+
+    @classmethod
+    def holding(cls, url: str) -> tuple[Store, str]:
+        """The folder and the name of the file at `url`."""
+        folder, _, name = url.rpartition("/")
+        return cls(folder), name
+
+    def __truediv__(self, name: str) -> Store:
+        return Store(f"{self.url}/{name}")
+
+    def __str__(self) -> str:
+        return self.url.removeprefix("file://")
+
+    @property
+    def path(self) -> Path | None:
+        """The folder on this machine, if it is on this machine."""
+        return Path(str(self) or "/") if self.url.startswith("file://") else None
+
+    def get(self, name: str, span: tuple[int, int] | None = None) -> bytes | None:
+        """A file, or its bytes from `span[0]` up to `span[1]`; None if there is no such file."""
+        if self.path is None:
+            request = {"path": name, "start": span[0], "end": span[1]} if span else name
+            with bucket(self.url) as files:
+                return files.get(request)
+        try:
+            with (self.path / name).open("rb") as file:
+                if span is None:
+                    return file.read()
+                file.seek(span[0])
+                return file.read(span[1] - span[0])
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def require(self, name: str, span: tuple[int, int] | None = None) -> bytes:
+        data = self.get(name, span)
+        if data is None:
+            raise DamagedFileError((self / name).url, "is missing")
+        return data
+
+    def put(self, name: str, data: bytes, *, compress_in_bucket: bool = False) -> None:
+        if self.path is None:
+            with bucket(self.url) as files:
+                files.put(name, data, compress="gzip" if compress_in_bucket else None)
+            return
+        with self.writing(name) as draft:
+            draft.write_bytes(data)
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """A local path to write to, which becomes `name` if the block succeeds."""
+        if self.path is None:
+            with TemporaryDirectory() as folder:
+                yield Path(folder, "draft")
+                self.put(name, Path(folder, "draft").read_bytes())
+            return
+        target = self.path / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f".{uuid.uuid4().hex}.draft")
+        try:
+            yield draft
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def exists(self, name: str) -> bool:
+        """Whether `name` is a file, or a folder with a file in it."""
+        is_file = (self.path / name).is_file() if self.path else self.get(name) is not None
+        return is_file or next((self / name).names(), None) is not None
+
+    def names(self) -> Iterator[str]:
+        """Every file below this folder, by its relative name."""
+        if self.path is None:
+            with bucket(self.url) as files:
+                yield from files.list()
+            return
+        for folder, _, names in os.walk(self.path):
+            prefix = Path(folder).relative_to(self.path)
+            yield from ((prefix / name).as_posix() for name in names if not name.endswith(".draft"))
+
+    def delete(self, name: str) -> None:
+        """Remove a file or a folder, if it is there."""
+        if self.path is None:
+            with bucket(self.url) as files:
+                files.delete([name, *(f"{name}/{below}" for below in (self / name).names())])
+        elif (self.path / name).is_dir() and not (self.path / name).is_symlink():
+            shutil.rmtree(self.path / name)
+        else:
+            (self.path / name).unlink(missing_ok=True)
+
+    def get_json(self, name: str) -> Any:
+        data = self.get(name)
+        try:
+            return None if data is None else json.loads(data)
+        except ValueError as error:
+            raise WiremillError(f"{self / name} is not valid JSON: {error}") from None
+
+    def put_json(self, name: str, value: Any) -> None:
+        self.put(name, json.dumps(value, indent=2).encode())
+
+    def get_arrays(self, name: str) -> Arrays:
+        return self.unpack(name, self.require(name))
+
+    def put_arrays(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
+        self.put(name, pack(arrays))
+
+    def unpack(self, name: str, data: bytes) -> Arrays:
+        """Undo `pack` on bytes from the file `name`."""
+        try:
+            file = io.BytesIO(zstandard.decompress(data))
+        except zstandard.ZstdError as error:
+            raise DamagedFileError((self / name).url, f"is damaged: {error}") from None
+        return {str(key): np.load(file) for key in np.load(file)}
+
+
+def pack(arrays: Mapping[str, np.ndarray]) -> bytes:
+    """A zstd frame, with a checksum, of `.npy` records: the names, then each array."""
+    file = io.BytesIO()
+    for array in (np.array(list(arrays)), *arrays.values()):
+        np.save(file, array, allow_pickle=False)
+    return zstandard.ZstdCompressor(1, write_checksum=True).compress(file.getbuffer())
