@@ -1,0 +1,1 @@
+"""Stages, waves and tasks, and what it takes to run them and to remember that they ran."""

@@ -1,0 +1,176 @@
+"""A run's folder: which stages made what is in it, recorded in `run.json`."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+from wiremill.engine.marks import Marks
+from wiremill.engine.repair import repair
+from wiremill.engine.stage import WORK, Stage
+from wiremill.errors import WiremillError
+from wiremill.volumes.store import Store
+
+FORMAT_VERSION = 1
+RECORD = "run.json"
+_PACKAGES = ("wiremill", "numpy", "numba", "torch", "cloud-volume", "apache-airflow")
+_CLUTTER = (".DS_Store", "Thumbs.db", "desktop.ini")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """Only the holder of the folder's lease may call the methods that write."""
+
+    store: Store
+
+    @property
+    def leases(self) -> Store:
+        return self.store / WORK / "lease"
+
+    def record(self) -> dict[str, Any] | None:
+        record = self.store.get_json(RECORD)
+        if not isinstance(record, dict) or record.get("format") != "wiremill-run":
+            return None
+        if record["format_version"] > FORMAT_VERSION:
+            raise WiremillError(f"{self.store} was written by a newer wiremill; upgrade to use it")
+        return record
+
+    def check(self, stages: Sequence[Stage]) -> None:
+        """Refuse a plan that would overwrite anything that is not its own earlier work."""
+        if self.store.path and self.store.path.is_file():
+            raise WiremillError(f"output {self.store} is a file; choose a new or empty folder")
+        record = self.record()
+        ours = (f"{WORK}/", *_CLUTTER)
+        if record is None and any(not name.startswith(ours) for name in self.store.names()):
+            raise WiremillError(
+                f"output {self.store} holds files that no wiremill run made; "
+                "choose a new or empty folder"
+            )
+        entries = record["stages"] if record else {}
+        for stage in stages:
+            for name in () if stage.name in entries else stage.outputs:
+                if self.store.exists(name):
+                    raise WiremillError(f"{self.store / name} was not made by this run; move it")
+        doomed = [self.store / n for old in self.outdated(stages) for n in entries[old]["outputs"]]
+        for feed in (feed for stage in stages for feed in stage.feeds() if feed.maker is None):
+            if any(f"{feed.layer.store.url}/".startswith(f"{gone.url}/") for gone in doomed):
+                raise WiremillError(
+                    f"the input {feed.layer.store} would be replaced by this run; "
+                    "choose another output"
+                )
+
+    def outdated(self, stages: Sequence[Stage]) -> list[str]:
+        """The recorded stages whose results must go: changed ones, and those made from them."""
+        entries = (self.record() or {}).get("stages", {})
+        planned = {stage.name: stage for stage in stages}
+        changed = [
+            name
+            for name, entry in entries.items()
+            if entry["fingerprint"] is None
+            or (name in planned and entry["fingerprint"] != planned[name].fingerprint)
+        ]
+        for name in changed:  # grows as it goes
+            changed += [
+                other
+                for other, entry in entries.items()
+                if name in entry["after"] and other not in (*changed, *planned)
+            ]
+        deleted = [s.name for s in stages if s.name in entries and not self._intact(s)]
+        return list(dict.fromkeys(changed + deleted))
+
+    def open(self, stages: Sequence[Stage], spec: Mapping[str, Any], run: str) -> None:
+        """Make the folder ready for `stages`. A crash at any point leaves it safe to open again."""
+        self.check(stages)
+        entries = (self.record() or {}).get("stages", {})
+        stale = self.outdated(stages)
+        stale += repair([stage for stage in stages if stage.name not in stale])
+        fresh = [stage for stage in stages if stage.name in stale or stage.name not in entries]
+        for stage in fresh:
+            entries[stage.name] = _entry(stage, self.store, entries)
+        for name in {*stale, *(stage.name for stage in fresh)}:
+            entries[name]["fingerprint"] = None
+        record = {
+            "format": "wiremill-run",
+            "format_version": FORMAT_VERSION,
+            "run": run,
+            "state": "running",
+            "started": _now(),
+            "spec": spec,
+            "versions": {"python": platform.python_version()} | _versions(),
+            "plan": [stage.name for stage in stages],
+            "stages": entries,
+        }
+        self.store.put_json(RECORD, record)
+
+        for name in [name for name, entry in entries.items() if entry["fingerprint"] is None]:
+            for part in (f"{WORK}/{name}", *entries.pop(name)["outputs"]):
+                self.store.delete(part)
+        for stage in fresh:
+            provenance = {"task": stage.name, "fingerprint": stage.fingerprint, **stage.facts()}
+            for layer in stage.layers():
+                layer.create(provenance | {"version": metadata.version("wiremill")})
+            entries[stage.name] = _entry(stage, self.store, entries)
+        for stage in stages:
+            for wave in stage.waves():
+                Marks.of(stage, wave).forget_failures()
+        self.store.put_json(RECORD, record)
+
+    def close(self, error: str | None = None, **summary: Any) -> None:
+        """Record how the run ended, and how long each wave took."""
+        record = self.record() or {}
+        for name, entry in record["stages"].items():
+            for wave, marks in zip(entry["waves"], self.marks(name, entry), strict=True):
+                wave["seconds"] = (marks.sealed() or {}).get("seconds")
+            entry["seconds"] = round(sum(wave["seconds"] or 0 for wave in entry["waves"]), 2)
+        record |= {"state": "failed" if error else "done", "error": error, "ended": _now()}
+        self.store.put_json(RECORD, record | summary)
+
+    def marks(self, name: str, entry: Mapping[str, Any]) -> list[Marks]:
+        where = self.store, name, str(entry["fingerprint"])
+        return [Marks.at(*where, wave["name"], wave["tasks"]) for wave in entry["waves"]]
+
+    def _intact(self, stage: Stage) -> bool:
+        """False if the user has deleted one of the stage's results."""
+        files = stage.outputs if is_done(stage) else ()
+        layers_there = all(layer.store.get("info") for layer in stage.layers())
+        return layers_there and all(self.store.exists(name) for name in files)
+
+
+def is_done(stage: Stage) -> bool:
+    return all(Marks.of(stage, wave).sealed() for wave in stage.waves())
+
+
+def finish(stage: Stage) -> None:
+    """Seal a stage whose tasks are all done, and drop its scratch files."""
+    for wave in stage.waves():
+        Marks.of(stage, wave).seal()
+    folder, name = Store.holding(stage.scratch.url)
+    folder.delete(name)
+
+
+def _entry(stage: Stage, output: Store, entries: Mapping[str, Any]) -> dict[str, Any]:
+    makers = {feed.maker for feed in stage.feeds() if feed.maker}
+    given = {feed.layer.store for feed in stage.feeds()}
+    makers |= {n for n, entry in entries.items() if given & {output / o for o in entry["outputs"]}}
+    return {
+        "fingerprint": stage.fingerprint,
+        "after": sorted(makers),
+        "outputs": stage.outputs,
+        "waves": [
+            {"name": wave.name, "tasks": wave.count, "estimated_task_seconds": wave.seconds}
+            for wave in stage.waves()
+        ],
+    }
+
+
+def _versions() -> dict[str, str]:
+    found = ((name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES)
+    return {name: package.version for name, package in found if package}
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")

@@ -1,0 +1,115 @@
+"""Exclusive claims through storage alone, which work alike on a disk and in a bucket."""
+
+from __future__ import annotations
+
+import hashlib
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import psutil
+
+from wiremill.errors import WiremillError
+from wiremill.volumes.store import Store
+
+Process = tuple[str, int, float]  # host, pid, and start time, as pids are reused
+
+
+def identify(pid: int | None = None) -> Process:
+    process = psutil.Process(pid)
+    return socket.gethostname(), process.pid, round(process.create_time() - psutil.boot_time(), 1)
+
+
+def is_running(process: Process) -> bool:
+    """Whether a process of this host is still there."""
+    try:
+        _, pid, started = process
+        same = abs(identify(pid)[2] - started) < 2
+        return same and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@dataclass(frozen=True)
+class Lease:
+    """Each claimant writes a file and then looks for others, so two can never both succeed.
+
+    A claim lapses when its `process` ends or, seen from another host or without a process, when it
+    has not been renewed for `patience` seconds.
+    """
+
+    store: Store
+    owner: str
+    process: Process | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    patience: float = 300
+
+    @property
+    def name(self) -> str:
+        return hashlib.sha256(self.owner.encode()).hexdigest()[:16] + ".json"
+
+    def take(self) -> dict[str, Any] | None:
+        """Claim the lease. If someone else has it, withdraw and return their claim."""
+        self.write()
+        if rivals := self.rivals():
+            self.release()
+            return rivals[0]
+        for name in list(self.store.names()):
+            if name != self.name and not self._live(name):
+                self.store.delete(name)
+        return None
+
+    def rivals(self) -> list[dict[str, Any]]:
+        others = (name for name in self.store.names() if name != self.name)
+        return [claim for name in others if (claim := self._live(name))]
+
+    def held(self) -> bool:
+        return self.store.get(self.name) is not None
+
+    def require(self) -> None:
+        if not self.held():
+            raise WiremillError("the run was cancelled, or another run has taken over its output")
+
+    def write(self) -> None:
+        claim = {"owner": self.owner, "process": self.process, "time": time.time(), **self.details}
+        self.store.put_json(self.name, claim)
+
+    def renew(self) -> None:
+        if self.held():
+            self.write()
+
+    def release(self) -> None:
+        self.store.delete(self.name)
+
+    @contextmanager
+    def renewed(self) -> Iterator[None]:
+        """Keep the claim fresh while the block runs."""
+        stop = threading.Event()
+
+        def renew() -> None:
+            while not stop.wait(self.patience / 5):
+                with suppress(Exception):  # storage that is down fails the work, not this thread
+                    self.renew()
+
+        thread = threading.Thread(target=renew, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
+
+    def _live(self, name: str) -> dict[str, Any] | None:
+        try:
+            claim: dict[str, Any] | None = self.store.get_json(name)
+        except WiremillError:
+            return None
+        if claim is None:
+            return None
+        if claim["process"] and claim["process"][0] == socket.gethostname():
+            return claim if is_running(claim["process"]) else None
+        return claim if time.time() - claim["time"] < self.patience else None

@@ -1,0 +1,47 @@
+"""Run a plan on this machine, without Airflow."""
+
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+
+from wiremill.engine.folder import finish
+from wiremill.engine.lease import Lease, identify
+from wiremill.engine.plan import Plan
+from wiremill.engine.pool import Job, Pool
+from wiremill.errors import WiremillError, summarise
+
+
+def run_locally(
+    plan: Plan,
+    workers: int | None = None,
+    hours: float | None = None,
+    on_open: Callable[[str], None] = lambda run: None,
+) -> None:
+    deadline = time.monotonic() + (hours or float("inf")) * 3600
+
+    def check_time() -> None:
+        if time.monotonic() > deadline:
+            raise WiremillError(f"the run passed its limit of {hours:g} hours")
+
+    lease = Lease(plan.folder.leases, f"local-{uuid.uuid4().hex[:8]}", identify())
+    plan.open(lease)
+    try:
+        on_open(lease.owner)
+        with lease.renewed(), Pool(workers) as pool:
+            for stage in plan.stages:
+                for wave in stage.waves():
+                    job = Job.of(stage, wave, lease)
+                    if job.marks.begin():
+                        pool.run(job, range(wave.count), check_time)
+                    job.marks.seal()
+                finish(stage)
+        plan.folder.close()
+    except BaseException as error:
+        with suppress(OSError):
+            if not lease.rivals():
+                interrupted = isinstance(error, KeyboardInterrupt)
+                plan.folder.close("interrupted" if interrupted else summarise(error))
+        raise
+    finally:
+        lease.release()

@@ -1,0 +1,122 @@
+"""What a wave has done, kept in storage: done marks, failures and times."""
+
+from __future__ import annotations
+
+import time
+import traceback
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from wiremill.engine.stage import Stage, Wave, work_folder
+from wiremill.errors import DamagedFileError, WiremillError, summarise
+from wiremill.volumes.store import Store
+
+BLOCK = 1000  # marks to a folder, so that a batch lists little more than its own
+
+
+@dataclass(frozen=True)
+class Failure:
+    task: str
+    error: str
+    log: str
+    damaged: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.task} failed: {self.error}\nLog: {self.log}"
+
+
+@dataclass(frozen=True)
+class Marks:
+    """A task's mark is written last. A wave whose marks are all there is sealed with one file."""
+
+    store: Store
+    label: str
+    count: int
+
+    @classmethod
+    def of(cls, stage: Stage, wave: Wave) -> Marks:
+        return cls.at(stage.output, stage.name, stage.fingerprint, wave.name, wave.count)
+
+    @classmethod
+    def at(cls, output: Store, stage: str, fingerprint: str, wave: str, count: int) -> Marks:
+        return cls(
+            work_folder(output, stage, fingerprint) / "waves" / wave, f"{stage}/{wave}", count
+        )
+
+    def mark(self, index: int) -> None:
+        self.store.put(f"done/{index // BLOCK}/{index}", b"done")
+
+    def unmark(self, index: int) -> None:
+        self.store.delete("sealed.json")
+        self.store.delete(f"done/{index // BLOCK}/{index}")
+
+    def pending(self, span: range) -> Iterator[int]:
+        if self.sealed():
+            return
+        for block in range(span.start // BLOCK, -(-span.stop // BLOCK)):
+            done = set((self.store / "done" / str(block)).names())
+            indices = range(max(span.start, block * BLOCK), min(span.stop, (block + 1) * BLOCK))
+            yield from (index for index in indices if str(index) not in done)
+
+    def all_done(self, span: range) -> bool:
+        return next(self.pending(span), None) is None
+
+    def done(self) -> int:
+        return self.count if self.sealed() else sum(1 for _ in (self.store / "done").names())
+
+    def begin(self) -> int:
+        """Start the clock, and return how many tasks are left."""
+        done = self.done()
+        if done < self.count:
+            self.store.put_json("begun.json", {"time": time.time(), "done": done})
+        return self.count - done
+
+    def begun(self) -> dict[str, Any] | None:
+        return self._record("begun.json")
+
+    def seal(self) -> None:
+        if self.sealed():
+            return
+        if (done := self.done()) < self.count:
+            raise WiremillError(f"only {done} of the {self.count} tasks of {self.label} are done")
+        now = time.time()
+        begun = self.begun() or {"time": now}
+        self.store.put_json("sealed.json", {"seconds": round(now - begun["time"], 2)})
+
+    def sealed(self) -> dict[str, Any] | None:
+        return self._record("sealed.json")
+
+    def fail(self, index: int, error: BaseException, place: str = "") -> Failure:
+        """Record a task's failure. A disk that is full must not hide the error itself."""
+        log = self.store / "failures" / f"{index}.log"
+        damaged = error.url if isinstance(error, DamagedFileError) else None
+        failure = Failure(f"{self.label} task {index}{place}", summarise(error), str(log), damaged)
+        try:
+            self.store.put(
+                f"failures/{index}.log", "".join(traceback.format_exception(error)).encode()
+            )
+            self.store.put_json(f"failures/{index}.json", vars(failure))
+        except OSError as cause:
+            return Failure(failure.task, failure.error, f"could not be written ({cause.strerror})")
+        return failure
+
+    def failures(self, limit: int = 20) -> list[Failure]:
+        """The failures of tasks that no retry has mended."""
+        names = [name for name in (self.store / "failures").names() if name.endswith(".json")]
+        indices = sorted(int(name.removesuffix(".json")) for name in names)
+        unmended = (index for index in indices if not self.all_done(range(index, index + 1)))
+        records = (self._record(f"failures/{index}.json") for index in islice(unmended, limit))
+        return [Failure(**record) for record in records if record]
+
+    def forget_failures(self) -> None:
+        self.store.delete("failures")
+
+    def _record(self, name: str) -> dict[str, Any] | None:
+        """A record that a power cut left half-written counts as absent."""
+        try:
+            record: dict[str, Any] | None = self.store.get_json(name)
+        except WiremillError:
+            return None
+        return record

@@ -1,0 +1,121 @@
+"""The process pool in which both engines run tasks."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from typing import Self
+
+import psutil
+
+from wiremill.engine.lease import Lease
+from wiremill.engine.marks import Failure, Marks
+from wiremill.engine.stage import Stage, Wave
+from wiremill.errors import WiremillError
+
+_DIED = "its process was killed or crashed; if memory ran out, use fewer workers or smaller chunks"
+
+
+class TaskError(WiremillError):
+    """A task failed. `lasting` says that trying again cannot help."""
+
+    def __init__(self, failure: Failure, lasting: bool) -> None:
+        super().__init__(failure, lasting)
+        self.failure, self.lasting = failure, lasting
+
+    def __str__(self) -> str:
+        return str(self.failure)
+
+
+@dataclass(frozen=True)
+class Job:
+    """Runs one task of a wave, and leaves its done mark or the record of its failure."""
+
+    wave: Wave
+    marks: Marks
+    lease: Lease
+
+    @classmethod
+    def of(cls, stage: Stage, wave: Wave, lease: Lease) -> Job:
+        return cls(wave, Marks.of(stage, wave), lease)
+
+    def __call__(self, index: int) -> None:
+        self.lease.require()
+        try:
+            self.wave.run(index)
+            self.marks.mark(index)
+        except Exception as error:
+            raise TaskError(self.fail(index, error), isinstance(error, WiremillError)) from None
+
+    def fail(self, index: int, error: Exception) -> Failure:
+        place = f" at {self.wave.grid.box(index)}" if self.wave.grid else ""
+        return self.marks.fail(index, error, place)
+
+
+def cores() -> int:
+    if limit := os.environ.get("WIREMILL_CORES"):
+        return max(int(limit), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Pool:
+    """Workers start on first use, serve wave after wave, and never outlive their parent."""
+
+    def __init__(self, workers: int | None = None) -> None:
+        self.workers = workers or cores()
+        context = multiprocessing.get_context("spawn")
+        self._executor = ProcessPoolExecutor(self.workers, context, _start_worker)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is KeyboardInterrupt:
+            for process in self._executor._processes.values():
+                process.kill()
+        self._executor.shutdown(cancel_futures=True)
+
+    def run(self, job: Job, span: range, on_done: Callable[[], None] = lambda: None) -> None:
+        """Run the unfinished tasks of `span`. After a failure, no more are started."""
+        fitting = int(psutil.virtual_memory().available // max(job.wave.memory, 1))
+        width = 2 * self.workers if fitting >= self.workers else max(fitting, 1)
+        running: dict[Future[None], int] = {}
+
+        def collect() -> None:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                future.result()
+                del running[future]
+                on_done()
+
+        try:
+            for index in job.marks.pending(span):
+                running[self._executor.submit(job, index)] = index
+                if len(running) >= width:
+                    collect()
+            while running:
+                collect()
+        except BrokenProcessPool:
+            index = min(running.values(), default=span.start)
+            raise TaskError(job.fail(index, WiremillError(_DIED)), lasting=False) from None
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if parent := multiprocessing.parent_process():
+        exit_after(parent.join)
+
+
+def exit_after(event: Callable[[], object]) -> None:
+    """End this process as soon as `event` returns."""
+
+    def watch() -> None:
+        event()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,69 @@
+"""How far a run is, read from its folder."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.lease import Lease
+from wiremill.engine.marks import Failure
+from wiremill.errors import WiremillError
+
+
+@dataclass(frozen=True)
+class StageProgress:
+    name: str
+    tasks: int
+    done: int
+    wave: str | None  # the first that is unfinished
+    seconds: float
+    seconds_left: float
+    failures: list[Failure]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """`state` is running, done, failed, or stopped: ended without a word, as by a kill."""
+
+    record: dict[str, Any]
+    state: str
+    stages: list[StageProgress]
+
+    @property
+    def failures(self) -> list[Failure]:
+        return [failure for stage in self.stages for failure in stage.failures]
+
+
+def read_progress(folder: RunFolder) -> Progress:
+    """Time left is measured for a wave under way, and estimated at the run's pace for the rest."""
+    record = folder.record()
+    if record is None:
+        raise WiremillError(f"{folder.store} is not a run's output: it has no run.json")
+    state = record["state"]
+    if state == "running" and not Lease(folder.leases, "").rivals():
+        state = (folder.record() or record)["state"].replace("running", "stopped")
+
+    stages, spent, estimated = [], 1.0, 1.0
+    for name in record["plan"]:
+        entry = record["stages"][name]
+        done, seconds, left, current, failures = 0, 0.0, 0.0, None, []
+        for wave, marks in zip(entry["waves"], folder.marks(name, entry), strict=True):
+            sealed, begun, count = marks.sealed(), marks.begun(), marks.done()
+            elapsed = time.time() - begun["time"] if begun and state == "running" else 0
+            elapsed = sealed["seconds"] if sealed else elapsed
+            timed = count - begun["done"] if begun and elapsed else 0
+            if timed:
+                spent += elapsed
+                estimated += timed * wave["estimated_task_seconds"]
+            pace = elapsed / timed if timed else wave["estimated_task_seconds"] * spent / estimated
+            done, seconds, left = (
+                done + count,
+                seconds + elapsed,
+                left + pace * (marks.count - count),
+            )
+            if count < marks.count:
+                current = current or wave["name"]
+                failures += marks.failures()
+        tasks = sum(wave["tasks"] for wave in entry["waves"])
+        stages.append(StageProgress(name, tasks, done, current, seconds, left, failures))
+    return Progress(record, state, stages)

@@ -1,0 +1,179 @@
+"""Strict settings models, and the files that fill them."""
+
+import difflib
+import re
+import typing
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import yaml
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+)
+
+from wiremill.errors import WiremillError
+from wiremill.volumes.store import to_url
+
+
+class Settings(BaseModel):
+    """Unknown keys are errors, and a field's docstring is its help text."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False
+    )
+
+
+def locate(location: str, info: ValidationInfo) -> str:
+    """The URL of a path in a spec. Relative paths start from the folder of the spec's file."""
+    base = (info.context or {}).get("base")
+    if not location.strip():
+        raise ValueError("is empty")
+    if base is None and not re.match(r"/|~|\w+://(?!\.)", location):
+        raise ValueError(
+            f"{location!r} must be an absolute path or a URL when no spec file is given"
+        )
+    try:
+        return to_url(location, base)
+    except WiremillError as error:
+        raise ValueError(str(error)) from None
+
+
+def three(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 3:
+        raise ValueError("must be three numbers, as in [x, y, z]")
+    return value
+
+
+Location = Annotated[str, AfterValidator(locate)]
+Count = Annotated[int, Field(gt=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Length = Annotated[float, Field(gt=0)]
+Size = Annotated[tuple[Count, Count, Count], BeforeValidator(three)]
+VoxelSize = Annotated[tuple[Length, Length, Length], BeforeValidator(three)]
+S = TypeVar("S", bound=Settings)
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which plain YAML would keep the last without a word."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(
+                    None, None, f"{key.value} is given twice", key.start_mark
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    """The keys of a YAML or JSON file."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise WiremillError(f"cannot read {path}: {error.strerror}") from None
+    if path.suffix.lower() == ".json":  # a JSON string holds no raw tab, and YAML allows none
+        content = content.replace(b"\t", b" ")
+    keys = parse_value(content, str(path))
+    if not isinstance(keys, dict):
+        raise WiremillError(f"{path} must hold keys and values, as in `output: runs/first`")
+    return keys
+
+
+def parse_value(text: str | bytes, origin: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise WiremillError(f"{origin}{line}: {error.problem}") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise WiremillError(f"{origin} is not YAML or JSON: {str(error).splitlines()[0]}") from None
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """Dotted keys and their values, from `KEY=VALUE` with the value in YAML."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise WiremillError(f"--set needs KEY=VALUE, not {assignment!r}")
+        overrides[key.strip()] = parse_value(text, f"--set {key}")
+    return overrides
+
+
+def override(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `keys` with each dotted key set. Mappings are merged, and None removes a key."""
+    merged = dict(keys)
+    for dotted, value in overrides.items():
+        key, dot, rest = str(dotted).partition(".")
+        change = {rest: value} if dot else value
+        if isinstance(change, Mapping):
+            present = merged.get(key)
+            merged[key] = override(present if isinstance(present, Mapping) else {}, change)
+        elif change is None:
+            merged.pop(key, None)
+        else:
+            merged[key] = change
+    return merged
+
+
+def validate(model: type[S], keys: Mapping[str, Any], base: Path | None) -> S:
+    """Fill `model`, or raise one error that names each key at fault."""
+    try:
+        return model.model_validate(keys, context={"base": base})
+    except ValidationError as error:
+        faults = error.errors()
+    # A misspelt key also makes the right one look absent: report the cause alone.
+    unknown = [fault for fault in faults if fault["type"] == "extra_forbidden"]
+    raise WiremillError("; ".join(_explain(model, fault) for fault in unknown or faults))
+
+
+def _explain(model: type[Settings], fault: Any) -> str:
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "extra_forbidden":
+        return f"unknown key {key}{_suggestion(model, fault['loc'])}"
+    if fault["type"] == "missing":
+        return f"{key} is required"
+    if fault["type"] == "value_error":
+        return f"{key}: {fault['ctx']['error']}".removeprefix(": ")
+    if fault["type"] == "model_type":
+        return f"{key} must hold keys and values; {{}} takes the defaults"
+    return f"{key} {fault['msg'].removeprefix('Input ')}, not {fault['input']!r:.60}"
+
+
+def _suggestion(model: type[Settings], place: tuple[str | int, ...]) -> str:
+    *parents, typed = (str(part) for part in place if not isinstance(part, int))
+    prefix = "".join(f"{part}." for part in parents)
+    known = list(dotted_keys(model))
+    siblings = [key for key in known if key.rpartition(".")[0] == prefix[:-1]]
+    near = difflib.get_close_matches(typed, [key.removeprefix(prefix) for key in siblings], 1)
+    elsewhere = [key for key in known if key.endswith(f".{typed}") or key == typed]
+    if near or elsewhere:
+        return f" (did you mean {prefix + near[0] if near else elsewhere[0]}?)"
+    return f" (the keys there are {', '.join(key.removeprefix(prefix) for key in siblings)})"
+
+
+def dotted_keys(model: type[Settings]) -> dict[str, Any]:
+    """The pydantic field of every key of `model`, the nested ones included."""
+    fields: dict[str, Any] = {}
+    for name, field in model.model_fields.items():
+        fields[name] = field
+        if inner := nested_model(field.annotation):
+            fields |= {f"{name}.{key}": value for key, value in dotted_keys(inner).items()}
+    return fields
+
+
+def nested_model(annotation: Any) -> type[Settings] | None:
+    """The settings model inside an annotation such as `X`, `X | None` or `list[X]`."""
+    for candidate in (annotation, *typing.get_args(annotation)):
+        if isinstance(candidate, type) and issubclass(candidate, Settings):
+            return candidate
+    return None

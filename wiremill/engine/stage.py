@@ -1,0 +1,135 @@
+"""What a stage is."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+from wiremill.engine.settings import Settings
+from wiremill.volumes.box import Box
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import Store
+
+Resource = Literal["cpu", "gpu", "highmem"]
+WORK = ".wiremill"
+
+
+@dataclass(frozen=True)
+class Wave:
+    """Tasks that can run in any order, each any number of times.
+
+    `memory` (bytes) and `seconds` estimate one task. `grid` gives each task's box, if it has one.
+    """
+
+    name: str
+    count: int
+    run: Callable[[int], None]
+    memory: float
+    seconds: float
+    grid: Grid | None = None
+
+    @classmethod
+    def over(
+        cls, name: str, grid: Grid, run: Callable[[int], None], bytes_per_voxel: float, ns: float
+    ) -> Wave:
+        """One task for each chunk, at a cost in proportion to its voxels."""
+        seconds = grid.bounds.size * ns / 1e9 / len(grid)
+        return cls(name, len(grid), run, grid.box(0).size * bytes_per_voxel, seconds, grid)
+
+
+@dataclass(frozen=True)
+class Feed:
+    """A layer as a stage's input: the part to use, a stand-in for its content, and its maker."""
+
+    layer: Layer
+    box: Box
+    fingerprint: str
+    maker: str | None = None
+
+
+@dataclass(frozen=True)
+class Stage(ABC):
+    """A step of the pipeline. Its fields are all that its results depend on.
+
+    `slots` names every wave that the stage can have, in order, with its resource; the DAG is drawn
+    from them. `outputs` are the names that it owns in the run's folder. Raise `revision` when
+    results or scratch files change, so that older work is redone.
+    """
+
+    name: ClassVar[str]
+    slots: ClassVar[Mapping[str, Resource]]
+    outputs: ClassVar[tuple[str, ...]]
+    revision: ClassVar[int] = 1
+
+    output: Store
+
+    @abstractmethod
+    def waves(self) -> list[Wave]: ...
+
+    def layers(self) -> list[Layer]:
+        """The layers to create before the first wave."""
+        return []
+
+    def storage(self) -> float:
+        """An estimate of the bytes written."""
+        return sum(_stored_bytes(layer) for layer in self.layers())
+
+    def facts(self) -> dict[str, Any]:
+        fields = (field.name for field in dataclasses.fields(self) if field.name != "output")
+        return {name: _plain(getattr(self, name)) for name in fields}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        text = json.dumps([self.name, self.revision, self.facts()], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    @property
+    def scratch(self) -> Store:
+        """For files between waves, named `WAVE/INDEX` or `WAVE/INDEX.PART` after their writer."""
+        return work_folder(self.output, self.name, self.fingerprint) / "scratch"
+
+    def feed(self, layer: Layer) -> Feed:
+        return Feed(layer, layer.bounds, self.fingerprint, self.name)
+
+    def feeds(self) -> list[Feed]:
+        return list(_feeds(self))
+
+
+def work_folder(output: Store, stage: str, fingerprint: str) -> Store:
+    return output / WORK / stage / fingerprint
+
+
+def _stored_bytes(layer: Layer) -> float:
+    per_voxel = 0.4 if layer.labels else layer.channels * (4 if layer.dtype == "float32" else 1)
+    return layer.bounds.size * per_voxel
+
+
+def _plain(value: Any) -> Any:
+    """A field as JSON. Inputs count by content, so a run's folder can be moved."""
+    if isinstance(value, Feed):
+        return {"fingerprint": value.fingerprint, "bbox": value.box.xyz}
+    if isinstance(value, Settings):
+        return value.model_dump(mode="json")
+    if hasattr(value, "digest"):
+        return value.digest
+    if dataclasses.is_dataclass(value):
+        return {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _feeds(value: Any) -> Iterator[Feed]:
+    if isinstance(value, Feed):
+        yield value
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _feeds(item)
+    elif dataclasses.is_dataclass(value):
+        for field in dataclasses.fields(value):
+            yield from _feeds(getattr(value, field.name))
