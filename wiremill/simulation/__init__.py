@@ -1,0 +1,1 @@
+"""Synthetic neuropil with its ground truth, for the demo, training and tests."""
