@@ -1,0 +1,1 @@
+"""Convolutional nets: architecture, model files, training and chunked inference."""
