@@ -1,0 +1,40 @@
+import json
+
+import h5py
+import numpy as np
+import pytest
+
+import wiremill
+from tests.helpers import cli, read, write_spec
+
+
+@pytest.fixture(scope="module")
+def benchmark_input(data, tmp_path_factory):
+    folder, kasthuri = tmp_path_factory.mktemp("kasthuri"), data / "kasthuri"
+    for source, kind in (
+        ("dev_affinities.h5:/affinities", "affinities"),
+        ("dev.h5:/labels", "labels"),
+    ):
+        cli(
+            "import", f"{kasthuri}/{source}", folder / kind, "--resolution=12,12,30", "--kind", kind
+        )
+    with h5py.File(kasthuri / "dev_affinities.h5") as file:
+        return folder, wiremill.segment(file["affinities"][:])
+
+
+@pytest.mark.parametrize(
+    ("chunk", "workers"), [([32, 32, 8], 2), ([200, 150, 50], 1), ([512, 512, 128], 2)]
+)
+def test_any_chunks_and_workers_give_the_published_scores(
+    benchmark_input, chunk, workers, tmp_path
+):
+    folder, whole = benchmark_input
+    inputs = {"affinities": folder / "affinities", "truth": folder / "labels"}
+    spec = write_spec(
+        tmp_path / "spec.json", output="run", inputs=inputs, segment={"chunk_size": chunk}
+    )
+    cli("run", spec, "--engine", "local", "--workers", workers)
+    assert np.array_equal(read(tmp_path / "run/segmentation"), whole)
+    scores = json.loads((tmp_path / "run/scores.json").read_text())
+    found = [round(scores[key], 3) for key in ("adapted_rand_error", "voi_split", "voi_merge")]
+    assert found == [0.097, 0.614, 0.346]

@@ -1,0 +1,76 @@
+"""Read the edges of a box, whatever form the affinities have."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wiremill.engine.stage import Feed
+from wiremill.errors import WiremillError
+from wiremill.segmentation import weights
+from wiremill.segmentation.site import CHANNELS, face, step
+from wiremill.volumes.box import Box, triple
+from wiremill.volumes.resample import read_nearest
+
+_BEFORE = tuple(
+    tuple(slice(None, -1) if axis == 2 - channel else slice(1, None) for axis in range(3))
+    for channel in CHANNELS
+)
+_HERE = (slice(1, None),) * 3
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Three channels of affinities, three and myelin, or one of boundary probability.
+
+    A voxel that is myelin, or is not 0 in `mask`, has affinity 0 to all six neighbours.
+    """
+
+    affinities: Feed
+    mask: Feed | None
+    myelin_threshold: float
+
+    def read(self, box: Box) -> np.ndarray:
+        """The (3, z, y, x) levels of `box`; see `weights`."""
+        layer, volume = self.affinities.layer, self.affinities.box
+        if layer.channels == 3 and self.mask is None:
+            return self._levels(layer.read(box), box)
+
+        wider = box.grown((1, 1, 1), (0, 0, 0))
+        data = layer.read_padded(wider, volume)
+        if layer.channels == 1:
+            inside = 255 - data if data.dtype == np.uint8 else np.float32(1) - data
+            data = np.stack([np.minimum(inside[_HERE], inside[before]) for before in _BEFORE])
+            levels = self._levels(data, box)
+        else:
+            levels = self._levels(data[:3, *_HERE], box)
+
+        kept = np.ones(wider.shape, bool)
+        if layer.channels == 4:
+            myelin = self._levels(data[3], box)
+            kept = myelin <= weights.highest_level(
+                weights.weight(self.myelin_threshold), myelin.dtype
+            )
+        if self.mask:
+            seen = wider & volume
+            kept[seen.within(wider)] &= read_nearest(self.mask.layer, seen, layer.resolution) == 0
+        for channel in CHANNELS:
+            levels[channel] *= kept[_HERE] & kept[_BEFORE[channel]]
+        return levels
+
+    def beyond(self, box: Box, dtype: np.dtype) -> tuple[np.ndarray, ...]:
+        """The levels of the edges that leave each far face of `box`; 0 where the volume ends."""
+        planes = []
+        for channel in CHANNELS:
+            start = triple(np.where(step(channel), box.stop, box.start))
+            slab = box.grown((0, 0, 0), step(channel)) & Box(start, self.affinities.box.stop)
+            if slab.size:
+                planes.append(face(self.read(slab)[channel], channel, 0).copy())
+            else:
+                planes.append(np.zeros(np.delete(box.shape, 2 - channel), dtype))
+        return tuple(planes)
+
+    def _levels(self, data: np.ndarray, box: Box) -> np.ndarray:
+        try:
+            return weights.to_levels(data)
+        except WiremillError as error:
+            raise WiremillError(f"{self.affinities.layer.store} in {box}: {error}") from None

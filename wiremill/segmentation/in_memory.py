@@ -1,0 +1,60 @@
+"""Segment one array, on the kernels that the stages use."""
+
+import numpy as np
+
+from wiremill.engine.settings import validate
+from wiremill.errors import WiremillError
+from wiremill.segmentation import agglomeration, region_graph, watershed, weights
+from wiremill.segmentation.constraints import Limits
+from wiremill.segmentation.jit import relabel
+from wiremill.segmentation.settings import SegmentSettings
+from wiremill.segmentation.site import CHANNELS, Site, face
+from wiremill.volumes.box import triple
+from wiremill.volumes.rows import lookup
+
+_DEFAULT = SegmentSettings()
+
+
+def segment(
+    affinities: np.ndarray,
+    *,
+    low: float = _DEFAULT.low,
+    high: float = _DEFAULT.high,
+    min_size: int = _DEFAULT.min_size,
+    dust_size: int = _DEFAULT.dust_size,
+    threshold: float = _DEFAULT.threshold,
+) -> np.ndarray:
+    """The uint64 (z, y, x) segmentation of uint8 or float32 affinities of shape (3, z, y, x).
+
+    The channels are x, y, z, and each links a voxel to the one before it. The result is the one
+    that a run with the same `segment` keys writes. Bad arguments raise ValueError.
+    """
+    affinities = np.asarray(affinities)
+    if affinities.ndim != 4 or len(affinities) != 3:
+        raise ValueError(f"affinities must have the shape (3, z, y, x), not {affinities.shape}")
+    if affinities.dtype not in (np.uint8, np.float32):
+        raise ValueError(f"affinities must be uint8 or float32, not {affinities.dtype}")
+    if affinities[0].size >= 1 << 32:
+        raise ValueError("an array of 2**32 voxels or more needs `wiremill run`")
+    keys = {"low": low, "high": high, "threshold": threshold}
+    try:
+        settings = validate(
+            SegmentSettings, keys | {"min_size": min_size, "dust_size": dust_size}, None
+        )
+        levels = weights.to_levels(affinities)
+    except WiremillError as error:
+        raise ValueError(str(error)) from None
+    if not levels.size:
+        return np.zeros(levels.shape[1:], np.uint64)
+
+    site = Site.whole(triple(levels.shape[1:]))
+    beyond = tuple(np.zeros_like(face(levels[0], channel, 0), order="C") for channel in CHANNELS)
+    leaf = watershed.flood(levels, beyond, site, settings.rules)
+    ids, without_dust = np.unique(leaf.ids, return_inverse=True)
+    labels = relabel(leaf.labels, without_dust.astype(np.uint32), leaf.labels)
+
+    objects, contacts = region_graph.survey(labels, ids, levels, site)
+    limits = Limits.of(settings.size_constraint, settings.semantic_constraint)
+    renames = agglomeration.agglomerate(objects, contacts, 0, settings.threshold, limits).renames
+    segments = lookup(renames["id"], renames["to"], ids)
+    return relabel(labels, segments, np.empty(labels.shape, np.uint64))
