@@ -1,0 +1,1 @@
+"""The run spec, its checks, and the stages that it asks for."""

@@ -1,0 +1,105 @@
+"""Open a spec's input layers, and check that they fit their roles and each other."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from wiremill.engine.stage import Feed
+from wiremill.errors import WiremillError
+from wiremill.pipeline.spec import Spec
+from wiremill.volumes.box import Box, describe, flip
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import covers
+
+_INTEGERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64")
+_PROBABILITIES = ("uint8", "float32")
+_ANY = (*_INTEGERS, "float32")
+# The data types that each role allows, by its number of channels.
+_FORMS: dict[str, dict[int, tuple[str, ...]]] = {
+    "image": {1: ("uint8", "uint16", "int8", "int16", "float32")},
+    "affinities": dict.fromkeys((3, 4, 1), _PROBABILITIES),
+    "segmentation": {1: _INTEGERS},
+    "clefts": {1: _ANY},
+    "truth": {1: _INTEGERS},
+    "semantic": {1: _INTEGERS, 5: _PROBABILITIES},
+    "output_mask": {1: _ANY},
+}
+_OWN_RESOLUTION = ("semantic", "output_mask")
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Put the spec's key before the message of an error."""
+    try:
+        yield
+    except WiremillError as error:
+        raise WiremillError(f"{key}: {error}") from None
+
+
+def open_inputs(spec: Spec) -> dict[str, Feed]:
+    """Each given layer by its role. The first sets the voxel size and the default box."""
+    inputs, feeds = spec.inputs, dict[str, Feed]()
+    resolution = flip(inputs.resolution) if inputs.resolution else None
+    for role in (role for role in _FORMS if getattr(inputs, role)):
+        with blaming(f"inputs.{role}"):
+            scale = None if role in _OWN_RESOLUTION else resolution
+            layer = Layer.open(
+                getattr(inputs, role), resolution=scale, fill_missing=inputs.fill_missing
+            )
+            _check_form(layer, role)
+            if not feeds:
+                resolution = layer.resolution
+                box = Box.from_xyz(spec.bbox) if spec.bbox else layer.bounds
+            if not layer.bounds.size:
+                raise WiremillError(f"{layer.store} has no voxels")
+            if role in _OWN_RESOLUTION:
+                if not covers(layer, box, resolution or layer.resolution):
+                    raise WiremillError(
+                        f"{layer.store} covers {layer.bounds} at {describe(layer.resolution)} nm, "
+                        f"which is not all of the run's box {box}"
+                    )
+            elif role != "truth" and box not in layer.bounds:
+                name = "bbox" if spec.bbox else "the run's box"
+                raise WiremillError(f"{name} {box} is outside the layer's bounds {layer.bounds}")
+            feeds[role] = Feed(layer, box, layer.identity())
+    return feeds
+
+
+def _check_form(layer: Layer, role: str) -> None:
+    forms = _FORMS[role]
+    if layer.channels not in forms:
+        allowed = " or ".join(map(str, forms))
+        raise WiremillError(f"{layer.store} has {layer.channels} channels, but must have {allowed}")
+    if layer.dtype not in forms[layer.channels]:
+        allowed = ", ".join(forms[layer.channels])
+        raise WiremillError(f"{layer.store} holds {layer.dtype}, but must hold one of {allowed}")
+
+
+def sample_inputs(spec: Spec) -> list[str]:
+    """Read a little of each input, to find faults before any work. Returns notes for the user."""
+    from wiremill.segmentation.annotations import read_classes
+    from wiremill.segmentation.weights import to_levels
+
+    feeds, notes = open_inputs(spec), []
+    resolution = next(iter(feeds.values())).layer.resolution
+    for role, feed in feeds.items():
+        layer = feed.layer
+        region = layer.bounds if role in _OWN_RESOLUTION else feed.box & layer.bounds
+        if not region.size:
+            continue
+        centre = np.add(region.start, region.stop) // 2
+        with blaming(f"inputs.{role}"):
+            if role == "semantic":
+                middle = np.add(feed.box.start, feed.box.stop) // 2
+                read_classes(layer, Box.around(middle, (8, 64, 64)) & feed.box, resolution)
+            elif role != "output_mask":
+                data = layer.read(Box.around(centre, (8, 64, 64)) & region)
+                if role == "affinities":
+                    to_levels(data)
+        if role == "affinities" and layer.channels == 1:
+            notes.append("inputs.affinities has one channel: it is read as high on membranes.")
+    unused = ["semantic", "somata", "output_mask"] if not spec.segment else []
+    unused += ["clefts"] if not spec.synapses else []
+    unused += ["truth"] if not (spec.segment or spec.inputs.segmentation) else []
+    return notes + [f"No stage uses inputs.{key}." for key in unused if getattr(spec.inputs, key)]

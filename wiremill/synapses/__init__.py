@@ -1,0 +1,1 @@
+"""From images and segments to clefts, their partners and the connectome."""

@@ -1,0 +1,83 @@
+"""From a probability or label layer to numbered clefts."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.errors import WiremillError
+from wiremill.synapses import components
+from wiremill.volumes.box import Triple
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.rows import flatten, lookup, take, unflatten
+from wiremill.volumes.tables import corner_columns, write_parquet
+
+TABLE = "clefts.parquet"
+
+
+@dataclass(frozen=True)
+class Clefts(Stage):
+    """A cleft's id is its lowest voxel number plus 1. That voxel's chunk writes its row."""
+
+    name = "clefts"
+    outputs = ("clefts", TABLE)
+    slots: ClassVar = {"pieces": "cpu", "join": "cpu"}
+
+    source: Feed
+    chunk: Triple
+    threshold: float
+    min_volume: float
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.source.box, self.chunk)
+
+    def layers(self) -> list[Layer]:
+        return [
+            Layer.new(self.output / "clefts", self.grid, self.source.layer.resolution, "uint64")
+        ]
+
+    def storage(self) -> float:
+        return 0.02 * self.source.box.size
+
+    def waves(self) -> list[Wave]:
+        return [
+            Wave.over("pieces", self.grid, self.find_pieces, 16, 10),
+            Wave.over("join", self.grid, self.join, 8, 15),
+        ]
+
+    def find_pieces(self, index: int) -> None:
+        box, layer = self.grid.box(index), self.source.layer
+        values = layer.read(box)
+        if values.dtype.kind == "f" and np.isnan(values).any():
+            raise WiremillError(f"{layer.store} holds NaN in {box}")
+        if not layer.labels and layer.dtype in ("uint8", "float32"):
+            values = (values > self.threshold * (255 if layer.dtype == "uint8" else 1)).view(
+                np.uint8
+            )
+        voxels, summary = components.find_pieces(values, box, self.grid.bounds)
+        self.scratch.put_arrays(f"pieces/{index}.voxels", voxels)
+        self.scratch.put_arrays(f"pieces/{index}", flatten(summary))
+
+    def join(self, index: int) -> None:
+        def load(chunk: int) -> components.Summary:
+            return unflatten(self.scratch.get_arrays(f"pieces/{chunk}"))
+
+        box, (layer,) = self.grid.box(index), self.layers()
+        clefts, renames = components.complete(index, self.grid, load)
+        clefts = take(clefts, clefts["size"] * math.prod(layer.resolution) >= self.min_volume)
+        voxels = self.scratch.get_arrays(f"pieces/{index}.voxels")
+        final = lookup(renames["id"], renames["to"], voxels["id"])
+        ids, labels = np.union1d(np.uint64(0), clefts["id"]), np.zeros(box.size, np.uint32)
+        labels[voxels["place"]] = np.searchsorted(ids, final) * np.isin(final, ids)
+        layer.write_labels(box, labels.reshape(box.shape), ids)
+
+        own = take(clefts, self.grid.home(clefts["id"] - np.uint64(1)) == index)
+        centroid = {axis: own["sum"][:, 2 - n] / own["size"] for n, axis in enumerate("xyz")}
+        rows = {"id": own["id"], **centroid, "size": own["size"]}
+        rows |= corner_columns(own["start"], own["stop"])
+        write_parquet(self.output / TABLE, f"{index}.parquet", rows)
