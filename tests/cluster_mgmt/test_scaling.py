@@ -1,0 +1,154 @@
+"""The policy, through Google's real client, against the fake API."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pytest
+
+from tests.cluster_mgmt.fake_gce import FakeGce, refusal
+from wiremill.cluster_mgmt import gce, policy
+from wiremill.cluster_mgmt.cluster import Demand, load_cluster
+from wiremill.cluster_mgmt.group import ShortageError
+from wiremill.errors import WiremillError
+
+
+@pytest.fixture
+def api():
+    with FakeGce() as api:
+        yield api
+        api.shutdown()
+
+
+@pytest.fixture
+def cluster(api, tmp_path, monkeypatch):
+    (tmp_path / "cluster.yaml").write_text(f"""
+state: state
+groups:
+  - {{backend: gce, name: workers, project: lab, zone: zone-a, endpoint: "{api.url}",
+      queues: [cpu, highmem], max_machines: 7, cores: 4}}
+""")
+    monkeypatch.setenv("WIREMILL_CLUSTER", str(tmp_path / "cluster.yaml"))
+    monkeypatch.setattr(gce, "GceGroup", partial(gce.GceGroup, first_wait=0.001))
+    return load_cluster()
+
+
+def demand(tasks, resource="cpu", seconds=600, stage="watershed"):
+    return Demand(stage, resource, tasks, tasks, seconds)
+
+
+def test_a_group_follows_the_work_up_an_octree_and_back_to_zero(api, cluster):
+    sizes = []
+    for wave in (demand(1000), demand(17), demand(3, "highmem"), demand(1000), demand(9, "gpu")):
+        cluster.acquire("run", wave, {})
+        sizes.append(len(api.instances))
+    assert sizes == [7, 5, 1, 7, 0]
+    cluster.acquire("run", demand(1000, seconds=1), {})
+    assert len(api.instances) == 2, "little work is not worth many machines"
+
+    cluster.release("run", "an earlier stage")
+    cluster.release("run", "watershed", keep="highmem")
+    assert len(api.instances) == 2
+    cluster.release("run", "watershed", keep="gpu")
+    assert api.instances == []
+
+
+def test_the_end_of_one_run_never_takes_a_machine_that_another_is_using(api, cluster, monkeypatch):
+    cluster.acquire("a", demand(20), {})
+    cluster.acquire("b", demand(8), {})
+    working = api.instances[1], api.instances[3]
+    monkeypatch.setenv("WIREMILL_MACHINE", working[0])
+    with cluster.busy():
+        monkeypatch.setenv("WIREMILL_MACHINE", working[1])
+        with cluster.busy():
+            cluster.forget("a")
+            assert tuple(api.instances) == working
+            cluster.acquire("b", demand(1), {})
+            assert tuple(api.instances) == working
+        cluster.reconcile()
+        assert api.instances == [working[0]]
+    cluster.forget("b")
+    assert (api.instances, cluster.runs()) == ([], {})
+
+
+def test_runs_that_scale_at_the_same_time_lose_no_update(api, cluster):
+    with ThreadPoolExecutor(5) as threads:
+        list(threads.map(lambda run: cluster.acquire(run, demand(4), {}), "abcde"))
+    assert len(api.instances) == len(cluster.runs()) == 5
+
+
+def test_machine_hours_are_shared_out(cluster, monkeypatch):
+    start = time.time()
+
+    def at(hours):
+        monkeypatch.setattr(time, "time", lambda: start + 3600 * hours)
+
+    at(0)
+    cluster.acquire("a", demand(1000), {})
+    at(1)
+    cluster.acquire("b", demand(1000), {})
+    at(3)
+    cluster.release("a")
+    at(4)
+    assert [cluster.machine_hours(run) for run in "ab"] == pytest.approx([7 + 7, 7 + 7])
+
+
+def test_reconciling_stops_machines_that_nobody_holds(api, cluster):
+    cluster.group("workers").resize(3)
+    assert len(cluster.group("workers").machines()) == 3
+    cluster.reconcile()
+    assert api.instances == []
+
+
+def test_passing_errors_are_retried(api, cluster):
+    api.refusals = [
+        refusal(503, "backendError", "Try again"),
+        refusal(403, "rateLimitExceeded", "Rate Limit Exceeded"),
+        refusal(429, "rateLimitExceeded", "Too many requests"),
+        refusal(400, "resourceNotReady", "The resource 'workers' is not ready"),
+    ]
+    cluster.group("workers").resize(2)
+    assert api.requests.count("resize") == 5
+    assert len(api.instances) == 2
+
+
+def test_lasting_errors_name_the_group_and_the_cause(api, cluster):
+    api.refusals = [refusal(403, "forbidden", "Required 'compute.instanceGroupManagers.update'")]
+    with pytest.raises(WiremillError, match=r"workers: 403 .*instanceGroupManagers.update"):
+        cluster.group("workers").resize(2)
+    assert api.requests == ["resize"]
+    api.operation_error = {"code": "CONDITION_NOT_MET", "message": "No template"}
+    with pytest.raises(WiremillError, match="CONDITION_NOT_MET: No template"):
+        cluster.group("workers").resize(2)
+
+
+@pytest.mark.parametrize(
+    ("limit", "cause"), [("quota", "Quota 'CPUS'"), ("stock", "POOL_EXHAUSTED")]
+)
+def test_a_shortage_slows_a_run_and_only_no_machine_at_all_stops_it(api, cluster, limit, cause):
+    setattr(api, limit, 3)
+    assert cluster.acquire("run", demand(1000), {})
+    assert sum(machine.running for machine in cluster.group("workers").machines()) == 3
+    cluster.forget("run")
+    setattr(api, limit, 0)
+    with pytest.raises(ShortageError, match=cause):
+        cluster.acquire("run", demand(1000), {})
+
+
+def test_removing_a_machine_that_was_just_preempted(api, cluster):
+    group = cluster.group("workers")
+    group.resize(2)
+    group.remove([api.instances[0], "workers-gone"])
+    assert len(api.instances) == 1
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_batches_cover_a_wave_and_fit_airflow(seed):
+    tasks, machines, cores = (
+        (10 ** np.random.default_rng(seed).uniform(0, [8, 4, 2])).astype(int).tolist()
+    )
+    spans = policy.batches(tasks, machines, cores)
+    assert 0 < len(spans) <= 1024
+    assert all(spans)
+    assert [0, *(span.stop for span in spans)] == [*(span.start for span in spans), tasks]

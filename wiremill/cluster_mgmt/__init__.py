@@ -1,0 +1,1 @@
+"""Instance groups, and the policy that sizes them."""
