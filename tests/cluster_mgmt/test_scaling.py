@@ -4,7 +4,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-import numpy as np
 import pytest
 
 from tests.cluster_mgmt.fake_gce import FakeGce, refusal
@@ -35,16 +34,16 @@ groups:
 
 
 def demand(tasks, resource="cpu", seconds=600, stage="watershed"):
-    return Demand(stage, resource, tasks, tasks, seconds)
+    return Demand(stage, resource, tasks, seconds)
 
 
 def test_a_group_follows_the_work_up_an_octree_and_back_to_zero(api, cluster):
     sizes = []
     for wave in (demand(1000), demand(17), demand(3, "highmem"), demand(1000), demand(9, "gpu")):
-        cluster.acquire("run", wave, {})
+        cluster.acquire("run", wave)
         sizes.append(len(api.instances))
     assert sizes == [7, 5, 1, 7, 0]
-    cluster.acquire("run", demand(1000, seconds=1), {})
+    cluster.acquire("run", demand(1000, seconds=1))
     assert len(api.instances) == 2, "little work is not worth many machines"
 
     cluster.release("run", "an earlier stage")
@@ -55,8 +54,8 @@ def test_a_group_follows_the_work_up_an_octree_and_back_to_zero(api, cluster):
 
 
 def test_the_end_of_one_run_never_takes_a_machine_that_another_is_using(api, cluster, monkeypatch):
-    cluster.acquire("a", demand(20), {})
-    cluster.acquire("b", demand(8), {})
+    cluster.acquire("a", demand(20))
+    cluster.acquire("b", demand(8))
     working = api.instances[1], api.instances[3]
     monkeypatch.setenv("WIREMILL_MACHINE", working[0])
     with cluster.busy():
@@ -64,17 +63,17 @@ def test_the_end_of_one_run_never_takes_a_machine_that_another_is_using(api, clu
         with cluster.busy():
             cluster.forget("a")
             assert tuple(api.instances) == working
-            cluster.acquire("b", demand(1), {})
+            cluster.acquire("b", demand(1))
             assert tuple(api.instances) == working
         cluster.reconcile()
         assert api.instances == [working[0]]
     cluster.forget("b")
-    assert (api.instances, cluster.runs()) == ([], {})
+    assert (api.instances, cluster.runs()) == ([], [])
 
 
 def test_runs_that_scale_at_the_same_time_lose_no_update(api, cluster):
     with ThreadPoolExecutor(5) as threads:
-        list(threads.map(lambda run: cluster.acquire(run, demand(4), {}), "abcde"))
+        list(threads.map(lambda run: cluster.acquire(run, demand(4)), "abcde"))
     assert len(api.instances) == len(cluster.runs()) == 5
 
 
@@ -85,9 +84,9 @@ def test_machine_hours_are_shared_out(cluster, monkeypatch):
         monkeypatch.setattr(time, "time", lambda: start + 3600 * hours)
 
     at(0)
-    cluster.acquire("a", demand(1000), {})
+    cluster.acquire("a", demand(1000))
     at(1)
-    cluster.acquire("b", demand(1000), {})
+    cluster.acquire("b", demand(1000))
     at(3)
     cluster.release("a")
     at(4)
@@ -128,12 +127,12 @@ def test_lasting_errors_name_the_group_and_the_cause(api, cluster):
 )
 def test_a_shortage_slows_a_run_and_only_no_machine_at_all_stops_it(api, cluster, limit, cause):
     setattr(api, limit, 3)
-    assert cluster.acquire("run", demand(1000), {})
+    assert cluster.acquire("run", demand(1000))
     assert sum(machine.running for machine in cluster.group("workers").machines()) == 3
     cluster.forget("run")
     setattr(api, limit, 0)
     with pytest.raises(ShortageError, match=cause):
-        cluster.acquire("run", demand(1000), {})
+        cluster.acquire("run", demand(1000))
 
 
 def test_removing_a_machine_that_was_just_preempted(api, cluster):
@@ -143,12 +142,45 @@ def test_removing_a_machine_that_was_just_preempted(api, cluster):
     assert len(api.instances) == 1
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_batches_cover_a_wave_and_fit_airflow(seed):
-    tasks, machines, cores = (
-        (10 ** np.random.default_rng(seed).uniform(0, [8, 4, 2])).astype(int).tolist()
-    )
-    spans = policy.batches(tasks, machines, cores)
-    assert 0 < len(spans) <= 1024
-    assert all(spans)
-    assert [0, *(span.stop for span in spans)] == [*(span.start for span in spans), tasks]
+def test_a_run_is_charged_for_the_machines_that_it_gets(api, cluster, monkeypatch):
+    api.quota, start = 3, time.time()
+    cluster.acquire("run", demand(1000))
+    monkeypatch.setattr(time, "time", lambda: start + 3600)
+    assert cluster.machine_hours("run") == pytest.approx(3, abs=0.01)
+
+
+def test_stragglers_do_not_keep_the_whole_group(api, cluster, monkeypatch):
+    start = time.time()
+    cluster.acquire("run", demand(1000))
+    cluster.trim("run", 1)
+    assert len(api.instances) == 7, "the wave's batches may not exist yet"
+    monkeypatch.setattr(time, "time", lambda: start + 600)
+    cluster.trim("run", 2)
+    assert len(api.instances) == 2
+
+
+def test_machines_that_never_begin_work_are_noticed(api, cluster, monkeypatch):
+    start = time.time()
+    cluster.acquire("run", demand(8))
+    monkeypatch.setenv("WIREMILL_MACHINE", api.instances[0])
+    monkeypatch.setattr(time, "time", lambda: start + 29 * 60)
+    with cluster.busy():
+        cluster.reconcile()
+    monkeypatch.setattr(time, "time", lambda: start + 58 * 60)
+    assert cluster.stalled("run") is None
+    monkeypatch.setattr(time, "time", lambda: start + 60 * 60)
+    assert "has worked for 30 minutes" in cluster.stalled("run")
+
+
+@pytest.mark.parametrize(
+    ("tasks", "seconds", "machines", "cores", "batches"),
+    [
+        (90, 1, 1, 1, 1),
+        (90, 1, 5, 2, 20),
+        (9, 1, 5, 4, 3),
+        (90, 400, 1, 1, 10),
+        (10**7, 9, 3000, 8, 1024),
+    ],
+)
+def test_batch_counts(tasks, seconds, machines, cores, batches):
+    assert policy.batch_count(tasks, seconds, machines, cores) == batches

@@ -83,5 +83,7 @@ def test_marks_across_folders_and_a_wave_with_a_hole_is_not_sealed(tmp_path):
     for index in set(range(2500)) - {0, 999, 1000, 2499}:
         marks.mark(index)
     assert list(marks.pending(range(1, 2500))) == [999, 1000, 2499]
+    assert marks.cut(4, 2) == [range(1000), range(1000, 2500)]
+    assert marks.cut(2500, 3) == [range(833), range(833, 1666), range(1666, 2500)]
     with pytest.raises(WiremillError, match="only 2496 of the 2500"):
         marks.seal()

@@ -38,6 +38,8 @@ def test_nothing_is_repeated_even_after_a_move(copy):
     output, keys = copy
     before = done_marks(output)
     assert run(output, **keys) == []
+    resolved = json.loads((output / "run.json").read_text())["spec"]
+    assert run(**resolved) == []
     assert done_marks(output) == before
     record = json.loads((output / "run.json").read_text())
     assert (record["format_version"], record["state"]) == (1, "done")
@@ -85,7 +87,7 @@ def test_a_dropped_stage_stays_until_its_input_changes(copy):
 
 def test_deleted_results_are_made_again(finished, copy):
     output, keys = copy
-    shutil.rmtree(output / "supervoxels")
+    shutil.rmtree(output / "supervoxels/12_12_30")
     (output / "connectome.graphml").unlink()
     assert stages_of(run(output, **keys)) == ["watershed", "synapses"]
     assert contents(output) == contents(finished[0])
@@ -99,6 +101,16 @@ def test_a_half_written_chunk_is_found_and_made_again_by_its_task_alone(finished
     with pytest.raises(WiremillError, match=f"{chunk.name} is damaged"):
         run(output, **keys)
     assert run(output, **keys).count("affinities/predict") == 1
+    assert contents(output) == contents(finished[0])
+
+
+def test_a_damaged_table_is_made_again(finished, copy):
+    output, keys = copy
+    (output / "synapses.parquet").unlink()
+    (output / "clefts.parquet/0.parquet").write_bytes(b"")
+    with pytest.raises(WiremillError, match="run the spec again"):
+        run(output, **keys)
+    assert stages_of(run(output, **keys)) == ["clefts", "synapses"]
     assert contents(output) == contents(finished[0])
 
 

@@ -7,7 +7,7 @@ from tests.helpers import make_layer
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.resample import read_nearest
+from wiremill.volumes.resample import read_mirrored, read_nearest
 from wiremill.volumes.store import Store, to_url
 
 OFFSET, RESOLUTION = (1, -37, 5), (40.0, 11.23, 11.23)
@@ -122,6 +122,14 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         draft.write_bytes(b"ne")
         raise OSError("full")
     assert [(p.name, p.read_bytes()) for p in tmp_path.iterdir()] == [("file", b"old")]
+
+
+def test_a_mirror_image_does_not_depend_on_the_box_that_is_read(tmp_path):
+    layer = Layer.open(to_url(make_layer(tmp_path, ARRAYS["image"], OFFSET)))
+    limit = Box.at((3, -30, 10), (4, 20, 30))
+    whole, wide = np.pad(layer.read(limit), 25, "symmetric"), limit.grown((25,) * 3, (25,) * 3)
+    for box in (wide, Box.at((6, -12, 38), (20, 20, 20)), Box.at((-9, -50, 12), (13, 21, 5))):
+        np.testing.assert_array_equal(read_mirrored(layer, box, limit), whole[box.within(wide)])
 
 
 def test_nearest_voxels_of_a_coarser_layer(tmp_path):

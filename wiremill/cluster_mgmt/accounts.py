@@ -1,9 +1,7 @@
 """Which run holds how many machines of which group, and the machine-hours that this adds up to."""
 
-from collections import Counter
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any, Self
+from typing import Self
 
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
@@ -14,10 +12,14 @@ _FILE = "accounts.json"
 
 @dataclass
 class Account:
-    """A run holds `wanted` machines of one group at a time, and pays for its `share` of them."""
+    """A run holds `wanted` machines of one group at a time, and pays for its `share` of them.
 
-    details: dict[str, Any]
+    `hours` are counted up to `since`. It `acquired` them for `stage`, and the group last `worked`.
+    """
+
     since: float
+    acquired: float = 0.0
+    worked: float = 0.0
     stage: str | None = None
     group: str | None = None
     wanted: int = 0
@@ -44,14 +46,19 @@ class Accounts:
     def write(self, store: Store) -> None:
         store.put_json(_FILE, {"format_version": FORMAT_VERSION, **asdict(self)})
 
-    def settle(self, limits: Mapping[str, int], now: float) -> dict[str, int]:
-        """Charge the time so far, share each group out afresh, and return each group's size."""
-        wanted = Counter[str | None]()
-        for account in self.runs.values():
-            wanted[account.group] += account.wanted
-        sizes = {group: min(wanted[group], limit) for group, limit in limits.items()}
+    def holding(self, group: str) -> list[Account]:
+        return [
+            account for account in self.runs.values() if account.group == group and account.wanted
+        ]
+
+    def settle(self, now: float) -> None:
+        """Charge for the time so far."""
         for account in self.runs.values():
             account.hours, account.since = account.hours_at(now), now
-            size = sizes.get(account.group or "", 0)
-            account.share = size * account.wanted / max(wanted[account.group], 1)
-        return sizes
+            account.share *= account.wanted > 0
+
+    def share_out(self, group: str, machines: int) -> None:
+        """From now on, charge the machines that `group` really has to the runs that hold it."""
+        wanted = sum(account.wanted for account in self.holding(group))
+        for account in self.holding(group):
+            account.share = machines * account.wanted / wanted

@@ -5,20 +5,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from wiremill.cluster_mgmt import policy
+from wiremill.engine.settings import count_from_environment
 from wiremill.engine.stage import Resource
 
 
 @dataclass(frozen=True)
 class Demand:
-    """A wave that is ready: `left` of its `tasks` are to do, at about `seconds` each."""
+    """A wave that is ready, with `tasks` left of about `seconds` each."""
 
     stage: str
     resource: Resource
     tasks: int
-    left: int
     seconds: float
 
 
@@ -28,9 +27,12 @@ class Cluster:
     def __init__(self, pool_size: int = 1) -> None:
         self.pool_size = pool_size
 
-    def acquire(self, run: str, demand: Demand, details: dict[str, Any]) -> list[range]:
-        """Have machines for `demand`, in place of what `run` had. Returns the wave's batches."""
-        return policy.batches(demand.tasks, self.pool_size) if demand.left else []
+    def acquire(self, run: str, demand: Demand) -> int:
+        """Have machines for `demand`, in place of what `run` had. Returns the number of batches."""
+        return policy.batch_count(demand.tasks, demand.seconds, self.pool_size)
+
+    def trim(self, run: str, batches: int) -> None:
+        """Hold no more machines than the wave has `batches` left."""
 
     def release(self, run: str, stage: str | None = None, keep: Resource | None = None) -> None:
         """Give up the machines that `stage` acquired, or any; but not those that serve `keep`."""
@@ -41,15 +43,15 @@ class Cluster:
     def machine_hours(self, run: str) -> float:
         return 0.0
 
-    def runs(self) -> dict[str, dict[str, Any]]:
-        """The `details` of each run with an open account."""
-        return {}
+    def runs(self) -> list[str]:
+        """Those with an open account."""
+        return []
 
     def reconcile(self) -> None:
         """Bring each group to the size that the runs hold."""
 
-    def starved(self, name: str) -> str | None:
-        """Why a group has been given none of the machines that it asked for, if so."""
+    def stalled(self, run: str) -> str | None:
+        """Why the machines that `run` waits for will never work for it, if so."""
         return None
 
     @contextmanager
@@ -59,7 +61,7 @@ class Cluster:
 
 
 def load_cluster() -> Cluster:
-    pool_size = max(int(os.environ.get("WIREMILL_POOL_SIZE") or 1), 1)
+    pool_size = count_from_environment("WIREMILL_POOL_SIZE") or 1
     if not (name := os.environ.get("WIREMILL_CLUSTER")):
         return Cluster(pool_size)
     from wiremill.cluster_mgmt.scaled import ScaledCluster

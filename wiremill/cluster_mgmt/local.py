@@ -1,6 +1,7 @@
 """A group whose machines are Celery workers on this host."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -20,7 +21,7 @@ from wiremill.volumes.store import Store
 
 _GRACE = 10  # seconds for a worker to give back what it has not begun
 # What Airflow adds to the environment of a task, which would mislead a worker started from one.
-_TASK_VARIABLES = ("_AIRFLOW", "AIRFLOW_CTX_", "AIRFLOW__DATABASE__SQL_ALCHEMY_CONN")
+_TASK_VARIABLE = re.compile(r"^_AIRFLOW|^AIRFLOW_CTX_|^AIRFLOW__.*SQL_ALCHEMY_CONN")
 
 
 class LocalGroup:
@@ -53,7 +54,7 @@ class LocalGroup:
             self._records.delete(name)
 
     def _start(self, name: str) -> None:
-        environment = {k: v for k, v in os.environ.items() if not k.startswith(_TASK_VARIABLES)}
+        environment = {k: v for k, v in os.environ.items() if not _TASK_VARIABLE.search(k)}
         environment |= {"WIREMILL_MACHINE": name, "WIREMILL_CORES": str(self._settings.cores)}
         self._logs.mkdir(parents=True, exist_ok=True)
         with (self._logs / f"{name}.log").open("ab") as log:

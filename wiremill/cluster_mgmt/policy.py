@@ -8,6 +8,7 @@ from wiremill.cluster_mgmt.settings import GroupSettings
 
 MAX_BATCHES = 1024  # Airflow's max_map_length
 _BATCHES_PER_MACHINE = 4  # so that a slow or lost machine holds up little
+_BATCH_SECONDS = 3600  # so that preemptions do not use up a batch's retries
 
 
 def machines_for(tasks: int, seconds: float, group: GroupSettings) -> int:
@@ -17,11 +18,11 @@ def machines_for(tasks: int, seconds: float, group: GroupSettings) -> int:
     return min(rounds, max(int(worthwhile), 1), group.max_machines, MAX_BATCHES)
 
 
-def batches(tasks: int, machines: int, cores: int = 1) -> list[range]:
-    """Cut a wave into spans of even length, each of which can fill a machine's cores."""
-    wanted = 1 if machines == 1 else _BATCHES_PER_MACHINE * machines
-    count = min(wanted, math.ceil(tasks / cores), MAX_BATCHES)
-    return [range(tasks * part // count, tasks * (part + 1) // count) for part in range(count)]
+def batch_count(tasks: int, seconds: float, machines: int, cores: int = 1) -> int:
+    """Several for each machine and none very long, but each able to fill a machine's cores."""
+    rounds = math.ceil(tasks / cores)
+    spread = 1 if machines == 1 else _BATCHES_PER_MACHINE * machines
+    return min(max(spread, math.ceil(rounds * seconds / _BATCH_SECONDS)), rounds, MAX_BATCHES)
 
 
 def spare(machines: Sequence[Machine], size: int, busy: Collection[str]) -> list[str]:

@@ -9,12 +9,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from wiremill.cluster_mgmt import policy
 from wiremill.cluster_mgmt.accounts import Account, Accounts
 from wiremill.cluster_mgmt.cluster import Cluster, Demand
-from wiremill.cluster_mgmt.group import Group, ShortageError
+from wiremill.cluster_mgmt.group import Group, Machine, ShortageError
 from wiremill.cluster_mgmt.settings import ClusterSettings, GroupSettings
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.settings import read_mapping, validate
@@ -24,6 +24,7 @@ from wiremill.volumes.store import Store
 
 log = logging.getLogger(__name__)
 _LEASE_SECONDS = 60
+_SETTLING_SECONDS = 120
 
 
 class ScaledCluster(Cluster):
@@ -55,21 +56,31 @@ class ScaledCluster(Cluster):
 
         return GceGroup(self.groups[name])
 
-    def acquire(self, run: str, demand: Demand, details: dict[str, Any]) -> list[range]:
-        if not demand.left:
-            return []
-        group = self._serving(demand.resource)
+    def acquire(self, run: str, demand: Demand) -> int:
+        group, now = self._serving(demand.resource), time.time()
         with self._accounts() as accounts:
-            account = accounts.runs.setdefault(run, Account(details, time.time()))
+            account = accounts.runs.setdefault(run, Account(now))
             before = account.group
-            account.stage, account.group = demand.stage, group.name if group else None
-            account.wanted = policy.machines_for(demand.left, demand.seconds, group) if group else 0
+            account.stage, account.acquired, account.worked = demand.stage, now, now
+            account.group, account.wanted = None, 0
+            if group:
+                account.group = group.name
+                account.wanted = policy.machines_for(demand.tasks, demand.seconds, group)
             self._apply(accounts, before, account.group)
         if group is None:
-            return super().acquire(run, demand, details)
-        if reason := self.starved(group.name):
+            return super().acquire(run, demand)
+        if reason := self.stalled(run):
             raise ShortageError(reason)
-        return policy.batches(demand.tasks, account.wanted, group.cores)
+        return policy.batch_count(demand.tasks, demand.seconds, account.wanted, group.cores)
+
+    def trim(self, run: str, batches: int) -> None:
+        with self._accounts() as accounts:
+            account = accounts.runs.get(run)
+            # Just after a wave is sized, its batches do not exist yet.
+            settled = account and time.time() > account.acquired + _SETTLING_SECONDS
+            if account and settled and 0 < batches < account.wanted:
+                account.wanted = batches
+                self._apply(accounts, account.group)
 
     def release(self, run: str, stage: str | None = None, keep: Resource | None = None) -> None:
         with self._accounts() as accounts:
@@ -89,21 +100,24 @@ class ScaledCluster(Cluster):
         account = Accounts.read(self.state).runs.get(run)
         return account.hours_at(time.time()) if account else 0.0
 
-    def runs(self) -> dict[str, dict[str, Any]]:
-        accounts = Accounts.read(self.state).runs
-        return {
-            run: {"group": a.group if a.wanted else None, **a.details}
-            for run, a in accounts.items()
-        }
+    def runs(self) -> list[str]:
+        return list(Accounts.read(self.state).runs)
 
     def reconcile(self) -> None:
         with self._accounts() as accounts:
             self._apply(accounts, *self.groups)
 
-    def starved(self, name: str) -> str | None:
-        machines = self.group(name).machines()
+    def stalled(self, run: str) -> str | None:
+        account = Accounts.read(self.state).runs.get(run)
+        if not (account and account.wanted and account.group in self.groups):
+            return None
+        name, machines = account.group, self.group(account.group).machines()
         if machines and all(m.shortage and not m.running for m in machines):
             return f"instance group {name} can get no machine: {machines[0].shortage}"
+        if time.time() > account.worked + 60 * (minutes := self.groups[name].boot_minutes):
+            return (
+                f"no machine of {name} has worked for {minutes:g} minutes; see their start-up logs"
+            )
         return None
 
     @contextmanager
@@ -133,26 +147,36 @@ class ScaledCluster(Cluster):
 
     def _apply(self, accounts: Accounts, *names: str | None) -> None:
         """Record first, so that the watchdog can finish the job. One bad group stops no other."""
-        limits = {name: group.max_machines for name, group in self.groups.items()}
-        sizes, errors = accounts.settle(limits, time.time()), []
+        accounts.settle(time.time())
         accounts.write(self.state)
+        busy, errors = {mark["machine"] for mark in Lease(self.state / "busy", "").rivals()}, []
         for name in (name for name in self.groups if name in names):
+            holders = accounts.holding(name)
+            size = min(sum(account.wanted for account in holders), self.groups[name].max_machines)
             try:
-                self._resize(self.group(name), sizes[name])
+                machines = self._resize(self.group(name), size, busy)
             except WiremillError as error:
                 errors.append(error)
+                continue
+            accounts.share_out(name, sum(m.running or not m.shortage for m in machines))
+            for account in holders if any(m.name in busy for m in machines) else ():
+                account.worked = time.time()
+        accounts.write(self.state)
         if errors:
             raise errors[0]
 
-    def _resize(self, group: Group, size: int) -> None:
-        machines = group.machines()
+    def _resize(self, group: Group, size: int, busy: set[str]) -> list[Machine]:
         if size == 0:
             group.resize(0)
-        elif size < len(machines):
-            busy = {mark["machine"] for mark in Lease(self.state / "busy", "").rivals()}
+            return []
+        machines = group.machines()
+        if size == len(machines):
+            return machines
+        if size < len(machines):
             group.remove(policy.spare(machines, size, busy))
-        elif size > len(machines):
+        else:
             self._grow(group, len(machines), size)
+        return group.machines()
 
     def _grow(self, group: Group, present: int, size: int) -> None:
         """Under a quota, settle for fewer machines; only none at all is an error."""

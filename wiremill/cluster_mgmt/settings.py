@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from wiremill.engine.settings import Count, Location, Settings
+from wiremill.engine.settings import Count, Length, Location, Settings
 from wiremill.engine.stage import Resource
 
 
@@ -23,6 +23,8 @@ class GroupSettings(Settings):
     """The tasks that one machine runs at once."""
     min_minutes: Annotated[float, Field(ge=0)] = 2
     """A machine is started only for at least this much estimated work, as booting takes time."""
+    boot_minutes: Length = 30
+    """A run fails if no machine of the group has been at work for this long."""
     project: str | None = None
     """For `gce`: the project."""
     zone: str | None = None

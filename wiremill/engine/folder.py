@@ -41,8 +41,7 @@ class RunFolder:
 
     def check(self, stages: Sequence[Stage]) -> None:
         """Refuse a plan that would overwrite anything that is not its own earlier work."""
-        if self.store.path and self.store.path.is_file():
-            raise WiremillError(f"output {self.store} is a file; choose a new or empty folder")
+        self.store.check_writable()
         record = self.record()
         ours = (f"{WORK}/", *_CLUTTER)
         if record is None and any(not name.startswith(ours) for name in self.store.names()):
@@ -104,7 +103,7 @@ class RunFolder:
             "plan": [stage.name for stage in stages],
             "stages": entries,
         }
-        self.store.put_json(RECORD, record)
+        self.store.put_json(RECORD, record, durable=True)
 
         for name in [name for name, entry in entries.items() if entry["fingerprint"] is None]:
             for part in (f"{WORK}/{name}", *entries.pop(name)["outputs"]):
@@ -117,7 +116,7 @@ class RunFolder:
         for stage in stages:
             for wave in stage.waves():
                 Marks.of(stage, wave).forget_failures()
-        self.store.put_json(RECORD, record)
+        self.store.put_json(RECORD, record, durable=True)
 
     def close(self, error: str | None = None, **summary: Any) -> None:
         """Record how the run ended, and how long each wave took."""
@@ -127,7 +126,7 @@ class RunFolder:
                 wave["seconds"] = (marks.sealed() or {}).get("seconds")
             entry["seconds"] = round(sum(wave["seconds"] or 0 for wave in entry["waves"]), 2)
         record |= {"state": "failed" if error else "done", "error": error, "ended": _now()}
-        self.store.put_json(RECORD, record | summary)
+        self.store.put_json(RECORD, record | summary, durable=True)
 
     def marks(self, name: str, entry: Mapping[str, Any]) -> list[Marks]:
         where = self.store, name, str(entry["fingerprint"])
@@ -135,9 +134,10 @@ class RunFolder:
 
     def _intact(self, stage: Stage) -> bool:
         """False if the user has deleted one of the stage's results."""
-        files = stage.outputs if is_done(stage) else ()
-        layers_there = all(layer.store.get("info") for layer in stage.layers())
-        return layers_there and all(self.store.exists(name) for name in files)
+        if not all(layer.store.get("info") for layer in stage.layers()):
+            return False
+        files = (self.store.exists(name) for name in stage.outputs)
+        return not is_done(stage) or (all(files) and all(x.has_ends() for x in stage.layers()))
 
 
 def is_done(stage: Stage) -> bool:

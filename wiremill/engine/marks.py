@@ -6,10 +6,10 @@ import time
 import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
-from wiremill.engine.stage import Stage, Wave, work_folder
+from wiremill.engine.stage import WORK, Stage, Wave, work_folder
 from wiremill.errors import DamagedFileError, WiremillError, summarise
 from wiremill.volumes.store import Store
 
@@ -60,6 +60,15 @@ class Marks:
             indices = range(max(span.start, block * BLOCK), min(span.stop, (block + 1) * BLOCK))
             yield from (index for index in indices if str(index) not in done)
 
+    def cut(self, left: int, parts: int) -> list[range]:
+        """Spans that share out the `left` unfinished tasks evenly."""
+        firsts = {left * part // parts for part in range(parts)}
+        starts = sorted(firsts)
+        if left < self.count:
+            pending = enumerate(self.pending(range(self.count)))
+            starts = [index for rank, index in pending if rank in firsts]
+        return [range(*ends) for ends in pairwise([*starts, self.count])]
+
     def all_done(self, span: range) -> bool:
         return next(self.pending(span), None) is None
 
@@ -92,7 +101,9 @@ class Marks:
         """Record a task's failure. A disk that is full must not hide the error itself."""
         log = self.store / "failures" / f"{index}.log"
         damaged = error.url if isinstance(error, DamagedFileError) else None
-        failure = Failure(f"{self.label} task {index}{place}", summarise(error), str(log), damaged)
+        ours = damaged and damaged.startswith(self.store.url.rpartition(WORK)[0])
+        message = summarise(error) + ("; run the spec again to remake it" if ours else "")
+        failure = Failure(f"{self.label} task {index}{place}", message, str(log), damaged)
         try:
             self.store.put(
                 f"failures/{index}.log", "".join(traceback.format_exception(error)).encode()

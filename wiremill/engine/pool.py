@@ -16,6 +16,7 @@ import psutil
 
 from wiremill.engine.lease import Lease
 from wiremill.engine.marks import Failure, Marks
+from wiremill.engine.settings import count_from_environment
 from wiremill.engine.stage import Stage, Wave
 from wiremill.errors import WiremillError
 
@@ -59,8 +60,8 @@ class Job:
 
 
 def cores() -> int:
-    if limit := os.environ.get("WIREMILL_CORES"):
-        return max(int(limit), 1)
+    if limit := count_from_environment("WIREMILL_CORES"):
+        return limit
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

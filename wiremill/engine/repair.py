@@ -23,9 +23,12 @@ def _redo(stage: Stage, url: str) -> bool:
     if url.startswith(f"{stage.scratch.url}/"):
         name, file = url.split("/")[-2:]
         Marks.of(stage, waves[name]).unmark(int(file.partition(".")[0]))
-    for box in filter(None, (layer.chunk_at(url) for layer in stage.layers())):
-        wave, *others = waves.values()
-        if others or wave.grid is None:
-            return False
-        Marks.of(stage, wave).unmark(next(wave.grid.touching(box)))
+        return True
+    if not any(url.startswith(f"{(stage.output / name).url}/") for name in stage.outputs):
+        return True
+    wave, *others = waves.values()
+    box = next(filter(None, (layer.chunk_at(url) for layer in stage.layers())), None)
+    if others or box is None or wave.grid is None:
+        return False
+    Marks.of(stage, wave).unmark(next(wave.grid.touching(box)))
     return True

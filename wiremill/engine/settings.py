@@ -1,6 +1,7 @@
 """Strict settings models, and the files that fill them."""
 
 import difflib
+import os
 import re
 import typing
 from collections.abc import Iterable, Mapping
@@ -26,7 +27,11 @@ class Settings(BaseModel):
     """Unknown keys are errors, and a field's docstring is its help text."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False
+        extra="forbid",
+        frozen=True,
+        use_attribute_docstrings=True,
+        allow_inf_nan=False,
+        validate_default=True,  # so that a default and the same value written out hash alike
     )
 
 
@@ -72,6 +77,13 @@ class _Loader(yaml.SafeLoader):
                 )
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
+
+
+def count_from_environment(name: str) -> int | None:
+    text = os.environ.get(name, "").strip()
+    if text and not (text.isdecimal() and int(text)):
+        raise WiremillError(f"{name} must be a whole number above 0, not {text!r}")
+    return int(text) if text else None
 
 
 def read_mapping(path: Path) -> dict[str, Any]:

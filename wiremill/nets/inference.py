@@ -16,6 +16,7 @@ from wiremill.nets.models import CHANNELS, STARTER, Model, ModelName, Precision,
 from wiremill.volumes.box import Triple, flip
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import read_mirrored
 from wiremill.volumes.store import Store
 
 Margin = Annotated[int, Field(ge=0)]
@@ -92,7 +93,7 @@ class Inference(Stage):
         predictor, channels = load_predictor(self.model, self.precision), self.layer.channels
         box, unit = self.grid.box(index), self.model.card.architecture.unit
         patches = Patches(self.image.box, self.patch, self.overlap, (1, unit, unit))
-        image = self.image.layer.read_padded(patches.context(box), self.image.box, mirror=True)
+        image = read_mirrored(self.image.layer, patches.context(box), self.image.box)
         if not np.isfinite(image.max()) or not np.isfinite(image.min()):
             raise WiremillError(f"{self.image.layer.store} holds NaN or infinite values near {box}")
 

@@ -1,6 +1,6 @@
 """The training spec."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -34,6 +34,8 @@ class Volume(Settings):
 class Recipe(Settings):
     """What `wiremill train` reads."""
 
+    format_version: Literal[1] = 1
+    """The version of these keys."""
     task: Task = "affinities"
     """The net to train: affinities, clefts or partners."""
     output: Location

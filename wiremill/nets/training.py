@@ -78,6 +78,8 @@ class Training:
                 raise WiremillError(f"{self.store / self.name} exists; choose another output")
             return
         state = torch.load(io.BytesIO(data), map_location=self.device, weights_only=True)
+        if state["format_version"] > CHECKPOINT_VERSION:
+            raise WiremillError(f"{self.store / self.name}.checkpoint is from a newer wiremill")
         if state["fingerprint"] != self.fingerprint:
             raise WiremillError(
                 f"{self.store / self.name}.checkpoint comes from other settings or data; "

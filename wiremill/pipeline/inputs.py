@@ -6,11 +6,14 @@ from contextlib import contextmanager
 import numpy as np
 
 from wiremill.engine.stage import Feed
-from wiremill.errors import WiremillError
+from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.pipeline.spec import Spec
-from wiremill.volumes.box import Box, describe, flip
+from wiremill.segmentation.annotations import read_classes
+from wiremill.segmentation.weights import to_levels
+from wiremill.volumes.box import Box, Resolution, describe, flip
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import covers
+from wiremill.volumes.store import Store
 
 _INTEGERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64")
 _PROBABILITIES = ("uint8", "float32")
@@ -78,28 +81,40 @@ def _check_form(layer: Layer, role: str) -> None:
 
 def sample_inputs(spec: Spec) -> list[str]:
     """Read a little of each input, to find faults before any work. Returns notes for the user."""
-    from wiremill.segmentation.annotations import read_classes
-    from wiremill.segmentation.weights import to_levels
-
-    feeds, notes = open_inputs(spec), []
+    feeds, notes = open_inputs(spec), list[str]()
     resolution = next(iter(feeds.values())).layer.resolution
     for role, feed in feeds.items():
-        layer = feed.layer
-        region = layer.bounds if role in _OWN_RESOLUTION else feed.box & layer.bounds
-        if not region.size:
-            continue
-        centre = np.add(region.start, region.stop) // 2
+        rival = Store(spec.output) / role
+        if (
+            role in ("affinities", "segmentation")
+            and feed.layer.store != rival
+            and rival.get("info")
+        ):
+            raise WiremillError(
+                f"output already holds {role}, but inputs.{role} names another layer; "
+                "choose another output"
+            )
         with blaming(f"inputs.{role}"):
-            if role == "semantic":
-                middle = np.add(feed.box.start, feed.box.stop) // 2
-                read_classes(layer, Box.around(middle, (8, 64, 64)) & feed.box, resolution)
-            elif role != "output_mask":
-                data = layer.read(Box.around(centre, (8, 64, 64)) & region)
-                if role == "affinities":
-                    to_levels(data)
-        if role == "affinities" and layer.channels == 1:
-            notes.append("inputs.affinities has one channel: it is read as high on membranes.")
+            try:
+                notes += _sample(role, feed, resolution)
+            except DamagedFileError as error:  # the plan is still of use while data is on its way
+                notes.append(f"A run will fail on inputs.{role}: {error}.")
     unused = ["semantic", "somata", "output_mask"] if not spec.segment else []
     unused += ["clefts"] if not spec.synapses else []
     unused += ["truth"] if not (spec.segment or spec.inputs.segmentation) else []
     return notes + [f"No stage uses inputs.{key}." for key in unused if getattr(spec.inputs, key)]
+
+
+def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
+    layer = feed.layer
+    region = feed.box if role in _OWN_RESOLUTION else feed.box & layer.bounds
+    box = Box.around(np.add(region.start, region.stop) // 2, (8, 64, 64)) & region
+    if role == "output_mask" or not box.size:
+        return
+    if role == "affinities" and layer.channels == 1:
+        yield "inputs.affinities has one channel: it is read as high on membranes."
+    data = read_classes(layer, box, resolution) if role == "semantic" else layer.read(box)
+    if role == "affinities":
+        to_levels(data)
+    if role != "clefts" and not data.any():
+        yield f"inputs.{role} is all 0 in the middle of the box."

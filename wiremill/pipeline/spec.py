@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, model_validator
 
 from wiremill.engine.settings import (
     Length,
@@ -72,7 +72,7 @@ class Spec(Settings):
     output: Location
     """The run's folder: new, empty, or that of an earlier run."""
     inputs: Inputs = Inputs()
-    bbox: Annotated[Corners | None, Field()] = None
+    bbox: Corners | None = None
     """`[x0, y0, z0, x1, y1, z1]` in voxels; the second corner is outside. By default, all."""
     affinities: AffinitySettings | None = None
     segment: SegmentSettings | None = None

@@ -49,7 +49,7 @@ class Score(Stage):
 
     name = "score"
     outputs = (SCORES,)
-    slots: ClassVar = {"overlaps": "cpu", "total": "cpu"}
+    slots: ClassVar = {"overlaps": "cpu", "total": "highmem"}
 
     truth: Feed
     segmentations: tuple[Feed, ...]
@@ -64,7 +64,7 @@ class Score(Stage):
         ns = 30 * (1 + len(self.segmentations))
         return [
             Wave.over("overlaps", self.grid, self.count, 40, ns),
-            Wave("total", 1, self.total, 2e8, 1e-3 * len(self.grid)),
+            Wave("total", 1, self.total, 2e8 + 1e5 * len(self.grid), 1e-3 * len(self.grid)),
         ]
 
     def count(self, index: int) -> None:

@@ -19,13 +19,18 @@ class Cost:
     bytes_per_row: float = 400
     ns_per_row: float = 1500
 
+    def rows_left(self, tree: Octree, level: int) -> float:
+        """The rows that all the nodes of `level` pass up."""
+        grid = tree.level(level)
+        sides = zip(grid.shape, grid.bounds.shape, strict=True)
+        open_faces = sum((count - 1) * grid.bounds.size / side for count, side in sides)
+        inner = self.rows_per_voxel * grid.bounds.size if open_faces else 0
+        return self.rows_per_face_voxel * open_faces + inner
+
     def rows_into(self, tree: Octree, level: int) -> float:
         """The rows that the largest node of `level` receives from its children."""
-        children = tree.level(level - 1)
-        child, node = children.box(0), tree.level(level).box(0)
-        sides = zip(children.shape, child.shape, strict=True)
-        faces = sum(min(count - 1, 2) * child.size / side for count, side in sides)
-        return (faces * self.rows_per_face_voxel / child.size + self.rows_per_voxel) * node.size
+        share = tree.level(level).box(0).size / tree.leaves.bounds.size
+        return self.rows_left(tree, level - 1) * share
 
 
 WATERSHED = Cost(16, 35, 25, 0.1, 0)

@@ -9,7 +9,7 @@ from wiremill.errors import WiremillError
 from wiremill.segmentation import weights
 from wiremill.segmentation.site import CHANNELS, face, step
 from wiremill.volumes.box import Box, triple
-from wiremill.volumes.resample import read_nearest
+from wiremill.volumes.resample import read_mirrored, read_nearest
 
 _BEFORE = tuple(
     tuple(slice(None, -1) if axis == 2 - channel else slice(1, None) for axis in range(3))
@@ -36,7 +36,7 @@ class Edges:
             return self._levels(layer.read(box), box)
 
         wider = box.grown((1, 1, 1), (0, 0, 0))
-        data = layer.read_padded(wider, volume)
+        data = read_mirrored(layer, wider, volume)
         if layer.channels == 1:
             inside = 255 - data if data.dtype == np.uint8 else np.float32(1) - data
             data = np.stack([np.minimum(inside[_HERE], inside[before]) for before in _BEFORE])

@@ -31,9 +31,9 @@ class SizeConstraint(Settings):
     below: Fraction = 0.5
     """It applies to contacts with a lower mean affinity; 0 switches it off."""
     both: Voxels = 1_000
-    """It forbids a merge if both objects have more supervoxels than this,"""
+    """Both objects must have more supervoxels than this."""
     one: Voxels = 10_000
-    """and one of them has more than this."""
+    """One of them must have more supervoxels than this."""
 
 
 class SemanticConstraint(Settings):
@@ -42,9 +42,9 @@ class SemanticConstraint(Settings):
     below: Fraction = 0.5
     """It applies to contacts with a lower mean affinity; 0 switches it off."""
     voxels: Voxels = 170_000
-    """An object has a class once it has this many voxels,"""
+    """An object has a class once it has this many voxels."""
     share: Annotated[float, Field(gt=0.5, le=1)] = 0.6
-    """and this share of them agree."""
+    """The share of its voxels that must agree on the class."""
 
 
 class SegmentSettings(Settings):
@@ -69,9 +69,7 @@ class SegmentSettings(Settings):
     myelin_threshold: Fraction = 0.3
     """Voxels whose fourth affinity channel is above this lose their edges; 1 keeps them all."""
     size_constraint: SizeConstraint = SizeConstraint()
-    """The size constraint."""
     semantic_constraint: SemanticConstraint = SemanticConstraint()
-    """The semantic constraint."""
 
     @property
     def rules(self) -> Rules:

@@ -14,6 +14,7 @@ from wiremill.synapses.clefts_stage import TABLE
 from wiremill.volumes.box import Box, Triple, flip
 from wiremill.volumes.cache import CachedLayer
 from wiremill.volumes.grid import Grid
+from wiremill.volumes.resample import read_mirrored
 from wiremill.volumes.rows import concatenate, take
 from wiremill.volumes.tables import read_parquet, write_parquet
 
@@ -93,7 +94,7 @@ class Synapses(Stage):
             first = np.add(np.unravel_index(int(cleft) - 1, volume.shape), volume.start)
             window = Box.around(first, window.shape)
         mask = clefts.read(window, volume) == cleft
-        image = normalise(self.image.layer.read_padded(window, volume, mirror=True))
+        image = normalise(read_mirrored(self.image.layer, window, volume))
         prediction = load_predictor(self.model, self.precision)(np.stack([image, mask], dtype="f4"))
         partners = choose_partners(mask, segments.read(window, volume), prediction, resolution)
         point = nearest_voxel(mask, centroid - window.start, resolution) + window.start

@@ -30,10 +30,9 @@ def import_volume(
     """Stream `source` into `store`. The metadata comes last, so half an import never opens."""
     channels = _channels(source, kind)
     dtype = _stored_dtype(source.dtype, kind)
+    store.check_writable()
     if next(store.names(), None) is not None and not store.exists(_UNFINISHED):
         raise WiremillError(f"{store} is not empty; import into a new folder, or remove it first")
-    if store.path and store.path.is_file():
-        raise WiremillError(f"{store} is a file; import into a new folder")
 
     bounds = Box.at(offset, source.shape[-3:])
     slabs = Grid(bounds, _slab(source))

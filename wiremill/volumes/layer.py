@@ -7,7 +7,6 @@ import json
 import math
 import re
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ import numpy as np
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.volumes import chunks
 from wiremill.volumes.box import Box, Resolution, Triple, describe, flip, triple
-from wiremill.volumes.bucket import reaching
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.rows import encode_runs
 from wiremill.volumes.store import Store
@@ -40,6 +38,7 @@ class Layer:
     block: Triple = (8, 8, 8)
     key: str = ""
     fill_missing: bool = False
+    own: bool = False
 
     @classmethod
     def new(
@@ -51,7 +50,7 @@ class Layer:
         encoding = "compressed_segmentation" if labels else "raw"
         key = "_".join(f"{nm:.10g}" for nm in flip(resolution))
         grid = Grid(tasks.bounds, chunk)
-        return cls(store, grid, resolution, dtype, channels, labels, encoding, key=key)
+        return cls(store, grid, resolution, dtype, channels, labels, encoding, key=key, own=True)
 
     @classmethod
     def open(
@@ -126,25 +125,20 @@ class Layer:
             digest.update(self.store.get(name) or self.store.get(f"{name}.gz") or b"")
         return digest.hexdigest()[:16]
 
+    def has_ends(self) -> bool:
+        """Whether the first and the last chunk are there."""
+        return all(self.store.exists(self._name(self.grid.box(i))) for i in (0, len(self.grid) - 1))
+
     def read(self, box: Box) -> np.ndarray:
         """The voxels of `box`. A chunk that is absent is an error, unless `fill_missing` is set."""
         if box not in self.bounds:
             raise WiremillError(f"{box} is outside {self.store}, which covers {self.bounds}")
         data = self._read_plain(box)
         if data is None:
-            with reaching(str(self.store)):
-                data = self._read_any(box)
-        return data[0] if self.channels == 1 else data
+            from wiremill.volumes.cloud import download
 
-    def read_padded(self, box: Box, limit: Box, *, mirror: bool = False) -> np.ndarray:
-        """The voxels of `box`, with zeros or a mirror image for those outside `limit`."""
-        inner = box & limit
-        data = self.read(inner)
-        if inner == box:
-            return data
-        spans = zip(inner.within(box), box.shape, strict=True)
-        widths = [(0, 0)] * (data.ndim - 3) + [(s.start, n - s.stop) for s, n in spans]
-        return np.pad(data, widths, "symmetric") if mirror else np.pad(data, widths)
+            data = download(self, box)
+        return data[0] if self.channels == 1 else data
 
     def write(self, box: Box, data: np.ndarray) -> None:
         """Store whole chunks. A write to part of a chunk would race with the rest of it."""
@@ -182,7 +176,7 @@ class Layer:
             return None
         return Box.from_xyz([int(span[end]) for end in (0, 1) for span in spans])
 
-    def _url(self, box: Box) -> str:
+    def chunk_url(self, box: Box) -> str:
         return (self.store / self._name(box)).url
 
     def _name(self, box: Box) -> str:
@@ -202,50 +196,10 @@ class Layer:
             try:
                 chunk = chunks.decode(encoded, self.encoding, shape, self.dtype, self.block)
             except ValueError as error:
-                raise DamagedFileError(self._url(part), f"is damaged: {error}") from None
+                raise DamagedFileError(self.chunk_url(part), f"is damaged: {error}") from None
             shared = part & box
             data[:, *shared.within(box)] = chunk[:, *shared.within(part)]
         return data
-
-    def _read_any(self, box: Box) -> np.ndarray:
-        from cloudvolume import Bbox
-        from cloudvolume.exceptions import EmptyVolumeException
-
-        try:
-            data = _cloud_volume(self).download(Bbox(flip(box.start), flip(box.stop)))
-        except (EmptyVolumeException, ValueError) as error:
-            raise self._diagnose(box, error) from None
-        return np.ascontiguousarray(np.asarray(data).T)
-
-    def _diagnose(self, box: Box, error: Exception) -> WiremillError:
-        """Find the chunk behind an error of cloud-volume's."""
-        from cloudvolume import Bbox
-        from cloudvolume.exceptions import EmptyVolumeException
-
-        for part in map(self.grid.box, self.grid.touching(box)):
-            try:
-                _cloud_volume(self).download(Bbox(flip(part.start), flip(part.stop)))
-            except EmptyVolumeException:
-                hint = "in an input whose absent chunks mean empty space, set inputs.fill_missing"
-                return DamagedFileError(self._url(part), f"is missing; {hint}")
-            except ValueError as cause:
-                return DamagedFileError(self._url(part), f"is damaged: {cause}")
-        return WiremillError(f"cannot read {box} of {self.store}: {error}")
-
-
-@lru_cache(maxsize=16)
-def _cloud_volume(layer: Layer) -> Any:
-    from cloudvolume import CloudVolume
-
-    # parallel=1: inside an Airflow task, cloud-volume's own processes read zeros without a word.
-    volume = CloudVolume(
-        f"precomputed://{layer.store.url}",
-        fill_missing=layer.fill_missing,
-        parallel=1,
-        progress=False,
-    )
-    volume.mip = [scale["key"] for scale in volume.info["scales"]].index(layer.key)
-    return volume
 
 
 def _pick_scale(scales: list[Any], resolution: Resolution | None, store: Store) -> Any:

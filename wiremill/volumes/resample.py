@@ -1,4 +1,4 @@
-"""Read a layer on another layer's voxels."""
+"""Read a layer on another layer's voxels, or beyond its own."""
 
 import numpy as np
 
@@ -37,7 +37,25 @@ def read_nearest(layer: Layer, box: Box, resolution: Resolution) -> np.ndarray:
             zip(layer.resolution, layer.bounds.start, layer.bounds.stop, strict=True)
         )
     ]
-    data = layer.read(Box(triple(p[0] for p in picks), triple(p[-1] + 1 for p in picks)))
+    return _read_picks(layer, picks)
+
+
+def read_mirrored(layer: Layer, box: Box, limit: Box) -> np.ndarray:
+    """The voxels of `box`, where space beyond `limit` holds its mirror images."""
+    if box in limit:
+        return layer.read(box)
+    picks = []
+    for start, stop, origin, side in zip(
+        box.start, box.stop, limit.start, limit.shape, strict=True
+    ):
+        phase = (np.arange(start, stop) - origin) % (2 * side)
+        picks.append(origin + np.minimum(phase, 2 * side - 1 - phase))
+    return _read_picks(layer, picks)
+
+
+def _read_picks(layer: Layer, picks: list[np.ndarray]) -> np.ndarray:
+    """The voxels at every combination of the z, y and x in `picks`."""
+    data = layer.read(Box(triple(p.min() for p in picks), triple(p.max() + 1 for p in picks)))
     for axis, pick in zip((-1, -2, -3), picks[::-1], strict=True):
-        data = data.take(pick - pick[0], axis)
+        data = data.take(pick - pick.min(), axis)
     return data

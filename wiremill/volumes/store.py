@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -31,6 +32,8 @@ def to_url(location: str | Path, base: Path | None = None) -> str:
     text = str(location).removeprefix("precomputed://").removeprefix("file://")
     if _SCHEME.match(text):
         parts = urlsplit(text)
+        if parts.scheme not in ("gs", "s3", "http", "https"):
+            raise WiremillError(f"{parts.scheme}:// is none of file://, gs://, s3:// and https://")
         if "@" in parts.netloc or parts.query:
             raise WiremillError(
                 f"a {parts.scheme}:// URL holds a login or a query, which would end up in logs "
@@ -62,6 +65,14 @@ class Store:
     def path(self) -> Path | None:
         """The folder on this machine, if it is on this machine."""
         return Path(str(self) or "/") if self.url.startswith("file://") else None
+
+    def check_writable(self) -> None:
+        if self.url.startswith("http"):
+            raise WiremillError(f"cannot write to {self}; use a folder, gs:// or s3://")
+        if self.path:
+            nearest = next(path for path in (self.path, *self.path.parents) if path.exists())
+            if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+                raise WiremillError(f"cannot write to {self}: {nearest} is not a writable folder")
 
     def get(self, name: str, span: tuple[int, int] | None = None) -> bytes | None:
         """A file, or its bytes from `span[0]` up to `span[1]`; None if there is no such file."""
@@ -111,8 +122,12 @@ class Store:
 
     def exists(self, name: str) -> bool:
         """Whether `name` is a file, or a folder with a file in it."""
-        is_file = (self.path / name).is_file() if self.path else self.get(name) is not None
-        return is_file or next((self / name).names(), None) is not None
+        if next((self / name).names(), None) is not None:
+            return True
+        if self.path:
+            return (self.path / name).is_file()
+        with bucket(self.url) as files:
+            return files.exists(name)
 
     def names(self) -> Iterator[str]:
         """Every file below this folder, by its relative name."""
@@ -128,7 +143,9 @@ class Store:
         """Remove a file or a folder, if it is there."""
         if self.path is None:
             with bucket(self.url) as files:
-                files.delete([name, *(f"{name}/{below}" for below in (self / name).names())])
+                names = chain([name], (f"{name}/{below}" for below in (self / name).names()))
+                while page := list(islice(names, 10_000)):
+                    files.delete(page)
         elif (self.path / name).is_dir() and not (self.path / name).is_symlink():
             shutil.rmtree(self.path / name)
         else:
@@ -141,8 +158,16 @@ class Store:
         except ValueError as error:
             raise WiremillError(f"{self / name} is not valid JSON: {error}") from None
 
-    def put_json(self, name: str, value: Any) -> None:
-        self.put(name, json.dumps(value, indent=2).encode())
+    def put_json(self, name: str, value: Any, *, durable: bool = False) -> None:
+        """`durable` is for a file that could not be made again after a power cut."""
+        data = json.dumps(value, indent=2).encode()
+        if not (durable and self.path):
+            self.put(name, data)
+            return
+        with self.writing(name) as draft, draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
 
     def get_arrays(self, name: str) -> Arrays:
         return self.unpack(name, self.require(name))
