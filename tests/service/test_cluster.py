@@ -1,0 +1,171 @@
+"""Celery, PostgreSQL and Redis as docker-compose.yml starts them, with workers that runs start."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+
+import httpx
+import psutil
+import pytest
+import yaml
+
+from tests.helpers import cli, contents, done_marks, wait_for, write_spec
+from tests.service.deployment import COMPOSE, Deployment, interpolate, kill_family
+from wiremill.cluster_mgmt.cluster import Demand
+from wiremill.service.client import RunId
+
+
+@pytest.fixture(scope="module")
+def deployment(tmp_path_factory):
+    deployment = Deployment(tmp_path_factory.mktemp("deployment"))
+    try:
+        deployment.up()
+        yield deployment
+    finally:
+        deployment.down()
+
+
+def submit(deployment, spec):
+    output = cli("run", spec, "--detach", env=deployment.remote).stdout
+    return RunId("reconstruct", re.search(r"Run (\S+):", output)[1])
+
+
+def ended(deployment, run):
+    states = {"success", "failed"}
+    return wait_for(lambda: {deployment.client.state(run)} & states, "the run's end", 400, 1).pop()
+
+
+def test_the_compose_file_follows_the_schema_and_has_no_default_secret():
+    check = ["-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE]
+    result = subprocess.run([sys.executable, *check], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
+    secrets = re.findall(r"\$\{\w*(?:PASSWORD|SECRET|KEY)\w*(..)", COMPOSE.read_text())
+    assert set(secrets) == {":?"}
+    services = yaml.safe_load(COMPOSE.read_text())["services"].values()
+    assert all("healthcheck" in service or service["restart"] == "no" for service in services)
+    ports = [port for service in services for port in interpolate(service.get("ports", []), {})]
+    assert {port.split(":")[0] for port in ports} == {"127.0.0.1"}
+
+
+def test_health_checks_and_logins(deployment):
+    for name in ("api-server", "scheduler", "dag-processor", "manager"):
+        wait_for(lambda name=name: deployment.is_healthy(name), f"{name} to be healthy")
+    assert httpx.get(f"{deployment.client.url}/api/v2/dags").status_code == 401
+
+
+def test_two_runs_at_once_equal_the_local_engine(deployment, whole_spec, job, tmp_path):
+    keys, expected = whole_spec
+    assert not deployment.workers()
+    small = submit(deployment, job.spec())
+    wrong = deployment.remote | {"WIREMILL_AIRFLOW_PASSWORD": "guess"}
+    spec = write_spec(tmp_path / "whole.json", output="whole", **keys)
+    assert "refused the login" in cli("run", spec, env=wrong, status=1).stderr
+    output = cli("run", spec, env=deployment.remote).stdout
+    whole = RunId("reconstruct", re.search(r"Run (\S+):", output)[1])
+    assert ended(deployment, small) == "success"
+    assert (contents(tmp_path / "whole"), contents(job.output)) == (expected, job.expected)
+    assert "Machine-hours used" in output
+    assert not deployment.workers()
+
+    runs = [deployment.client.request("GET", run.path) for run in (small, whole)]
+    assert max(run["start_date"] for run in runs) < min(run["end_date"] for run in runs)
+    task = deployment.client.request("GET", f"{whole.path}/taskInstances/affinities.predict/0")
+    assert task["queue"] == "gpu"
+
+    first, *stages, last = deployment.inbox.about(whole)
+    assert (first["event"], last["event"]) == ("started", "finished")
+    assert sorted(message["stage"] for message in stages) == sorted(first["plan"])
+    assert last["machine_hours"] > 0
+    assert f"VOI {last['scores']['voi']:.3f}" in last["text"]
+    slack = deployment.inbox.about(small, "slack")
+    assert len(slack) == 4
+    assert all("run &lt;&amp;&gt;" in message["text"] for message in slack)
+
+
+def test_a_run_survives_a_killed_task_a_killed_worker_and_a_scheduler_restart(deployment, job):
+    deployment.inbox.status = 500
+    job.hang()
+    run = submit(deployment, job.spec())
+    _, first = wait_for(lambda: deployment.stuck_batch(job), "the batch to hang", pause=1)
+    before = done_marks(job.output)
+    first.kill()
+    worker, _ = wait_for(lambda: deployment.stuck_batch(job, first), "a retry", pause=1)
+    kill_family(worker)
+    job.mend()
+    wait_for(lambda: job.is_done(5), "another worker to take the batch")
+    deployment.kill("scheduler")
+    deployment.start("scheduler")
+
+    assert ended(deployment, run) == "success"
+    deployment.inbox.status = 200
+    assert contents(job.output) == job.expected
+    assert before.items() < done_marks(job.output).items()
+    assert not deployment.workers()
+
+
+def assert_failed(deployment, run, job, cause):
+    assert ended(deployment, run) == "failed"
+    assert not deployment.workers()
+    (alert,) = (message for message in deployment.inbox.about(run) if message["event"] == "failed")
+    assert cause in alert["error"]
+    assert alert["link"].startswith(deployment.client.url)
+    record = json.loads((job.output / "run.json").read_text())
+    assert record["state"] == "failed"
+    assert cause in record["error"]
+
+
+def test_a_wave_whose_tasks_fail_sends_one_alert(deployment, job):
+    job.fail()
+    next(job.folder.glob("affinities/*/16-32_48-64_0-4")).write_bytes(b"")
+    assert_failed(deployment, submit(deployment, job.spec()), job, "is damaged")
+    assert len(list(job.output.glob(".wiremill/*/*/waves/leaves/failures/*.log"))) > 1
+
+
+def test_cancelling_as_the_ui_does(deployment, job):
+    job.hang()
+    run = submit(deployment, job.spec())
+    wait_for(lambda: job.is_done(4), "the first tasks")
+    deployment.client.request("PATCH", run.path, {"state": "failed"})
+    assert_failed(deployment, run, job, "cancelled")
+
+
+@pytest.mark.parametrize("unit", ["hours", "machine_hours"])
+def test_limits(deployment, job, unit):
+    job.hang()
+    run = submit(deployment, job.spec(limits={unit: 0.004}))
+    assert_failed(deployment, run, job, f"its limit of 0.004 {unit.replace('_', '-')}")
+
+
+def test_the_watchdog_ends_a_run_whose_batches_never_start_and_frees_what_nobody_holds(
+    deployment, job
+):
+    run = submit(deployment, job.spec(limits={"hours": 0.003}))
+    for pid in wait_for(
+        lambda: len(deployment.workers()) == 2 and deployment.workers(), "workers"
+    ).values():
+        psutil.Process(pid).suspend()
+    deployment.cluster.acquire("reconstruct/long gone", Demand("watershed", "cpu", 9, 1))
+    time.sleep(0.003 * 3600)
+    deployment.client.trigger("watchdog", {})
+    assert_failed(deployment, run, job, "its limit of 0.003 hours")
+    assert deployment.cluster.runs() == []
+
+
+def test_a_run_that_is_cancelled_before_it_begins_fails(deployment, job):
+    deployment.kill("scheduler")
+    run = submit(deployment, job.spec())
+    deployment.client.request("PATCH", run.path, {"state": "failed"})
+    deployment.start("scheduler")
+    assert ended(deployment, run) == "failed"
+    assert [message["event"] for message in deployment.inbox.about(run)] == ["failed"]
+    assert not job.output.exists()
+
+
+def test_no_secret_reaches_a_log_or_an_alert(deployment):
+    logs = [*deployment.folder.rglob("*.log")]
+    assert any("dag_id=reconstruct" in str(log) for log in logs)
+    secrets = ["hush-hush", *(value for value in deployment.secrets.values() if len(value) > 10)]
+    for text in (json.dumps(deployment.inbox.messages), *(log.read_text() for log in logs)):
+        assert not [secret for secret in secrets if secret in text]

@@ -1,0 +1,143 @@
+"""The embedded service, kept up by `wiremill up`."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+
+import httpx
+import psutil
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.helpers import WIREMILL, cli, contents, missing, wait_for, write_spec
+from wiremill.service.client import Client, RunId
+from wiremill.service.home import USER, Home
+
+
+@pytest.fixture(scope="module")
+def service():
+    with subprocess.Popen([*WIREMILL, "up"], stdout=subprocess.PIPE, text=True) as up:
+        try:
+            url = re.fullmatch(r"Airflow is at (\S+)\n", up.stdout.readline())[1]
+            yield Client(url, USER, Home.default().password())
+        finally:
+            family = psutil.Process(up.pid).children(recursive=True)
+            up.send_signal(signal.SIGINT)
+        assert Home.default().password() not in up.stdout.read()
+    assert up.returncode == 0
+    assert not psutil.wait_procs(family, 20)[1]
+
+
+def ended(service, run):
+    return wait_for(lambda: {service.state(run)} & {"success", "failed"}, "the run's end").pop()
+
+
+def test_both_engines_give_the_same_files_and_a_second_run_does_nothing(
+    service, whole_spec, tmp_path
+):
+    keys, expected = whole_spec
+    spec = write_spec(tmp_path / "spec.json", output="run", **keys)
+    run = RunId("reconstruct", re.search(r"Run (\S+):", cli("run", spec).stdout)[1])
+    assert contents(tmp_path / "run") == expected
+
+    def state(task):
+        return service.request("GET", f"{run.path}/taskInstances/{task}")["state"]
+
+    nodes = ["setup", "level_1/0", "level_2", "teardown"]
+    assert [state(f"watershed.{node}") for node in nodes] == [
+        "success",
+        "success",
+        "skipped",
+        "success",
+    ]
+    results = [path for path in (tmp_path / "run").rglob("*") if path.is_file()]
+    times = {path: path.stat().st_mtime_ns for path in results if path.name != "run.json"}
+    cli("run", spec)
+    assert times == {path: path.stat().st_mtime_ns for path in times}
+
+
+def test_it_listens_on_loopback_only_and_wants_a_login(service):
+    home = Home.default()
+    family = psutil.Process(home.service()["process"][1]).children(recursive=True)
+    pids = {process.pid for process in family}
+    listening = {
+        c.laddr.ip for c in psutil.net_connections() if c.status == "LISTEN" and c.pid in pids
+    }
+    assert listening == {"127.0.0.1"}
+    for path in ("/api/v2/dags", "/api/v2/dags/reconstruct/dagRuns", "/api/v2/plugins"):
+        assert httpx.get(service.url + path).status_code == 401
+    assert not any(
+        plugin["fastapi_apps"] for plugin in service.request("GET", "/api/v2/plugins")["plugins"]
+    )
+    assert not any(path.stat().st_mode & 0o077 for path in (home.path, home.passwords))
+
+
+def test_a_run_from_the_form_in_a_browser(service, job, tmp_path):
+    browser_path = shutil.which("chromium") or missing("Chromium is not installed")
+    with sync_playwright() as playwright:
+        offline = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        page = playwright.chromium.launch(executable_path=browser_path, args=offline).new_page()
+        page.set_default_timeout(60_000)
+        page.goto(f"{service.url}/dags/reconstruct")
+        page.fill("input[name=username]", USER)
+        page.fill("input[name=password]", Home.default().password())
+        page.click("button[type=submit]")
+        page.get_by_role("button", name="Trigger").first.click()
+        page.fill(
+            "[name=element_spec]", str(job.spec(segment=job.keys["segment"] | {"threshold": 0}))
+        )
+        page.fill("[name=element_output]", str(tmp_path / "from the form"))
+        page.get_by_role("button", name="segment", exact=True).click()
+        page.locator("[name='element_segment.threshold']").press_sequentially("0.6")
+        page.screenshot(path=tmp_path / "form.png")
+        page.get_by_role("dialog").get_by_role("button", name="Trigger").click()
+        page.wait_for_url("**/runs/manual*")
+        badge = page.get_by_test_id("header-card").get_by_test_id("state-badge")
+        expect(badge).to_have_text("Success", timeout=300_000)
+        page.screenshot(path=tmp_path / "run.png")
+    assert contents(tmp_path / "from the form") == job.expected
+
+
+def test_runs_from_airflows_own_command_line(service, whole_spec, tmp_path):
+    keys, expected = whole_spec
+    conf = {"output": str(tmp_path / "run"), "inputs": {"image": str(keys["inputs"]["image"])}}
+    conf["bbox"] = keys["bbox"]
+    airflow = [WIREMILL[0], "-m", "airflow", "dags", "trigger", "inference", "--run-id=good"]
+    environment = os.environ | {"AIRFLOW_HOME": str(Home.default().path)}
+    subprocess.run([*airflow, "--conf", json.dumps(conf)], env=environment, check=True)
+    typo = json.dumps(conf | {"segment.treshold": 0.5})
+    cli("airflow", "dags", "trigger", "segmentation", "--run-id=bad", "--conf", typo)
+
+    assert ended(service, RunId("inference", "good")) == "success"
+    assert contents(tmp_path / "run").items() < expected.items()
+    assert ended(service, RunId("segmentation", "bad")) == "failed"
+    assert "did you mean segment.threshold?" in service.error(RunId("segmentation", "bad"))
+
+
+def test_a_failed_task_prints_its_error_and_its_log(service, job):
+    job.fail()
+    error = cli("run", job.spec(), status=1).stderr
+    assert re.search(
+        r"watershed/leaves task \d at .* failed: .*48-64_16-32_12-16 is damaged", error
+    )
+    with open(re.search(r"^Log: (.*)$", error, re.MULTILINE)[1]) as log:
+        assert "Traceback" in log.read()
+    assert os.listdir(re.search(r"^Airflow's logs: (.*)$", error, re.MULTILINE)[1])
+    assert "is damaged" in cli("status", job.output).stdout
+
+
+def test_detach_and_cancel(service, job):
+    job.hang()
+    run = RunId(
+        "reconstruct", re.search(r"Run (\S+):", cli("run", job.spec(), "--detach").stdout)[1]
+    )
+    wait_for(lambda: job.is_done(2), "the first tasks")
+    for engine in ("airflow", "local"):
+        refusal = cli("run", job.spec(), f"--engine={engine}", status=1).stderr
+        assert f"is in use by the run reconstruct/{run.run}" in refusal
+    cli("cancel", job.output)
+    assert service.state(run) == "failed"
+    assert "cancelled with `wiremill cancel`" in cli("status", job.output).stdout

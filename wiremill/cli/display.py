@@ -1,0 +1,60 @@
+"""What the commands print. Users' text is never read as markup."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from wiremill.volumes.box import Box
+from wiremill.volumes.grid import Grid
+
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def bars() -> Progress:
+    """Progress bars on standard error, if that is a terminal."""
+    columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn(elapsed_when_finished=True)
+    label = TextColumn("{task.description}", markup=False)
+    return Progress(label, *columns, console=err, disable=not err.is_terminal, refresh_per_second=2)
+
+
+def tracker(label: str) -> Callable[[Grid], Iterator[Box]]:
+    def track(grid: Grid) -> Iterator[Box]:
+        with bars() as progress:
+            yield from progress.track(iter(grid), len(grid), description=label)
+
+    return track
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
+    """The first `left` columns are text, and the rest numbers."""
+    table = Table(box=None, pad_edge=False)
+    for number, title in enumerate(header):
+        table.add_column(title, justify="left" if number < left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    out.print(table, soft_wrap=False)
+
+
+def print_scores(scores: Mapping[str, Any]) -> None:
+    keys = ("adapted_rand_error", "voi_split", "voi_merge", "voi")
+    named = [("segmentation", scores)]
+    named += [(f"threshold {entry['threshold']:g}", entry) for entry in scores.get("sweep", ())]
+    rows = ([name, *(f"{s[key]:.3f}" for key in keys), f"{s['segments']:,}"] for name, s in named)
+    print_table(["", "Adapted Rand error", "VOI split", "VOI merge", "VOI", "Segments"], rows)
+
+
+def size(count: float) -> str:
+    power = min(int(math.log10(max(count, 1)) // 3), 5)
+    value = count / 1000**power
+    return f"{value:.{int(value < 10 and power > 0)}f} {' kMGTP'[power].strip()}B"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"

@@ -1,0 +1,57 @@
+"""Show a run's progress while it goes."""
+
+import threading
+import time
+from contextlib import suppress
+from typing import Self
+
+from rich.progress import TaskID
+
+from wiremill.cli.display import bars, duration, err
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.progress import read_progress
+
+
+class Monitor:
+    """Reads the run's folder from a thread: bars in a terminal, a line for each stage elsewhere."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder, self._run = folder, ""
+        self._bars, self._shown, self._ended = bars(), dict[str, TaskID](), set[str]()
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._watch, daemon=True)
+
+    def follow(self, run: str) -> None:
+        """Show nothing until the folder belongs to `run`, as it may hold an older one's marks."""
+        self._run = run
+
+    def __enter__(self) -> Self:
+        self._bars.start()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._thread.join()
+        self._refresh()
+        if not self._bars.disable:
+            self._bars.stop()
+
+    def _watch(self) -> None:
+        pause = 0.5
+        while not self._stop.wait(pause):
+            start = time.monotonic()
+            self._refresh()
+            pause = max(1.0, 20 * (time.monotonic() - start))  # listing a large bucket is slow
+
+    def _refresh(self) -> None:
+        with suppress(Exception):  # the run reports its own faults; a display must not add any
+            progress = read_progress(self._folder)
+            for stage in progress.stages if progress.record["run"] == self._run else ():
+                if stage.name not in self._shown:
+                    self._shown[stage.name] = self._bars.add_task("", total=stage.tasks)
+                label = f"{stage.name} ({stage.wave})" if stage.wave and stage.done else stage.name
+                self._bars.update(self._shown[stage.name], completed=stage.done, description=label)
+                if self._bars.disable and stage.wave is None and stage.name not in self._ended:
+                    self._ended.add(stage.name)
+                    err.print(f"{stage.name}: done, {duration(stage.seconds)}")

@@ -1,0 +1,123 @@
+"""`check`, `run` and `status`."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import psutil
+
+from wiremill.cli.display import duration, out, print_scores, print_table, size
+from wiremill.cli.monitor import Monitor
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.local import run_locally
+from wiremill.engine.marks import Marks
+from wiremill.engine.plan import Plan
+from wiremill.engine.progress import StageProgress, read_progress
+from wiremill.engine.settings import parse_overrides
+from wiremill.errors import WiremillError
+from wiremill.pipeline.inputs import sample_inputs
+from wiremill.pipeline.spec import load_spec
+from wiremill.pipeline.stages import make_plan
+from wiremill.review.scoring import SCORES
+from wiremill.volumes.box import describe
+from wiremill.volumes.store import Store, to_url
+
+
+def checked_plan(path: Path, assignments: Sequence[str]) -> Plan:
+    spec = load_spec(path, parse_overrides(assignments))
+    plan = make_plan(spec)
+    notes = sample_inputs(spec)
+    plan.folder.check(plan.stages)
+    _print_plan(plan, notes)
+    return plan
+
+
+def _print_plan(plan: Plan, notes: list[str]) -> None:
+    feed = plan.stages[0].feeds()[0]
+    out.print(f"Volume  {describe(feed.box.shape)} voxels of {describe(feed.layer.resolution)} nm")
+    out.print(f"Output  {plan.folder.store}\n")
+    outdated, rows, seconds, storage = plan.folder.outdated(plan.stages), [], 0.0, 0.0
+    for stage in plan.stages:
+        waves = stage.waves()
+        left = [
+            w.count - (0 if stage.name in outdated else Marks.of(stage, w).done()) for w in waves
+        ]
+        time = sum(count * wave.seconds for count, wave in zip(left, waves, strict=True))
+        memory = max(wave.memory for wave in waves)
+        counts = len(waves), sum(wave.count for wave in waves), sum(left)
+        figures = size(memory), size(stage.storage()), duration(time)
+        rows.append([stage.name, *(f"{count:,}" for count in counts), *figures])
+        seconds, storage = seconds + time, storage + stage.storage()
+        if memory > psutil.virtual_memory().total:
+            notes.append(f"A task of {stage.name} needs more memory than this machine has.")
+    rows.append(["total", "", "", "", "", size(storage), duration(seconds)])
+    print_table(["Stage", "Waves", "Tasks", "To do", "Memory a task", "Storage", "Core time"], rows)
+    out.print("Memory, storage and time are estimates.")
+    if outdated:
+        notes.append(f"Running this replaces the earlier results of {', '.join(outdated)}.")
+    for note in notes:
+        out.print(f"Note: {note}")
+    out.print()
+
+
+def run_spec(
+    path: Path, assignments: Sequence[str], local: bool, workers: int | None, detach: bool = False
+) -> None:
+    if local and detach:
+        raise WiremillError("--detach needs Airflow; leave out --engine local")
+    plan = checked_plan(path, assignments)
+    if local or (not detach and plan.is_done()):
+        with Monitor(plan.folder) as monitor:
+            run_locally(plan, workers, plan.spec["limits"].get("hours"), monitor.follow)
+    else:
+        from wiremill.cli.service import run_through_airflow
+
+        run_through_airflow(plan, workers, detach)
+    if not detach:
+        _print_results(plan)
+
+
+def _print_results(plan: Plan) -> None:
+    store, outputs = plan.folder.store, [name for stage in plan.stages for name in stage.outputs]
+    out.print(f"\nDone. {store} holds {', '.join(outputs)} and run.json.")
+    if hours := (plan.folder.record() or {}).get("machine_hours"):
+        out.print(f"Machine-hours used: {hours:.3g}")
+    if SCORES in outputs and (scores := store.get_json(SCORES)):
+        out.print()
+        print_scores(scores)
+
+
+def show_status(output: str, as_json: bool) -> None:
+    progress = read_progress(RunFolder(Store(to_url(output))))
+    record = progress.record
+    if as_json:
+        facts = {"run": record["run"], "state": progress.state, "error": record.get("error")}
+        print(
+            json.dumps(facts | {"stages": [asdict(stage) for stage in progress.stages]}, indent=2)
+        )
+        return
+    out.print(f"Run {record['run']}, started {record['started']}: {progress.state}\n")
+    rows = (
+        [
+            stage.name,
+            _state(stage),
+            f"{stage.done:,} / {stage.tasks:,}",
+            duration(stage.seconds),
+            duration(stage.seconds_left) if stage.wave else "",
+        ]
+        for stage in progress.stages
+    )
+    print_table(["Stage", "State", "Tasks", "Time", "Time left"], rows, left=2)
+    for problem in progress.failures[:5] or filter(None, [record.get("error")]):
+        out.print(f"\n{problem}")
+    if progress.state in ("failed", "stopped"):
+        out.print("\nRun the spec again to go on from here.")
+
+
+def _state(stage: StageProgress) -> str:
+    if stage.failures:
+        return "failed"
+    if stage.wave is None:
+        return "done"
+    return f"at {stage.wave}" if stage.done or stage.seconds else "waiting"

@@ -1,0 +1,122 @@
+"""The commands that talk to Airflow: `run`, `cancel`, `up` and `secrets`."""
+
+import os
+import signal
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from wiremill.cli.display import err, out
+from wiremill.cli.monitor import Monitor
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.lease import Lease
+from wiremill.engine.plan import Plan, in_use
+from wiremill.errors import WiremillError
+from wiremill.service.client import Client, RunId
+from wiremill.service.embedded import embedded_service
+from wiremill.service.home import USER, Home, write_private
+from wiremill.service.launch import new_secrets
+from wiremill.volumes.store import Store, to_url
+
+_ACTIVE = ("queued", "running")
+
+
+@contextmanager
+def _service(start: bool) -> Iterator[Client]:
+    """The configured service, else the embedded one."""
+    if client := Client.configured():
+        yield client
+        return
+    home = Home.default()
+    if home.service() is None:
+        if not start:
+            raise WiremillError(
+                "no service is up: start `wiremill up`, or set WIREMILL_AIRFLOW_URL"
+            )
+        err.print("Starting the embedded Airflow ...")
+    with embedded_service(home) as client:
+        yield client
+
+
+def run_through_airflow(plan: Plan, workers: int | None, detach: bool) -> None:
+    leases = Lease(plan.folder.leases, "")
+    if rivals := [claim for claim in leases.rivals() if "service" not in claim]:
+        raise in_use(plan.folder, rivals[0])
+    with _service(start=not detach) as client:
+        if detach and client.home and not client.home.is_kept_up():
+            raise WiremillError("--detach needs `wiremill up`, or WIREMILL_AIRFLOW_URL")
+        if rivals := leases.rivals():
+            raise in_use(plan.folder, rivals[0])
+        run = client.trigger("reconstruct", {**plan.spec, "workers": workers})
+        out.print(f"Run {run.run}: {run.link(client.url)}")
+        if detach:
+            out.print(f"Follow it with: wiremill status {plan.folder.store}")
+            return
+        try:
+            with Monitor(plan.folder) as monitor:
+                monitor.follow(run.owner)
+                state = _wait(client, run)
+        except KeyboardInterrupt:
+            err.print("Cancelling; press Ctrl-C again to stop waiting ...")
+            client.cancel(run, "the run was interrupted")
+            _wait(client, run)
+            raise
+        if state != "success" or not plan.is_done():
+            logs = client.home and client.home.path / f"logs/dag_id={run.dag}/run_id={run.run}"
+            error = client.error(run) or "the run was cancelled"
+            raise WiremillError(f"{error}\nAirflow's logs: {logs or run.link(client.url)}")
+
+
+def _wait(client: Client, run: RunId) -> str | None:
+    start = time.monotonic()
+    while (state := client.state(run)) in _ACTIVE:
+        time.sleep(min(0.5 + (time.monotonic() - start) / 300, 10))
+    return state
+
+
+def cancel_run(output: str) -> None:
+    folder = RunFolder(Store(to_url(output)))
+    claims = Lease(folder.leases, "").rivals()
+    if not claims:
+        raise WiremillError(f"no run is writing {folder.store}")
+    claim = claims[0]
+    if "service" in claim:
+        run = RunId.of(claim["owner"])
+        with _service(start=False) as client:
+            if client.state(run) is None:
+                raise WiremillError(
+                    f"{claim['owner']} runs on {claim['service']}, not on {client.url}"
+                )
+            if client.state(run) in _ACTIVE:
+                client.cancel(run, "the run was cancelled with `wiremill cancel`")
+                _wait(client, run)
+    elif claim["process"][0] == socket.gethostname():
+        os.kill(claim["process"][1], signal.SIGINT)
+    Lease(folder.leases, claim["owner"]).release()
+    out.print(f"Cancelled {claim['owner']}. Run the spec again to go on from here.")
+
+
+def serve(port: int | None) -> None:
+    home = Home.default()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    err.print("Starting the embedded Airflow ...")
+    service = embedded_service(home, port, interactive=True)
+    with suppress(KeyboardInterrupt), home.kept_up(), service as client:
+        password = home.password() if out.is_terminal else f"in {home.passwords}"
+        out.print(f"Airflow is at {client.url}\nUser: {USER}\nPassword: {password}")
+        out.print("Press Ctrl-C to stop it.")
+        while home.service():
+            time.sleep(1)
+        raise WiremillError(f"the embedded Airflow stopped; its log is {home.log}")
+
+
+def write_secrets(file: Path) -> None:
+    if file.exists():
+        raise WiremillError(f"{file} exists, and new secrets would lock you out of the database")
+    write_private(file, "".join(f"{name}={value}\n" for name, value in new_secrets().items()))
+    out.print(
+        f"Wrote {file}. The UI's user is {USER}; its password is WIREMILL_AIRFLOW_PASSWORD there."
+    )

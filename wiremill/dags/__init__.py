@@ -1,0 +1,1 @@
+"""The DAGs. Airflow reads `pages/`, through the bundle in `bundle.py`."""

@@ -1,0 +1,55 @@
+"""Tell Slack and a plain webhook how a run is going. An alert that fails never fails the run."""
+
+import html
+import json
+import logging
+import os
+import urllib.request
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+from airflow.sdk.log import mask_secret
+
+log = logging.getLogger(__name__)
+Event = Literal["started", "stage_done", "failed", "finished"]
+FORMAT_VERSION = 1
+_CONNECTION = "wiremill_slack"
+_TIMEOUT = 5  # seconds
+
+
+def alert(event: Event, text: str, link: str, facts: Mapping[str, Any]) -> None:
+    message = {
+        "format_version": FORMAT_VERSION,
+        "event": event,
+        "text": text,
+        "link": link,
+        **facts,
+    }
+    channels: dict[str, Callable[[str, Mapping[str, Any]], None]] = {
+        "WIREMILL_SLACK_WEBHOOK": _to_slack,
+        "WIREMILL_WEBHOOK": _to_webhook,
+    }
+    for variable, send in channels.items():
+        if url := os.environ.get(variable):
+            try:
+                mask_secret(url)
+                send(url, message)
+            except Exception as error:  # its text may quote the URL, which is the secret
+                log.warning("The alert to %s failed with %s", variable, type(error).__name__)
+
+
+def _to_slack(url: str, message: Mapping[str, Any]) -> None:
+    from airflow.providers.slack.hooks.slack_webhook import SlackWebhookHook
+
+    connection = {"conn_type": "slackwebhook", "password": url}
+    os.environ[f"AIRFLOW_CONN_{_CONNECTION.upper()}"] = json.dumps(connection)
+    hook = SlackWebhookHook(slack_webhook_conn_id=_CONNECTION, timeout=_TIMEOUT, retry_handlers=[])
+    # Escaped and without markup, so that a path or an error can neither ping nor format anything.
+    text = html.escape(f"{message['text']}\n{message['link']}", quote=False)
+    hook.send_dict({"text": text, "mrkdwn": False, "unfurl_links": False})
+
+
+def _to_webhook(url: str, message: Mapping[str, Any]) -> None:
+    body, headers = json.dumps(message).encode(), {"Content-Type": "application/json"}
+    with urllib.request.urlopen(urllib.request.Request(url, body, headers), timeout=_TIMEOUT):
+        pass

@@ -1,0 +1,150 @@
+"""The first and the last task of a run."""
+
+import json
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from airflow.sdk import Context, SkipMixin
+
+from wiremill.engine.batch import Ticket
+from wiremill.engine.folder import finish, is_done
+from wiremill.engine.marks import Marks
+from wiremill.engine.plan import Plan
+from wiremill.errors import WiremillError, summarise
+from wiremill.operators.alerts import alert
+from wiremill.operators.run import TICKET_KEY, Run, WiremillOperator, service_url
+from wiremill.review.scoring import SCORES
+from wiremill.service.client import ERROR_KEY, FIRST_TASK, RunId
+
+Resolver = Callable[[Mapping[str, Any]], dict[str, Any]]
+_CANCELLED = "the run was cancelled, or a task was lost with no retry left"
+
+
+class OpenRun(WiremillOperator, SkipMixin):
+    """Check the spec, take the output folder, and skip in one go all that the run has no need of.
+
+    `resolve` turns the run's conf into a spec, and `planner` names the function that plans it.
+    `waves` gives the ids of each wave's tasks, by stage.
+    """
+
+    def __init__(
+        self,
+        *,
+        resolve: Resolver,
+        planner: str,
+        waves: dict[str, dict[str, list[str]]],
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.resolve, self.planner, self.waves = resolve, planner, waves
+
+    def work(self, context: Context) -> None:
+        conf = dict(context["dag_run"].conf or {})
+        workers = conf.pop("workers", None)
+        spec = self.resolve(conf)
+        details = {"service": service_url(), "started": time.time()}
+        process = json.loads(os.environ.get("WIREMILL_SERVICE", "null"))
+        owner = RunId(self.dag_id, context["run_id"]).owner
+        run = Run(Ticket(self.planner, spec, owner, process, details, workers))
+        if foreign := [stage.name for stage in run.plan.stages if stage.name not in self.waves]:
+            raise WiremillError(f"the DAG {self.dag_id} cannot run {foreign[0]}; use reconstruct")
+        run.cluster.runs()  # a faulty cluster file should stop the run before it changes anything
+        run.plan.open(run.lease)
+        context["ti"].xcom_push(TICKET_KEY, asdict(run.ticket))
+
+        tasks = {s.name: sum(w.count for w in s.waves()) for s in run.plan.stages if not is_done(s)}
+        plan = ", ".join(f"{name} ({count:,} tasks)" for name, count in tasks.items())
+        run.tell("started", f"started: {plan or 'everything is already done'}", plan=tasks)
+        used = {(name, wave.name) for name in tasks for wave in run.plan.stage(name).waves()}
+        unused = [
+            self.dag.get_task(task)
+            for stage, waves in self.waves.items()
+            for wave, ids in waves.items()
+            if (stage, wave) not in used
+            for task in ids
+        ]
+        self.skip(context["ti"], unused)
+
+    def failed(self, context: Context, message: str) -> None:
+        """The run's last task sends the alert."""
+
+
+class CloseRun(WiremillOperator):
+    """Give back all machines, and decide from the done marks alone whether the run succeeded.
+
+    Left to itself, Airflow ends a run that was marked failed as a success once its teardowns ran.
+    """
+
+    def work(self, context: Context) -> dict[str, Any]:
+        if not context["ti"].xcom_pull(FIRST_TASK, key=TICKET_KEY):
+            raise WiremillError(self._reported(context) or _CANCELLED)
+        run = Run.of(context)
+        hours = round(run.cluster.machine_hours(run.ticket.owner), 4)
+        try:
+            run.cluster.forget(run.ticket.owner)
+        except WiremillError as problem:
+            self.log.warning("The watchdog will have to stop the machines: %s", problem)
+        try:
+            run.lease.require()
+            run.plan.check_unchanged()
+            error = None if _all_done(run.plan) else self._cause(context, run)
+        except WiremillError as problem:
+            error = self._reported(context) or summarise(problem)
+        if not error:
+            return self._succeed(run, hours)
+        if run.lease.held():
+            with suppress(OSError):  # a full disk must not keep the folder locked
+                run.ticket.folder.close(error, machine_hours=hours)
+        run.lease.release()
+        raise WiremillError(error)
+
+    def failed(self, context: Context, message: str) -> None:
+        if context["ti"].xcom_pull(FIRST_TASK, key=TICKET_KEY):
+            Run.of(context).tell_failure(message, last_word=True)
+        else:
+            facts = {"dag_id": self.dag_id, "run_id": context["run_id"], "error": message}
+            alert("failed", f"{self.dag_id} did not start: {message}", context["ti"].log_url, facts)
+
+    def _succeed(self, run: Run, hours: float) -> dict[str, Any]:
+        for stage in run.plan.stages:
+            finish(stage)
+        scored = any(SCORES in stage.outputs for stage in run.plan.stages)
+        scores = run.plan.folder.store.get_json(SCORES) if scored else None
+        run.plan.folder.close(machine_hours=hours)
+        run.lease.release()
+        text = f"finished in {(time.time() - run.ticket.details['started']) / 60:.1f} min"
+        text += f" and {hours:.3g} machine-hours" if hours else ""
+        if scores:
+            rand, voi = scores["adapted_rand_error"], scores["voi"]
+            text += f"; adapted Rand error {rand:.3f}, VOI {voi:.3f}"
+        summary = {"machine_hours": hours, "scores": scores}
+        run.tell("finished", text, None, **summary)
+        return summary
+
+    def _cause(self, context: Context, run: Run) -> str:
+        marks = (Marks.of(stage, wave) for stage in run.plan.stages for wave in stage.waves())
+        failure = next((failure for wave in marks for failure in wave.failures(1)), None)
+        return self._reported(context) or str(failure or _CANCELLED)
+
+    def _reported(self, context: Context) -> str | None:
+        """The reason for a cancellation, or else the message of the first task that failed."""
+        task = context["ti"]
+        if reason := task.xcom_pull(FIRST_TASK, key=ERROR_KEY):
+            return str(reason)
+        states = task.get_task_states(self.dag_id, run_ids=[task.run_id])[task.run_id]
+        for name in [name for name, state in states.items() if state == "failed"][:5]:
+            task_id, _, index = name.rpartition("_")
+            if name in self.dag.task_dict:
+                task_id, index = name, "-1"
+            if message := task.xcom_pull(task_id, key=ERROR_KEY, map_indexes=int(index)):
+                return str(message)
+        return None
+
+
+def _all_done(plan: Plan) -> bool:
+    waves = [Marks.of(stage, wave) for stage in plan.stages for wave in stage.waves()]
+    return all(wave.done() == wave.count for wave in waves)

@@ -1,0 +1,44 @@
+"""The Airflow settings that wiremill's DAGs rely on, embedded or not."""
+
+import json
+from collections.abc import Mapping
+
+Config = Mapping[str, Mapping[str, object]]
+_BUNDLE = {"name": "wiremill", "classpath": "wiremill.dags.bundle.PackageBundle", "kwargs": {}}
+
+COMMON: Config = {
+    "core": {
+        "load_examples": False,
+        "dags_are_paused_at_creation": False,
+        "hostname_callable": "socket.gethostname",
+        "parallelism": 2048,
+        "max_active_tasks_per_dag": 2048,
+        "default_pool_task_slot_count": 2048,
+    },
+    "dag_processor": {
+        "dag_bundle_config_list": json.dumps([_BUNDLE]),
+        "min_file_process_interval": 600,
+        "parsing_processes": 1,
+    },
+    "api": {"host": "127.0.0.1", "instance_name": "Wiremill"},
+    "scheduler": {
+        "scheduler_idle_sleep_time": 0.5,
+        "max_tis_per_query": 128,
+        # A preempted machine's batch is started again in about half a minute, not five.
+        "task_instance_heartbeat_timeout": 30,
+        "task_instance_heartbeat_timeout_detection_interval": 3,
+        "orphaned_tasks_check_interval": 30,
+        # A batch that a dying worker took with it is queued again; waiting its turn is no fault.
+        "task_queued_timeout": 300,
+        "num_stuck_in_queued_retries": 100_000,
+    },
+    "workers": {"max_failed_heartbeats": 6},
+}
+
+
+def as_environment(config: Config) -> dict[str, str]:
+    return {
+        f"AIRFLOW__{section}__{key}".upper(): str(value)
+        for section, options in config.items()
+        for key, value in options.items()
+    }

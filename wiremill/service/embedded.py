@@ -1,0 +1,83 @@
+"""Use the embedded service, starting it if nobody else has."""
+
+import fcntl
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from wiremill.errors import WiremillError
+from wiremill.service.client import Client
+from wiremill.service.home import USER, Home
+
+_USUAL_PORT = 8080
+_START_SECONDS = 300
+
+
+@contextmanager
+def embedded_service(
+    home: Home, port: int | None = None, interactive: bool = False
+) -> Iterator[Client]:
+    """The service lasts until every process that is in such a block has left it, or has died."""
+    supervisor = None
+    try:
+        with home.users.open("a") as users:
+            fcntl.flock(users, fcntl.LOCK_SH)
+            with (home.path / "start.lock").open("a") as starting:
+                fcntl.flock(starting, fcntl.LOCK_EX)
+                if home.service() is None:
+                    supervisor = _launch(home, port, interactive)
+                client = _wait_until_ready(home, supervisor)
+            yield client
+    finally:
+        if supervisor:
+            _wait_if_last(home, supervisor)
+
+
+def _launch(home: Home, port: int | None, interactive: bool) -> subprocess.Popen[bytes]:
+    port = _free_port((port,) if port else (_USUAL_PORT, 0) if interactive else (0,))
+    home.configure(port)
+    arguments = str(home.path), f"http://127.0.0.1:{port}", "interactive" if interactive else "run"
+    with home.log.open("wb") as log:
+        return subprocess.Popen(
+            [sys.executable, "-m", "wiremill.service.supervisor", *arguments],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            cwd=home.path,
+            env=home.environment(),
+            start_new_session=True,
+        )
+
+
+def _free_port(choices: tuple[int, ...]) -> int:
+    """The first that is free. 0 stands for any."""
+    for port in choices:
+        with socket.socket() as probe, suppress(OSError):
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(("127.0.0.1", port))
+            return int(probe.getsockname()[1])
+    raise WiremillError(f"port {choices[0]} is in use; choose another with --port")
+
+
+def _wait_until_ready(home: Home, supervisor: subprocess.Popen[bytes] | None) -> Client:
+    deadline, client = time.monotonic() + _START_SECONDS, None
+    while time.monotonic() < deadline:
+        if service := home.service():
+            client = client or Client(service["url"], USER, home.password(), home)
+            if client.is_up():
+                return client
+        elif supervisor is None or supervisor.poll() is not None:
+            break
+        time.sleep(0.1)
+    raise WiremillError(f"the embedded Airflow did not start; its log is {home.log}")
+
+
+def _wait_if_last(home: Home, supervisor: subprocess.Popen[bytes]) -> None:
+    with suppress(subprocess.TimeoutExpired):
+        supervisor.wait(0.5)
+    if home.service() is None:
+        with suppress(subprocess.TimeoutExpired):
+            supervisor.wait(10)
