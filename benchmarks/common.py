@@ -1,0 +1,84 @@
+"""The benchmark input, and ways to time and weigh things."""
+
+import json
+import multiprocessing
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from wiremill.volumes.box import Triple
+from wiremill.volumes.importer import import_volume
+from wiremill.volumes.sources import Source
+from wiremill.volumes.store import Store, to_url
+
+WIREMILL = (sys.executable, "-m", "wiremill")
+
+
+def kasthuri(name: str, dataset: str) -> np.ndarray:
+    if "WIREMILL_DATA" not in os.environ:
+        sys.exit("Set WIREMILL_DATA to the folder that holds kasthuri/; see docs/benchmarks.md.")
+    with h5py.File(Path(os.environ["WIREMILL_DATA"], "kasthuri", name)) as file:
+        return file[dataset][:]
+
+
+def mirrored(affinities: np.ndarray, copies: Triple) -> Source:
+    """The volume reflected to `copies` (z, y, x) times its size, with edges the right way round.
+
+    An edge across a mirror joins a voxel to its own image, and copies the edge beside it.
+    """
+
+    def read(index: tuple[slice, ...]) -> np.ndarray:
+        channels = []
+        for channel, data in enumerate(affinities):
+            picks = []
+            for axis, (span, n) in enumerate(zip(index, data.shape, strict=True)):
+                at = np.arange(span.start, span.stop) % (2 * n)
+                along = axis == 2 - channel
+                picks.append(np.clip(np.where(at < n, at, 2 * n - 1 - at + along), along, n - 1))
+            channels.append(data[picks[0]][:, picks[1]][:, :, picks[2]])
+        return np.stack(channels)
+
+    shape = (3, *np.multiply(affinities.shape[1:], copies).tolist())
+    return Source(shape, affinities.dtype, read)
+
+
+def store_affinities(source: Source, path: Path) -> Path:
+    import_volume(source, Store(to_url(path)), resolution=(30.0, 12.0, 12.0), kind="affinities")
+    return path
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def time_run(folder: Path, keys: dict[str, Any], *flags: str) -> float:
+    """The wall time of `wiremill run`, from the start of its process to the end."""
+    spec = folder / "spec.json"
+    spec.write_text(json.dumps(keys, default=str))
+    command = [*WIREMILL, "run", str(spec), *flags]
+    return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def memory(field: str) -> int:
+    """Bytes of this process, now (VmRSS) or at its peak (VmHWM). Linux only."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(field))
+
+
+def reset_peak() -> None:
+    Path("/proc/self/clear_refs").write_text("5")

@@ -1,0 +1,30 @@
+"""A stage whose tasks do nothing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.plan import Plan
+from wiremill.engine.stage import Stage, Wave
+from wiremill.volumes.store import Store
+
+
+@dataclass(frozen=True)
+class Idle(Stage):
+    name = "idle"
+    outputs = ()
+    slots: ClassVar = {"nothing": "cpu"}
+
+    count: int
+
+    def waves(self) -> list[Wave]:
+        return [Wave("nothing", self.count, self.rest, 1, 0)]
+
+    def rest(self, index: int) -> None:
+        pass
+
+
+def plan(spec: Mapping[str, Any]) -> Plan:
+    output = Store(spec["output"])
+    return Plan(RunFolder(output), (Idle(output, spec["count"]),), spec)

@@ -1,0 +1,50 @@
+"""Print docs/spec.md from the settings models. `make docs` runs it."""
+
+import json
+
+from wiremill.cluster_mgmt.settings import ClusterSettings
+from wiremill.engine.settings import Settings, dotted_keys, nested_model
+from wiremill.nets.recipe import Recipe
+from wiremill.pipeline.spec import Spec
+
+INTRODUCTION = """\
+# Spec reference
+
+Files are YAML or JSON. Unknown keys are errors. Paths are relative to the file, and any may be a
+`file://`, `gs://` or `s3://` URL. Sizes and points are x, y, z. `--set KEY=VALUE` overrides a key,
+and `--set KEY=null` removes it. `wiremill schema` prints the JSON Schema, for editors.
+`make docs` generates this page from the models."""
+
+
+def table(model: type[Settings]) -> str:
+    lines = ["| Key | Default | Meaning |", "|---|---|---|"]
+    for key, field in dotted_keys(model).items():
+        inner = nested_model(field.annotation)
+        meaning = field.description or (inner and inner.__doc__) or ""
+        if field.is_required():
+            default = "required"
+        else:
+            default = "" if inner or field.default is None else f"`{json.dumps(field.default)}`"
+        lines.append(f"| {f'**`{key}`**' if inner else f'`{key}`'} | {default} | {meaning} |")
+    return "\n".join(lines)
+
+
+def page() -> str:
+    parts = [
+        INTRODUCTION,
+        "## Run spec",
+        "A stage runs when its key is present; `{}` takes the defaults. Each layer that a stage "
+        "needs is\neither given under `inputs` or made by an earlier stage.",
+        table(Spec),
+        "## Training spec",
+        "`volumes` is a list.",
+        table(Recipe),
+        "## Cluster file",
+        "`groups` is a list.",
+        table(ClusterSettings),
+    ]
+    return "\n\n".join(parts)
+
+
+if __name__ == "__main__":
+    print(page())
