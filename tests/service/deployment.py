@@ -164,7 +164,7 @@ class Deployment:
         return pids
 
     def stuck_batch(self, job, other_than=None):
-        """The worker and the process of `job`'s hanging batch, once the rest of its wave is done."""
+        """The worker and process of `job`'s hanging batch, once the rest of its wave is done."""
         if not all(job.is_done(task) for task in range(8) if task != 5):
             return None
         for worker in self.workers().values():

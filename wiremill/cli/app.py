@@ -1,5 +1,6 @@
 """The commands, their arguments and their help."""
 
+import io
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -189,6 +190,8 @@ def airflow(context: typer.Context) -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="wiremill")
     except (WiremillError, OSError) as error:

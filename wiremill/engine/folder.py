@@ -18,6 +18,7 @@ from wiremill.volumes.store import Store
 FORMAT_VERSION = 1
 RECORD = "run.json"
 _PACKAGES = ("wiremill", "numpy", "numba", "torch", "cloud-volume", "apache-airflow")
+_HOURS = ("machine_hours", "earlier_machine_hours")
 _CLUTTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
@@ -84,7 +85,8 @@ class RunFolder:
     def open(self, stages: Sequence[Stage], spec: Mapping[str, Any], run: str) -> None:
         """Make the folder ready for `stages`. A crash at any point leaves it safe to open again."""
         self.check(stages)
-        entries = (self.record() or {}).get("stages", {})
+        earlier = self.record() or {}
+        entries = earlier.get("stages", {})
         stale = self.outdated(stages)
         stale += repair([stage for stage in stages if stage.name not in stale])
         fresh = [stage for stage in stages if stage.name in stale or stage.name not in entries]
@@ -98,6 +100,7 @@ class RunFolder:
             "run": run,
             "state": "running",
             "started": _now(),
+            "earlier_machine_hours": sum(earlier.get(key, 0) for key in _HOURS),
             "spec": spec,
             "versions": {"python": platform.python_version()} | _versions(),
             "plan": [stage.name for stage in stages],

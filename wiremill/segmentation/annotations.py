@@ -60,7 +60,9 @@ def _points(somata: Somata) -> np.ndarray:
 
 
 def _read_points(url: str) -> np.ndarray:
-    rows = [[row[axis] for axis in "zyx"] for row in read_integers(url, ("x", "y", "z"))]
+    rows = [
+        [min(row[axis], 1 << 62) for axis in "zyx"] for row in read_integers(url, ("x", "y", "z"))
+    ]
     return np.unique(np.array(rows, np.int64).reshape(-1, 3), axis=0)
 
 

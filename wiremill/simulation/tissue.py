@@ -29,7 +29,7 @@ class Tissue:
 
 
 def simulate(shape: Triple, seed: int) -> Tissue:
-    """A sample that is small enough for memory: the work takes about 150 bytes a voxel."""
+    """A small sample, made in memory."""
     rng = np.random.default_rng(seed)
     cells, is_dendrite = neurites.grow((shape[0] * _SLICES, *shape[1:]), _SPACING, rng)
     clefts = np.zeros(cells.shape, np.uint32)
