@@ -6,6 +6,7 @@ from pathlib import Path
 from statistics import fmean
 
 from wiremill.cli.display import bars, err, out
+from wiremill.engine.pool import reuse_freed_memory
 from wiremill.engine.settings import override, parse_overrides, read_mapping, validate
 from wiremill.nets.recipe import Recipe
 from wiremill.volumes.store import Store
@@ -18,6 +19,7 @@ def train_model(path: Path, assignments: Sequence[str]) -> None:
     recipe = validate(Recipe, keys, path.absolute().parent)
     from wiremill.nets.training import Training
 
+    reuse_freed_memory()
     training, losses = Training(recipe), deque[float](maxlen=_WINDOW)
     if training.step:
         out.print(f"Resuming from step {training.step:,}.")

@@ -14,7 +14,7 @@ from typing import Any
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.lease import Lease, Process
 from wiremill.engine.plan import Plan
-from wiremill.engine.pool import Job, Pool, TaskError, cores, exit_after
+from wiremill.engine.pool import Job, Pool, TaskError, cores, exit_after, reuse_freed_memory
 from wiremill.errors import WiremillError, summarise
 from wiremill.volumes.store import Store
 
@@ -56,6 +56,7 @@ def run_batch(ticket: Ticket, stage: str, wave: str, span: range) -> None:
     workers = min(ticket.workers or cores(), len(span))
     with job.lease.renewed():
         if workers == 1:  # this process is already one of its own
+            reuse_freed_memory()
             for index in job.marks.pending(span):
                 job(index)
         else:

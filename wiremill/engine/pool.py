@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import multiprocessing
 import os
+import platform
 import signal
 import threading
 from collections.abc import Callable
@@ -106,7 +108,16 @@ class Pool:
             raise TaskError(job.fail(index, WiremillError(_DIED)), lasting=False) from None
 
 
+def reuse_freed_memory() -> None:
+    """By default glibc returns a net's buffers after every patch, and faults them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(trim_threshold, 256 << 20)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+
+
 def _start_worker() -> None:
+    reuse_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if parent := multiprocessing.parent_process():
         exit_after(parent.join)

@@ -71,6 +71,6 @@ class Edges:
 
     def _levels(self, data: np.ndarray, box: Box) -> np.ndarray:
         try:
-            return weights.to_levels(data)
+            return weights.to_levels(data, overwrite=True)
         except WiremillError as error:
             raise WiremillError(f"{self.affinities.layer.store} in {box}: {error}") from None

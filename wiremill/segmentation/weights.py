@@ -16,7 +16,8 @@ def weight(affinity: float) -> int:
     return int(np.float32(affinity) * np.float32(ONE))
 
 
-def to_levels(affinities: np.ndarray) -> np.ndarray:
+def to_levels(affinities: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
+    """With `overwrite`, contiguous float32 affinities become their levels in place."""
     if affinities.dtype == np.uint8:
         return np.ascontiguousarray(affinities)
     low, high = affinities.min(initial=0), affinities.max(initial=0)
@@ -24,8 +25,10 @@ def to_levels(affinities: np.ndarray) -> np.ndarray:
         raise WiremillError("the affinities hold NaN")
     if low < 0 or high > 1:
         raise WiremillError(f"affinities must lie between 0 and 1, but reach {low:g} to {high:g}")
-    levels = np.empty(affinities.shape, np.uint32)
-    np.multiply(affinities, np.float32(ONE), out=levels, casting="unsafe")
+    in_place = overwrite and affinities.flags.c_contiguous
+    levels = affinities.view(np.uint32) if in_place else np.empty(affinities.shape, np.uint32)
+    for plane in np.ndindex(affinities.shape[:-2]):
+        levels[plane] = affinities[plane] * np.float32(ONE)
     return levels
 
 
