@@ -2,7 +2,7 @@
 
     python recipes/prepare.py KASTHURI_FOLDER
 
-They go to `recipes/data`, where the three specs beside this file look for them.
+They go to `recipes/data`, where the specs beside this file look for them.
 """
 
 import csv

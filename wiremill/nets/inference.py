@@ -28,9 +28,9 @@ class InferenceSettings(Settings):
     """`starter`, or the path or URL of a model file."""
     chunk_size: Size = (512, 512, 80)
     """The voxels of one task. It never changes the result; larger ones repeat fewer patches."""
-    patch_size: Size = (160, 160, 24)
-    """The most that the net sees at once."""
-    overlap: Annotated[tuple[Margin, Margin, Margin], BeforeValidator(three)] = (24, 24, 6)
+    patch_size: Size = (160, 160, 14)
+    """The most that the net sees at once. Keep its depth near the one that it was trained on."""
+    overlap: Annotated[tuple[Margin, Margin, Margin], BeforeValidator(three)] = (24, 24, 4)
     """How far neighbouring patches overlap and are blended."""
     precision: Precision = "auto"
     """`auto` uses bfloat16 on hardware that has it. `float32` varies least between machines."""
