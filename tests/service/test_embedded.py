@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 import subprocess
+from urllib.parse import unquote
 
 import httpx
 import psutil
@@ -87,16 +88,22 @@ def test_a_run_from_the_form_in_a_browser(service, job, tmp_path):
         page.click("button[type=submit]")
         page.get_by_role("button", name="Trigger").first.click()
         page.fill(
-            "[name=element_spec]", str(job.spec(segment=job.keys["segment"] | {"threshold": 0}))
+            "[name=element_spec]",
+            str(job.spec(segment=job.keys["segment"] | {"threshold": 0, "chunk_size": [1, 1, 1]})),
         )
         page.fill("[name=element_output]", str(tmp_path / "from the form"))
         page.get_by_role("button", name="segment", exact=True).click()
         page.locator("[name='element_segment.threshold']").press_sequentially("0.6")
+        page.fill("[name='element_segment.chunk_size']", "[32, 32, 8]")
         page.screenshot(path=tmp_path / "form.png")
         page.get_by_role("dialog").get_by_role("button", name="Trigger").click()
         page.wait_for_url("**/runs/manual*")
+        url = page.url
+        page.goto("about:blank")  # a page that refreshes itself would take a core from the run
+        ended(service, RunId("reconstruct", unquote(url.rpartition("/")[2])))
+        page.goto(url)
         badge = page.get_by_test_id("header-card").get_by_test_id("state-badge")
-        expect(badge).to_have_text("Success", timeout=300_000)
+        expect(badge).to_have_text("Success", timeout=60_000)
         page.screenshot(path=tmp_path / "run.png")
     assert contents(tmp_path / "from the form") == job.expected
 

@@ -1,6 +1,7 @@
 """The trigger form, made from the spec's models, and the way back from a run's conf to a spec."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,6 @@ def _param(key: str, field: FieldInfo, section: str | None) -> Param:
     schema = TypeAdapter(field.annotation or str).json_schema()
     kind = schema.get("anyOf", [schema])[0]["type"]
     options: dict[str, Any] = {"type": ["null", kind], "title": key}
-    options |= {"items": {"type": "number"}} if kind == "array" else {}
     options |= {"section": section} if section else {}
     text = field.description or ""
     if not field.is_required() and field.default is not None:
@@ -55,7 +55,8 @@ def _param(key: str, field: FieldInfo, section: str | None) -> Param:
 
 def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, Any]:
     """A conf is a spec, with plain or dotted keys, laid over the file that its key `spec` names."""
-    given = {key: value for key, value in conf.items() if value not in (None, "", [])}
+    typed = {key: _split_lines(value) for key, value in conf.items()}
+    given = {key: value for key, value in typed.items() if value not in (None, "", [])}
     keys, base = {}, None
     if name := given.pop("spec", None):
         path = Path(name.strip()).expanduser()
@@ -67,3 +68,10 @@ def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, A
     spec = validate(Spec, override(keys, dict(plain_first)), base)
     sample_inputs(spec)
     return spec.resolved()
+
+
+def _split_lines(value: Any) -> Any:
+    """The form sends a list as its lines of text, and one line may hold all of `[x, y, z]`."""
+    if isinstance(value, list) and all(isinstance(line, str) for line in value):
+        return re.findall(r"[^\s,\[\]]+", " ".join(value))
+    return value

@@ -32,7 +32,7 @@ COMMON: Config = {
         "task_queued_timeout": 300,
         "num_stuck_in_queued_retries": 100_000,
     },
-    "workers": {"max_failed_heartbeats": 6},
+    "workers": {"max_failed_heartbeats": 6, "execution_api_timeout": 20},
 }
 
 

@@ -112,8 +112,13 @@ class Home:
                 "simple_auth_manager_passwords_file": str(self.passwords).replace("%", "%%"),
             },
             "api": {"port": port, "base_url": url},
-            "scheduler": {"scheduler_idle_sleep_time": 0.2, "max_tis_per_query": 6},
-            "workers": {"execution_api_timeout": 30},
+            # The LocalExecutor sees a task die, so heartbeats can allow for a very busy machine.
+            "scheduler": {
+                "scheduler_idle_sleep_time": 0.2,
+                "max_tis_per_query": 6,
+                "task_instance_heartbeat_timeout": 300,
+            },
+            "workers": {"execution_api_timeout": 120},
         }
         for config in (COMMON, embedded):
             parser.read_dict(config)
