@@ -1,4 +1,4 @@
-"""What Airflow adds to the local engine: `python -m benchmarks.overhead`."""
+"""What Airflow adds: `python -m benchmarks.overhead`, after a demo has compiled the kernels."""
 
 import json
 import os
@@ -23,7 +23,6 @@ def demo(folder: Path) -> None:
         command = [*common.WIREMILL, "demo", str(folder / "demo"), *flags]
         return common.seconds(lambda: subprocess.run(command, check=True, capture_output=True))
 
-    run("--engine=local")  # compiles the kernels, if need be
     local, through_airflow = run("--engine=local"), run()
     print(f"demo: {local:.0f} s local, {through_airflow:.0f} s through a new embedded Airflow")
 
@@ -50,5 +49,5 @@ def idle_tasks(folder: Path) -> None:
 if __name__ == "__main__":
     for benchmark in (demo, idle_tasks):
         with TemporaryDirectory() as name:
-            os.environ["WIREMILL_HOME"] = name
+            os.environ["WIREMILL_HOME"] = f"{name}/home"
             benchmark(Path(name))
