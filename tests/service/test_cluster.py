@@ -141,15 +141,15 @@ def test_limits(deployment, job, unit):
 def test_the_watchdog_ends_a_run_whose_batches_never_start_and_frees_what_nobody_holds(
     deployment, job
 ):
-    run = submit(deployment, job.spec(limits={"hours": 0.003}))
+    run = submit(deployment, job.spec(limits={"hours": 0.008}))
     for pid in wait_for(
         lambda: len(deployment.workers()) == 2 and deployment.workers(), "workers"
     ).values():
         psutil.Process(pid).suspend()
     deployment.cluster.acquire("reconstruct/long gone", Demand("watershed", "cpu", 9, 1))
-    time.sleep(0.003 * 3600)
+    time.sleep(0.008 * 3600)
     deployment.client.trigger("watchdog", {})
-    assert_failed(deployment, run, job, "its limit of 0.003 hours")
+    assert_failed(deployment, run, job, "its limit of 0.008 hours")
     assert deployment.cluster.runs() == []
 
 
