@@ -147,6 +147,11 @@ def is_done(stage: Stage) -> bool:
     return all(Marks.of(stage, wave).sealed() for wave in stage.waves())
 
 
+def can_finish(stage: Stage) -> bool:
+    """Whether every task is marked done, though its wave may not be sealed yet."""
+    return all(Marks.of(stage, wave).done() == wave.count for wave in stage.waves())
+
+
 def finish(stage: Stage) -> None:
     """Seal a stage whose tasks are all done, and drop its scratch files."""
     for wave in stage.waves():

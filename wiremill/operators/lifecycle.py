@@ -11,9 +11,8 @@ from typing import Any
 from airflow.sdk import Context, SkipMixin
 
 from wiremill.engine.batch import Ticket
-from wiremill.engine.folder import finish, is_done
+from wiremill.engine.folder import can_finish, finish, is_done
 from wiremill.engine.marks import Marks
-from wiremill.engine.plan import Plan
 from wiremill.errors import WiremillError, summarise
 from wiremill.operators.alerts import alert
 from wiremill.operators.run import TICKET_KEY, Run, WiremillOperator, service_url
@@ -91,7 +90,7 @@ class CloseRun(WiremillOperator):
         try:
             run.lease.require()
             run.plan.check_unchanged()
-            error = None if _all_done(run.plan) else self._cause(context, run)
+            error = None if all(map(can_finish, run.plan.stages)) else self._cause(context, run)
         except WiremillError as problem:
             error = self._reported(context) or summarise(problem)
         if not error:
@@ -143,8 +142,3 @@ class CloseRun(WiremillOperator):
             if message := task.xcom_pull(task_id, key=ERROR_KEY, map_indexes=int(index)):
                 return str(message)
         return None
-
-
-def _all_done(plan: Plan) -> bool:
-    waves = [Marks.of(stage, wave) for stage in plan.stages for wave in stage.waves()]
-    return all(wave.done() == wave.count for wave in waves)

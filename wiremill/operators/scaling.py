@@ -5,7 +5,7 @@ from typing import Any
 from airflow.sdk import Context
 
 from wiremill.cluster_mgmt.cluster import Demand
-from wiremill.engine.folder import finish, is_done
+from wiremill.engine.folder import can_finish, finish, is_done
 from wiremill.engine.marks import Marks
 from wiremill.operators.run import Run, WiremillOperator
 
@@ -48,8 +48,7 @@ class ReleaseStage(WiremillOperator):
         try:
             stages = run.plan.stages
             stage = run.plan.stage(self.stage)
-            marks = [Marks.of(stage, wave) for wave in stage.waves()]
-            done = run.lease.held() and all(wave.done() == wave.count for wave in marks)
+            done = run.lease.held() and can_finish(stage)
             later = (other for other in stages[stages.index(stage) + 1 :] if not is_done(other))
             if done and (following := next(later, None)):
                 keep = next(iter(following.slots.values()))
@@ -57,6 +56,7 @@ class ReleaseStage(WiremillOperator):
             run.cluster.release(run.ticket.owner, self.stage, keep)
         if done:
             finish(stage)
+            marks = (Marks.of(stage, wave) for wave in stage.waves())
             seconds = round(sum((wave.sealed() or {})["seconds"] for wave in marks))
             text = f"{self.stage} is done, after {seconds:,} s"
             run.tell("stage_done", text, stage=self.stage, seconds=seconds)

@@ -58,7 +58,7 @@ def survey(
 
     pairs = total_edges(labels, levels, voxels)
     totals = {"sum": pairs["sum"].copy(), "count": pairs["count"].copy()}
-    totals["number"] = site.edge_numbers(pairs["number"])
+    totals["number"] = site.edge_numbers(*np.divmod(pairs["number"], np.uint64(3)))
     return take(objects, np.argsort(ids)[1:]), between(ids[pairs["a"]], ids[pairs["b"]]) | totals
 
 

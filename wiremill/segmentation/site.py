@@ -54,15 +54,15 @@ class Site:
         shifted = tuple(place + start for place, start in zip(places, corner, strict=True))
         return np.ravel_multi_index(shifted, self.grid.bounds.shape).astype(np.uint64)
 
-    def edge_numbers(self, local: np.ndarray) -> np.ndarray:
-        voxels, channels = np.divmod(local, np.uint64(3))
+    def edge_numbers(self, voxels: np.ndarray, channels: np.ndarray | np.uint64) -> np.ndarray:
+        """Edge numbers in the volume, from voxel numbers in the chunk and unsigned channels."""
         return self.voxel_numbers(voxels) * np.uint64(3) + channels
 
     def near_edge_numbers(self, channel: int, places: np.ndarray) -> np.ndarray:
         """The numbers of the edges through the near face, from their flat places in it."""
         shape = [1 if axis == 2 - channel else n for axis, n in enumerate(self.box.shape)]
         local = np.ravel_multi_index(np.unravel_index(places, shape), self.box.shape)
-        return self.voxel_numbers(local) * np.uint64(3) + np.uint64(channel)
+        return self.edge_numbers(local, np.uint64(channel))
 
     def _level(self, channel: int, side: int) -> int:
         plane = self.grid.cell(self.index)[2 - channel] + side

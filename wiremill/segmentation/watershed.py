@@ -68,7 +68,7 @@ def flood(levels: np.ndarray, beyond: tuple[np.ndarray, ...], site: Site, rules:
     waiting = remainder["bonds"]
     level, channels = np.divmod(waiting.pop("grade"), np.uint32(4))
     waiting["weight"] = weights.to_weights(level.astype(levels.dtype))
-    waiting["number"] = site.voxel_numbers(waiting.pop("voxel")) * np.uint64(3) + channels
+    waiting["number"] = site.edge_numbers(waiting.pop("voxel"), channels)
     reaching = take(remainder["pieces"], remainder["pieces"]["ceiling"] > 0)
     remainder["aliases"] = {
         "id": reaching["id"],
