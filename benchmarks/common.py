@@ -14,18 +14,52 @@ from typing import Any
 import h5py
 import numpy as np
 
-from wiremill.volumes.box import Triple
-from wiremill.volumes.importer import import_volume
+from wiremill.engine.settings import validate
+from wiremill.nets.recipe import Recipe
+from wiremill.pipeline.training import open_training
+from wiremill.volumes.box import Resolution, Triple
+from wiremill.volumes.importer import Kind, import_volume, store_array
 from wiremill.volumes.sources import Source
 from wiremill.volumes.store import Store, to_url
 
 WIREMILL = (sys.executable, "-m", "wiremill")
+RECIPES, WORK = Path(__file__).parents[1] / "recipes", Path(__file__).parent / "work"
+
+
+def data_folder() -> Path:
+    if "WIREMILL_DATA" not in os.environ:
+        sys.exit("Set WIREMILL_DATA to the folder that holds kasthuri/; see docs/benchmarks.md.")
+    return Path(os.environ["WIREMILL_DATA"])
+
+
+def stored(name: str, array: np.ndarray, resolution: Resolution, kind: Kind = "labels") -> str:
+    """A layer in the work folder, made once."""
+    store = Store(to_url(WORK / name))
+    return store.url if store.get("info") else store_array(array, store, resolution, kind=kind)
+
+
+def train(name: str, recipe: dict[str, Any]) -> str:
+    """A model in the work folder, trained once. The recipe's paths start from `recipes`."""
+    model = WORK / f"{name}.safetensors"
+    if not model.exists():
+        with open_training(validate(Recipe, recipe | {"output": str(model)}, RECIPES)) as training:
+            training.run()
+    return str(model)
+
+
+def run(name: str, **keys: Any) -> Path:
+    """Run or resume a spec in the work folder, and return its output."""
+    WORK.mkdir(exist_ok=True)
+    spec = WORK / f"{name}.json"
+    spec.write_text(json.dumps({"output": name, "report": False} | keys, default=str))
+    subprocess.run(
+        [*WIREMILL, "run", spec, "--engine=local"], check=True, stdout=subprocess.DEVNULL
+    )
+    return WORK / name
 
 
 def kasthuri(name: str, dataset: str) -> np.ndarray:
-    if "WIREMILL_DATA" not in os.environ:
-        sys.exit("Set WIREMILL_DATA to the folder that holds kasthuri/; see docs/benchmarks.md.")
-    with h5py.File(Path(os.environ["WIREMILL_DATA"], "kasthuri", name)) as file:
+    with h5py.File(data_folder() / "kasthuri" / name) as file:
         return file[dataset][:]
 
 

@@ -64,7 +64,7 @@ def whole_stage(folder: Path, layer: Path) -> tuple[float, float]:
     times = []
     for _ in range(REPEATS):
         shutil.rmtree(folder / "run", ignore_errors=True)
-        keys = {"output": "run", "inputs": {"affinities": layer}, "segment": {}}
+        keys = {"output": "run", "inputs": {"affinities": layer}, "segment": {}, "report": False}
         times.append(common.time_run(folder, keys, "--engine=local", "--workers=2"))
     stages = ("watershed", "agglomeration")
     peak = max(common.in_new_process(leaf_peak, layer, folder / "run", name) for name in stages)

@@ -1,11 +1,9 @@
 task: clefts
 output: data/clefts.safetensors
+start_from: data/small.safetensors
 volumes:
-  - image: data/dev/image
-    clefts: data/dev/clefts
-    synapses: data/dev/synapses.csv
-    mask: data/dev/mask
-    weight: 6
+  - {image: data/dev/image, labels: data/dev/labels, synapses: data/dev/synapses.csv, weight: 7}
+  - {image: data/train/image, clefts: data/train/no_clefts, mask: data/train/no_synapses, weight: 2}
   - image: data/simulated101/image
     clefts: data/simulated101/clefts
     synapses: data/simulated101/synapses.csv
@@ -15,8 +13,7 @@ volumes:
   - image: data/simulated103/image
     clefts: data/simulated103/clefts
     synapses: data/simulated103/synapses.csv
-architecture: {widths: [16, 16, 32, 32]}
 patch: [64, 64, 8]
 batch_size: 2
-steps: 5000
-credit: Trained on simulated tissue and on data of Kasthuri et al., Cell 162 (2015), labelled by Daniel Berger (ODC-By 1.0).
+steps: 1600
+augment: {defects: 0.15, blur: 0.1, shifts: [5]}

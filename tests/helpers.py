@@ -1,10 +1,12 @@
 import hashlib
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +26,7 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store, to_url
 
 WIREMILL = [sys.executable, "-m", "wiremill"]
+RECORDS = (".wiremill", "run.json", "report.html")  # they hold times
 
 
 def missing(reason):
@@ -53,7 +56,7 @@ def rows(path, *columns):
 
 
 def plan_of(output, **keys):
-    return make_plan(validate(Spec, {"output": str(output), **keys}, None))
+    return make_plan(validate(Spec, {"output": str(output), "report": False, **keys}, None))
 
 
 def run_plan(plan, rng=None):
@@ -108,7 +111,7 @@ def contents(output):
     results = {
         name: hashlib.sha256(path.read_bytes()).hexdigest()
         for name, path in names.items()
-        if not name.startswith((".wiremill", "run.json")) and not name.endswith(".draft")
+        if not name.startswith(RECORDS) and not name.endswith(".draft")
     }
     assert results
     return results
@@ -125,6 +128,40 @@ def smooth_affinities(rng, shape, grain=1.5):
     field = ndimage.gaussian_filter(rng.normal(size=shape), grain)
     noisy = np.abs(field / field.std()) * 1.2 + rng.normal(0, 0.15, (3, *shape))
     return (np.clip(noisy, 0, 1) * 255).astype(np.uint8)
+
+
+@contextmanager
+def browser_page():
+    """A page in Chromium that can reach loopback only."""
+    from playwright.sync_api import sync_playwright
+
+    path = shutil.which("chromium") or missing("Chromium is not installed")
+    flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    flags += ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=path, args=flags).new_page()
+        page.set_default_timeout(120_000)
+        yield page
+
+
+def invoke(*arguments):
+    """A command in this process, which is quicker. Returns what it printed; errors are raised."""
+    from typer.testing import CliRunner
+
+    from wiremill.cli.app import app
+
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def postgres_tools(folder):
+    """Where PostgreSQL's programs are, and the options to run them as a user who owns `folder`."""
+    found = [shutil.which("initdb"), *Path("/usr/lib/postgresql").glob("*/bin/initdb")]
+    initdb = next(filter(None, found), None) or missing("PostgreSQL is not installed")
+    if os.geteuid() == 0:
+        shutil.chown(folder, "postgres")
+    return Path(initdb).resolve().parent, {"user": "postgres"} if os.geteuid() == 0 else {}
 
 
 def free_port():

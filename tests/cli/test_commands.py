@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -7,8 +8,9 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.helpers import cli, make_layer, smooth_affinities, write_spec
+from tests.helpers import cli, invoke, make_layer, smooth_affinities, write_spec
 from wiremill.cli.demo import SPEC
+from wiremill.errors import WiremillError
 from wiremill.nets.models import Model
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
@@ -22,11 +24,12 @@ def folder(tmp_path_factory):
     image = np.zeros((4, 30, 30), np.uint8)
     make_layer(folder / "image", image)
     make_layer(folder / "fine", image, resolution=(40.0, 4.0, 4.0))
+    make_layer(folder / "microns", image, resolution=(0.03, 0.012, 0.012))
     make_layer(folder / "two", np.stack([image] * 2))
     make_layer(folder / "wide", np.full((3, 4, 30, 30), 255, np.float32))
     make_layer(folder / "affinities", smooth_affinities(np.random.default_rng(0), (4, 30, 30)))
     (folder / "clefts.model").write_bytes(
-        Store("file://").get(Model.open("starter", "clefts").url[8:])
+        Store("file://").get(Model.open("starter", "clefts").file.url[8:])
     )
     (folder / "points.csv").write_text("x,y,z\n1,2,3\n4,five,6\n")
     return folder
@@ -60,8 +63,12 @@ NET, SEGMENT = "inputs: {image: image}\n", "inputs: {affinities: affinities}\n"
         ("inputs: {affinities: wide}\nsegment: {}", "between 0 and 1"),
         (NET + "affinities: {model: clefts.model}", "for clefts, not for affinities"),
         ("inputs: {image: 'gcs://a/b'}\naffinities: {}", "gcs:// is none of"),
+        (NET + "affinities: {overlap: [200, 0, 0]}", "at most half of the patch"),
+        (NET + "meshes: {}", "meshes needs inputs.segmentation"),
+        (NET + "components: {}", "components needs inputs.probability"),
+        ("edit: {run: image, file: points.csv}", "is not a run's output"),
         (NET + "affinities: {model: stater}", "no model file"),
-        ("inputs: {image: fine}\naffinities: {}", "for voxels of 12 x 12 x 30 nm"),
+        ("inputs: {image: microns}\naffinities: {}", "for voxels of 12 x 12 x 30 nm"),
         ("inputs: {affinities: affinities, somata: points.csv}\nsegment: {}", "points.csv, line 3"),
         (
             "inputs: {affinities: affinities, semantic: fine}\nsegment: {}",
@@ -71,9 +78,9 @@ NET, SEGMENT = "inputs: {image: image}\n", "inputs: {affinities: affinities}\n"
 )
 def test_check_stops_with_one_message(folder, text, cause):
     (folder / "spec.yaml").write_text(f"output: run\n{text}")
-    done = cli("check", folder / "spec.yaml", status=1)
-    assert cause in done.stderr
-    assert done.stderr.count("\n") == 1
+    with pytest.raises(WiremillError, match=re.escape(cause)) as refusal:
+        invoke("check", folder / "spec.yaml")
+    assert "\n" not in str(refusal.value)
     assert not (folder / "run").exists()
 
 
@@ -97,6 +104,8 @@ def test_import_run_status_and_evaluate(folder, tmp_path):
     scores = json.loads(
         cli("evaluate", output / "segmentation", "--truth", tmp_path / "truth", "--json").stdout
     )
+    assert scores.pop("worst_merges")[0]["link"].startswith("http://127.0.0.1:8766/view?at=")
+    del scores["worst_splits"]
     assert scores.items() <= json.loads((output / "scores.json").read_text()).items()
     assert {"adapted_rand_error", "voi_split", "voi_merge"} <= set(scores)
     assert "not a run's output" in cli("status", folder, status=1).stderr
@@ -125,7 +134,7 @@ def test_the_schema_accepts_the_demo_and_refuses_a_typo():
     ("module", "unwanted"),
     [
         ("wiremill.cli.app", "numpy pydantic airflow"),
-        ("wiremill.cli.runs", "torch numba airflow cloudvolume scipy"),
+        ("wiremill.cli.runs", "torch numba airflow cloudvolume scipy matplotlib"),
         ("wiremill.segmentation.in_memory", "torch airflow cloudvolume"),
         ("wiremill.dags.pages.reconstruct", "torch numba cloudvolume google.cloud.compute_v1"),
     ],

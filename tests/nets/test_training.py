@@ -1,41 +1,66 @@
+import subprocess
+import sys
+
+import h5py
 import numpy as np
 import pytest
+import torch
 
-from tests.helpers import cli, write_spec
+from tests.helpers import free_port, invoke, make_layer, read, rows, run, write_spec
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
-from wiremill.nets import augment, targets
+from wiremill.nets.architecture import PRESETS, Architecture
 from wiremill.nets.models import Model
 from wiremill.nets.recipe import Recipe
 from wiremill.nets.training import Training
+from wiremill.nets.unet import UNet
+from wiremill.pipeline.training import open_training
+from wiremill.simulation.tissue import RESOLUTION
+from wiremill.volumes.sheets import to_csv
 from wiremill.volumes.store import to_url
 
 SMALL = {"architecture": {"widths": [8, 8]}, "patch": [32, 32, 4]}
+VOLUME = {key: key for key in ("image", "labels", "clefts", "semantic")}
+VOLUME["synapses"] = "synapses.csv"
+pytestmark = pytest.mark.usefixtures("one_thread")
+
+
+@pytest.fixture
+def one_thread():
+    torch.set_num_threads(1)
 
 
 def recipe(sample, output, **keys):
-    volume = {key: key for key in ("image", "labels", "clefts")} | {"synapses": "synapses.csv"}
-    return validate(Recipe, {"output": str(output), "volumes": [volume]} | SMALL | keys, sample)
+    return validate(Recipe, {"output": str(output), "volumes": [VOLUME]} | SMALL | keys, sample)
 
 
-@pytest.mark.parametrize("task", ["affinities", "clefts", "partners"])
+@pytest.mark.parametrize("task", ["affinities", "semantic", "clefts", "partners"])
 def test_the_loss_falls(task, sample, tmp_path):
-    losses = []
-    training = Training(
-        recipe(sample, tmp_path / "model", task=task, steps=150, learning_rate=0.01)
-    )
-    training.run(lambda step, loss: losses.append(loss))
-    assert np.mean(losses[-30:]) < 0.85 * np.mean(losses[:10])
-    assert Model.open(to_url(tmp_path / "model"), task).card.resolution == (12, 12, 30)
+    keys = {"task": task, "steps": 100, "learning_rate": 0.01, "validation": [VOLUME]}
+    training = Training(recipe(sample, tmp_path / "<b>model", **keys))
+    before = training._validate()
+    training.run()
+    assert training.validation[100] < 0.85 * before
+    assert Model.open(to_url(tmp_path / "<b>model"), task).card.resolution == (12, 12, 30)
+    page = (tmp_path / "<b>model.html").read_text()
+    assert page.count("data:image/png") == 10
+    assert "<b>model" not in page
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_every_preset_keeps_a_patch_s_shape(name):
+    architecture = Architecture.model_validate(name)
+    with torch.device("meta"):
+        assert UNet(architecture, 1, 13)(torch.zeros(1, 1, 5, 32, 48)).shape == (1, 13, 5, 32, 48)
 
 
 def test_resuming_gives_the_same_model_and_other_settings_are_refused(sample, tmp_path):
     Training(recipe(sample, tmp_path / "straight", steps=12)).run()
     first = Training(recipe(sample, tmp_path / "resumed", steps=12))
 
-    def interrupt(step, loss):
-        if step == 5:
-            first.checkpoint()
+    def interrupt():
+        if first.step == 5:
+            first.save()
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -46,38 +71,128 @@ def test_resuming_gives_the_same_model_and_other_settings_are_refused(sample, tm
     assert (tmp_path / "resumed").read_bytes() == (tmp_path / "straight").read_bytes()
     with pytest.raises(WiremillError, match="other settings"):
         Training(recipe(sample, tmp_path / "resumed", steps=13))
+    (tmp_path / "resumed.checkpoint").write_bytes(b"cut")
+    with pytest.raises(WiremillError, match="is damaged"):
+        Training(recipe(sample, tmp_path / "resumed", steps=12))
 
 
-def test_fine_tuning_from_the_command_line(sample, tmp_path):
-    volumes = [{"image": sample / "image", "labels": sample / "labels"}]
-    keys = {
-        "volumes": volumes,
-        "start_from": "starter",
-        "patch": [32, 32, 4],
-        "learning_rate": 1e-5,
-    }
-    cli("train", write_spec(tmp_path / "spec.json", output="tuned", **keys), "--set", "steps=3")
+def test_two_processes_under_torchrun_learn_as_one_with_both_examples(
+    sample, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    keys = SMALL | {"steps": 4, "precision": "float32"}
+    keys["architecture"] = {"widths": [8, 8], "norm": "instance", "blocks": "full", "head": [5, 1]}
+    keys["volumes"] = [{"image": str(sample / "image"), "labels": str(sample / "labels")}]
+    alone = Training(recipe(sample, tmp_path / "alone", batch_size=2, **keys))
+    alone.run()
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    spec = write_spec(tmp_path / "spec.json", output="team", **keys)
+    command = [sys.executable, *launch, f"--master-port={free_port()}", "-m", "wiremill", "train"]
+    done = subprocess.run([*command, spec], capture_output=True, text=True, timeout=300)
+    assert done.stdout.count("Wrote") == 1, done.stderr
+    losses = torch.load(tmp_path / "team.checkpoint")["losses"]
+    np.testing.assert_allclose(losses, alone.losses, rtol=2e-3)
+    one, two = (Model.open(to_url(tmp_path / n), "affinities").weights() for n in ("alone", "team"))
+    np.testing.assert_allclose(one["head.weight"], two["head.weight"], atol=2e-4)
+
+
+def test_fine_tuning_adds_myelin_and_long_range_targets(tissue, sample, tmp_path):
+    volume = {"image": sample / "image", "labels": sample / "labels"}
+    myelin = make_layer(tmp_path / "myelin", (tissue.image < 60).view("u1"))
+    keys = {"volumes": [volume | {"myelin": myelin}, volume], "start_from": "starter"}
+    keys |= {"patch": [32, 32, 4], "learning_rate": 1e-5, "loss": {"long_range": [[0, 7, 1]]}}
+    invoke("train", write_spec(tmp_path / "spec.json", output="tuned", **keys), "--set", "steps=3")
     starter, tuned = (Model.open(n, "affinities") for n in ("starter", to_url(tmp_path / "tuned")))
     assert tuned.card.steps == starter.card.steps + 3
-    assert (
-        0 < np.abs(tuned.weights()["head.weight"] - starter.weights()["head.weight"]).max() < 1e-3
-    )
+    assert tuned.card.heads == ("x", "y", "z", "myelin", "[0, 7, 1]")
+    drift = tuned.weights()["head.weight"][:3] - starter.weights()["head.weight"][:3]
+    assert 0 < np.abs(drift).max() < 1e-3
+    stages = {"affinities": {"model": str(tmp_path / "tuned")}, "bbox": [0, 0, 0, 16, 16, 2]}
+    run(tmp_path / "run", inputs={"image": str(sample / "image")}, **stages)
+    assert read(tmp_path / "run/affinities").shape == (4, 2, 16, 16)
 
 
-def test_each_affinity_target_looks_one_voxel_back():
-    labels = np.random.default_rng(0).integers(0, 3, (4, 5, 6))
-    target, weight = targets.affinities(labels, np.ones(labels.shape, bool))
-    for (channel, z, y, x), value in np.ndenumerate(target):
-        before = [(z, y, x - 1), (z, y - 1, x), (z - 1, y, x)][channel]
-        assert (weight[channel, z, y, x] > 0) == (min(before) >= 0)
-        assert value == (min(before) >= 0 and labels[z, y, x] == labels[before] != 0)
-    np.testing.assert_allclose((weight * target).sum(), (weight * (1 - target)).sum(), rtol=1e-4)
+def test_soft_targets_masks_and_resampling_reach_the_examples(tissue, sample, tmp_path):
+    mask = np.zeros(tissue.image.shape, np.uint8)
+    mask[10] = 1
+    volume = VOLUME | {"mask": make_layer(tmp_path / "mask", mask)}
+    keys = {"volumes": [volume], "loss": {"margin": 0.1}, "resolution": [24, 24, 30]}
+    training = Training(recipe(sample, tmp_path / "model", **keys))
+    assert training.volumes[0].bounds.shape == (28, 88, 84)
+    for _, target, weight in training.probes:
+        np.testing.assert_allclose(np.unique(target), [0.1, 0.9])
+        assert weight[:2].any((0, 2, 3)).sum() == 1
+        assert not weight[2].any()
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_warping_moves_image_and_labels_alike(seed):
-    patch = (4, 24, 32)
-    z, y, x = np.indices(augment.source_shape(patch))
-    image, moved = augment.warp(1000 * z + y + x, [z, y, x], patch, np.random.default_rng(seed))
-    assert image.shape == patch
-    assert np.abs(image - (1000 * moved[0] + moved[1] + moved[2])).max() <= 1.01
+def test_clefts_are_drawn_around_points_and_unlisted_membranes_are_left_out(
+    tissue, sample, tmp_path
+):
+    first, second = tissue.synapses[:2][["x", "y", "z", "pre_id", "post_id"]].tolist()
+    lines = ["x,y,z,pre_id,post_id", ",".join(map(str, first)), "{},{},{},,".format(*second)]
+    (tmp_path / "points.csv").write_text("\n".join(lines))
+    volume = {"image": "image", "labels": "labels", "synapses": str(tmp_path / "points.csv")}
+    keys = {"task": "clefts", "volumes": [volume | {"reach": 300}]}
+    with open_training(recipe(sample, tmp_path / "model", **keys)) as training:
+        examples = training.volumes[0]
+        drawn, known = (examples.layers[k].read(examples.bounds) > 0 for k in ("clefts", "mask"))
+    assert drawn[tissue.clefts == 1].mean() > 0.7
+    assert known[tissue.clefts > 1].mean() < 0.1
+    assert known.mean() > 0.2
+
+
+def test_a_cremi_file_with_padding_and_ignored_voxels(tissue, sample, tmp_path):
+    inner, corner = np.s_[2:, 8:, 4:], np.multiply((2, 8, 4), RESOLUTION)
+    clefts = np.where(tissue.clefts > 0, tissue.clefts.astype("u8"), np.uint64(2**64 - 1))[inner]
+    clefts[0] = 2**64 - 2
+    synapse = max(tissue.synapses, key=lambda s: min(s["x"], s["y"], 3 * s["z"]))
+    centre, sites = np.array([synapse[axis] for axis in "zyx"]), []
+    for cell in (synapse["pre_id"], synapse["post_id"]):
+        voxels = np.argwhere(tissue.labels == cell)
+        sites.append(voxels[np.square(voxels - centre).sum(1).argmin()] * RESOLUTION - corner)
+    with h5py.File(tmp_path / "a.hdf", "w") as file:
+        file.create_dataset("volumes/raw", data=tissue.image).attrs["resolution"] = RESOLUTION
+        for name, data in (("neuron_ids", tissue.labels[inner].astype("u8")), ("clefts", clefts)):
+            file.create_dataset(f"volumes/labels/{name}", data=data).attrs["offset"] = corner
+        file["annotations/ids"], file["annotations/locations"] = [7, 9], sites
+        file["annotations/presynaptic_site/partners"] = [[7, 9]]
+        file["annotations"].attrs["offset"] = corner
+    keys = {"task": "partners", "volumes": [{"cremi": str(tmp_path / "a.hdf")}]}
+    with open_training(recipe(sample, tmp_path / "model", **keys)) as training:
+        examples = training.volumes[0]
+        found, known = (examples.layers[k].read(examples.bounds) for k in ("clefts", "mask"))
+    np.testing.assert_array_equal(found[1:], tissue.clefts[inner][1:])
+    assert known[1:].all()
+    assert not known[0].any()
+    assert (examples.synapses[0]["pre_id"], examples.synapses[0]["post_id"]) == synapse.item()[4:]
+    assert all(inputs[1].any() and target.any() for inputs, target, _ in training.probes)
+
+
+def test_a_sign_net_learns_to_tell_pale_clefts_from_dark_ones(tissue, sample, tmp_path):
+    """It is scored on the clefts that it trained on, but each with the other sign."""
+    odd = tissue.synapses["id"] % 2
+    for name, signs in (("seen", odd), ("unseen", 1 - odd)):
+        pale = np.append(0, signs)[tissue.clefts] > 0
+        make_layer(tmp_path / name, np.where(pale, 60 + tissue.image // 2, tissue.image))
+    places = tissue.synapses[["x", "y", "z"]].tolist()
+    listed = to_csv([*"xyz", "inhibitory"], np.column_stack([places, odd]))
+    (tmp_path / "signs.csv").write_bytes(listed)
+    volume = VOLUME | {"image": str(tmp_path / "seen"), "synapses": str(tmp_path / "signs.csv")}
+    keys = {
+        "task": "signs",
+        "steps": 80,
+        "batch_size": 4,
+        "learning_rate": 0.01,
+        "patch": [24, 24, 4],
+    }
+    Training(recipe(sample, tmp_path / "signs", volumes=[volume], **keys)).run()
+    inputs = {
+        "image": tmp_path / "unseen",
+        "segmentation": sample / "labels",
+        "clefts": sample / "clefts",
+    }
+    inputs = {key: str(path) for key, path in inputs.items()}
+    run(tmp_path / "run", inputs=inputs, synapses={"sign_model": str(tmp_path / "signs")})
+    found = rows(tmp_path / "run/synapses.parquet", "z", "y", "x", "inhibitory")
+    right = [(row[3] < 0.5) == odd[tissue.clefts[row[:3]] - 1] for row in found]
+    assert sum(right) >= 0.8 * len(right) > 3

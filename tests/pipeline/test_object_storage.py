@@ -14,7 +14,7 @@ import pytest
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
-from tests.helpers import cli, contents, write_spec
+from tests.helpers import RECORDS, cli, contents, write_spec
 
 KEYS = {"AWS_ACCESS_KEY_ID": "testing", "AWS_SECRET_ACCESS_KEY": "hush-hush"}
 
@@ -52,6 +52,7 @@ def test_a_run_on_flaky_s3_equals_one_on_disk(s3, tissue, tmp_path):
     flaky, client, environment = s3
     np.save(tmp_path / "image.npy", tissue.image[8:20, 20:116, 30:126])
     stages = {"affinities": {}, "segment": {"chunk_size": [48, 96, 12]}, "synapses": {}}
+    stages["meshes"] = {}
     flaky.odds = 0.02
     for root in ("s3://lab/project", tmp_path / "disk"):
         cli(
@@ -71,6 +72,8 @@ def test_a_run_on_flaky_s3_equals_one_on_disk(s3, tissue, tmp_path):
     status = json.loads(cli("status", "s3://lab/project/run", "--json", env=environment).stdout)
     assert status["state"] == "done"
     assert flaky.failures > 5
+    cli("export", "s3://lab/project/run", "--format=ply", "--to", tmp_path / "ply", env=environment)
+    assert len(list(tmp_path.glob("ply/*.ply"))) == 10
 
     flaky.odds, stored = 0, {}
     for entry in client.list_objects_v2(Bucket="lab", Prefix="project/run/")["Contents"]:
@@ -79,7 +82,7 @@ def test_a_run_on_flaky_s3_equals_one_on_disk(s3, tissue, tmp_path):
         stored[entry["Key"].removeprefix("project/run/")] = unpack(blob["Body"].read())
     assert not any(b"hush-hush" in content for content in stored.values())
     assert not any("/scratch/" in name for name in stored)
-    results = {n: c for n, c in stored.items() if not n.startswith((".wiremill", "run.json"))}
+    results = {n: c for n, c in stored.items() if not n.startswith(RECORDS)}
     assert {n: hashlib.sha256(c).hexdigest() for n, c in results.items()} == contents(
         tmp_path / "disk/run"
     )

@@ -12,7 +12,8 @@ from wiremill.engine.pool import Job
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 
-EVERYTHING = ["affinities", "watershed", "agglomeration", "cleft_detection", "clefts", "synapses"]
+EVERYTHING = ["affinities", "watershed", "agglomeration", "cleft_detection", "clefts"]
+EVERYTHING += (SYNAPSES := ["partners", "connectome"])
 
 
 @pytest.fixture(scope="module")
@@ -50,9 +51,10 @@ def test_nothing_is_repeated_even_after_a_move(copy):
 @pytest.mark.parametrize(
     ("key", "change", "repeated"),
     [
-        ("segment", {"threshold": 0.7}, ["agglomeration", "synapses"]),
-        ("segment", {"min_size": 50}, ["watershed", "agglomeration", "synapses"]),
-        ("synapses", {"threshold": 0.3}, ["clefts", "synapses"]),
+        ("segment", {"threshold": 0.7}, ["agglomeration", *SYNAPSES]),
+        ("segment", {"min_size": 50}, ["watershed", "agglomeration", *SYNAPSES]),
+        ("synapses", {"threshold": 0.3}, ["clefts", *SYNAPSES]),
+        ("synapses", {"merge_distance": 0}, ["connectome"]),
     ],
 )
 def test_a_change_repeats_what_it_affects_and_leaves_no_trace(
@@ -71,7 +73,7 @@ def test_the_segment_chunk_size_changes_nothing(finished, copy, chunk):
     run(output, **keys | {"segment": {"chunk_size": chunk}})
     for layer in ("supervoxels", "segmentation"):
         assert (read(output / layer) == read(finished[0] / layer)).all()
-    for file in ("synapses.parquet", "connectome.graphml"):
+    for file in ("synapses.parquet/0.parquet", "connectome.graphml"):
         assert contents(output)[file] == contents(finished[0])[file]
 
 

@@ -8,6 +8,8 @@ from wiremill.review import scoring
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import to_url
 
+UNLISTED = scoring.Listed.open(None, None)
+
 
 @pytest.mark.parametrize("seed", range(8))
 def test_scores_agree_with_scikit_image_for_any_chunking(seed, tmp_path, monkeypatch):
@@ -19,7 +21,7 @@ def test_scores_agree_with_scikit_image_for_any_chunking(seed, tmp_path, monkeyp
     segmentation = Layer.open(to_url(make_layer(tmp_path / "a", large[1:], (0, -3, 2))))
     labels = Layer.open(to_url(make_layer(tmp_path / "b", truth.astype("u4")[:4], (-1, -3, 2))))
 
-    scores = scoring.evaluate(segmentation, labels)
+    scores = scoring.evaluate(segmentation, labels, UNLISTED)
     truth, found = truth[1:4], found[1:4]
     split, merge = variation_of_information(truth[truth > 0], found[truth > 0])
     assert scores["voi_split"] == pytest.approx(split, abs=1e-9)
@@ -37,4 +39,16 @@ def test_truth_that_says_nothing_is_an_error(offset, cause, tmp_path):
         make_layer(tmp_path / "b", empty, (offset, 0, 0)),
     )
     with pytest.raises(WiremillError, match=cause):
-        scoring.evaluate(*(Layer.open(to_url(layer)) for layer in layers))
+        scoring.evaluate(*(Layer.open(to_url(layer)) for layer in layers), UNLISTED)
+
+
+def test_the_worst_errors_name_their_parts_and_a_place_in_the_smaller(tmp_path):
+    truth = np.repeat(np.uint64([1, 2, 3, 4]), [10, 6, 10, 3]) * np.ones((2, 3, 1), "u8")
+    found = np.repeat(np.uint64([2**63, 7, 8, 9]), [16, 6, 4, 3]) * np.ones((2, 3, 1), "u8")
+    paths = (make_layer(tmp_path / n, a, (5, 6, 100)) for n, a in (("a", found), ("b", truth)))
+    scores = scoring.evaluate(*(Layer.open(to_url(path)) for path in paths), UNLISTED)
+    (merge,), (split,) = scores["worst_merges"], scores["worst_splits"]
+    assert (merge["segments"], merge["cells"]) == ([str(2**63)], ["1", "2"])
+    assert (split["segments"], split["cells"]) == (["7", "8"], ["3"])
+    assert (merge["place"], split["place"]) == ([113, 6, 5], [124, 6, 5])
+    assert (merge["voi"], split["voi"]) == pytest.approx((scores["voi_merge"], scores["voi_split"]))

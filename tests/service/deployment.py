@@ -17,7 +17,7 @@ from pathlib import Path
 import psutil
 import yaml
 
-from tests.helpers import WIREMILL, cli, free_port, missing, wait_for
+from tests.helpers import WIREMILL, cli, free_port, missing, postgres_tools, wait_for
 from wiremill.cluster_mgmt.scaled import ScaledCluster
 from wiremill.errors import WiremillError
 from wiremill.service.client import Client
@@ -178,17 +178,12 @@ class Deployment:
 
     def _has_dags(self):
         with suppress(WiremillError):
-            return self.client.request("GET", "/api/v2/dags")["total_entries"] >= 4
+            return self.client.request("GET", "/api/v2/dags")["total_entries"] >= 5
 
     def _start_postgres(self):
         """What the image's entry point does, and then the file's command."""
-        found = [shutil.which("initdb"), *Path("/usr/lib/postgresql").glob("*/bin/initdb")]
-        initdb = next(filter(None, found), None) or missing("PostgreSQL is not installed")
-        tools = Path(initdb).resolve().parent
+        tools, user = postgres_tools(self.database)
         settings, data = self.services["postgres"]["environment"], self.database / "data"
-        user = {"user": "postgres"} if os.geteuid() == 0 else {}
-        if user:
-            shutil.chown(self.database, "postgres")
         (self.database / "password").write_text(settings["POSTGRES_PASSWORD"])
         name, options = (
             settings["POSTGRES_USER"],

@@ -13,6 +13,7 @@ class Job:
         self.folder, self.output = folder, folder / "run <&>"
         affinities = smooth_affinities(np.random.default_rng(0), (16, 64, 64))
         self.keys = {
+            "report": False,
             "inputs": {
                 "affinities": make_layer(folder / "affinities", affinities, chunk=(4, 16, 16))
             },

@@ -31,6 +31,18 @@ class Kind(StrEnum):
     affinities = "affinities"
 
 
+class Format(StrEnum):
+    pychunkedgraph = "pychunkedgraph"
+    cave = "cave"
+    csv = "csv"
+    matrix = "matrix"
+    postgres = "postgres"
+    plots = "plots"
+    swc = "swc"
+    obj = "obj"
+    ply = "ply"
+
+
 SpecFile = Annotated[Path, Argument(metavar="SPEC", help="A YAML or JSON file.")]
 Output = Annotated[str, Argument(metavar="OUTPUT", help="A run's folder, by path or URL.")]
 Sets = Annotated[
@@ -72,9 +84,9 @@ def import_(
 @app.command()
 def check(spec: SpecFile, sets: Sets = None) -> None:
     """Validate a spec and its data, and print the plan."""
-    from wiremill.cli.runs import checked_plan
+    from wiremill.cli.runs import checked_plan, read_spec
 
-    checked_plan(spec, sets or [])
+    checked_plan(read_spec(spec, sets))
 
 
 @app.command()
@@ -88,9 +100,9 @@ def run(
     ] = False,
 ) -> None:
     """Run a spec, or resume it."""
-    from wiremill.cli.runs import run_spec
+    from wiremill.cli.runs import read_spec, run_spec
 
-    run_spec(spec, sets or [], engine == Engine.local, workers, detach)
+    run_spec(read_spec(spec, sets), engine == Engine.local, workers, detach)
 
 
 @app.command()
@@ -111,14 +123,97 @@ def cancel(output: Output) -> None:
 
 @app.command()
 def evaluate(
-    segmentation: Annotated[str, Argument(help="A layer of labels.")],
-    truth: Annotated[str, Option(metavar="LAYER", help="True labels; 0 is left out.")],
+    segmentation: Annotated[str, Argument(help="A layer of labels, or a run's folder.")],
+    truth: Annotated[
+        str | None, Option(metavar="LAYER", help="True labels; 0 is left out.")
+    ] = None,
+    true_skeletons: Annotated[
+        str | None, Option(metavar="SWC", help="A file in nm, or a folder of them.")
+    ] = None,
+    true_synapses: Annotated[
+        str | None, Option(metavar="CSV", help="x,y,z in voxels, and pre_id,post_id if known.")
+    ] = None,
+    synapses: Annotated[
+        str | None, Option(metavar="TABLE", help="Found synapses. [default: the run's]")
+    ] = None,
+    distance: Annotated[float, Option(min=1, help="Within which synapses match, in nm.")] = 300,
     as_json: Json = False,
 ) -> None:
-    """Score a segmentation: adapted Rand error, and variation of information in bits."""
-    from wiremill.cli.volumes import evaluate_layer
+    """Score a reconstruction against true labels, skeletons or synapses."""
+    from wiremill.cli.review import evaluate_layer
 
-    evaluate_layer(segmentation, truth, as_json)
+    listed = true_synapses, true_skeletons
+    evaluate_layer(segmentation, truth, listed, synapses, distance, as_json)
+
+
+@app.command()
+def view(
+    output: Output,
+    port: Annotated[int | None, Option(min=1, max=65535, help="[default: 8766, if free]")] = None,
+    browser: Annotated[bool, Option(help="Open a browser.")] = True,
+) -> None:
+    """Serve Neuroglancer with every layer of a run, on loopback, until interrupted."""
+    from wiremill.cli.review import view_run
+
+    view_run(output, port, browser)
+
+
+@app.command()
+def edit(
+    output: Output,
+    edits: Annotated[str, Argument(help="CSV of action,a,b or action,x1,y1,z1,x2,y2,z2.")],
+    dest: Annotated[str, Argument(help="The new run's folder.")],
+    engine: EngineOption = Engine.local,
+    workers: Workers = None,
+) -> None:
+    """Merge and cut segments, into a new segmentation and connectome."""
+    from wiremill.cli.review import edit_run
+
+    edit_run(output, edits, dest, engine == Engine.local, workers)
+
+
+@app.command()
+def export(
+    output: Output,
+    form: Annotated[Format, Option("--format", help="What to write.")],
+    to: Annotated[
+        str | None, Option(metavar="FOLDER", help="[default: OUTPUT/exports/FORMAT]")
+    ] = None,
+    cells: Annotated[
+        str | None, Option(metavar="ID,...", help="For swc, obj, ply. [default: the ten largest]")
+    ] = None,
+    table: Annotated[str, Option(help="For postgres, at $WIREMILL_POSTGRES.")] = "synapses",
+    chunk_size: Annotated[str, Option(metavar="X,Y,Z", help="For pychunkedgraph.")] = "256,256,256",
+) -> None:
+    """Write a run's results for other tools."""
+    from wiremill.cli.exports import export_run
+
+    export_run(output, form.value, to, cells, table, chunk_size)
+
+
+@app.command()
+def query(
+    output: Output,
+    cell: Annotated[int | None, Option(help="List this cell's partners.")] = None,
+    to: Annotated[int | None, Option(help="With --cell: list the paths to this one.")] = None,
+    hops: Annotated[int, Option(min=1, help="The most connections in a path.")] = 3,
+    min_synapses: Annotated[int, Option(min=1, help="Leave out weaker connections.")] = 1,
+    count: Annotated[int | None, Option(min=1, help="[default: 20, or all partners]")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the strongest connections, a cell's partners, or the paths between two cells."""
+    from wiremill.cli.exports import print_connections, print_paths
+    from wiremill.synapses.query import Connectome
+
+    connectome = Connectome(output)
+    if to is None:
+        found = connectome.strongest(count or 20) if cell is None else connectome.partners(cell)
+        print_connections([c for c in found if c.synapses >= min_synapses][:count], as_json)
+    elif cell is None:
+        raise WiremillError("--to needs --cell, where the paths start")
+    else:
+        limits = {"hops": hops, "min_synapses": min_synapses, "count": count or 20}
+        print_paths(connectome.paths(cell, to, **limits), as_json)
 
 
 @app.command()

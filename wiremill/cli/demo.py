@@ -3,10 +3,9 @@
 from pathlib import Path
 
 from wiremill.cli.display import err, out
-from wiremill.cli.runs import run_spec
+from wiremill.cli.runs import read_spec, run_spec
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store, to_url
-from wiremill.volumes.tables import read_integers, read_parquet
 
 SHAPE, SEED = (48, 256, 256), 1
 _FIRST_LINE = "# Written by `wiremill demo`. Change it, and `wiremill run` it."
@@ -15,11 +14,16 @@ output: run
 inputs:
   image: sample/image
   truth: sample/labels
+  true_synapses: sample/synapses.csv
 affinities:
   chunk_size: [256, 256, 24]
 segment:
   chunk_size: [128, 128, 48]
 synapses:
+  chunk_size: [256, 256, 24]
+meshes:
+  chunk_size: [256, 256, 24]
+skeletons:
   chunk_size: [256, 256, 24]
 """
 
@@ -37,10 +41,7 @@ def run_demo(folder: Path, local: bool) -> None:
         err.print("Simulating tissue ...")
         store.delete("sample")
         store_tissue(simulate(SHAPE, SEED), store / "sample")
-    run_spec(spec, [], local, None)
-
-    if store.exists("run/synapses.parquet"):
-        found = len(read_parquet(store / "run", "synapses.parquet")["id"])
-        planted = len(read_integers((store / "sample/synapses.csv").url, ["id"]))
-        out.print(f"\nSynapses: {found} found, {planted} in the sample. All of it is simulated.")
-    out.print(f"The spec is {spec}. `wiremill up` shows the run in Airflow's UI.")
+    run_spec(read_spec(spec, []), local, None)
+    out.print(
+        f"The sample is simulated. The spec is {spec}; `wiremill up` shows the run in Airflow."
+    )

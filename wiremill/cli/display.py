@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from wiremill.review.summary import summarise_scores
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 
@@ -41,11 +42,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int 
 
 
 def print_scores(scores: Mapping[str, Any]) -> None:
-    keys = ("adapted_rand_error", "voi_split", "voi_merge", "voi")
-    named = [("segmentation", scores)]
-    named += [(f"threshold {entry['threshold']:g}", entry) for entry in scores.get("sweep", ())]
-    rows = ([name, *(f"{s[key]:.3f}" for key in keys), f"{s['segments']:,}"] for name, s in named)
-    print_table(["", "Adapted Rand error", "VOI split", "VOI merge", "VOI", "Segments"], rows)
+    for number, table in enumerate(summarise_scores(scores)):
+        out.print(end="\n" * bool(number))
+        print_table(*table)
 
 
 def size(count: float) -> str:

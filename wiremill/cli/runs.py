@@ -1,6 +1,7 @@
 """`check`, `run` and `status`."""
 
 import json
+import shlex
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -17,15 +18,19 @@ from wiremill.engine.progress import StageProgress, read_progress
 from wiremill.engine.settings import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.pipeline.inputs import sample_inputs
-from wiremill.pipeline.spec import load_spec
+from wiremill.pipeline.spec import Spec, load_spec
 from wiremill.pipeline.stages import make_plan
+from wiremill.review.report_stage import REPORT
 from wiremill.review.scoring import SCORES
 from wiremill.volumes.box import describe
 from wiremill.volumes.store import Store, to_url
 
 
-def checked_plan(path: Path, assignments: Sequence[str]) -> Plan:
-    spec = load_spec(path, parse_overrides(assignments))
+def read_spec(path: Path, assignments: Sequence[str] | None) -> Spec:
+    return load_spec(path, parse_overrides(assignments or ()))
+
+
+def checked_plan(spec: Spec) -> Plan:
     plan = make_plan(spec)
     notes = sample_inputs(spec)
     plan.folder.check(plan.stages)
@@ -61,12 +66,10 @@ def _print_plan(plan: Plan, notes: list[str]) -> None:
     out.print()
 
 
-def run_spec(
-    path: Path, assignments: Sequence[str], local: bool, workers: int | None, detach: bool = False
-) -> None:
+def run_spec(spec: Spec, local: bool, workers: int | None, detach: bool = False) -> None:
     if local and detach:
         raise WiremillError("--detach needs Airflow; leave out --engine local")
-    plan = checked_plan(path, assignments)
+    plan = checked_plan(spec)
     if local or (not detach and plan.is_done()):
         with Monitor(plan.folder) as monitor:
             run_locally(plan, workers, plan.spec["limits"].get("hours"), monitor.follow)
@@ -79,13 +82,18 @@ def run_spec(
 
 
 def _print_results(plan: Plan) -> None:
-    store, outputs = plan.folder.store, [name for stage in plan.stages for name in stage.outputs]
-    out.print(f"\nDone. {store} holds {', '.join(outputs)} and run.json.")
+    store, outputs = plan.folder.store, [name for stage in plan.stages for name in stage.owned()]
+    out.print(
+        f"\nDone. {store} holds {', '.join(n for n in outputs if '/' not in n)} and run.json."
+    )
     if hours := (plan.folder.record() or {}).get("machine_hours"):
         out.print(f"Machine-hours used: {hours:.3g}")
     if SCORES in outputs and (scores := store.get_json(SCORES)):
         out.print()
         print_scores(scores)
+    if REPORT in outputs:
+        out.print(f"\nReport: {store / REPORT}")
+    out.print(f"To look at it: wiremill view {shlex.quote(str(store))}")
 
 
 def show_status(output: str, as_json: bool) -> None:

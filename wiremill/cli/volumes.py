@@ -1,14 +1,11 @@
-"""`import` and `evaluate`."""
+"""`import`."""
 
-import json
 import math
 
-from wiremill.cli.display import out, print_scores, tracker
+from wiremill.cli.display import out, tracker
 from wiremill.errors import WiremillError
-from wiremill.review.scoring import evaluate
 from wiremill.volumes.box import Resolution, describe, flip, triple
 from wiremill.volumes.importer import Kind, import_volume
-from wiremill.volumes.layer import Layer
 from wiremill.volumes.sources import open_source
 from wiremill.volumes.store import Store, to_url
 
@@ -28,16 +25,6 @@ def import_layer(source: str, dest: str, resolution: str, kind: Kind, offset: st
         track=tracker("Importing"),
     )
     out.print(f"{layer.store}: {describe(layer.bounds.shape)} {layer.dtype} voxels, {layer.bounds}")
-
-
-def evaluate_layer(segmentation: str, truth: str, as_json: bool) -> None:
-    layer = Layer.open(to_url(segmentation))
-    true = Layer.open(to_url(truth), resolution=layer.resolution)
-    scores = evaluate(layer, true, tracker("Scoring"))
-    if as_json:
-        print(json.dumps(scores, indent=2))
-    else:
-        print_scores(scores)
 
 
 def _numbers(text: str, flag: str) -> Resolution:

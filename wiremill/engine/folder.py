@@ -11,8 +11,10 @@ from typing import Any
 
 from wiremill.engine.marks import Marks
 from wiremill.engine.repair import repair
-from wiremill.engine.stage import WORK, Stage
+from wiremill.engine.stage import WORK, Feed, Stage, Table
 from wiremill.errors import WiremillError
+from wiremill.volumes.attachments import detach
+from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 FORMAT_VERSION = 1
@@ -28,6 +30,10 @@ class RunFolder:
 
     store: Store
 
+    @classmethod
+    def at(cls, url: str) -> RunFolder:
+        return cls(Store(url))
+
     @property
     def leases(self) -> Store:
         return self.store / WORK / "lease"
@@ -39,6 +45,30 @@ class RunFolder:
         if record["format_version"] > FORMAT_VERSION:
             raise WiremillError(f"{self.store} was written by a newer wiremill; upgrade to use it")
         return record
+
+    def require(self) -> dict[str, Any]:
+        if (record := self.record()) is None:
+            raise WiremillError(f"{self.store} is not a run's output: it has no {RECORD}")
+        return record
+
+    def has(self, name: str) -> bool:
+        """Whether the stage that makes the result `name` has finished."""
+        return self._maker(name) is not None
+
+    def result(self, name: str, key: str) -> Store:
+        """A finished result. `key` is what a spec needs to make it."""
+        return self.table(name, key).store
+
+    def table(self, name: str, key: str) -> Table:
+        """A finished result, as an input of another run."""
+        if (entry := self._maker(name)) is None:
+            raise WiremillError(f"{self.store} has no finished {name}; a run with `{key}` makes it")
+        return Table(self.store / name, entry["waves"][-1]["tasks"], entry["fingerprint"])
+
+    def feed(self, name: str, key: str) -> Feed:
+        result = self.table(name, key)
+        layer = Layer.open(result.store.url)
+        return Feed(layer, layer.bounds, result.fingerprint)
 
     def check(self, stages: Sequence[Stage]) -> None:
         """Refuse a plan that would overwrite anything that is not its own earlier work."""
@@ -52,7 +82,7 @@ class RunFolder:
             )
         entries = record["stages"] if record else {}
         for stage in stages:
-            for name in () if stage.name in entries else stage.outputs:
+            for name in () if stage.name in entries else stage.owned():
                 if self.store.exists(name):
                     raise WiremillError(f"{self.store / name} was not made by this run; move it")
         doomed = [self.store / n for old in self.outdated(stages) for n in entries[old]["outputs"]]
@@ -80,7 +110,7 @@ class RunFolder:
                 if name in entry["after"] and other not in (*changed, *planned)
             ]
         deleted = [s.name for s in stages if s.name in entries and not self._intact(s)]
-        return list(dict.fromkeys(changed + deleted))
+        return list(dict.fromkeys(changed + deleted + _attached_to(changed + deleted, entries)))
 
     def open(self, stages: Sequence[Stage], spec: Mapping[str, Any], run: str) -> None:
         """Make the folder ready for `stages`. A crash at any point leaves it safe to open again."""
@@ -89,6 +119,7 @@ class RunFolder:
         entries = earlier.get("stages", {})
         stale = self.outdated(stages)
         stale += repair([stage for stage in stages if stage.name not in stale])
+        stale += _attached_to(stale, entries)
         fresh = [stage for stage in stages if stage.name in stale or stage.name not in entries]
         for stage in fresh:
             entries[stage.name] = _entry(stage, self.store, entries)
@@ -111,10 +142,11 @@ class RunFolder:
         for name in [name for name, entry in entries.items() if entry["fingerprint"] is None]:
             for part in (f"{WORK}/{name}", *entries.pop(name)["outputs"]):
                 self.store.delete(part)
+                layer, _, attachment = part.rpartition("/")
+                if layer and layer != WORK:
+                    detach(self.store / layer, attachment)
         for stage in fresh:
-            provenance = {"task": stage.name, "fingerprint": stage.fingerprint, **stage.facts()}
-            for layer in stage.layers():
-                layer.create(provenance | {"version": metadata.version("wiremill")})
+            stage.create()
             entries[stage.name] = _entry(stage, self.store, entries)
         for stage in stages:
             for wave in stage.waves():
@@ -135,11 +167,17 @@ class RunFolder:
         where = self.store, name, str(entry["fingerprint"])
         return [Marks.at(*where, wave["name"], wave["tasks"]) for wave in entry["waves"]]
 
+    def _maker(self, name: str) -> dict[str, Any] | None:
+        for stage, entry in self.require()["stages"].items():
+            if name in entry["outputs"] and all(wave.sealed() for wave in self.marks(stage, entry)):
+                return dict(entry)
+        return None
+
     def _intact(self, stage: Stage) -> bool:
         """False if the user has deleted one of the stage's results."""
         if not all(layer.store.get("info") for layer in stage.layers()):
             return False
-        files = (self.store.exists(name) for name in stage.outputs)
+        files = (self.store.exists(name) for name in stage.owned())
         return not is_done(stage) or (all(files) and all(x.has_ends() for x in stage.layers()))
 
 
@@ -160,14 +198,20 @@ def finish(stage: Stage) -> None:
     folder.delete(name)
 
 
+def _attached_to(stages: Sequence[str], entries: Mapping[str, Any]) -> list[str]:
+    """The stages with results inside those of `stages`, which go when those do."""
+    folders = tuple(f"{output}/" for name in stages for output in entries[name]["outputs"])
+    return [name for name, e in entries.items() if any(o.startswith(folders) for o in e["outputs"])]
+
+
 def _entry(stage: Stage, output: Store, entries: Mapping[str, Any]) -> dict[str, Any]:
-    makers = {feed.maker for feed in stage.feeds() if feed.maker}
+    makers = stage.makers()
     given = {feed.layer.store for feed in stage.feeds()}
     makers |= {n for n, entry in entries.items() if given & {output / o for o in entry["outputs"]}}
     return {
         "fingerprint": stage.fingerprint,
         "after": sorted(makers),
-        "outputs": stage.outputs,
+        "outputs": stage.owned(),
         "waves": [
             {"name": wave.name, "tasks": wave.count, "estimated_task_seconds": wave.seconds}
             for wave in stage.waves()

@@ -7,7 +7,6 @@ from typing import Any
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.lease import Lease
 from wiremill.engine.marks import Failure
-from wiremill.errors import WiremillError
 
 
 @dataclass(frozen=True)
@@ -36,9 +35,7 @@ class Progress:
 
 def read_progress(folder: RunFolder) -> Progress:
     """Time left is measured for a wave under way, and estimated at the run's pace for the rest."""
-    record = folder.record()
-    if record is None:
-        raise WiremillError(f"{folder.store} is not a run's output: it has no run.json")
+    record = folder.require()
     state = record["state"]
     if state == "running" and not Lease(folder.leases, "").rivals():
         state = (folder.record() or record)["state"].replace("running", "stopped")

@@ -24,7 +24,7 @@ def _redo(stage: Stage, url: str) -> bool:
         name, file = url.split("/")[-2:]
         Marks.of(stage, waves[name]).unmark(int(file.partition(".")[0]))
         return True
-    if not any(url.startswith(f"{(stage.output / name).url}/") for name in stage.outputs):
+    if not any(url.startswith(f"{(stage.output / name).url}/") for name in stage.owned()):
         return True
     wave, *others = waves.values()
     box = next(filter(None, (layer.chunk_at(url) for layer in stage.layers())), None)

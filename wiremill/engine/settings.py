@@ -56,6 +56,21 @@ def three(value: Any) -> Any:
     return value
 
 
+def _box(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 6:
+        raise ValueError("must be six whole numbers, as in [x0, y0, z0, x1, y1, z1]")
+    return value
+
+
+def _not_empty(corners: tuple[int, ...]) -> tuple[int, ...]:
+    if any(a >= b for a, b in zip(corners[:3], corners[3:], strict=True)):
+        raise ValueError(f"{list(corners)} is empty: it is [x0, y0, z0, x1, y1, z1]")
+    return corners
+
+
+Corners = Annotated[
+    tuple[int, int, int, int, int, int], BeforeValidator(_box), AfterValidator(_not_empty)
+]
 Location = Annotated[str, AfterValidator(locate)]
 Count = Annotated[int, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]

@@ -9,7 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from importlib import metadata
+from typing import Any, ClassVar, Literal, TypeVar
 
 from wiremill.engine.settings import Settings
 from wiremill.volumes.box import Box
@@ -18,6 +19,7 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 Resource = Literal["cpu", "gpu", "highmem"]
+T = TypeVar("T")
 WORK = ".wiremill"
 
 
@@ -55,6 +57,20 @@ class Feed:
 
 
 @dataclass(frozen=True)
+class Table:
+    """A folder of numbered Parquet parts as a stage's input, like `Feed` for a layer."""
+
+    store: Store
+    parts: int
+    fingerprint: str
+    maker: str | None = None
+
+    @property
+    def digest(self) -> str:
+        return self.fingerprint
+
+
+@dataclass(frozen=True)
 class Stage(ABC):
     """A step of the pipeline. Its fields are all that its results depend on.
 
@@ -77,9 +93,19 @@ class Stage(ABC):
         """The layers to create before the first wave."""
         return []
 
+    def owned(self) -> tuple[str, ...]:
+        """The names that this very stage makes. `LAYER/NAME` is attached to another's layer."""
+        return self.outputs
+
+    def create(self) -> None:
+        """Write the metadata, before the first wave."""
+        provenance = {"task": self.name, "fingerprint": self.fingerprint, **self.facts()}
+        for layer in self.layers():
+            layer.create(provenance | {"version": metadata.version("wiremill")})
+
     def storage(self) -> float:
         """An estimate of the bytes written."""
-        return sum(_stored_bytes(layer) for layer in self.layers())
+        return sum(layer.storage for layer in self.layers())
 
     def facts(self) -> dict[str, Any]:
         fields = (field.name for field in dataclasses.fields(self) if field.name != "output")
@@ -98,17 +124,21 @@ class Stage(ABC):
     def feed(self, layer: Layer) -> Feed:
         return Feed(layer, layer.bounds, self.fingerprint, self.name)
 
+    def table(self, name: str) -> Table:
+        """One of its outputs, of which the last wave's tasks each write a part."""
+        return Table(self.output / name, self.waves()[-1].count, self.fingerprint, self.name)
+
     def feeds(self) -> list[Feed]:
-        return list(_feeds(self))
+        return list(_found(self, Feed))
+
+    def makers(self) -> set[str]:
+        """The stages whose results this one reads."""
+        inputs: list[Feed | Table] = [*self.feeds(), *_found(self, Table)]
+        return {given.maker for given in inputs if given.maker}
 
 
 def work_folder(output: Store, stage: str, fingerprint: str) -> Store:
     return output / WORK / stage / fingerprint
-
-
-def _stored_bytes(layer: Layer) -> float:
-    per_voxel = 0.4 if layer.labels else layer.channels * (4 if layer.dtype == "float32" else 1)
-    return layer.bounds.size * per_voxel
 
 
 def _plain(value: Any) -> Any:
@@ -124,12 +154,12 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
 
 
-def _feeds(value: Any) -> Iterator[Feed]:
-    if isinstance(value, Feed):
+def _found(value: Any, kind: type[T]) -> Iterator[T]:
+    if isinstance(value, kind):
         yield value
     elif isinstance(value, tuple):
         for item in value:
-            yield from _feeds(item)
+            yield from _found(item, kind)
     elif dataclasses.is_dataclass(value):
         for field in dataclasses.fields(value):
-            yield from _feeds(getattr(value, field.name))
+            yield from _found(getattr(value, field.name), kind)

@@ -1,64 +1,134 @@
-"""Augmentations, after "Dataset augmentation" in Macrina et al. Arrays are (..., z, y, x)."""
+"""The ten augmentations of "Dataset augmentation" in Macrina et al., and how they combine."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Annotated
 
 import numpy as np
-from scipy import ndimage
+from numpy.random import Generator
+from pydantic import Field
 
+from wiremill.engine.settings import Count, Fraction, Settings
+from wiremill.nets.cut import Cut
 from wiremill.volumes.box import Triple
 
-_SCALE = 1.2
-_SLIP = 5  # pixels
+_SIGNS = np.array([-1, 1], np.float32)
+_SLIPS = 0.3  # the share of misalignments that are slips; the others are steps
+_SHALLOWEST = 5  # a defect needs good sections on both sides
 
 
-def source_shape(patch: Triple) -> Triple:
-    """How much must be read for `warp` to cut a patch from it at any angle and scale."""
-    side = math.ceil(math.hypot(patch[1], patch[2]) * _SCALE) + 4 * _SLIP
-    return patch[0], side, side
+class Augmentation(Settings):
+    """How training patches are varied. A share is that of the patches that get it."""
+
+    flips: bool = True
+    """Flip along each axis, and turn by right angles within sections."""
+    contrast: bool = True
+    """Vary brightness, contrast, gamma and noise."""
+    warp: Fraction = 0.5
+    """Rotate, shear, twist, scale and tilt."""
+    blur: Fraction = 0.2
+    """Put sections out of focus, wholly or in part."""
+    defects: Fraction = 0.4
+    """One of: misalignment, missing sections, both, lost sections, lost and missing sections."""
+    shifts: Annotated[tuple[Count, ...], Field(min_length=1)] = (3, 6, 12)
+    """Each misalignment is of at most one of these, in voxels. The paper has 10, 30 and 50."""
+    sections: Count = 2
+    """The most single sections that go missing or out of focus in a patch. The paper has 7."""
 
 
-def warp(
-    image: np.ndarray, labels: Sequence[np.ndarray], patch: Triple, rng: np.random.Generator
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Cut the central patch, flipped, turned, stretched and now and then misaligned in a step."""
-    turn = rng.uniform(0, 2 * np.pi) if rng.random() < 0.5 else rng.integers(4) * np.pi / 2
-    matrix = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
-    if rng.random() < 0.5:
-        matrix *= _SCALE ** rng.uniform(-1, 1, 2)
-    matrix *= rng.choice([-1, 1], 2)
-    plane = np.indices(patch[1:]) - np.array(patch[1:])[:, None, None] // 2
-    y, x = np.tensordot(matrix, plane, 1) + image.shape[1] // 2
-
-    shift = np.zeros((2, patch[0], 1, 1), int)
-    if rng.random() < 0.15:
-        shift[:, rng.integers(patch[0]) :] = rng.integers(-_SLIP, _SLIP + 1, (2, 1, 1, 1))
-    z = np.arange(patch[0])[:: rng.choice([-1, 1]), None, None]
-
-    def pick(array: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return np.asarray(array[z, rows.astype(int) + shift[0], columns.astype(int) + shift[1]])
-
-    dy, dx = (y % 1).astype(np.float32), (x % 1).astype(np.float32)
-    upper = pick(image, y, x) * (1 - dx) + pick(image, y, x + 1) * dx
-    lower = pick(image, y + 1, x) * (1 - dx) + pick(image, y + 1, x + 1) * dx
-    return upper * (1 - dy) + lower * dy, [pick(array, y + 0.5, x + 0.5) for array in labels]
+def draw_cut(shape: Triple, settings: Augmentation, rng: Generator) -> Cut:
+    cut = Cut.plain(shape)
+    if rng.random() < settings.warp:
+        warp(cut, rng)
+    if rng.random() < settings.blur:
+        defocus(cut, settings, rng)
+    if rng.random() < settings.defects and cut.depth >= _SHALLOWEST:
+        # Never two: a missing section beside a step would hide on which side of it the step is.
+        defect = rng.choice(len(DEFECTS), p=list(DEFECTS.values()))
+        list(DEFECTS)[defect](cut, settings, rng)
+        cut.fill = rng.choice([np.nan, 0, rng.random()])
+    if settings.flips:
+        flip_and_turn(cut, rng)
+    return cut
 
 
-def damage(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Now and then blur, slip or blank one section of the input; the target stays as it is."""
-    image = image.copy()
-    if rng.random() < 0.2:
-        z = rng.integers(len(image))
-        image[z] = ndimage.gaussian_filter(image[z], rng.uniform(0.5, 2.5))
-    z, chance = rng.integers(len(image)), rng.random()
-    if chance < 0.1:
-        image[z] = ndimage.shift(image[z], rng.integers(-_SLIP, _SLIP + 1, 2), None, 0, "reflect")
-    elif chance < 0.17:
-        image[z] = 0
-    return image
+def flip_and_turn(cut: Cut, rng: Generator) -> None:
+    """One of the 16 orientations that keep sections as sections."""
+    cut.sections *= rng.choice([-1, 1])
+    cut.points = cut.points[:: rng.choice([-1, 1])] * rng.choice(_SIGNS, (2, 1, 1, 1))
 
 
-def jitter(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def warp(cut: Cut, rng: Generator) -> None:
+    (y, x), side = cut.points, max(cut.missing.shape[1:])
+    tilt = 1 + rng.uniform(-0.1, 0.1) * y / side + rng.uniform(-0.1, 0.1) * x / side
+    y, x = y * 1.2 ** rng.uniform(-1, 1) / tilt, x * 1.2 ** rng.uniform(-1, 1) / tilt
+    x = x + rng.uniform(-0.1, 0.1) * y
+    twist = rng.uniform(-0.01, 0.01) * cut.sections[:, None, None]
+    turn = (rng.uniform(0, 2 * np.pi) + twist).astype(np.float32)
+    cut.points = np.stack(
+        [y * np.cos(turn) - x * np.sin(turn), y * np.sin(turn) + x * np.cos(turn)]
+    )
+
+
+def defocus(cut: Cut, settings: Augmentation, rng: Generator) -> None:
+    for z in _some_sections(cut, settings, rng):
+        cut.blurs.append((z, _whole_or_part(cut, rng), rng.uniform(0.5, 3)))
+
+
+def misalign(cut: Cut, settings: Augmentation, rng: Generator) -> None:
+    (slip if rng.random() < _SLIPS else step)(cut, settings, rng)
+
+
+def step(cut: Cut, settings: Augmentation, rng: Generator) -> None:
+    """From one section on, the image and the truth are both shifted."""
+    cut.points[:, rng.integers(1, cut.depth) :] += _shift(settings, rng)
+
+
+def slip(cut: Cut, settings: Augmentation, rng: Generator) -> None:
+    """Slip interpolation: one section of the image is shifted, and the truth stays smooth."""
+    cut.slips[:, [rng.integers(1, cut.depth - 1)]] = _shift(settings, rng)
+
+
+def miss(cut: Cut, settings: Augmentation, rng: Generator) -> None:
+    """Single sections, and now and then two in a row, are wholly or partly blank."""
+    for z in _some_sections(cut, settings, rng):
+        cut.missing[z] = _whole_or_part(cut, rng)
+    if rng.random() < 0.3:
+        cut.missing[rng.integers(cut.depth - 1) :][:2] |= _whole_or_part(cut, rng)
+
+
+def misalign_and_miss(cut: Cut, settings: Augmentation, rng: Generator) -> None:
+    """A step hidden by one or two missing sections, through which the truth moves evenly."""
+    count = rng.choice([1, 1, 2])
+    first = rng.integers(1, cut.depth - count)
+    cut.missing[first : first + count] = True
+    share = np.clip((np.arange(cut.depth) - first + 1) / (count + 1), 0, 1)
+    cut.points += np.rint(_shift(settings, rng) * share[:, None, None]).astype(np.float32)
+
+
+def lose(cut: Cut, settings: Augmentation, rng: Generator) -> None:
+    """One section, or two in a row, or both, are gone from the image and the truth."""
+    for count in ((1,), (1,), (2,), (1, 2))[rng.integers(4)]:
+        cut.sections[rng.integers(1, cut.depth) :] += count
+
+
+def lose_and_miss(cut: Cut, settings: Augmentation, rng: Generator) -> None:
+    """Three sections become one blank one, whose truth is the middle one's."""
+    z = rng.integers(1, cut.depth - 1)
+    cut.sections[:z] -= 1
+    cut.sections[z + 1 :] += 1
+    cut.missing[z] = True
+
+
+DEFECTS: dict[Callable[[Cut, Augmentation, Generator], None], float] = {
+    misalign: 0.4,
+    miss: 0.25,
+    misalign_and_miss: 0.1,
+    lose: 0.2,
+    lose_and_miss: 0.05,
+}
+
+
+def vary_contrast(image: np.ndarray, rng: Generator) -> np.ndarray:
     """Vary the brightness, contrast, gamma and noise of a normalised image."""
     sections = (len(image), 1, 1)
     image = image + rng.uniform(-0.08, 0.08) * (np.minimum(image**2, 9) - 1)
@@ -66,3 +136,19 @@ def jitter(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     image += rng.normal(0, 0.1, sections) + rng.normal(0, 0.1)
     noise = rng.standard_normal(image.shape, np.float32) * max(rng.uniform(-0.3, 0.3), 0)
     return np.asarray(image + noise, np.float32)
+
+
+def _shift(settings: Augmentation, rng: Generator) -> np.ndarray:
+    most = rng.choice(settings.shifts)
+    return rng.integers(-most, most + 1, (2, 1, 1, 1)).astype(np.float32)
+
+
+def _some_sections(cut: Cut, settings: Augmentation, rng: Generator) -> np.ndarray:
+    return rng.permutation(cut.depth)[: rng.integers(settings.sections) + 1]
+
+
+def _whole_or_part(cut: Cut, rng: Generator) -> np.ndarray:
+    """All of a section, or what lies on one side of a line through it."""
+    angle = rng.uniform(0, 2 * np.pi)
+    across = np.tensordot([np.sin(angle), np.cos(angle)], np.indices(cut.missing.shape[1:]), 1)
+    return across >= np.quantile(across, 0 if rng.random() < 0.5 else rng.uniform(0.2, 0.8))

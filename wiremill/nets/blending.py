@@ -72,22 +72,16 @@ class Patches:
 
 
 def blend(
-    predict: Callable[[np.ndarray], np.ndarray],
-    image: np.ndarray,
-    box: Box,
-    patches: Patches,
-    channels: int,
+    predict: Callable[[Box], np.ndarray | None], box: Box, patches: Patches, channels: int
 ) -> np.ndarray:
-    """The (channel, z, y, x) prediction for `box`, from an `image` of `patches.context(box)`."""
-    context = patches.context(box)
+    """The (channel, z, y, x) prediction for `box`. A patch that gives None counts as zeros."""
     z, y, x = np.ix_(*map(patches.ramp, range(3)))
     weight = z * y * x
     total = np.zeros((channels, *box.shape), np.float32)
     for patch in patches.touching(box):
-        shared = patch & box
-        prediction = predict(image[patch.within(context)])
-        inside = shared.within(patch)
-        total[:, *shared.within(box)] += prediction[:, *inside] * weight[inside]
+        if (prediction := predict(patch)) is not None:
+            inside = (patch & box).within(patch)
+            total[:, *(patch & box).within(box)] += prediction[:, *inside] * weight[inside]
     for coverage in np.ix_(*(patches.coverage(box, axis) for axis in range(3))):
         total /= coverage
     return total

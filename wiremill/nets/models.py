@@ -8,19 +8,17 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 import safetensors.numpy
-from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, ValidationInfo, model_validator
 
-from wiremill.engine.settings import Count, Settings, Size, VoxelSize, locate, validate
+from wiremill.engine.settings import Settings, Size, VoxelSize, locate, validate
 from wiremill.errors import WiremillError
-from wiremill.volumes.box import Resolution, describe, flip
+from wiremill.nets.architecture import Architecture
+from wiremill.nets.tasks import HEADS, MYELIN, Task, count_inputs
 from wiremill.volumes.store import Store
 
 FORMAT_VERSION = 1
 STARTER = "starter"
-Task = Literal["affinities", "clefts", "partners"]
 Precision = Literal["auto", "float32"]
-CHANNELS: dict[Task, tuple[int, int]] = {"affinities": (1, 3), "clefts": (1, 1), "partners": (2, 2)}
-_TOLERANCE = (2.0, 1.6, 1.6)  # the factor by which a voxel may differ from the model's: z, y, x
 
 
 def _locate_model(name: str, info: ValidationInfo) -> str:
@@ -30,93 +28,85 @@ def _locate_model(name: str, info: ValidationInfo) -> str:
 ModelName = Annotated[str, AfterValidator(_locate_model)]
 
 
-class Architecture(Settings):
-    """A residual symmetric U-Net."""
-
-    widths: Annotated[tuple[Count, ...], Field(min_length=1, max_length=7)] = (16, 32, 48, 64)
-    """Feature maps at each level. Each level halves x and y."""
-    flat_levels: Annotated[int, Field(ge=0)] = 1
-    """How many of the finest levels see one section at a time, because sections are thick."""
-
-    @property
-    def unit(self) -> int:
-        return 1 << len(self.widths) - 1
-
-    def check_patch(self, patch: tuple[int, int, int]) -> None:
-        if patch[0] % self.unit or patch[1] % self.unit:
-            raise ValueError(f"a patch's x and y must be multiples of {self.unit} for this net")
-
-
 class Card(Settings):
     """What a model file says about itself. Sizes are x, y, z."""
 
     format_version: int = FORMAT_VERSION
     task: Task
+    heads: tuple[str, ...]
     architecture: Architecture
     resolution: VoxelSize
     patch: Size
     steps: int
     credit: str = ""
 
+    @property
+    def channels(self) -> int:
+        """How many of the heads inference writes. Long-range affinities only serve training."""
+        return len(HEADS[self.task]) + (MYELIN in self.heads)
+
     @model_validator(mode="after")
-    def _patch_fits(self) -> Self:
+    def _consistent(self) -> Self:
         self.architecture.check_patch(self.patch)
+        if self.heads[: len(HEADS[self.task])] != HEADS[self.task]:
+            raise ValueError(f"a net for {self.task} must first give {', '.join(HEADS[self.task])}")
         return self
 
 
 @dataclass(frozen=True)
-class Model:
-    """A checked reference to a model file, small enough to hand to every task."""
+class ModelFile:
+    """A reference to a file as it was when the run was planned."""
 
     url: str
-    card: Card
     digest: str
 
     @classmethod
-    def open(cls, name: str, task: Task) -> Self:
+    def open(cls, url: str) -> tuple[Self, bytes]:
+        store, name = Store.holding(url)
+        data = store.get(name)
+        if data is None:
+            raise WiremillError(f"there is no model file at {Store(url)}")
+        return cls(url, hashlib.sha256(data).hexdigest()[:16]), data
+
+    def read(self) -> bytes:
+        now, data = self.open(self.url)
+        if now != self:
+            raise WiremillError(f"{Store(self.url)} changed during the run; run the spec again")
+        return data
+
+
+@dataclass(frozen=True)
+class Model:
+    """A checked reference to one of wiremill's models, small enough to hand to every task."""
+
+    file: ModelFile
+    card: Card
+
+    @classmethod
+    def open(cls, name: str, task: Task, *, strict: bool = True) -> Self:
         """Read the starter model for `task`, or the file at a URL, and check that it is whole."""
         starter = Path(__file__).parent / "starters" / f"{task}.safetensors"
+        if name == STARTER and not starter.exists():
+            raise WiremillError(f"there is no starter for {task}; `wiremill train` makes a model")
         url = f"file://{starter}" if name == STARTER else name
-        data = _download(url)
+        file, data = ModelFile.open(url)
         card = _card(data, url)
-        if card.task != task:
+        if strict and card.task != task:
             raise WiremillError(f"{Store(url)} is a model for {card.task}, not for {task}")
         _check_weights(safetensors.numpy.load(data), card, url)
-        return cls(url, card, _digest(data))
+        return cls(file, card)
 
-    def check_fits(self, resolution: Resolution) -> None:
-        own = flip(self.card.resolution)
-        if (np.abs(np.log(np.divide(resolution, own))) > np.log(_TOLERANCE)).any():
-            raise WiremillError(
-                f"the {self.card.task} model is for voxels of {describe(own)} nm, but the image's "
-                f"are {describe(resolution)} nm; choose a nearer scale with inputs.resolution, "
-                "or make a model with `wiremill train`"
-            )
+    @property
+    def digest(self) -> str:
+        return self.file.digest
 
     def weights(self) -> dict[str, np.ndarray]:
-        data = _download(self.url)
-        if _digest(data) != self.digest:
-            raise WiremillError(f"{Store(self.url)} changed during the run; run the spec again")
-        return safetensors.numpy.load(data)
+        return safetensors.numpy.load(self.file.read())
 
 
 def save_model(url: str, card: Card, weights: dict[str, np.ndarray]) -> None:
     store, name = Store.holding(url)
     store.put(name, safetensors.numpy.save(weights, {"wiremill": card.model_dump_json()}))
-
-
-def _download(url: str) -> bytes:
-    store, name = Store.holding(url)
-    data = store.get(name)
-    if data is None:
-        raise WiremillError(
-            f"there is no model file at {Store(url)}; the built-in one is {STARTER}"
-        )
-    return data
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
 
 
 def _card(data: bytes, url: str) -> Card:
@@ -137,7 +127,7 @@ def _card(data: bytes, url: str) -> Card:
 
 def _check_weights(weights: dict[str, np.ndarray], card: Card, url: str) -> None:
     """The quick part of what loading checks, so that `check` need not import torch."""
-    widths, (inputs, outputs) = card.architecture.widths, CHANNELS[card.task]
+    widths, inputs, outputs = card.architecture.widths, count_inputs(card.task), len(card.heads)
     expected = {"stem.weight": (widths[0], inputs), "head.weight": (outputs, widths[0])}
     for level, width in enumerate(widths):
         expected[f"down.{level}.last.0.weight"] = (width, width)

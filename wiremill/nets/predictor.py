@@ -1,4 +1,4 @@
-"""A model, loaded and ready to predict."""
+"""One of wiremill's models, loaded and ready to predict."""
 
 from functools import lru_cache
 
@@ -7,20 +7,23 @@ import torch
 
 from wiremill.nets.device import best_device, has_fast_bfloat16
 from wiremill.nets.models import Model, Precision
+from wiremill.nets.tasks import count_inputs
 from wiremill.nets.unet import UNet
 
 
 class Predictor:
-    """From (channel, z, y, x) inputs to probabilities."""
+    """From (channel, z, y, x) inputs to probabilities, without those that only serve training."""
 
     def __init__(self, model: Model, precision: Precision) -> None:
         # Tasks run side by side, and one thread keeps sums in one order on any number of cores.
         torch.set_num_threads(1)
-        self.device = best_device()
+        self.device, card = best_device(), model.card
         fast = precision == "auto" and has_fast_bfloat16(self.device)
         self.dtype = torch.bfloat16 if fast else torch.float32
-        net = UNet(model.card.architecture, model.card.task)
-        net.load_state_dict({name: torch.tensor(array) for name, array in model.weights().items()})
+        weights = {name: torch.tensor(array) for name, array in model.weights().items()}
+        weights |= {name: weights[name][: card.channels] for name in ("head.weight", "head.bias")}
+        net = UNet(card.architecture, count_inputs(card.task), card.channels)
+        net.load_state_dict(weights)
         net.fold_norms()
         self.net = net.to(self.device, self.dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
@@ -32,6 +35,6 @@ class Predictor:
         return probabilities
 
 
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=4)
 def load_predictor(model: Model, precision: Precision) -> Predictor:
     return Predictor(model, precision)

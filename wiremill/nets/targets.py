@@ -1,35 +1,49 @@
 """What each net should answer, and how much each voxel counts. Arrays are (channel, z, y, x)."""
 
+from collections.abc import Sequence
+
+import fastremap
 import numpy as np
 
+from wiremill.volumes.box import Triple
+
 Lesson = tuple[np.ndarray, np.ndarray]  # targets and weights
+NEAREST: tuple[Triple, ...] = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
+_RAREST = 0.1  # a class weighs as if it had at least this share, so one voxel cannot rule a patch
+_THIN = 400  # pixels in a profile whose weight is not raised
 
 
-def affinities(labels: np.ndarray, known: np.ndarray) -> Lesson:
-    """Channels x, y, z: 1 where a voxel and the one before it are the same cell. 0 is no cell."""
-    target, weight = np.zeros((2, 3, *labels.shape), np.float32)
-    for channel in range(3):
-        before = (slice(None),) * (2 - channel)
-        here, there = (*before, slice(1, None)), (*before, slice(None, -1))
+def affinities(labels: np.ndarray, known: np.ndarray, offsets: Sequence[Triple]) -> Lesson:
+    """1 where a voxel and the one an offset before it are the same cell. 0 is no cell."""
+    target, weight = np.zeros((2, len(offsets), *labels.shape), np.float32)
+    for channel, offset in enumerate(offsets):
+        here = tuple(slice(n, None) for n in offset)
+        there = tuple(slice(None, -n or None) for n in offset)
         target[channel][here] = (labels[here] == labels[there]) & (labels[here] != 0)
         weight[channel][here] = known[here] & known[there]
-    return target, rebalance(target, weight, limit=5)
+    return target, weight
 
 
-def clefts(labels: np.ndarray, known: np.ndarray) -> Lesson:
-    target = (labels != 0).astype(np.float32)[None]
-    return target, known * (1 + 2 * target)
+def thinness(labels: np.ndarray) -> np.ndarray:
+    """A weight from 1 to 4 that is high in cells with small profiles, where splits happen."""
+    numbers = fastremap.renumber(labels)[0].astype(np.int64)
+    profiles = numbers * len(labels) + np.arange(len(labels))[:, None, None]
+    areas = np.maximum(np.bincount(profiles.ravel()), 1)
+    return np.sqrt(_THIN / areas).clip(1, 4).astype(np.float32)[profiles]
 
 
-def partners(labels: np.ndarray, known: np.ndarray, pre: int, post: int) -> Lesson:
-    """The presynaptic cell, then the postsynaptic one."""
-    target = np.stack([labels == pre, labels == post]).astype(np.float32)
-    return target, np.stack([known, known]).astype(np.float32)
+def masks(wanted: Sequence[np.ndarray], known: np.ndarray) -> Lesson:
+    target = np.stack(wanted).astype(np.float32)
+    return target, np.broadcast_to(known, target.shape).astype(np.float32)
 
 
-def rebalance(target: np.ndarray, weight: np.ndarray, limit: float) -> np.ndarray:
-    """Make both classes of each channel weigh the same, with no voxel above `limit` times."""
+def rebalance(target: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Make both classes of each channel of a patch weigh the same."""
     axes = (1, 2, 3)
     share = (target * weight).sum(axes, keepdims=True) / (weight.sum(axes, keepdims=True) + 1e-6)
-    share = np.clip(share, 0.5 / limit, 1 - 0.5 / limit)
+    share = np.clip(share, _RAREST, 1 - _RAREST)
     return np.asarray(weight * np.where(target > 0, 0.5 / share, 0.5 / (1 - share)), np.float32)
+
+
+def soften(target: np.ndarray, margin: float) -> np.ndarray:
+    return target * (1 - 2 * margin) + margin

@@ -1,134 +1,180 @@
-"""The training loop, with checkpoints."""
+"""The training loop."""
 
 import hashlib
-import io
 import json
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch.nn import functional
 
 from wiremill.errors import WiremillError
-from wiremill.nets.device import best_device, has_fast_bfloat16
-from wiremill.nets.examples import Examples
+from wiremill.nets.augment import Augmentation
+from wiremill.nets.checkpoint import Checkpoint
+from wiremill.nets.device import has_fast_bfloat16
+from wiremill.nets.examples import Example, Examples
 from wiremill.nets.models import Card, Model, save_model
 from wiremill.nets.optimiser import Optimiser
-from wiremill.nets.recipe import Recipe
+from wiremill.nets.recipe import Recipe, Volume
+from wiremill.nets.tasks import count_inputs
+from wiremill.nets.team import Team
 from wiremill.nets.unet import UNet
-from wiremill.volumes.box import describe, flip
+from wiremill.volumes.box import flip
+from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
-CHECKPOINT_VERSION = 1
 _CHECKPOINT_SECONDS = 60
 _WARM_UP = 0.03
 # Batches are tiny, so their statistics differ from the running ones that inference uses.
 # The last part of training fixes the statistics, and lets the weights adapt to them.
 _FIXED_NORMS = 0.3
+_PLAIN = Augmentation(flips=False, contrast=False, warp=0, blur=0, defects=0)
+_VALIDATIONS, _VALIDATION_PATCHES, _SHOWN = 20, 16, 3
 
 
 class Training:
     """A recipe in progress. Examples follow from the seed and step, so resuming changes nothing."""
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, as_layers: Callable[[Volume], Volume] = lambda v: v) -> None:
         self.recipe = recipe
-        self.volumes = [Examples(v, recipe.task, flip(recipe.patch)) for v in recipe.volumes]
-        start = Model.open(recipe.start_from, recipe.task) if recipe.start_from else None
-        self.card = self._card(start)
+        Store.holding(recipe.output)[0].check_writable()
+        start = _starting_model(recipe)
+        volumes = list(map(as_layers, recipe.volumes))
+        self.card = _card(recipe, Layer.open(str(volumes[0].image)), start)
+        self.volumes = self._open(volumes)
+        held_out = self._open(list(map(as_layers, recipe.validation)))
+        rng, count = np.random.default_rng(0), _VALIDATION_PATCHES if held_out else _SHOWN
+        sources = held_out or self.volumes
+        self.probes = [sources[n % len(sources)].draw(_PLAIN, rng) for n in range(count)]
+
+        self.team = Team()
         facts: list[object] = [recipe.model_dump(exclude={"output"}), start and start.digest]
-        facts += [[volume.identity, volume.synapses] for volume in self.volumes]
-        self.fingerprint = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+        facts += [self.team.size, *([volume.identity, volume.synapses] for volume in self.volumes)]
+        fingerprint = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+        self.checkpoint = Checkpoint(recipe.output, fingerprint)
 
         torch.manual_seed(recipe.seed)
-        self.device = best_device()
-        self.net = UNet(self.card.architecture, recipe.task)
+        self.net = UNet(self.card.architecture, count_inputs(recipe.task), len(self.card.heads))
         if start:
-            self.net.load_state_dict({k: torch.tensor(v) for k, v in start.weights().items()})
-        self.net.to(self.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+            _inherit(self.net, self.card.heads, start)
+        self.net.to(self.team.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
         self.optimiser = Optimiser(self.net)
-        self.store, self.name = Store.holding(recipe.output)
-        self.step = 0
-        self._resume()
+        self.losses, self.validation = list[float](), dict[int, float]()
+        if state := self.checkpoint.load(self.team.device):
+            self.net.load_state_dict(state["net"])
+            self.optimiser.restore(state["optimiser"])
+            self.losses, self.validation = state["losses"].tolist(), state["validation"]
+        self.shared = self.team.share(self.net)
 
-    def run(self, on_step: Callable[[int, float], None] = lambda step, loss: None) -> None:
-        saved = time.monotonic()
-        while self.step < self.recipe.steps:
-            loss = self._learn()
-            self.step += 1
-            if time.monotonic() - saved > _CHECKPOINT_SECONDS or self.step == self.recipe.steps:
-                self.checkpoint()
+    @property
+    def step(self) -> int:
+        return len(self.losses)
+
+    def run(self, on_step: Callable[[], None] = lambda: None) -> None:
+        steps, saved = self.recipe.steps, time.monotonic()
+        while self.step < steps:
+            self.losses.append(self._learn())
+            due = self.step % max(steps // _VALIDATIONS, 50) == 0 or self.step == steps
+            if self.recipe.validation and due and self.team.leads:
+                self.validation[self.step] = self._validate()
+            if time.monotonic() - saved > _CHECKPOINT_SECONDS and self.step < steps:
+                self.save()
                 saved = time.monotonic()
-            on_step(self.step, loss)
-        weights = {k: v.cpu().contiguous().numpy() for k, v in self.net.state_dict().items()}
-        save_model(self.recipe.output, self.card, weights)
+            on_step()
+        self.save()
+        if self.team.leads:
+            weights = {k: v.cpu().contiguous().numpy() for k, v in self.net.state_dict().items()}
+            save_model(self.recipe.output, self.card, weights)
+        self.team.leave()
 
-    def checkpoint(self) -> None:
-        file = io.BytesIO()
-        state = {"net": self.net.state_dict(), "optimiser": self.optimiser.state()}
-        labels = {"format_version": CHECKPOINT_VERSION, "fingerprint": self.fingerprint}
-        torch.save({**labels, **state, "step": self.step}, file)
-        self.store.put(f"{self.name}.checkpoint", file.getvalue())
+    def save(self) -> None:
+        """Write the checkpoint and the page."""
+        from wiremill.nets.training_page import write_page
 
-    def _resume(self) -> None:
-        data = self.store.get(f"{self.name}.checkpoint")
-        if data is None:
-            if self.store.exists(self.name):
-                raise WiremillError(f"{self.store / self.name} exists; choose another output")
+        if not self.team.leads:
             return
-        state = torch.load(io.BytesIO(data), map_location=self.device, weights_only=True)
-        if state["format_version"] > CHECKPOINT_VERSION:
-            raise WiremillError(f"{self.store / self.name}.checkpoint is from a newer wiremill")
-        if state["fingerprint"] != self.fingerprint:
-            raise WiremillError(
-                f"{self.store / self.name}.checkpoint comes from other settings or data; "
-                "choose another output, or remove the model and its checkpoint"
-            )
-        self.net.load_state_dict(state["net"])
-        self.optimiser.restore(state["optimiser"])
-        self.step = state["step"]
+        state = {"net": self.net.state_dict(), "optimiser": self.optimiser.state()}
+        losses = torch.tensor(self.losses, dtype=torch.float64)
+        self.checkpoint.save(state | {"losses": losses, "validation": self.validation})
+        samples = [(*probe, self._predict(probe)[0]) for probe in self.probes[:_SHOWN]]
+        write_page(self.recipe, self.card, self.losses, self.validation, samples)
+
+    def _open(self, volumes: Sequence[Volume]) -> list[Examples]:
+        return [Examples(volume, self.recipe, flip(self.card.resolution)) for volume in volumes]
 
     def _learn(self) -> float:
         recipe, progress = self.recipe, (self.step + 1) / (self.recipe.steps + 1)
         rate = min(progress / _WARM_UP, 1, (1 - progress) / 0.7)
         self.net.train(progress < 1 - _FIXED_NORMS)
-
-        inputs, target, weight = self._batch()
-        with torch.autocast(self.device.type, torch.bfloat16, has_fast_bfloat16(self.device)):
-            logits = self.net(inputs.contiguous(memory_format=torch.channels_last_3d))
-        loss = functional.binary_cross_entropy_with_logits(logits.float(), target, weight)
-        if not math.isfinite(loss.item()):
+        first = self.team.rank * recipe.batch_size
+        examples = [self._draw(slot) for slot in range(first, first + recipe.batch_size)]
+        loss = self._loss(self.shared, examples)[1]
+        mean = self.team.mean(loss)
+        if not math.isfinite(mean):
             raise WiremillError(f"training diverged at step {self.step}; lower learning_rate")
         self.optimiser.step(loss, recipe.learning_rate * rate)
-        return loss.item()
+        return mean
 
-    def _batch(self) -> list[torch.Tensor]:
-        rng = np.random.default_rng([self.recipe.seed, self.step])
+    def _draw(self, slot: int) -> Example:
+        rng = np.random.default_rng([self.recipe.seed, self.step, slot])
         odds = np.array([volume.weight for volume in self.recipe.volumes])
-        chosen = rng.choice(len(odds), self.recipe.batch_size, p=odds / odds.sum())
-        examples = [self.volumes[index].draw(rng) for index in chosen]
-        parts = zip(*examples, strict=True)
-        return [torch.from_numpy(np.stack(part)).to(self.device, torch.float32) for part in parts]
+        volume = self.volumes[rng.choice(len(odds), p=odds / odds.sum())]
+        return volume.draw(self.recipe.augment, rng)
 
-    def _card(self, start: Model | None) -> Card:
-        recipe, first = self.recipe, self.volumes[0].image
-        for volume in self.volumes:
-            if not np.allclose(volume.image.resolution, first.resolution, rtol=0.25):
-                raise WiremillError(
-                    f"{volume.image.store} has voxels of {describe(volume.image.resolution)} nm, "
-                    f"too far from the {describe(first.resolution)} nm of {first.store}"
-                )
-        architecture = start.card.architecture if start else recipe.architecture
-        try:
-            architecture.check_patch(recipe.patch)
-        except ValueError as error:
-            raise WiremillError(f"patch: {error}") from None
-        return Card(
-            task=recipe.task,
-            architecture=architecture,
-            resolution=flip(first.resolution),
-            patch=recipe.patch,
-            steps=recipe.steps + (start.card.steps if start else 0),
-            credit=recipe.credit or (start.card.credit if start else ""),
-        )
+    def _loss(
+        self, net: torch.nn.Module, examples: Sequence[Example]
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The logits and the loss."""
+        device = self.team.device
+        parts = (np.stack(part, dtype=np.float32) for part in zip(*examples, strict=True))
+        inputs, target, weight = (torch.from_numpy(part).to(device) for part in parts)
+        mixed = self.recipe.precision == "auto" and has_fast_bfloat16(device)
+        with torch.autocast(device.type, torch.bfloat16, mixed):
+            logits = net(inputs.contiguous(memory_format=torch.channels_last_3d))
+        logits = logits.to(torch.float32, memory_format=torch.contiguous_format)
+        return logits, functional.binary_cross_entropy_with_logits(logits, target, weight)
+
+    @torch.no_grad()
+    def _predict(self, example: Example) -> tuple[np.ndarray, float]:
+        logits, loss = self._loss(self.net.eval(), [example])
+        return logits[0].sigmoid().cpu().numpy(), loss.item()
+
+    def _validate(self) -> float:
+        return float(np.mean([self._predict(probe)[1] for probe in self.probes]))
+
+
+def _starting_model(recipe: Recipe) -> Model | None:
+    name = recipe.start_from
+    return Model.open(name, recipe.task, strict=False) if name else None
+
+
+def _card(recipe: Recipe, image: Layer, start: Model | None) -> Card:
+    architecture = start.card.architecture if start else recipe.architecture
+    try:
+        architecture.check_patch(recipe.patch)
+    except ValueError as error:
+        raise WiremillError(f"patch: {error}") from None
+    return Card(
+        task=recipe.task,
+        heads=recipe.heads,
+        architecture=architecture,
+        resolution=recipe.resolution or flip(image.resolution),
+        patch=recipe.patch,
+        steps=recipe.steps + (start.card.steps if start else 0),
+        credit=recipe.credit or (start.card.credit if start else ""),
+    )
+
+
+def _inherit(net: UNet, heads: Sequence[str], start: Model) -> None:
+    """Take the weights of `start`. Outputs that it lacks begin afresh, and inputs at no weight."""
+    weights = {name: torch.tensor(array) for name, array in start.weights().items()}
+    stem, shared = torch.zeros_like(net.stem.weight), count_inputs(start.card.task)
+    stem[:, :shared] = weights["stem.weight"][:, : stem.shape[1]]
+    weights["stem.weight"] = stem
+    for name in ("head.weight", "head.bias"):
+        known = dict(zip(start.card.heads, weights[name], strict=True))
+        fresh = zip(heads, net.state_dict()[name], strict=True)
+        weights[name] = torch.stack([known.get(head, row) for head, row in fresh])
+    net.load_state_dict(weights)

@@ -15,6 +15,7 @@ from wiremill.engine.folder import can_finish, finish, is_done
 from wiremill.engine.marks import Marks
 from wiremill.errors import WiremillError, summarise
 from wiremill.operators.alerts import alert
+from wiremill.operators.links import ReportLink, ViewerLink
 from wiremill.operators.run import TICKET_KEY, Run, WiremillOperator, service_url
 from wiremill.review.scoring import SCORES
 from wiremill.service.client import ERROR_KEY, FIRST_TASK, RunId
@@ -78,6 +79,8 @@ class CloseRun(WiremillOperator):
     Left to itself, Airflow ends a run that was marked failed as a success once its teardowns ran.
     """
 
+    operator_extra_links = (ReportLink(), ViewerLink())
+
     def work(self, context: Context) -> dict[str, Any]:
         if not context["ti"].xcom_pull(FIRST_TASK, key=TICKET_KEY):
             raise WiremillError(self._reported(context) or _CANCELLED)
@@ -120,6 +123,7 @@ class CloseRun(WiremillOperator):
         if scores:
             rand, voi = scores["adapted_rand_error"], scores["voi"]
             text += f"; adapted Rand error {rand:.3f}, VOI {voi:.3f}"
+            scores = {key: value for key, value in scores.items() if not key.startswith("worst_")}
         summary = {"machine_hours": hours, "scores": scores}
         run.tell("finished", text, None, **summary)
         return summary

@@ -24,11 +24,13 @@ _FORMS: dict[str, dict[int, tuple[str, ...]]] = {
     "affinities": dict.fromkeys((3, 4, 1), _PROBABILITIES),
     "segmentation": {1: _INTEGERS},
     "clefts": {1: _ANY},
+    "probability": {1: _ANY},
     "truth": {1: _INTEGERS},
     "semantic": {1: _INTEGERS, 5: _PROBABILITIES},
+    "input_mask": {1: _ANY},
     "output_mask": {1: _ANY},
 }
-_OWN_RESOLUTION = ("semantic", "output_mask")
+_OWN_RESOLUTION = ("semantic", "input_mask", "output_mask")
 
 
 @contextmanager
@@ -82,12 +84,13 @@ def _check_form(layer: Layer, role: str) -> None:
 def sample_inputs(spec: Spec) -> list[str]:
     """Read a little of each input, to find faults before any work. Returns notes for the user."""
     feeds, notes = open_inputs(spec), list[str]()
-    resolution = next(iter(feeds.values())).layer.resolution
     for role, feed in feeds.items():
+        resolution = next(iter(feeds.values())).layer.resolution
         rival = Store(spec.output) / role
         if (
-            role in ("affinities", "segmentation")
+            role in ("affinities", "semantic", "segmentation")
             and feed.layer.store != rival
+            and not (role == "segmentation" and spec.copies_segmentation)
             and rival.get("info")
         ):
             raise WiremillError(
@@ -99,9 +102,14 @@ def sample_inputs(spec: Spec) -> list[str]:
                 notes += _sample(role, feed, resolution)
             except DamagedFileError as error:  # the plan is still of use while data is on its way
                 notes.append(f"A run will fail on inputs.{role}: {error}.")
-    unused = ["semantic", "somata", "output_mask"] if not spec.segment else []
+    nets = spec.affinities or spec.semantic or spec.synapses
+    unused = ["somata"] if not spec.segment else []
+    unused += ["semantic"] if not (spec.segment or spec.synapses) else []
+    unused += ["probability"] if not spec.components else []
+    unused += ["input_mask"] if not nets else []
+    unused += ["output_mask"] if not (nets or spec.segment) else []
     unused += ["clefts"] if not spec.synapses else []
-    unused += ["truth"] if not (spec.segment or spec.inputs.segmentation) else []
+    unused += ["truth"] if not (spec.segment or spec.edit or spec.inputs.segmentation) else []
     return notes + [f"No stage uses inputs.{key}." for key in unused if getattr(spec.inputs, key)]
 
 
@@ -109,12 +117,12 @@ def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
     layer = feed.layer
     region = feed.box if role in _OWN_RESOLUTION else feed.box & layer.bounds
     box = Box.around(np.add(region.start, region.stop) // 2, (8, 64, 64)) & region
-    if role == "output_mask" or not box.size:
+    if role.endswith("_mask") or not box.size:
         return
     if role == "affinities" and layer.channels == 1:
         yield "inputs.affinities has one channel: it is read as high on membranes."
     data = read_classes(layer, box, resolution) if role == "semantic" else layer.read(box)
     if role == "affinities":
         to_levels(data)
-    if role != "clefts" and not data.any():
+    if role not in ("clefts", "probability") and not data.any():
         yield f"inputs.{role} is all 0 in the middle of the box."

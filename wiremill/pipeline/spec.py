@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from wiremill.engine.settings import (
+    Corners,
     Length,
     Location,
     Settings,
@@ -15,19 +16,21 @@ from wiremill.engine.settings import (
     read_mapping,
     validate,
 )
-from wiremill.segmentation.settings import AffinitySettings, SegmentSettings
-from wiremill.synapses.settings import SynapseSettings
+from wiremill.pipeline.editing import EditSettings
+from wiremill.review.pyramids_stage import PyramidSettings
+from wiremill.segmentation.settings import AffinitySettings, SegmentSettings, SemanticSettings
+from wiremill.shapes.settings import MeshSettings, SkeletonSettings
+from wiremill.synapses.settings import ComponentSettings, SynapseSettings
 
-STAGE_KEYS = ("affinities", "segment", "synapses")
-
-
-def _six(value: Any) -> Any:
-    if not isinstance(value, list | tuple) or len(value) != 6:
-        raise ValueError("must be six whole numbers, as in [x0, y0, z0, x1, y1, z1]")
-    return value
-
-
-Corners = Annotated[tuple[int, int, int, int, int, int], BeforeValidator(_six)]
+STAGE_KEYS: tuple[str, ...] = (
+    "affinities",
+    "semantic",
+    "segment",
+    "edit",
+    "synapses",
+    "components",
+)
+STAGE_KEYS += ("pyramids", "meshes", "skeletons")
 
 
 class Inputs(Settings):
@@ -38,17 +41,25 @@ class Inputs(Settings):
     affinities: Location | None = None
     """Channels x, y, z and optionally myelin; or one channel that is high on membranes."""
     segmentation: Location | None = None
-    """Cell ids, for finding synapses without `segment`."""
+    """Cell ids, for synapses, meshes or skeletons without `segment`."""
     clefts: Location | None = None
     """Cleft probability or cleft labels, in place of the cleft net."""
+    probability: Location | None = None
+    """The probability of any kind of object, or its labels, for `components`."""
     semantic: Location | None = None
     """At any voxel size: 1 soma, 2 axon, 3 dendrite, 4 glia, 5 vessel; or a channel for each."""
     somata: Location | None = None
     """A CSV file of `x,y,z` voxels, one row for each cell body. No two end up merged."""
+    input_mask: Location | None = None
+    """A layer at any voxel size. Where it is not 0, the nets take the image as missing."""
     output_mask: Location | None = None
-    """A layer at any voxel size. Where it is not 0, affinities count as 0."""
+    """A layer at any voxel size. Where it is not 0, nets are not run and affinities count as 0."""
     truth: Location | None = None
     """True cell ids, with 0 for unlabelled. The run is scored where it has them."""
+    true_synapses: Location | None = None
+    """A CSV file of `x,y,z,pre_id,post_id` in voxels, to be scored beside `truth`."""
+    true_skeletons: Location | None = None
+    """An SWC file in nm, or a folder of them, to be scored beside `truth`."""
     resolution: VoxelSize | None = None
     """Which scale of the layers to use, in nm. By default, the finest."""
     fill_missing: bool = False
@@ -75,8 +86,16 @@ class Spec(Settings):
     bbox: Corners | None = None
     """`[x0, y0, z0, x1, y1, z1]` in voxels; the second corner is outside. By default, all."""
     affinities: AffinitySettings | None = None
+    semantic: SemanticSettings | None = None
     segment: SegmentSettings | None = None
+    edit: EditSettings | None = None
     synapses: SynapseSettings | None = None
+    components: ComponentSettings | None = None
+    pyramids: PyramidSettings | None = None
+    meshes: MeshSettings | None = None
+    skeletons: SkeletonSettings | None = None
+    report: bool = True
+    """End with `report.html`."""
     limits: Limits = Limits()
 
     @model_validator(mode="after")
@@ -90,22 +109,47 @@ class Spec(Settings):
             raise ValueError(
                 f"nothing to run: add one of {', '.join(STAGE_KEYS)}, as in `segment: {{}}`"
             )
-        if self.bbox and any(a >= b for a, b in zip(self.bbox[:3], self.bbox[3:], strict=True)):
-            raise ValueError(f"bbox {list(self.bbox)} is empty: it is [x0, y0, z0, x1, y1, z1]")
-        for key in ("affinities", "synapses"):
+        for key in ("affinities", "semantic", "synapses"):
             if getattr(self, key) and not self.inputs.image:
                 raise ValueError(f"{key} needs inputs.image")
         self._one_source("affinities", "affinities", needed_by="segment")
-        self._one_source("segmentation", "segment", needed_by="synapses")
+        self._one_source("semantic", "semantic")
+        if self.edit:
+            self._edits_alone()
+        else:
+            for key in ("synapses", "meshes", "skeletons"):
+                self._one_source("segmentation", "segment", needed_by=key)
+        if self.components and not self.inputs.probability:
+            raise ValueError("components needs inputs.probability")
+        if self.synapses and self.synapses.orient and not (self.semantic or self.inputs.semantic):
+            raise ValueError("synapses.orient needs inputs.semantic, or `semantic: {}` to make it")
+        if (self.inputs.true_synapses or self.inputs.true_skeletons) and not self.inputs.truth:
+            raise ValueError(
+                "a run is scored only with inputs.truth; `wiremill evaluate` needs none"
+            )
         return self
 
-    def _one_source(self, layer: str, maker: str, needed_by: str) -> None:
+    @property
+    def copies_segmentation(self) -> bool:
+        """Whether a given segmentation must come into the run's folder, to be added to."""
+        elsewhere = self.inputs.segmentation not in (None, f"{self.output}/segmentation")
+        return elsewhere and bool(self.pyramids or self.meshes or self.skeletons)
+
+    def _edits_alone(self) -> None:
+        for key in ("affinities", "semantic", "segment", "synapses", "components", "bbox"):
+            if getattr(self, key):
+                raise ValueError(f"edit takes its results from the earlier run; remove {key}")
+        for key in ("image", "segmentation"):
+            if getattr(self.inputs, key):
+                raise ValueError(f"edit takes its layers from the earlier run; remove inputs.{key}")
+
+    def _one_source(self, layer: str, maker: str, needed_by: str = "") -> None:
         given, made = getattr(self.inputs, layer), getattr(self, maker)
         if given and made:
             raise ValueError(
                 f"inputs.{layer} is given, and `{maker}` would make it too; remove one"
             )
-        if getattr(self, needed_by) and not (given or made):
+        if needed_by and getattr(self, needed_by) and not (given or made):
             raise ValueError(f"{needed_by} needs inputs.{layer}, or `{maker}: {{}}` to make it")
 
     def resolved(self) -> dict[str, Any]:

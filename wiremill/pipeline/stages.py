@@ -6,45 +6,70 @@ from typing import Any
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.settings import validate
-from wiremill.engine.stage import Feed, Stage
+from wiremill.engine.stage import Feed, Stage, Table
 from wiremill.errors import WiremillError
-from wiremill.nets.models import Model
+from wiremill.nets.attention import Attention
+from wiremill.pipeline.editing import edit_stages
 from wiremill.pipeline.inputs import blaming, open_inputs
 from wiremill.pipeline.spec import Spec
-from wiremill.review.scoring import Score
+from wiremill.review.pyramids_stage import Pyramids
+from wiremill.review.report_stage import Report
+from wiremill.review.scoring import Listed, Score
 from wiremill.segmentation.affinities import Affinities
 from wiremill.segmentation.agglomeration_stage import Agglomeration, Sweep
 from wiremill.segmentation.annotations import Somata
+from wiremill.segmentation.census_stage import SEGMENTS, Census
 from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.edit_stage import Editing
+from wiremill.segmentation.semantic import Semantic
 from wiremill.segmentation.settings import SegmentSettings
 from wiremill.segmentation.watershed_stage import Watershed
-from wiremill.synapses.clefts_stage import Clefts
+from wiremill.shapes.meshes_stage import Meshes
+from wiremill.shapes.skeletons_stage import Skeletons
+from wiremill.synapses.components_stage import Clefts, Components
+from wiremill.synapses.connectome_stage import Connectome
 from wiremill.synapses.detection import CleftDetection
-from wiremill.synapses.settings import SynapseSettings
-from wiremill.synapses.synapses_stage import Synapses
+from wiremill.synapses.partners_stage import Partners
+from wiremill.synapses.settings import CHUNK, SynapseSettings
+from wiremill.synapses.table import ASSIGNMENTS, SYNAPSES
 from wiremill.volumes.box import flip
+from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 # Every stage in running order, under the spec key that asks for it.
 STAGES: dict[str, tuple[type[Stage], ...]] = {
     "affinities": (Affinities,),
+    "semantic": (Semantic,),
     "segment": (Watershed, Agglomeration, Sweep),
-    "synapses": (CleftDetection, Clefts, Synapses),
+    "edit": (Editing,),
+    "inputs.segmentation": (Census,),
+    "synapses": (CleftDetection, Clefts, Partners, Connectome),
+    "components": (Components,),
+    "pyramids": (Pyramids,),
+    "meshes": (Meshes,),
+    "skeletons": (Skeletons,),
     "inputs.truth": (Score,),
+    "report": (Report,),
 }
 MAX_TASKS = 10**9
 
 
 def make_plan(spec: Spec) -> Plan:
     """Reads only metadata, and costs the same for any size of volume."""
-    output, feeds, stages = Store(spec.output), dict[str, Feed](), list[Stage]()
-    feeds |= open_inputs(spec)
-    for stage in _stages(spec, output, feeds):
+    output, feeds, stages = Store(spec.output), open_inputs(spec), list[Stage]()
+    for stage in _stages(spec, output, feeds, stages):
+        if not (waves := stage.waves()):
+            continue
         stages.append(stage)
         for layer in stage.layers():
             feeds[layer.store.url.removeprefix(f"{output.url}/")] = stage.feed(layer)
-        if (tasks := max(wave.count for wave in stage.waves())) > MAX_TASKS:
+        if (tasks := max(wave.count for wave in waves)) > MAX_TASKS:
             raise WiremillError(f"{stage.name} would have {tasks:,} tasks; choose larger chunks")
+    if not stages:
+        raise WiremillError("nothing to run: the volume is too small to need a pyramid")
+    if spec.report:
+        after = tuple((stage.name, stage.fingerprint) for stage in stages)
+        stages.append(Report(output, after, any(SEGMENTS in stage.outputs for stage in stages)))
     return Plan(RunFolder(output), tuple(stages), spec.resolved())
 
 
@@ -53,19 +78,36 @@ def plan_resolved(keys: Mapping[str, Any]) -> Plan:
     return make_plan(validate(Spec, keys, None))
 
 
-def _stages(spec: Spec, output: Store, feeds: Mapping[str, Feed]) -> Iterator[Stage]:
-    """`feeds` gains each stage's layers, by name, before the next stage is made."""
-    if spec.affinities:
-        with blaming("affinities"):
-            yield Affinities.of(output, feeds["image"], spec.affinities)
+def _stages(
+    spec: Spec, output: Store, feeds: Mapping[str, Feed], earlier: list[Stage]
+) -> Iterator[Stage]:
+    """Before the next stage is made, `feeds` gains each one's layers and `earlier` the stage."""
+    for kind, settings in ((Affinities, spec.affinities), (Semantic, spec.semantic)):
+        if settings:
+            with blaming(kind.name):
+                yield kind.of(output, feeds, settings)
     if spec.segment:
         yield from _segment(spec.segment, spec.inputs.somata, output, feeds)
+    if spec.edit:
+        with blaming("edit"):
+            yield from edit_stages(spec.edit, output)
+    if spec.copies_segmentation:
+        yield Census(output, feeds["segmentation"])
     if spec.synapses:
         yield from _synapses(spec.synapses, output, feeds)
+    if wanted := spec.components:
+        rules = flip(wanted.chunk_size), wanted.threshold, wanted.min_volume
+        yield Components(output, feeds["probability"], *rules)
+    if spec.pyramids:
+        yield from _pyramids(output, feeds)
+    if spec.meshes:
+        chunk = flip(spec.meshes.chunk_size)
+        yield Meshes(output, feeds["segmentation"], chunk, spec.meshes.max_error)
+    if spec.skeletons:
+        chunk = flip(spec.skeletons.chunk_size)
+        yield Skeletons(output, feeds["segmentation"], chunk, spec.skeletons)
     if "truth" in feeds and "segmentation" in feeds:
-        sweep = spec.segment.sweep if spec.segment else ()
-        names = ("segmentation", *(f"sweep/{threshold}" for threshold in sweep))
-        yield Score(output, feeds["truth"], tuple(feeds[name] for name in names), sweep)
+        yield _score(spec, output, feeds, earlier)
 
 
 def _segment(
@@ -88,13 +130,45 @@ def _segment(
 def _synapses(
     settings: SynapseSettings, output: Store, feeds: Mapping[str, Feed]
 ) -> Iterator[Stage]:
-    image, chunk = feeds["image"], flip(settings.chunk_size)
+    image, chunk = feeds["image"], flip(settings.chunk_size or CHUNK)
+    fit = image.layer.resolution if settings.resample else None, settings.precision
     with blaming("synapses"):
-        model = Model.open(settings.partner_model, "partners")
-        model.check_fits(image.layer.resolution)
+        nets = [Attention.of(settings.partner_model, "partners", *fit)]
+        nets += [Attention.of(settings.sign_model, "signs", *fit)] if settings.sign_model else []
         if "clefts" not in feeds:
-            yield CleftDetection.of(output, image, settings)
+            yield CleftDetection.of(output, feeds, settings)
     source = feeds.get("clefts") or feeds["cleft_probability"]
     yield Clefts(output, source, chunk, settings.threshold, settings.min_volume)
-    layers = image, feeds["segmentation"], feeds["clefts"]
-    yield Synapses(output, *layers, model, chunk, settings.precision)
+    partners = Partners(
+        output,
+        image,
+        feeds.get("input_mask"),
+        feeds["segmentation"],
+        feeds.get("supervoxels"),
+        feeds.get("semantic"),
+        feeds["clefts"],
+        nets[0],
+        nets[1] if settings.sign_model else None,
+        chunk,
+    )
+    yield partners
+    rules = settings.merge_distance, settings.autapses, settings.orient
+    yield Connectome(output, feeds["segmentation"], partners.table(ASSIGNMENTS), None, *rules)
+
+
+def _pyramids(output: Store, feeds: Mapping[str, Feed]) -> Iterator[Stage]:
+    own, image = tuple(feed for feed in feeds.values() if feed.maker), feeds.get("image")
+    if image and len(Layer.open_scales(image.layer.store.url)) > 1:
+        image = None
+    if own or image:
+        yield Pyramids(output, own, image)
+
+
+def _score(spec: Spec, output: Store, feeds: Mapping[str, Feed], earlier: list[Stage]) -> Score:
+    sweep = spec.segment.sweep if spec.segment else ()
+    names = ("segmentation", *(f"sweep/{threshold}" for threshold in sweep))
+    with blaming("inputs"):
+        listed = Listed.open(spec.inputs.true_synapses, spec.inputs.true_skeletons)
+    found = [stage.table(SYNAPSES) for stage in earlier if SYNAPSES in stage.outputs]
+    synapses: Table | None = found[0] if found and listed.synapses else None
+    return Score(output, feeds["truth"], listed, tuple(feeds[n] for n in names), sweep, synapses)

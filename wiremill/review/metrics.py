@@ -4,22 +4,34 @@ Voxels whose true label is 0 are left out. In the segmentation, 0 counts as one 
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.volumes.rows import Rows, concatenate, fold, group_starts, take
+from wiremill.volumes.box import Triple
+from wiremill.volumes.rows import Rows, concatenate, fold, group_starts, lookup, take
 
-_KEYS, _SUM = ("truth", "segment"), {"voxels": np.add}
+_KEYS = ("truth", "segment")
+_WORST = 10
 
 
-def overlaps(segmentation: np.ndarray, truth: np.ndarray) -> Rows:
-    """The `voxels` that each `truth` label shares with each `segment`."""
+def overlaps(segmentation: np.ndarray, truth: np.ndarray, corner: Triple = (0, 0, 0)) -> Rows:
+    """The `voxels` that each `truth` label shares with each `segment`.
+
+    `place` is a voxel well inside the overlap: the middle of its longest `run` along x.
+    """
     segment, true = segmentation.ravel(), truth.ravel()
     starts = group_starts(segment, true)
     runs = {"truth": true[starts], "segment": segment[starts]}
-    runs["voxels"] = np.diff(starts, append=true.size)
-    return fold(take(runs, runs["truth"] != 0), _KEYS, _SUM)
+    runs["voxels"] = runs["run"] = np.diff(starts, append=true.size)
+    runs["place"] = starts + runs["run"] // 2
+    table = _summed(take(runs, runs["truth"] != 0))
+    return table | {"place": np.transpose(np.unravel_index(table["place"], truth.shape)) + corner}
+
+
+def _summed(rows: Rows) -> Rows:
+    return fold(take(rows, np.argsort(-rows["run"], kind="stable")), _KEYS, {"voxels": np.add})
 
 
 def add_up(tables: Iterable[Rows]) -> Rows:
@@ -30,8 +42,8 @@ def add_up(tables: Iterable[Rows]) -> Rows:
         held.append(table)
         waiting += len(table["voxels"]) + 100
         if waiting > max(2 * len(held[0]["voxels"]), 1_000_000):
-            held, waiting = [fold(concatenate(held), _KEYS, _SUM)], 0
-    return fold(concatenate(held), _KEYS, _SUM)
+            held, waiting = [_summed(concatenate(held))], 0
+    return _summed(concatenate(held))
 
 
 def scores(table: Rows) -> dict[str, float]:
@@ -53,3 +65,33 @@ def scores(table: Rows) -> dict[str, float]:
         "true_segments": len(true),
         "voxels": int(table["voxels"].sum()),
     }
+
+
+def main_cells(table: Rows, segments: np.ndarray) -> np.ndarray:
+    """The true cell that each segment overlaps most, or 0."""
+    best = fold(take(table, np.argsort(-table["voxels"], kind="stable")), ("segment",), {})
+    ids, cells = (best[key].astype(np.uint64) for key in ("segment", "truth"))
+    return np.where(np.isin(segments, ids), lookup(ids, cells, segments), 0)
+
+
+def worst_errors(table: Rows) -> dict[str, list[dict[str, Any]]]:
+    """The segments that add most to VOI merge, and the true cells that add most to VOI split.
+
+    Each names its two largest parts, and a place in the second. Ids are strings, for JSON.
+    """
+    worst = {}
+    for kind, whole in (("merges", "segment"), ("splits", "truth")):
+        rows = take(table, np.lexsort([-table["voxels"], table[whole]]))
+        starts, joint = group_starts(rows[whole]), rows["voxels"].astype(float)
+        sizes = np.repeat(np.add.reduceat(joint, starts), np.diff(starts, append=len(joint)))
+        bits = np.add.reduceat(joint * np.log2(sizes / joint), starts) / joint.sum()
+        worst[f"worst_{kind}"] = [
+            {"voi": float(bits[n]), "place": rows["place"][starts[n] + 1, ::-1].tolist()}
+            | {
+                name: list(dict.fromkeys(map(str, rows[key][starts[n] :][:2].tolist())))
+                for name, key in (("segments", "segment"), ("cells", "truth"))
+            }
+            for n in np.argsort(-bits, kind="stable")[:_WORST]
+            if bits[n] > 0
+        ]
+    return worst

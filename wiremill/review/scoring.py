@@ -1,23 +1,59 @@
-"""Score layers chunk by chunk, as a stage or at once."""
+"""Score a reconstruction chunk by chunk, as a stage or at once."""
 
+import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.review import metrics
+from wiremill.review.skeleton_metrics import score_skeletons
+from wiremill.review.synapse_metrics import MATCH_DISTANCE, read_synapses, score_synapses
+from wiremill.shapes.swc import read_swc
 from wiremill.volumes.box import Box, describe
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.rows import flatten, unflatten
+from wiremill.volumes.rows import Rows, flatten, take, unflatten
+from wiremill.volumes.store import pack
+from wiremill.volumes.tables import points
 
 SCORES = "scores.json"
 SCORES_VERSION = 1
 _CHUNK = (32, 512, 512)
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Truth that comes as files of synapses or skeletons, by URL."""
+
+    synapses: str | None
+    skeletons: str | None
+    digest: str
+
+    @classmethod
+    def open(cls, synapses: str | None, skeletons: str | None) -> Self:
+        digest = hashlib.sha256(pack(read_synapses(synapses)) if synapses else b"")
+        for nodes, edges in read_swc(skeletons) if skeletons else ():
+            digest.update(nodes.tobytes() + edges.tobytes())
+        return cls(synapses, skeletons, digest.hexdigest()[:16])
+
+    def score(
+        self, segmentation: Feed, overlaps: Rows | None, found: str | None, distance: float
+    ) -> dict[str, Any]:
+        """Without `overlaps`, segments are taken to have the true cells' ids."""
+        layer, box, scores = segmentation.layer, segmentation.box, dict[str, Any]()
+        if self.skeletons:
+            scores |= score_skeletons(read_swc(self.skeletons), layer, box)
+        if self.synapses and found:
+            both = (read_synapses(url) for url in (found, self.synapses))
+            mine, true = (take(rows, box.holds(points(rows))) for rows in both)
+            cell_of = partial(metrics.main_cells, overlaps) if overlaps else np.asarray
+            scores |= score_synapses(mine, true, layer.resolution, cell_of, distance)
+        return scores
 
 
 def shared_grid(segmentation: Layer, box: Box, truth: Layer) -> Grid:
@@ -36,11 +72,21 @@ def shared_grid(segmentation: Layer, box: Box, truth: Layer) -> Grid:
 
 
 def evaluate(
-    segmentation: Layer, truth: Layer, track: Callable[[Grid], Iterable[Box]] = iter
-) -> dict[str, float]:
+    segmentation: Layer,
+    truth: Layer | None,
+    listed: Listed,
+    synapses: str | None = None,
+    distance: float = MATCH_DISTANCE,
+    track: Callable[[Grid], Iterable[Box]] = iter,
+) -> dict[str, Any]:
+    whole = Feed(segmentation, segmentation.bounds, "")
+    if truth is None:
+        return listed.score(whole, None, synapses, distance)
     boxes = track(shared_grid(segmentation, segmentation.bounds, truth))
-    tables = (metrics.overlaps(segmentation.read(box), truth.read(box)) for box in boxes)
-    return metrics.scores(metrics.add_up(tables))
+    tables = (metrics.overlaps(segmentation.read(box), truth.read(box), box.start) for box in boxes)
+    table = metrics.add_up(tables)
+    scores = metrics.scores(table) | listed.score(whole, table, synapses, distance)
+    return scores | metrics.worst_errors(table)
 
 
 @dataclass(frozen=True)
@@ -52,8 +98,10 @@ class Score(Stage):
     slots: ClassVar = {"overlaps": "cpu", "total": "highmem"}
 
     truth: Feed
+    listed: Listed
     segmentations: tuple[Feed, ...]
     thresholds: tuple[float, ...]
+    synapses: Table | None
 
     @cached_property
     def grid(self) -> Grid:
@@ -70,14 +118,19 @@ class Score(Stage):
     def count(self, index: int) -> None:
         box = self.grid.box(index)
         truth = self.truth.layer.read(box)
-        tables = (metrics.overlaps(feed.layer.read(box), truth) for feed in self.segmentations)
+        tables = (metrics.overlaps(f.layer.read(box), truth, box.start) for f in self.segmentations)
         named = {str(number): table for number, table in enumerate(tables)}
         self.scratch.put_arrays(f"overlaps/{index}", flatten(named))
 
     def total(self, index: int) -> None:
-        def score(number: int) -> dict[str, float]:
+        def overlaps(number: int) -> Rows:
             parts = (self.scratch.get_arrays(f"overlaps/{part}") for part in range(len(self.grid)))
-            return metrics.scores(metrics.add_up(unflatten(part)[str(number)] for part in parts))
+            return metrics.add_up(unflatten(part)[str(number)] for part in parts)
 
-        sweep = [{"threshold": t, **score(number)} for number, t in enumerate(self.thresholds, 1)]
-        self.output.put_json(SCORES, {"format_version": SCORES_VERSION, **score(0), "sweep": sweep})
+        table = overlaps(0)
+        found = self.synapses.store.url if self.synapses else None
+        scores = {"format_version": SCORES_VERSION, **metrics.scores(table)}
+        scores |= self.listed.score(self.segmentations[0], table, found, MATCH_DISTANCE)
+        others = enumerate(self.thresholds, 1)
+        sweep = [{"threshold": value, **metrics.scores(overlaps(n))} for n, value in others]
+        self.output.put_json(SCORES, scores | metrics.worst_errors(table) | {"sweep": sweep})

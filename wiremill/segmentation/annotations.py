@@ -10,8 +10,8 @@ from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import read_nearest
+from wiremill.volumes.sheets import read_sheet
 from wiremill.volumes.store import Store
-from wiremill.volumes.tables import read_integers
 
 CLASSES = ("", "soma", "axon", "dendrite", "glia", "blood_vessel")
 
@@ -39,7 +39,7 @@ class Somata:
     @classmethod
     def open(cls, url: str, volume: Box) -> "Somata":
         points = _read_points(url)
-        if not len(_within(points, volume)):
+        if not volume.holds(points).any():
             raise WiremillError(
                 f"none of the {len(points)} points of {Store(url)} is inside {volume}; "
                 "they must be x, y, z in voxels"
@@ -48,7 +48,8 @@ class Somata:
 
     def within(self, box: Box) -> np.ndarray:
         """The points in `box`, as rows of z, y, x."""
-        return _within(_points(self), box)
+        points = _points(self)
+        return np.asarray(points[box.holds(points)])
 
 
 @lru_cache(maxsize=1)
@@ -60,14 +61,8 @@ def _points(somata: Somata) -> np.ndarray:
 
 
 def _read_points(url: str) -> np.ndarray:
-    rows = [
-        [min(row[axis], 1 << 62) for axis in "zyx"] for row in read_integers(url, ("x", "y", "z"))
-    ]
+    rows = [row.voxel() for row in read_sheet(url, ("x", "y", "z"))]
     return np.unique(np.array(rows, np.int64).reshape(-1, 3), axis=0)
-
-
-def _within(points: np.ndarray, box: Box) -> np.ndarray:
-    return np.asarray(points[((points >= box.start) & (points < box.stop)).all(1)])
 
 
 def _digest(points: np.ndarray) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from wiremill.engine.settings import Fraction, Settings, Size
-from wiremill.nets.inference import InferenceSettings
+from wiremill.nets.settings import InferenceSettings
 
 Voxels = Annotated[int, Field(ge=0, lt=1 << 62)]
 
@@ -23,6 +23,10 @@ class Rules:
 
 class AffinitySettings(InferenceSettings):
     """Boundary detection."""
+
+
+class SemanticSettings(InferenceSettings):
+    """Labelling of soma, axon, dendrite, glia and vessel, for `segment.semantic_constraint`."""
 
 
 class SizeConstraint(Settings):

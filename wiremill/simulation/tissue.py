@@ -20,12 +20,16 @@ _WINDOW = (53, 65, 65)  # voxels that hold a synapse and its vesicles
 
 @dataclass(frozen=True)
 class Tissue:
-    """Arrays are (z, y, x) at `RESOLUTION`. A synapse's `id` is its label in `clefts`."""
+    """Arrays are (z, y, x) at `RESOLUTION`. A synapse's `id` is its label in `clefts`.
+
+    `semantic` has the classes of the semantic layer: 2 in axons and 3 in dendrites.
+    """
 
     image: np.ndarray
     labels: np.ndarray
     clefts: np.ndarray
     synapses: np.ndarray
+    semantic: np.ndarray
 
 
 def simulate(shape: Triple, seed: int) -> Tissue:
@@ -55,7 +59,8 @@ def simulate(shape: Triple, seed: int) -> Tissue:
     image = micrograph.photograph(slices.reshape(shape[0], _SLICES, *shape[1:]).mean(1), rng)
     labels = cells[::_SLICES].copy()
     labels[micrograph.borders(labels, axes=(1, 2))] = 0
-    return Tissue(image, labels, clefts[::_SLICES], np.array(rows, SYNAPSE))
+    semantic = (2 + is_dendrite[cells[::_SLICES]]).astype(np.uint8)
+    return Tissue(image, labels, clefts[::_SLICES], np.array(rows, SYNAPSE), semantic)
 
 
 def _sites(

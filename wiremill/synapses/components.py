@@ -13,7 +13,7 @@ import numpy as np
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
-from wiremill.volumes.rows import Rows, concatenate, fold, lookup, take
+from wiremill.volumes.rows import Rows, components, concatenate, fold, lookup, take
 
 Summary = dict[str, Rows]
 _PARTS = {"id": np.minimum, "size": np.add, "sum": np.add, "start": np.minimum, "stop": np.maximum}
@@ -44,8 +44,6 @@ def complete(index: int, grid: Grid, load: Callable[[int], Summary]) -> tuple[Ro
 
     It follows those pieces from chunk to chunk, so it reads no farther than they reach.
     """
-    from scipy import sparse
-
     summaries = {index: load(index)}
     reached = {index: summaries[index]["pieces"]["id"]}
     frontier, links = dict(reached), [np.zeros((2, 0), np.uint64)]
@@ -62,16 +60,14 @@ def complete(index: int, grid: Grid, load: Callable[[int], Summary]) -> tuple[Ro
                 frontier[other] = np.append(frontier.get(other, new[:0]), new)
         if len(summaries) > _MOST_CHUNKS:
             raise WiremillError(
-                f"a cleft in {grid.box(index)} runs through more than {_MOST_CHUNKS} chunks; "
-                "raise synapses.threshold or synapses.chunk_size"
+                f"an object in {grid.box(index)} runs through more than {_MOST_CHUNKS} chunks; "
+                "raise the threshold or the chunk_size"
             )
 
     tables = ((summaries[chunk]["pieces"], ids) for chunk, ids in reached.items())
     pieces = concatenate(take(table, np.isin(table["id"], ids)) for table, ids in tables)
     pieces = take(pieces, np.argsort(pieces["id"]))
-    a, b = np.searchsorted(pieces["id"], np.hstack(links))
-    graph = sparse.coo_array((np.ones(len(a), bool), (a, b)), (len(pieces["id"]),) * 2)
-    groups = sparse.csgraph.connected_components(graph, directed=False)[1]
+    groups = components(len(pieces["id"]), *np.searchsorted(pieces["id"], np.hstack(links)))
     whole = fold(pieces | {"group": groups}, ("group",), _PARTS)
     del whole["group"]
     return whole, {"id": pieces["id"], "to": whole["id"][groups]}
@@ -86,8 +82,7 @@ def _neighbours(shell: Rows, grid: Grid, chunk: int) -> Rows:
     volume, box = grid.bounds, grid.box(chunk)
     own = np.transpose(np.unravel_index(shell["number"].astype(np.int64), volume.shape))
     points = own[:, None] + volume.start + _AROUND
-    in_volume = ((points >= volume.start) & (points < volume.stop)).all(2)
-    beyond = in_volume & ((points < box.start) | (points >= box.stop)).any(2)
+    beyond = volume.holds(points) & ~box.holds(points)
     numbers = _numbers(points[beyond], volume)
     return take(shell, np.nonzero(beyond)[0]) | {"number": numbers, "chunk": grid.home(numbers)}
 

@@ -8,37 +8,58 @@ from scipy import ndimage
 from wiremill.volumes.box import Resolution
 
 _REACH = 40.0  # nm from the cleft within which a segment is a candidate
-_DOUBT = 30  # voxels of zero vote added to each candidate, so that a sliver cannot win
+_DOUBT = 130_000.0  # cubic nm of zero vote added to each candidate, so that a sliver cannot win
 _LEAST_SCORE = 0.1
 
 
-class Partners(NamedTuple):
-    pre_id: int
-    post_id: int
-    pre_score: float
-    post_score: float
+class Side(NamedTuple):
+    segment: int
+    supervoxel: int
+    point: np.ndarray
+    score: float
 
 
 def choose_partners(
-    cleft: np.ndarray, segments: np.ndarray, prediction: np.ndarray, resolution: Resolution
-) -> Partners | None:
-    """The two segments beside `cleft` that are most presynaptic and most postsynaptic on average.
+    cleft: np.ndarray,
+    segments: np.ndarray,
+    supervoxels: np.ndarray,
+    prediction: np.ndarray,
+    resolution: Resolution,
+) -> tuple[Side, Side] | None:
+    """The segments beside `cleft` that are most presynaptic and most postsynaptic on average.
 
-    None if no two segments fit, as when both sides of the cleft are in one.
+    One segment can be both, if the net sets two parts of it clearly apart. None if nothing fits.
     """
-    near = (ndimage.distance_transform_edt(~cleft, resolution) <= max(_REACH, *resolution)) & (
-        segments != 0
+    distance = ndimage.distance_transform_edt(~cleft, resolution)
+    near = (distance <= max(_REACH, *resolution)) & (segments != 0)
+    ids, members = np.unique(segments[near], return_inverse=True)
+    if not len(ids):
+        return None
+
+    def mean(votes: np.ndarray, voters: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(members, votes) / (np.bincount(members, voters) + doubt)
+
+    doubt, (pre, post) = _DOUBT / np.prod(resolution), prediction[:, near]
+    scores = np.stack(np.broadcast_arrays(mean(pre)[:, None], mean(post)))
+    for side, lead in zip(scores, (pre - post, post - pre), strict=True):
+        np.fill_diagonal(side, mean(lead.clip(0), lead > 0))
+    a, b = np.unravel_index(scores.prod(0).argmax(), scores.shape[1:])
+    if scores[:, a, b].min() < _LEAST_SCORE:
+        return None
+    first, second = (
+        Side(int(ids[n]), *_anchor(votes, near & (segments == ids[n]), supervoxels), float(score))
+        for n, votes, score in zip((a, b), prediction, scores[:, a, b], strict=True)
     )
-    ids, members, sizes = np.unique(segments[near], return_inverse=True, return_counts=True)
-    if len(ids) < 2:
-        return None
-    pre, post = (np.bincount(members, side[near]) / (sizes + _DOUBT) for side in prediction)
-    pairs = np.outer(pre, post)
-    np.fill_diagonal(pairs, -1)
-    a, b = np.unravel_index(pairs.argmax(), pairs.shape)
-    if min(pre[a], post[b]) < _LEAST_SCORE:
-        return None
-    return Partners(int(ids[a]), int(ids[b]), float(pre[a]), float(post[b]))
+    return first, second
+
+
+def _anchor(votes: np.ndarray, own: np.ndarray, supervoxels: np.ndarray) -> tuple[int, np.ndarray]:
+    """The supervoxel of `own` with the most votes, and a voxel well inside its part of `own`."""
+    ids, members = np.unique(supervoxels[own], return_inverse=True)
+    best = ids[np.bincount(members, votes[own]).argmax()]
+    own = own & (supervoxels == best)
+    depth = ndimage.uniform_filter(votes * own, (1, 5, 5), mode="constant")
+    return int(best), np.argwhere(own)[depth[own].argmax()]
 
 
 def nearest_voxel(mask: np.ndarray, point: np.ndarray, resolution: Resolution) -> np.ndarray:

@@ -1,19 +1,43 @@
-"""The `synapses` key of a run spec."""
+"""The `synapses` and `components` keys of a run spec."""
 
 from typing import Annotated
 
 from pydantic import Field
 
-from wiremill.nets.inference import InferenceSettings
+from wiremill.engine.settings import Settings, Size
 from wiremill.nets.models import STARTER, ModelName
+from wiremill.nets.settings import InferenceSettings
+
+CHUNK = (512, 512, 80)
+Threshold = Annotated[float, Field(ge=0, lt=1)]
+Amount = Annotated[float, Field(ge=0)]
 
 
 class SynapseSettings(InferenceSettings):
-    """Cleft detection and partner assignment. `model` is the cleft net."""
+    """Cleft detection, partner assignment and the connectome. `model` is the cleft net."""
 
+    threshold: Threshold = 0.5
+    """Voxels with a higher probability are cleft."""
+    min_volume: Amount = 102_400
+    """Smaller clefts are dropped, in cubic nanometres. The default is 40 voxels of 8 x 8 x 40."""
     partner_model: ModelName = STARTER
     """The partner net: `starter`, or the path or URL of a model file."""
-    threshold: Annotated[float, Field(ge=0, lt=1)] = 0.5
-    """Voxels with a higher probability are cleft."""
-    min_volume: Annotated[float, Field(ge=0)] = 102_400
-    """Smaller clefts are dropped, in cubic nanometres. The default is 40 voxels of 8 x 8 x 40."""
+    sign_model: ModelName | None = None
+    """A net that tells inhibitory synapses from excitatory ones. There is no starter."""
+    merge_distance: Amount = 700
+    """Clefts this near, in nm, with the same partners are one synapse."""
+    autapses: bool = False
+    """Keep synapses of a segment onto itself. Most are a sign of a merge error."""
+    orient: bool = False
+    """Reverse a synapse where the semantic layer says that it runs towards the axon."""
+
+
+class ComponentSettings(Settings):
+    """Numbers the objects in `inputs.probability`, such as nuclei or mitochondria."""
+
+    chunk_size: Size = CHUNK
+    """The voxels of one task. It never changes the result."""
+    threshold: Threshold = 0.5
+    """Voxels with a higher probability belong to an object."""
+    min_volume: Amount = 0
+    """Smaller objects are dropped, in cubic nanometres."""

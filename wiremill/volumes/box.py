@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 Triple = tuple[int, int, int]
 Resolution = tuple[float, float, float]
@@ -69,6 +71,10 @@ class Box:
 
     def __contains__(self, other: Box) -> bool:
         return (self & other) == other
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Whether each row of z, y, x is inside."""
+        return np.asarray(((points >= self.start) & (points < self.stop)).all(-1))
 
     def __str__(self) -> str:
         return str(self.xyz)

@@ -1,4 +1,4 @@
-"""Many small reads from one layer."""
+"""Many small reads from one volume."""
 
 from functools import lru_cache
 
@@ -6,26 +6,22 @@ import numpy as np
 
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
-from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import Readable
 
 
-class CachedLayer:
-    """Keeps the most recently used chunks of a one-channel layer, decoded, up to `budget` bytes."""
+class Cached:
+    """Keeps the most recently used chunks of a one-channel volume, up to about `voxels` in all."""
 
-    def __init__(self, layer: Layer, budget: int) -> None:
-        self.layer = layer
-        self._grid: Grid = layer.grid
-        chunk_bytes = self._grid.box(0).size * np.dtype(layer.dtype).itemsize
-        self._chunk = lru_cache(max(budget // chunk_bytes, 1))(self._load)
+    def __init__(self, volume: Readable, grid: Grid, voxels: int) -> None:
+        self._grid = grid
+        size = max(voxels // grid.box(0).size, 8)
+        self._chunk = lru_cache(size)(lambda index: volume.read(grid.box(index)))
 
-    def read(self, box: Box, limit: Box) -> np.ndarray:
-        """The voxels of `box`, with zeros for those outside `limit`."""
-        data = np.zeros(box.shape, self.layer.dtype)
-        for index in self._grid.touching(box & limit):
+    def read(self, box: Box) -> np.ndarray:
+        """The voxels of `box`, which must meet the grid. Those beyond it are 0."""
+        chunks = {index: self._chunk(index) for index in self._grid.touching(box)}
+        data = np.zeros(box.shape, next(iter(chunks.values())).dtype)
+        for index, voxels in chunks.items():
             chunk = self._grid.box(index)
-            shared = chunk & box & limit
-            data[shared.within(box)] = self._chunk(index)[shared.within(chunk)]
+            data[(chunk & box).within(box)] = voxels[(chunk & box).within(chunk)]
         return data
-
-    def _load(self, index: int) -> np.ndarray:
-        return self.layer.read(self._grid.box(index))

@@ -1,19 +1,22 @@
-"""The two chunk encodings that wiremill writes. Chunks are (channel, z, y, x)."""
+"""The chunk encodings that wiremill writes. Chunks are (channel, z, y, x)."""
 
 import math
 
 import compressed_segmentation
+import fpzip
 import numpy as np
 
 from wiremill.volumes.box import Triple, flip
 
-ENCODINGS = ("raw", "compressed_segmentation")
+ENCODINGS = ("raw", "compressed_segmentation", "fpzip")
 
 
 def encode(chunk: np.ndarray, encoding: str, block: Triple) -> bytes:
     if encoding == "raw":
         return chunk.tobytes()
     fortran = np.ascontiguousarray(chunk).T
+    if encoding == "fpzip":
+        return bytes(fpzip.compress(fortran, order="F"))
     return bytes(compressed_segmentation.compress(fortran, block_size=flip(block), order="F"))
 
 
@@ -23,6 +26,11 @@ def decode(
     """Raises ValueError if `data` cannot be a chunk of this shape."""
     if encoding == "raw":
         return np.frombuffer(data, dtype).reshape(shape)
+    if encoding == "fpzip":
+        try:
+            return np.asarray(fpzip.decompress(data, order="F")).T.reshape(shape)
+        except fpzip.FpzipError as error:
+            raise ValueError(error) from None
     _check_offsets(np.frombuffer(data, "<u4"), shape, np.dtype(dtype).itemsize // 4, block)
     fortran = compressed_segmentation.decompress(
         data, shape[::-1], np.dtype(dtype).type, block_size=flip(block), order="F"

@@ -27,7 +27,7 @@ def download(layer: Layer, box: Box) -> np.ndarray:
 
 
 def _download(layer: Layer, box: Box) -> np.ndarray:
-    data = _volume(layer).download(Bbox(flip(box.start), flip(box.stop)))
+    data = open_volume(layer).download(Bbox(flip(box.start), flip(box.stop)))
     return np.ascontiguousarray(np.asarray(data).T)
 
 
@@ -47,7 +47,7 @@ def _diagnose(layer: Layer, box: Box, error: Exception) -> WiremillError:
 
 
 @lru_cache(maxsize=16)
-def _volume(layer: Layer) -> Any:
+def open_volume(layer: Layer) -> Any:
     # parallel=1: inside an Airflow task, cloud-volume's own processes read zeros without a word.
     volume = CloudVolume(
         f"precomputed://{layer.store.url}",

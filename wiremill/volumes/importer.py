@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box, Resolution, Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import STORAGE_CHUNK, Layer
-from wiremill.volumes.sources import Source
+from wiremill.volumes.sources import Source, from_array
 from wiremill.volumes.store import Store
 
 Kind = Literal["image", "labels", "affinities"]
@@ -52,6 +52,18 @@ def import_volume(
     layer.create({"task": "import", "kind": kind, "fingerprint": digest.hexdigest()[:16]})
     store.delete(_UNFINISHED)
     return layer
+
+
+def store_array(
+    array: Any,
+    store: Store,
+    resolution: Resolution,
+    offset: Triple = (0, 0, 0),
+    kind: Kind = "labels",
+) -> str:
+    """Make a layer of an array, and return its URL."""
+    import_volume(from_array(array), store, resolution=resolution, kind=kind, offset=offset)
+    return store.url
 
 
 def _slab(source: Source) -> Triple:

@@ -82,12 +82,27 @@ class Layer:
         except (LookupError, TypeError, ValueError) as error:
             raise WiremillError(f"{store}/info does not describe a volume: {error!r}") from None
 
+    @classmethod
+    def open_scales(cls, url: str) -> list[Layer]:
+        """Every scale, finest first."""
+        sizes = sorted(
+            (s["resolution"] for s in Store(url).get_json("info")["scales"]), key=math.prod
+        )
+        return [cls.open(url, resolution=flip(size)) for size in sizes]
+
     @property
     def bounds(self) -> Box:
         return self.grid.bounds
 
-    def create(self, provenance: dict[str, Any]) -> None:
-        """Write the metadata. `provenance["fingerprint"]` stands for the layer's content."""
+    @property
+    def storage(self) -> float:
+        """An estimate of the stored bytes."""
+        return self.bounds.size * (
+            0.4 if self.labels else self.channels * np.dtype(self.dtype).itemsize
+        )
+
+    def scale(self) -> dict[str, Any]:
+        """The layer's entry among the scales of an info file."""
         scale = {
             "key": self.key,
             "encoding": self.encoding,
@@ -98,17 +113,23 @@ class Layer:
         }
         if self.encoding == "compressed_segmentation":
             scale["compressed_segmentation_block_size"] = flip(self.block)
-        processing = [{"method": provenance, "by": "wiremill"}]
-        record = {"description": "", "owners": [], "sources": [], "processing": processing}
-        self.store.put_json("provenance", record)
-        info = {
+        return scale
+
+    def info(self) -> dict[str, Any]:
+        return {
             "@type": "neuroglancer_multiscale_volume",
             "type": "segmentation" if self.labels else "image",
             "data_type": self.dtype,
             "num_channels": self.channels,
-            "scales": [scale],
+            "scales": [self.scale()],
         }
-        self.store.put_json("info", info)
+
+    def create(self, provenance: dict[str, Any]) -> None:
+        """Write the metadata. `provenance["fingerprint"]` stands for the layer's content."""
+        processing = [{"method": provenance, "by": "wiremill"}]
+        record = {"description": "", "owners": [], "sources": [], "processing": processing}
+        self.store.put_json("provenance", record)
+        self.store.put_json("info", self.info())
 
     def identity(self) -> str:
         """A digest of the metadata and of the first, middle and last chunk.

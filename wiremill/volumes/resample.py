@@ -1,9 +1,16 @@
 """Read a layer on another layer's voxels, or beyond its own."""
 
+from typing import Protocol
+
 import numpy as np
 
 from wiremill.volumes.box import Box, Resolution, triple
 from wiremill.volumes.layer import Layer
+from wiremill.volumes.rows import group_starts
+
+
+class Readable(Protocol):
+    def read(self, box: Box) -> np.ndarray: ...
 
 
 def _nearest(voxels: np.ndarray, resolution: float, target: float) -> np.ndarray:
@@ -40,20 +47,37 @@ def read_nearest(layer: Layer, box: Box, resolution: Resolution) -> np.ndarray:
     return _read_picks(layer, picks)
 
 
-def read_mirrored(layer: Layer, box: Box, limit: Box) -> np.ndarray:
-    """The voxels of `box`, where space beyond `limit` holds its mirror images."""
-    if box in limit:
-        return layer.read(box)
+def read_voxels(layer: Layer, voxels: np.ndarray) -> np.ndarray:
+    """The value at each row of z, y, x, and 0 outside. Each chunk is read once, if at all."""
+    values, inside = np.zeros(len(voxels), layer.dtype), np.flatnonzero(layer.bounds.holds(voxels))
+    numbers = np.ravel_multi_index(
+        tuple((voxels[inside] - layer.bounds.start).T), layer.bounds.shape
+    )
+    homes = layer.grid.home(numbers)
+    order = np.argsort(homes)
+    for members in np.split(order, group_starts(homes[order]))[1:]:
+        box = layer.grid.box(int(homes[members[0]]))
+        values[inside[members]] = layer.read(box)[tuple((voxels[inside[members]] - box.start).T)]
+    return values
+
+
+def mirrored(box: Box, limit: Box) -> list[np.ndarray]:
+    """The z, y and x of `box`, with those beyond `limit` reflected into it."""
     picks = []
     for start, stop, origin, side in zip(
         box.start, box.stop, limit.start, limit.shape, strict=True
     ):
         phase = (np.arange(start, stop) - origin) % (2 * side)
         picks.append(origin + np.minimum(phase, 2 * side - 1 - phase))
-    return _read_picks(layer, picks)
+    return picks
 
 
-def _read_picks(layer: Layer, picks: list[np.ndarray]) -> np.ndarray:
+def read_mirrored(layer: Readable, box: Box, limit: Box) -> np.ndarray:
+    """The voxels of `box`, where space beyond `limit` holds its mirror images."""
+    return layer.read(box) if box in limit else _read_picks(layer, mirrored(box, limit))
+
+
+def _read_picks(layer: Readable, picks: list[np.ndarray]) -> np.ndarray:
     """The voxels at every combination of the z, y and x in `picks`."""
     data = layer.read(Box(triple(p.min() for p in picks), triple(p.max() + 1 for p in picks)))
     for axis, pick in zip((-1, -2, -3), picks[::-1], strict=True):

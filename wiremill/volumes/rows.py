@@ -52,6 +52,14 @@ def lookup(keys: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarr
     return np.where(keys[at] == wanted, values[at], wanted)
 
 
+def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """A number for each of `count` items, shared by those that the links `a` to `b` connect."""
+    from scipy import sparse
+
+    graph = sparse.coo_array((np.ones(len(a), bool), (a, b)), (count, count))
+    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1])
+
+
 def flatten(tables: Mapping[str, Rows]) -> Rows:
     """Several tables as one set of named arrays, for storage."""
     return {

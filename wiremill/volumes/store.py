@@ -8,7 +8,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -174,6 +174,19 @@ class Store:
 
     def put_arrays(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         self.put(name, pack(arrays))
+
+    def put_sections(self, name: str, sections: Sequence[Mapping[str, np.ndarray]]) -> None:
+        """Several sets of arrays in one file, after a table of where each one starts."""
+        packed = [pack(section) for section in sections]
+        edges = np.cumsum([8 * (len(packed) + 1), *map(len, packed)]).astype("<u8")
+        self.put(name, b"".join([edges.tobytes(), *packed]))
+
+    def get_section(self, name: str, index: int) -> Arrays:
+        edges = self.require(name, (8 * index, 8 * index + 16))
+        start, stop = (int.from_bytes(half, "little") for half in (edges[:8], edges[8:]))
+        if not 0 < start < stop < 1 << 36:
+            raise DamagedFileError((self / name).url, "is damaged: its table is cut or wrong")
+        return self.unpack(name, self.require(name, (start, stop)))
 
     def unpack(self, name: str, data: bytes) -> Arrays:
         """Undo `pack` on bytes from the file `name`."""

@@ -1,17 +1,15 @@
-"""Tables in files: Parquet, and CSV of integers."""
+"""Tables as Parquet: a file, or a folder of parts."""
 
-import codecs
-import csv
-import io
-from collections.abc import Mapping, Sequence
-from decimal import Decimal
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.volumes.rows import Rows
 from wiremill.volumes.store import Store
 
 TABLE_VERSION = 1
+_VERSION_KEY = b"wiremill_format_version"
 
 
 def write_parquet(store: Store, name: str, columns: Mapping[str, np.ndarray]) -> None:
@@ -19,25 +17,48 @@ def write_parquet(store: Store, name: str, columns: Mapping[str, np.ndarray]) ->
     import pyarrow.parquet
 
     table = pyarrow.table(
-        {key: np.ascontiguousarray(values) for key, values in columns.items()},
-        metadata={"wiremill_format_version": str(TABLE_VERSION)},
+        {key: _column(values) for key, values in columns.items()},
+        metadata={_VERSION_KEY: str(TABLE_VERSION)},
     )
     with store.writing(name) as draft, draft.open("wb") as file:
-        pyarrow.parquet.write_table(table, file, compression="zstd")
+        pyarrow.parquet.write_table(table, file, compression="zstd", use_dictionary=False)
 
 
-def read_parquet(store: Store, name: str) -> dict[str, np.ndarray]:
+def _column(values: np.ndarray) -> object:
+    """Each row of a two-dimensional array becomes a list."""
+    import pyarrow
+
+    flat = np.ascontiguousarray(values).ravel()
+    return (
+        flat if values.ndim == 1 else pyarrow.FixedSizeListArray.from_arrays(flat, values.shape[1])
+    )
+
+
+def read_parquet(store: Store, name: str, columns: Sequence[str] | None = None) -> Rows:
+    """All columns, or those of `columns` that the table has."""
     import pyarrow
     import pyarrow.parquet
 
     try:
-        table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(store.require(name))).read()
-    except pyarrow.ArrowInvalid as error:
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(store.require(name)))
+        table = file.read(columns, use_threads=False)
+    except (pyarrow.ArrowInvalid, OSError) as error:
         raise DamagedFileError((store / name).url, f"is damaged: {error}") from None
+    if int((table.schema.metadata or {}).get(_VERSION_KEY, 0)) > TABLE_VERSION:
+        raise WiremillError(f"{store / name} was written by a newer wiremill; upgrade to use it")
     return {key: table[key].to_numpy() for key in table.column_names}
 
 
-def corner_columns(start: np.ndarray, stop: np.ndarray) -> dict[str, np.ndarray]:
+def read_parts(table: Store, columns: Sequence[str] | None = None) -> Iterator[Rows]:
+    """A table's parts one at a time, in the order of their numbers. A file is one part."""
+    names = [name for name in table.names() if name.endswith(".parquet") and name[0] != "."]
+    if not names:
+        yield read_parquet(*Store.holding(table.url), columns)
+    for name in sorted(names, key=lambda name: (len(name), name)):
+        yield read_parquet(table, name, columns)
+
+
+def corner_columns(start: np.ndarray, stop: np.ndarray) -> Rows:
     """Bounding boxes, from rows of z, y, x, as the columns `x0` to `z1`."""
     corners = {"0": start, "1": stop}
     return {
@@ -47,34 +68,6 @@ def corner_columns(start: np.ndarray, stop: np.ndarray) -> dict[str, np.ndarray]
     }
 
 
-def read_integers(url: str, columns: Sequence[str]) -> list[dict[str, int]]:
-    """The named columns of a CSV file with a header. Each row also gets its `line`."""
-    store, name = Store.holding(url)
-    data = store.require(name)
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-    rows = []
-    try:
-        header = [cell.strip().lower() for cell in next(reader, [])]
-        if not set(columns) <= set(header):
-            raise WiremillError(f"the first line of {Store(url)} must name {', '.join(columns)}")
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                row = dict(zip(header, cells, strict=True))
-                rows.append({"line": reader.line_num} | {key: _whole(row[key]) for key in columns})
-    except (ValueError, ArithmeticError, csv.Error):
-        raise WiremillError(
-            f"{Store(url)}, line {reader.line_num}: expected one cell for each column, "
-            f"with whole numbers for {', '.join(columns)}"
-        ) from None
-    return rows
-
-
-def _whole(cell: str) -> int:
-    """`12`, `12.0` or `1.2e1`. From 2**31 up only digits do, as spreadsheets round ids."""
-    number = Decimal(cell)
-    if number % 1 or abs(number) >= (1 << 64 if cell.strip().isdecimal() else 1 << 31):
-        raise ValueError(cell)
-    return int(number)
+def points(rows: Rows, prefix: str = "") -> np.ndarray:
+    """The columns x, y and z after `prefix`, as rows of z, y, x."""
+    return np.stack([rows[prefix + axis] for axis in "zyx"], 1)

@@ -1,4 +1,4 @@
-"""From a probability or label layer to numbered clefts."""
+"""From a probability or label layer to numbered objects."""
 
 import math
 from dataclasses import dataclass
@@ -16,15 +16,13 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import flatten, lookup, take, unflatten
 from wiremill.volumes.tables import corner_columns, write_parquet
 
-TABLE = "clefts.parquet"
-
 
 @dataclass(frozen=True)
-class Clefts(Stage):
-    """A cleft's id is its lowest voxel number plus 1. That voxel's chunk writes its row."""
+class Components(Stage):
+    """An object's id is its lowest voxel number plus 1. That voxel's chunk writes its row."""
 
-    name = "clefts"
-    outputs = ("clefts", TABLE)
+    name = "components"
+    outputs: ClassVar[tuple[str, str]] = ("components", "components.parquet")
     slots: ClassVar = {"pieces": "cpu", "join": "cpu"}
 
     source: Feed
@@ -38,7 +36,7 @@ class Clefts(Stage):
 
     def layers(self) -> list[Layer]:
         return [
-            Layer.new(self.output / "clefts", self.grid, self.source.layer.resolution, "uint64")
+            Layer.new(self.output / self.name, self.grid, self.source.layer.resolution, "uint64")
         ]
 
     def storage(self) -> float:
@@ -68,16 +66,21 @@ class Clefts(Stage):
             return unflatten(self.scratch.get_arrays(f"pieces/{chunk}"))
 
         box, (layer,) = self.grid.box(index), self.layers()
-        clefts, renames = components.complete(index, self.grid, load)
-        clefts = take(clefts, clefts["size"] * math.prod(layer.resolution) >= self.min_volume)
+        objects, renames = components.complete(index, self.grid, load)
+        objects = take(objects, objects["size"] * math.prod(layer.resolution) >= self.min_volume)
         voxels = self.scratch.get_arrays(f"pieces/{index}.voxels")
         final = lookup(renames["id"], renames["to"], voxels["id"])
-        ids, labels = np.union1d(np.uint64(0), clefts["id"]), np.zeros(box.size, np.uint32)
+        ids, labels = np.union1d(np.uint64(0), objects["id"]), np.zeros(box.size, np.uint32)
         labels[voxels["place"]] = np.searchsorted(ids, final) * np.isin(final, ids)
         layer.write_labels(box, labels.reshape(box.shape), ids)
 
-        own = take(clefts, self.grid.home(clefts["id"] - np.uint64(1)) == index)
+        own = take(objects, self.grid.home(objects["id"] - np.uint64(1)) == index)
         centroid = {axis: own["sum"][:, 2 - n] / own["size"] for n, axis in enumerate("xyz")}
         rows = {"id": own["id"], **centroid, "size": own["size"]}
         rows |= corner_columns(own["start"], own["stop"])
-        write_parquet(self.output / TABLE, f"{index}.parquet", rows)
+        write_parquet(self.output / self.outputs[1], f"{index}.parquet", rows)
+
+
+class Clefts(Components):
+    name = "clefts"
+    outputs = ("clefts", "clefts.parquet")

@@ -1,0 +1,92 @@
+"""`evaluate`, `view` and `edit`."""
+
+import json
+import webbrowser
+from contextlib import suppress
+from pathlib import Path
+
+from wiremill.cli.display import out, print_scores, tracker
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.settings import validate
+from wiremill.errors import WiremillError
+from wiremill.review.links import PORT, local_link
+from wiremill.review.overview import Overview
+from wiremill.review.scoring import Listed, evaluate
+from wiremill.synapses.table import SYNAPSES
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import to_url
+
+_SHOWN = 5
+
+
+def evaluate_layer(
+    segmentation: str,
+    truth: str | None,
+    listed: tuple[str | None, str | None],
+    synapses: str | None,
+    distance: float,
+    as_json: bool,
+) -> None:
+    """`listed` are the true synapses and the true skeletons."""
+    if not (truth or any(listed)):
+        raise WiremillError("give --truth, --true-synapses or --true-skeletons")
+    folder, found = RunFolder.at(to_url(segmentation)), synapses and to_url(synapses)
+    if folder.record():
+        layer = Overview(folder).layers.get("segmentation")
+        layer = layer or folder.feed("segmentation", "segment").layer
+        found = found or (folder.result(SYNAPSES, "synapses").url if listed[0] else None)
+    else:
+        layer = Layer.open(folder.store.url)
+    if bool(found) != bool(listed[0]):
+        raise WiremillError("--true-synapses and --synapses go together, unless you name a run")
+    true = Layer.open(to_url(truth), resolution=layer.resolution) if truth else None
+    files = Listed.open(*(to_url(name) if name else None for name in listed))
+    scores = evaluate(layer, true, files, found, distance, tracker("Scoring"))
+    for error in (*scores.get("worst_merges", ()), *scores.get("worst_splits", ())):
+        error["link"] = local_link(error)
+    if as_json:
+        print(json.dumps(scores, indent=2))
+        return
+    print_scores(scores)
+    for kind in ("merges", "splits"):
+        if errors := scores.get(f"worst_{kind}"):
+            out.print(f"\nWorst {kind}, in bits; the links work while `wiremill view` is up:")
+            for error in errors[:_SHOWN]:
+                out.print(f"{error['voi']:.4f}  {error['link']}")
+
+
+def view_run(output: str, port: int | None, browser: bool) -> None:
+    from wiremill.review.server import open_server
+    from wiremill.review.state import shared_link
+
+    run = Overview(RunFolder.at(to_url(output)))
+    names = ", ".join([*run.layers, *(["synapses"] if run.has_synapses else [])])
+    try:
+        server = open_server(run, port or PORT)
+    except OSError as error:
+        if port:
+            raise WiremillError(f"cannot serve on port {port}: {error.strerror}") from None
+        server = open_server(run, 0)
+    root = f"http://127.0.0.1:{server.server_port}/"
+    out.print(f"Viewer: {root}view\nReport: {root}report.html\nLayers: {names}")
+    if link := shared_link(run):
+        out.print(f"To share with those who can read the bucket: {link}")
+    out.print("Press Ctrl-C to stop.")
+    with server, suppress(KeyboardInterrupt):
+        if browser and out.is_terminal:
+            webbrowser.open(f"{root}view")
+        server.serve_forever()
+
+
+def edit_run(output: str, edits: str, dest: str, local: bool, workers: int | None) -> None:
+    from wiremill.cli.runs import run_spec
+    from wiremill.pipeline.spec import Spec
+
+    earlier = RunFolder.at(to_url(output)).require()["spec"]
+    keys = {key: earlier[key] for key in ("pyramids", "meshes", "skeletons") if key in earlier}
+    inputs = earlier["inputs"]
+    if "truth" in inputs:
+        kept = ("resolution", "fill_missing")
+        keys["inputs"] = {k: v for k, v in inputs.items() if k.startswith("tru") or k in kept}
+    keys |= {"output": dest, "edit": {"run": output, "file": edits}, "report": earlier["report"]}
+    run_spec(validate(Spec, keys, Path.cwd()), local, workers)

@@ -1,0 +1,117 @@
+"""Supervoxels, edges and components, as PyChunkedGraph's ingest reads them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import zstandard
+
+from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.errors import WiremillError
+from wiremill.exports.protobuf import field, varints
+from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.weights import ONE, to_weights
+from wiremill.volumes.box import Triple, flip
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.rows import Rows, concatenate, fold, group_starts, take
+
+_PLACE_BITS, _PIECE_BITS = 10, 26
+_STEPS = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
+
+
+@dataclass(frozen=True)
+class ChunkedGraph(Stage):
+    """A piece is what a chunk holds of a supervoxel. Its id says its chunk and its rank there."""
+
+    name = "pychunkedgraph"
+    outputs = ("supervoxels", "edges", "components")
+    slots: ClassVar = {"pieces": "cpu", "edges": "cpu"}
+
+    supervoxels: Feed
+    segmentation: Feed
+    affinities: Edges
+    chunk: Triple
+
+    @cached_property
+    def grid(self) -> Grid:
+        grid = Grid(self.supervoxels.box, self.chunk)
+        if max(grid.shape) > 1 << _PLACE_BITS:
+            raise WiremillError(
+                f"ids have room for {1 << _PLACE_BITS} chunks a side; choose larger"
+            )
+        return grid
+
+    def layers(self) -> list[Layer]:
+        resolution = self.supervoxels.layer.resolution
+        return [Layer.new(self.output / "supervoxels", self.grid, resolution, "uint64")]
+
+    def waves(self) -> list[Wave]:
+        return [
+            Wave.over("pieces", self.grid, self.name_pieces, 30, 40),
+            Wave.over("edges", self.grid, self.write_graph, 60, 120),
+        ]
+
+    def name_pieces(self, index: int) -> None:
+        box, (z, y, x) = self.grid.box(index), self.grid.cell(index)
+        labels, supervoxels = self.supervoxels.layer.read_labels(box)
+        if len(supervoxels) > 1 << _PIECE_BITS:
+            raise WiremillError(f"{box} has more supervoxels than ids allow; choose smaller chunks")
+        ids = np.arange(len(supervoxels), dtype=np.uint64) | 1 << 56 | x << 46 | y << 36 | z << 26
+        ids[0], segments = 0, np.zeros_like(ids)
+        segments[labels] = self.segmentation.layer.read(box)
+        self.layers()[0].write_labels(box, labels, ids)
+        pieces = {"id": ids, "supervoxel": supervoxels, "segment": segments}
+        self.scratch.put_arrays(f"pieces/{index}", take(pieces, ids != 0))
+
+    def write_graph(self, index: int) -> None:
+        box, own = self.grid.box(index), self.scratch.get_arrays(f"pieces/{index}")
+        wider = box.grown((1, 1, 1), (1, 1, 1)) & self.grid.bounds
+        near = (self.grid.neighbour(index, s) for s in (*_STEPS, *map(tuple, np.negative(_STEPS))))
+        others = (self.scratch.get_arrays(f"pieces/{n}") for n in near if n is not None)
+        pieces = fold(concatenate([own, *others]), ("id",), {})
+
+        edges = _contacts(*self.layers()[0].read_labels(wider), self.affinities.read(wider), own)
+        # The ingest loses a piece that is in no edge.
+        alone = np.setdiff1d(own["id"], np.append(edges["a"], edges["b"]))
+        loops = {"a": alone, "b": alone, "sum": np.ones(len(alone)), "area": np.ones_like(alone)}
+        edges = concatenate([edges, loops])
+        a, b = (take(pieces, np.searchsorted(pieces["id"], edges[end])) for end in "ab")
+        inside = np.isin(edges["b"], own["id"])
+        cross = ~inside & (a["supervoxel"] == b["supervoxel"])
+        edges["sum"][cross], edges["area"][cross] = np.inf, 1
+        kinds = enumerate((inside, cross, ~inside & ~cross), 1)
+        message = b"".join(field(number, _edges(take(edges, kind))) for number, kind in kinds)
+
+        name = "_".join(map(str, flip(self.grid.cell(index))))
+        self.output.put(f"edges/edges_{name}.proto.zst", zstandard.compress(message))
+        members = concatenate([own, take(b, ~inside & (a["segment"] == b["segment"]))])
+        self.output.put(f"components/components_{name}.proto", _components(members))
+
+
+def _contacts(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, own: Rows) -> Rows:
+    """Each touching pair with a piece of `own`, that one first: its area and summed affinity."""
+    mine, parts = np.isin(ids, own["id"]), []
+    for channel, step in enumerate(_STEPS):
+        here = tuple(slice(n, None) for n in step)
+        a, b = labels[here], labels[tuple(slice(None, -n or None) for n in step)]
+        meeting = (a != b) & (a != 0) & (b != 0)
+        a, b, level = a[meeting], b[meeting], levels[channel][here][meeting]
+        swap = mine[b] & (~mine[a] | (b < a))
+        rows = {"a": ids[np.where(swap, b, a)], "b": ids[np.where(swap, a, b)]}
+        rows |= {"sum": to_weights(level) / ONE, "area": np.ones(len(a), np.uint64)}
+        parts.append(take(rows, mine[a] | mine[b]))
+    return fold(concatenate(parts), ("a", "b"), {"sum": np.add, "area": np.add})
+
+
+def _edges(rows: Rows) -> bytes:
+    columns = rows["a"], rows["b"], (rows["sum"] / rows["area"]).astype("<f4"), rows["area"]
+    return b"".join(field(number, column.tobytes()) for number, column in enumerate(columns, 1))
+
+
+def _components(members: Rows) -> bytes:
+    members = fold(members, ("segment", "id"), {})
+    starts = group_starts(members["segment"])
+    sizes = np.diff(starts, append=len(members["id"]))
+    return field(1, varints(np.insert(members["id"], starts, sizes).tolist()))

@@ -1,0 +1,69 @@
+"""Load a run's synapses into PostgreSQL."""
+
+import io
+import os
+from typing import Any
+
+from wiremill.errors import WiremillError
+from wiremill.exports.synapses import cells
+from wiremill.synapses.table import COLUMNS, SYNAPSES
+from wiremill.volumes.sheets import to_csv
+from wiremill.volumes.store import Store
+from wiremill.volumes.tables import TABLE_VERSION, read_parts
+
+DSN = "WIREMILL_POSTGRES"
+_COLUMNS = COLUMNS | {"clefts": "i4"}
+# bigint ends at 2**63, halfway through the ids.
+_TYPES = {"u8": "numeric(20)", "i8": "bigint", "i4": "integer", "u1": "smallint", "f4": "real"}
+_MARK = "wiremill synapses, format version "
+
+
+def load(run: Store, table: str) -> int:
+    """Replace the rows of `table`, in one transaction, and return how many there are."""
+    import psycopg2
+    from psycopg2 import sql
+
+    if not 0 < len(table.encode()) <= 63 or "\0" in table:
+        raise WiremillError("a table's name must have 1 to 63 bytes")
+    try:
+        connection = psycopg2.connect(os.environ.get(DSN, ""), connect_timeout=10)
+    except psycopg2.ProgrammingError:  # its text quotes the string, password and all
+        raise WiremillError(f"{DSN} is not a PostgreSQL connection string") from None
+    except psycopg2.Error as error:
+        raise WiremillError(f"cannot connect with {DSN}: {_first_line(error)}") from None
+    name, count = sql.Identifier(table), 0
+    try:
+        with connection, connection.cursor() as cursor:
+            cursor.execute("SELECT pg_advisory_xact_lock(hashtext(%s))", [f"wiremill {table}"])
+            _empty_table(cursor, table, name.as_string(connection))
+            copy = sql.SQL(f"COPY {{}} ({', '.join(_COLUMNS)}) FROM STDIN WITH CSV HEADER")
+            for rows in read_parts(run / SYNAPSES):
+                lines = zip(*(cells(rows[column]) for column in _COLUMNS), strict=True)
+                cursor.copy_expert(copy.format(name), io.BytesIO(to_csv(list(_COLUMNS), lines)))
+                count += len(rows["id"])
+    except psycopg2.Error as error:
+        raise WiremillError(f"nothing was loaded: {_first_line(error)}") from None
+    finally:
+        connection.close()
+    return count
+
+
+def _empty_table(cursor: Any, table: str, quoted: str) -> None:
+    """Make the table, or empty the one that an earlier load made. Views and grants stay."""
+    found = "SELECT to_regclass(%(name)s), obj_description(to_regclass(%(name)s), 'pg_class')"
+    cursor.execute(found, {"name": quoted})
+    exists, mark = cursor.fetchone()
+    if exists and mark != f"{_MARK}{TABLE_VERSION}":
+        raise WiremillError(f"the table {table} exists and is not this wiremill's; choose another")
+    if exists:
+        cursor.execute(f"TRUNCATE {quoted}")
+        return
+    columns = ", ".join(f"{column} {_TYPES[kind]}" for column, kind in _COLUMNS.items())
+    cursor.execute(f"CREATE TABLE {quoted} ({columns}, PRIMARY KEY (id))")
+    cursor.execute(f"COMMENT ON TABLE {quoted} IS '{_MARK}{TABLE_VERSION}'")
+    for column in ("pre_id", "post_id"):
+        cursor.execute(f"CREATE INDEX ON {quoted} ({column})")
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]

@@ -1,0 +1,49 @@
+"""The connectome as a sparse matrix, and synapses with CAVE's columns or as CSV."""
+
+import zipfile
+
+import numpy as np
+
+from wiremill.synapses.table import CONNECTIONS, SIDES, SYNAPSES
+from wiremill.volumes.rows import concatenate
+from wiremill.volumes.sheets import to_csv
+from wiremill.volumes.store import Store
+from wiremill.volumes.tables import points, read_parts, write_parquet
+
+
+def write_matrix(run: Store, dest: Store) -> None:
+    """What `scipy.sparse.load_npz` reads, with the cell of each row and column as `ids`."""
+    from scipy import sparse
+
+    rows = concatenate(read_parts(run / CONNECTIONS, ["pre_id", "post_id", "weight"]))
+    ids, ends = np.unique(np.stack([rows["pre_id"], rows["post_id"]]), return_inverse=True)
+    matrix = sparse.csr_array((rows["weight"], tuple(ends.reshape(2, -1))), (len(ids),) * 2)
+    with dest.writing("connectome.npz") as draft, draft.open("w+b") as file:
+        sparse.save_npz(file, matrix)
+        with zipfile.ZipFile(file, "a") as archive, archive.open("ids.npy", "w") as entry:
+            np.save(entry, ids)
+
+
+def write_cave(run: Store, dest: Store) -> None:
+    for number, rows in enumerate(read_parts(run / SYNAPSES)):
+        columns = {"id": rows["id"]}
+        for side in SIDES:
+            columns[f"{side}_pt_position"] = points(rows, f"{side}_")[:, ::-1].astype(np.int64)
+            columns[f"{side}_pt_supervoxel_id"] = rows[f"{side}_supervoxel_id"]
+            columns[f"{side}_pt_root_id"] = rows[f"{side}_id"]
+        columns |= {"ctr_pt_position": points(rows)[:, ::-1], "size": rows["size"]}
+        write_parquet(dest / SYNAPSES, f"{number}.parquet", columns)
+
+
+def write_csv(run: Store, dest: Store) -> None:
+    with dest.writing("synapses.csv") as draft, draft.open("wb") as file:
+        for number, rows in enumerate(read_parts(run / SYNAPSES)):
+            text = to_csv(list(rows), zip(*map(cells, rows.values()), strict=True))
+            file.write(text.partition(b"\n")[2] if number else text)
+
+
+def cells(column: np.ndarray) -> list[object]:
+    """Exact integers, short decimals, and None for NaN."""
+    if column.dtype.kind != "f":
+        return list(column.tolist())
+    return [None if np.isnan(value) else f"{value:.4g}" for value in column.tolist()]

@@ -1,0 +1,36 @@
+"""An image under an input mask."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wiremill.engine.stage import Feed
+from wiremill.errors import WiremillError
+from wiremill.volumes.box import Box
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import Readable, read_nearest
+
+
+def read_mask(mask: Feed | None, box: Box, image: Layer) -> np.ndarray:
+    """True where `mask`, at any voxel size, covers the voxels of `image`."""
+    if mask is None:
+        return np.broadcast_to(False, box.shape)
+    return np.asarray(read_nearest(mask.layer, box, image.resolution) != 0)
+
+
+@dataclass(frozen=True)
+class Masked:
+    """The `voxels` of `image` as float32, with NaN where `hidden`, which covers `box`, is true."""
+
+    image: Layer
+    voxels: Readable
+    hidden: np.ndarray
+    box: Box
+
+    def read(self, box: Box) -> np.ndarray:
+        data = self.voxels.read(box).astype(np.float32)
+        hidden = self.hidden[box.within(self.box)]
+        if self.image.dtype == "float32" and not (np.isfinite(data) | hidden).all():
+            raise WiremillError(f"{self.image.store} holds NaN or infinite values in {box}")
+        data[hidden] = np.nan
+        return data

@@ -1,0 +1,69 @@
+"""The tasks of the training DAG."""
+
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from airflow.sdk import Context
+
+from wiremill.cluster_mgmt.cluster import Demand, load_cluster
+from wiremill.engine import tether
+from wiremill.engine.settings import parse_overrides
+from wiremill.errors import WiremillError
+from wiremill.operators.alerts import alert
+from wiremill.operators.run import PassingError, WiremillOperator
+from wiremill.pipeline.training import load_recipe
+from wiremill.service.client import RunId
+
+_ERROR = "Error: "
+
+
+class _TrainingTask(WiremillOperator):
+    def owner_of(self, context: Context) -> str:
+        return RunId(self.dag_id, context["run_id"]).owner
+
+    def failed(self, context: Context, message: str) -> None:
+        facts = {"dag_id": self.dag_id, "run_id": context["run_id"], "error": message}
+        alert("failed", f"training failed: {message}", context["ti"].log_url, facts)
+
+
+class ClaimTrainer(_TrainingTask):
+    """Check the spec, and get a machine for the `gpu` queue."""
+
+    def work(self, context: Context) -> None:
+        path, sets = _order(context)
+        recipe = load_recipe(path, parse_overrides(sets))
+        load_cluster().acquire(self.owner_of(context), Demand("train", "gpu", 1, recipe.steps))
+
+
+class Train(_TrainingTask):
+    """Run `wiremill train`. A retry goes on from the checkpoint."""
+
+    def work(self, context: Context) -> None:
+        (path, sets), processes = _order(context), context["params"]["processes"]
+        team = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+        command = [sys.executable, *([*team, f"--nproc-per-node={processes}"] * (processes > 1))]
+        command += ["-m", "wiremill", "train", str(path), *(f"--set={item}" for item in sets)]
+        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        pipes |= {"stderr": subprocess.STDOUT, "errors": "replace", "process_group": 0}
+        error = None
+        with load_cluster().busy(), subprocess.Popen([*tether.COMMAND, *command], **pipes) as child:
+            for line in child.stdout or ():
+                print(line, end="")
+                error = line.removeprefix(_ERROR).strip() if line.startswith(_ERROR) else error
+            if child.wait():
+                ended = PassingError(f"training ended with status {child.returncode}")
+                raise WiremillError(error) if error else ended
+
+
+class ReleaseTrainer(_TrainingTask):
+    def work(self, context: Context) -> None:
+        load_cluster().forget(self.owner_of(context))
+
+
+def _order(context: Context) -> tuple[Path, list[str]]:
+    path = Path((context["params"]["spec"] or "").strip()).expanduser()
+    if not path.is_absolute():
+        raise WiremillError("spec must be the absolute path of a training spec")
+    return path, [line for line in context["params"]["set"] or () if line.strip()]

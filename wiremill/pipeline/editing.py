@@ -1,0 +1,49 @@
+"""The stages that make a new run from an earlier one and a file of edits."""
+
+from collections.abc import Iterator
+
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.settings import Location, Settings
+from wiremill.engine.stage import Stage
+from wiremill.errors import WiremillError
+from wiremill.segmentation.edit_stage import EDITS, Editing
+from wiremill.segmentation.edits import read_edits
+from wiremill.synapses.connectome_stage import Connectome
+from wiremill.synapses.settings import SynapseSettings
+from wiremill.synapses.table import ASSIGNMENTS
+from wiremill.volumes.store import Store
+
+
+class EditSettings(Settings):
+    """Merges and cuts on an earlier run's supervoxel graph. `wiremill edit` fills this in."""
+
+    run: Location
+    """The earlier run's folder, which stays as it is. It may itself come from edits."""
+    file: Location
+    """A CSV file of edits."""
+
+
+def edit_stages(settings: EditSettings, output: Store) -> Iterator[Stage]:
+    """Edits of an edited run are applied, after its own, to the run that has the supervoxels."""
+    earlier = origin = RunFolder.at(settings.run)
+    files, seen = [settings.file], {output}
+    while origin.store not in seen and (edit := origin.require()["spec"].get("edit")):
+        seen.add(origin.store)
+        origin = RunFolder.at(edit["run"])
+    if origin.store in seen:
+        raise WiremillError("edits never change the run that they apply to; choose another output")
+    if origin != earlier:
+        files.insert(0, earlier.result(EDITS, "edit").url)
+
+    supervoxels, segmentation = (origin.feed(n, "segment") for n in ("supervoxels", "segmentation"))
+    edits = tuple(edit for file in files for edit in read_edits(file, supervoxels.layer))
+    contacts = origin.table("region_graph.parquet", "segment")
+    yield (editing := Editing(output, segmentation, supervoxels, contacts, edits))
+    if origin.has(ASSIGNMENTS):
+        used = SynapseSettings.model_construct(**origin.require()["spec"].get("synapses", {}))
+        rules = used.merge_distance, used.autapses, used.orient
+        edited, assignments = (
+            editing.feed(editing.layers()[0]),
+            origin.table(ASSIGNMENTS, "synapses"),
+        )
+        yield Connectome(output, edited, assignments, editing.renaming, *rules)

@@ -1,0 +1,15 @@
+"""Links to places in the viewer."""
+
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import urlencode
+
+PORT = 8766
+LOCAL = f"http://127.0.0.1:{PORT}/"
+
+
+def local_link(error: Mapping[str, Any]) -> str:
+    """For one of `metrics.worst_errors`. When a report is served, its links become relative."""
+    lists = {"at": error["place"], "segmentation": error["segments"], "truth": error["cells"]}
+    query = {key: ",".join(map(str, values)) for key, values in lists.items()}
+    return f"{LOCAL}view?{urlencode(query, safe=',')}"

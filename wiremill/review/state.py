@@ -1,0 +1,104 @@
+"""What Neuroglancer shows of a run: its layers, their shaders, and where it looks."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from wiremill.review.overview import Overview
+from wiremill.synapses.connectome_stage import ANNOTATIONS
+from wiremill.volumes.box import Box, flip
+from wiremill.volumes.layer import Layer
+
+PUBLIC_VIEWER = "https://neuroglancer-demo.appspot.com/"
+_SELECTED = 8
+_CHANNEL = "toNormalized(getDataValue({}))"
+_RGB = "void main() {{ emitRGB(vec3({}, {}, {})); }}"
+_SHADERS = {
+    "affinities": _RGB.format(*map(_CHANNEL.format, (0, 1, 2))),
+    "semantic": _RGB.format(*map(_CHANNEL.format, (1, 2, 3))),
+}
+_GLOW = "void main() { emitRGBA(vec4(1.0, 0.5, 0.0, toNormalized(getDataValue()))); }"
+_MASK = (
+    "void main() { emitRGBA(vec4(1.0, 0.0, 0.0, toNormalized(getDataValue()) > 0.0 ? 0.6 : 0.0)); }"
+)
+_SYNAPSES = """void main() {
+  setLineColor(vec3(1.0, 1.0, 0.0));
+  setEndpointMarkerColor(vec3(1.0, 0.1, 0.1), vec3(0.1, 0.6, 1.0));
+  setEndpointMarkerSize(8.0, 8.0);
+}"""
+
+
+def viewer_state(
+    run: Overview,
+    source: Callable[[str], str],
+    at: Sequence[int] = (),
+    selected: Mapping[str, Sequence[int]] | None = None,
+) -> dict[str, Any]:
+    """`source` gives the URL of a layer by its name. `at` is an x, y, z voxel to zoom in on."""
+    largest = run.census[0]["id"][:_SELECTED].tolist() if run.census else []
+    selected = selected or {"segmentation": largest}
+    visible = {next(iter(run.layers)), "segmentation", "components", *selected}
+    layers = [
+        {"name": name, "source": f"precomputed://{source(name)}", "visible": name in visible}
+        | _look(name, layer, run.box, selected.get(name, ()))
+        for name, layer in run.layers.items()
+    ]
+    if run.has_synapses:
+        links = (
+            dict.fromkeys(("pre", "post"), "segmentation") if "segmentation" in run.layers else {}
+        )
+        layers.append(
+            {"name": "synapses", "type": "annotation", "shader": _SYNAPSES}
+            | {"source": f"precomputed://{source(ANNOTATIONS)}", "linkedSegmentationLayer": links}
+        )
+    voxel = flip(run.main.resolution)
+    extent = max(np.multiply(flip(run.box.shape), voxel)) / min(voxel)
+    centre = at or flip((np.add(run.box.start, run.box.stop) // 2).tolist())
+    return {
+        "dimensions": {axis: [nm, "nm"] for axis, nm in zip("xyz", voxel, strict=True)},
+        "position": [along + 0.5 for along in centre],
+        "crossSectionScale": 0.5 if at else min(extent / 560, 2),
+        "projectionScale": 1.7 * extent,
+        "projectionOrientation": [-0.17, 0.21, 0.04, 0.96],
+        "showSlices": False,
+        "showAxisLines": bool(at),
+        "layers": layers,
+        "layout": "xy-3d",
+    }
+
+
+def fragment(state: Mapping[str, Any]) -> str:
+    return "#!" + quote(json.dumps(state, separators=(",", ":")), safe=":/,")
+
+
+def shared_link(run: Overview) -> str | None:
+    """For a run in a bucket: the public viewer, on those layers that are not on this machine."""
+    if run.folder.store.path:
+        return None
+    urls = {name: layer.store.url for name, layer in run.layers.items()}
+    state = viewer_state(run, lambda name: urls.get(name) or (run.folder.store / name).url)
+    state["layers"] = [layer for layer in state["layers"] if "file://" not in layer["source"]]
+    return PUBLIC_VIEWER + fragment(state)
+
+
+def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[str, Any]:
+    labelled = name in ("truth", "supervoxels", "segmentation", "semantic") or layer.labels
+    if labelled and layer.channels == 1:
+        chosen = (
+            {"segments": list(map(str, selected)), "notSelectedAlpha": 0.15} if selected else {}
+        )
+        return {"type": "segmentation", "selectedAlpha": 0.45, **chosen}
+    if layer.channels > 1:
+        return {"type": "image", "shader": _SHADERS[name]}
+    if name != "image":
+        return {"type": "image", "shader": _MASK if name.endswith("_mask") else _GLOW, "opacity": 1}
+    if layer.dtype == "uint8":
+        return {"type": "image"}
+    middle = Box.around(np.add(box.start, box.stop) // 2, (1, 256, 256)) & layer.bounds
+    levels = np.nanpercentile(layer.read(middle), (0.5, 99.5)).round(
+        0 if layer.dtype[0] != "f" else 6
+    )
+    return {"type": "image", "shaderControls": {"normalized": {"range": levels.tolist()}}}

@@ -1,0 +1,51 @@
+"""Scores as tables of text, for the terminal and the report."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+Table = tuple[list[str], list[list[str]]]
+_SEGMENTS = {
+    "adapted_rand_error": "Adapted Rand error",
+    "voi_split": "VOI split",
+    "voi_merge": "VOI merge",
+    "voi": "VOI",
+    "segments": "Segments",
+}
+_OTHERS = {
+    "skeletons": {
+        "skeleton_edges": "Edges",
+        **{
+            f"edges_{kind}": kind.capitalize() for kind in ("correct", "split", "merged", "omitted")
+        },
+        "expected_run_length": "Run length (µm)",
+        "best_run_length": "At best (µm)",
+    },
+    "synapses": {
+        "synapses": "Found",
+        "true_synapses": "True",
+        "synapse_precision": "Precision",
+        "synapse_recall": "Recall",
+        "partner_accuracy": "Partners right",
+        "direction_accuracy": "Direction right",
+        "connection_f1": "Connection F1",
+    },
+}
+
+
+def summarise_scores(scores: Mapping[str, Any]) -> Iterator[Table]:
+    if "voi" in scores:
+        named = [("segmentation", scores)]
+        named += [(f"threshold {entry['threshold']:g}", entry) for entry in scores.get("sweep", ())]
+        yield ["", *_SEGMENTS.values()], [_row(name, own, _SEGMENTS) for name, own in named]
+    for name, titles in _OTHERS.items():
+        if titles.keys() <= scores.keys():
+            yield ["", *titles.values()], [_row(name, scores, titles)]
+
+
+def _row(name: str, scores: Mapping[str, Any], titles: Mapping[str, str]) -> list[str]:
+    def text(key: str, value: float | None) -> str:
+        if value is None or isinstance(value, int):
+            return "-" if value is None else f"{value:,}"
+        return f"{value / 1000:,.2f}" if key.endswith("run_length") else f"{value:.3f}"
+
+    return [name, *(text(key, scores[key]) for key in titles)]

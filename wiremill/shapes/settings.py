@@ -1,0 +1,31 @@
+"""The `meshes` and `skeletons` keys of a run spec."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from wiremill.engine.settings import Length, Settings, Size
+
+Distance = Annotated[float, Field(ge=0)]
+
+
+class MeshSettings(Settings):
+    """Multi-resolution meshes of the segmentation."""
+
+    chunk_size: Size = (256, 256, 64)
+    """The voxels of one task."""
+    max_error: Distance = 0
+    """How far simplifying may move the finest mesh, in nm. It is slow, and saves much storage."""
+
+
+class SkeletonSettings(Settings):
+    """TEASAR skeletons of the segmentation."""
+
+    chunk_size: Size = (256, 256, 64)
+    """The voxels of one task. It moves nodes near the chunks' faces."""
+    voxel: Distance = 40
+    """Paths are traced on every so-many-th voxel, up to this far apart in nm."""
+    scale: Length = 2
+    """A path accounts for all within `scale` times the radius, plus `const`."""
+    const: Distance = 200
+    """In nm. Branches shorter than about this are left out."""

@@ -1,0 +1,54 @@
+"""Skeletons, by TEASAR."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wiremill.shapes.settings import SkeletonSettings
+from wiremill.shapes.shapes_stage import Shapes
+from wiremill.volumes.box import Box
+from wiremill.volumes.rows import Rows
+
+
+@dataclass(frozen=True)
+class Skeletons(Shapes):
+    name = "skeletons"
+    key = "skeletons"
+    outputs = ("segmentation/skeletons",)
+    costs = (90, 500, 30)
+
+    settings: SkeletonSettings
+
+    def storage(self) -> float:
+        return 0.05 * self.grid.bounds.size
+
+    def info(self) -> dict[str, Any]:
+        return {
+            "@type": "neuroglancer_skeletons",
+            "transform": np.eye(3, 4).ravel().tolist(),
+            "vertex_attributes": [{"id": "radius", "data_type": "float32", "num_components": 1}],
+            "mip": 0,
+        }
+
+    def cut(self, box: Box) -> Iterator[tuple[int, Rows]]:
+        from wiremill.shapes.tracing import trace
+
+        layer, volume = self.segmentation.layer, self.grid.bounds
+        wider = box.grown((0, 0, 0), (1, 1, 1)) & volume
+        shared = [(axis, 0) for axis in range(3) if box.start[axis] > volume.start[axis]]
+        shared += [(axis, n) for axis, n in enumerate(box.shape) if n < wider.shape[axis]]
+        labels, ids = layer.read_labels(wider)
+        for label, piece in trace(labels, wider.start, shared, layer.resolution, self.settings):
+            yield int(ids[label]), piece
+
+    def assemble(self, pieces: list[Rows]) -> tuple[bytes, bytes]:
+        from wiremill.shapes.tracing import join
+
+        resolution = self.segmentation.layer.resolution
+        tree = join(pieces, resolution)
+        nodes = ((tree["voxels"] + 0.5) * resolution)[:, ::-1].astype("<f4")
+        counts = np.array([len(nodes), len(tree["edges"])], "<u4")
+        parts = counts, nodes, tree["edges"].astype("<u4"), tree["radius"].astype("<f4")
+        return b"", b"".join(part.tobytes() for part in parts)

@@ -1,0 +1,108 @@
+"""From the clefts' partners to the synapse table and the connectome."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from wiremill.engine.shuffle import DIRECT, Shuffle
+from wiremill.engine.stage import Feed, Stage, Table, Wave
+from wiremill.segmentation.edits import Renaming
+from wiremill.synapses import consolidation
+from wiremill.synapses.annotations import Annotations
+from wiremill.synapses.graphml import write_graphml
+from wiremill.synapses.table import CONNECTIONS, ROW_BYTES, SIDES, SYNAPSES, expected_synapses
+from wiremill.volumes.rows import concatenate, take
+from wiremill.volumes.shards import count_shards
+from wiremill.volumes.tables import read_parquet, read_parts, write_parquet
+
+GRAPH, ANNOTATIONS = "connectome.graphml", "synapse_annotations"
+PER_BUCKET = 400_000  # synapses
+
+
+@dataclass(frozen=True)
+class Connectome(Stage):
+    """Clefts are dealt by their hashed presynaptic cell, so all that may merge meet in one task.
+
+    The buckets follow from the volume alone: the files are the same for any chunk size.
+    """
+
+    name = "connectome"
+    outputs = (SYNAPSES, CONNECTIONS, GRAPH, ANNOTATIONS)
+    slots: ClassVar = {"deal": "cpu", "merge": "cpu", "publish": "cpu"}
+
+    segmentation: Feed
+    assignments: Table
+    renaming: Renaming | None
+    merge_distance: float
+    autapses: bool
+    orient: bool
+
+    @cached_property
+    def annotations(self) -> Annotations:
+        feed, expected = self.segmentation, expected_synapses(self.segmentation)
+        buckets = min(count_shards(expected, PER_BUCKET), DIRECT)
+        return Annotations(
+            self.output / ANNOTATIONS, feed.box, feed.layer.resolution, expected, buckets
+        )
+
+    @property
+    def buckets(self) -> int:
+        return self.annotations.shards
+
+    @property
+    def dealt(self) -> Shuffle:
+        senders = min(self.assignments.parts, 2 * self.buckets, DIRECT)
+        return Shuffle(self.scratch, "deal", senders, self.buckets, "pre_id")
+
+    @property
+    def filed(self) -> Shuffle:
+        return Shuffle(self.scratch, "merge", self.buckets, self.buckets, "key")
+
+    def table(self, name: str) -> Table:
+        return Table(self.output / name, self.buckets, self.fingerprint, self.name)
+
+    def storage(self) -> float:
+        return 5 * ROW_BYTES * self.annotations.expected
+
+    def waves(self) -> list[Wave]:
+        each = self.annotations.expected / self.buckets
+        memory, files = 2e8 + 12 * ROW_BYTES * each, self.assignments.parts / self.dealt.senders
+        return [
+            Wave("deal", self.dealt.senders, self.deal, memory, 1e-6 * each + 1e-3 * files),
+            Wave("merge", self.buckets, self.merge, memory, 5e-6 * each),
+            Wave("publish", self.buckets + 1, self.publish, memory, 6e-6 * each),
+        ]
+
+    def deal(self, index: int) -> None:
+        parts = range(index, self.assignments.parts, self.dealt.senders)
+        rows = concatenate(read_parquet(self.assignments.store, f"{n}.parquet") for n in parts)
+        if self.renaming:
+            rename = self.renaming.load()
+            for side in SIDES:
+                rows[f"{side}_id"] = rename(rows[f"{side}_supervoxel_id"], rows[f"{side}_id"])
+        rows = consolidation.orient(rows) if self.orient else rows
+        self.dealt.send(index, take(rows, (rows["pre_id"] != rows["post_id"]) | self.autapses))
+
+    def merge(self, index: int) -> None:
+        resolution = self.segmentation.layer.resolution
+        rows = consolidation.merge_nearby(
+            self.dealt.receive(index), self.merge_distance, resolution
+        )
+        write_parquet(self.output / SYNAPSES, f"{index}.parquet", rows)
+        write_parquet(
+            self.output / CONNECTIONS, f"{index}.parquet", consolidation.connections(rows)
+        )
+        self.filed.send(index, self.annotations.file(rows))
+
+    def publish(self, index: int) -> None:
+        """Task 0 streams the graph, and each of the others writes a shard of the annotations."""
+        if index:
+            self.annotations.write(index - 1, self.filed.receive(index - 1))
+            return
+        filed = map(self.filed.receive, range(self.buckets))
+        cells = (np.unique(rows["key"][np.isin(rows["index"], (1, 2))]) for rows in filed)
+        with self.output.writing(GRAPH) as draft, draft.open("w") as file:
+            write_graphml(file, cells, read_parts(self.output / CONNECTIONS))
+        self.annotations.store.put_json("info", self.annotations.info())

@@ -1,0 +1,118 @@
+"""From clefts and segments to each cleft's partners."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.nets.attention import Attention
+from wiremill.nets.inference import TORCH_BYTES
+from wiremill.nets.masked import Masked, read_mask
+from wiremill.segmentation.annotations import read_classes
+from wiremill.synapses.components_stage import Clefts
+from wiremill.synapses.table import ASSIGNMENTS, COLUMNS, ROW_BYTES, expected_synapses
+from wiremill.volumes.box import Box, Triple, flip
+from wiremill.volumes.cache import Cached
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import STORAGE_CHUNK
+from wiremill.volumes.resample import read_mirrored
+from wiremill.volumes.tables import points, read_parquet, write_parquet
+
+if TYPE_CHECKING:
+    from wiremill.synapses.partners import Side
+
+_CACHE = 24_000_000  # voxels of each layer
+
+
+@dataclass(frozen=True)
+class Partners(Stage):
+    """Each cleft is judged once, in a window around its centroid, whatever chunks it crosses."""
+
+    name = "partners"
+    outputs = (ASSIGNMENTS,)
+    slots: ClassVar = {"assign": "gpu"}
+
+    image: Feed
+    input_mask: Feed | None
+    segmentation: Feed
+    supervoxels: Feed | None
+    semantic: Feed | None
+    clefts: Feed
+    partners: Attention
+    signs: Attention | None
+    chunk: Triple
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.clefts.box, self.chunk)
+
+    def storage(self) -> float:
+        return ROW_BYTES * expected_synapses(self.clefts)
+
+    def waves(self) -> list[Wave]:
+        seconds = 0.08 * expected_synapses(self.clefts) / len(self.grid)
+        memory = TORCH_BYTES + 25 * _CACHE
+        return [Wave("assign", len(self.grid), self.assign, memory, seconds, self.grid)]
+
+    def assign(self, index: int) -> None:
+        clefts = read_parquet(self.output / Clefts.outputs[1], f"{index}.parquet")
+        judge, centroids = _Judge(self), points(clefts)
+        # In the order of storage chunks, so that the caches serve.
+        order = np.lexsort((centroids // STORAGE_CHUNK).T[::-1])
+        rows = (judge(clefts["id"][n], clefts["size"][n], centroids[n]) for n in order)
+        table = np.sort(np.array([row for row in rows if row], list(COLUMNS.items())), order="id")
+        write_parquet(self.output / ASSIGNMENTS, f"{index}.parquet", {k: table[k] for k in COLUMNS})
+
+
+class _Judge:
+    def __init__(self, stage: Partners) -> None:
+        def cached(feed: Feed) -> Cached:
+            return Cached(feed.layer, Grid(self.volume, STORAGE_CHUNK), _CACHE)
+
+        self.stage, self.volume = stage, stage.grid.bounds
+        self.resolution = stage.image.layer.resolution
+        self.image, self.clefts = cached(stage.image), cached(stage.clefts)
+        self.segments = cached(stage.segmentation)
+        self.supervoxels = cached(stage.supervoxels) if stage.supervoxels else self.segments
+
+    def __call__(self, cleft: int, size: int, centroid: np.ndarray) -> tuple[float, ...] | None:
+        """A row of `COLUMNS`, if the cleft has partners."""
+        from wiremill.synapses.partners import choose_partners, nearest_voxel
+
+        window, mask, answer = self._ask(self.stage.partners, cleft, centroid)
+        labels = self.segments.read(window), self.supervoxels.read(window)
+        sides = choose_partners(mask, *labels, answer, self.resolution)
+        if sides is None:
+            return None
+        point = nearest_voxel(mask, centroid - window.start, self.resolution) + window.start
+        inhibitory = np.nan
+        if self.stage.signs:
+            _, mask, answer = self._ask(self.stage.signs, cleft, centroid)
+            inhibitory = answer[0][mask].mean()
+        pre, post = (self._describe(side, window, labels[0]) for side in sides)
+        return cleft, *flip(point), size, inhibitory, *pre, *post
+
+    def _ask(
+        self, net: Attention, cleft: int, centroid: np.ndarray
+    ) -> tuple[Box, np.ndarray, np.ndarray]:
+        """A window, the cleft's mask in it, and the net's answer."""
+        volume, layer = self.volume, self.stage.image.layer
+        window = Box.around(np.rint(centroid).astype(int), net.window)
+        if not (self.clefts.read(window) == cleft).any():  # a ring, wider than the window
+            first = np.add(np.unravel_index(int(cleft) - 1, volume.shape), volume.start)
+            window = Box.around(first, net.window)
+        hidden = read_mask(self.stage.input_mask, window & volume, layer)
+        image = read_mirrored(Masked(layer, self.image, hidden, window & volume), window, volume)
+        mask = self.clefts.read(window) == cleft
+        return window, mask, net(image, mask)
+
+    def _describe(self, side: "Side", window: Box, segments: np.ndarray) -> tuple[float, ...]:
+        kind = 0
+        if semantic := self.stage.semantic:
+            seen = window & self.volume
+            own = segments[seen.within(window)] == side.segment
+            votes = np.bincount(read_classes(semantic.layer, seen, self.resolution)[own])
+            kind = int(votes.argmax()) if 2 * votes.max() > votes.sum() else 0
+        return side.segment, side.supervoxel, *flip(side.point + window.start), side.score, kind

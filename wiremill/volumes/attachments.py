@@ -1,0 +1,24 @@
+"""What later stages add to a layer's folder and name in its info: scales, meshes and the like."""
+
+from typing import Any
+
+from wiremill.volumes.store import Store
+
+
+def attach(layer: Store, key: str) -> None:
+    """Name the folder `key` under the info's entry of the same name."""
+    layer.put_json("info", layer.get_json("info") | {key: key})
+
+
+def attach_scale(layer: Store, scale: dict[str, Any]) -> None:
+    detach(layer, scale["key"])
+    info = layer.get_json("info")
+    layer.put_json("info", info | {"scales": [*info["scales"], scale]})
+
+
+def detach(layer: Store, key: str) -> None:
+    """Take the folder `key` out of the info, if there is one."""
+    if info := layer.get_json("info"):
+        info.pop(key, None)
+        info["scales"] = [scale for scale in info["scales"] if scale["key"] != key]
+        layer.put_json("info", info)

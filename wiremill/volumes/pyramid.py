@@ -1,0 +1,51 @@
+"""Coarser scales of a layer."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wiremill.volumes.box import Box, Triple, triple
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+
+MAX_LEVELS = 14
+_SMALLEST = 128  # voxels along the longest side
+_TASK = (64, 256, 256)
+
+
+def factor(layer: Layer) -> Triple:
+    """Halve x and y, and z too once sections are no thicker than about a pixel."""
+    z, y, x = layer.resolution
+    return 2 if z < 1.5 * max(y, x) else 1, 2, 2
+
+
+def tasks(bounds: Box) -> Grid:
+    return Grid(bounds, _TASK)
+
+
+def coarser_scales(layer: Layer) -> list[Layer]:
+    """A coarse voxel `v` holds the fine ones from `2 v`, wherever the layer starts."""
+    scales = [layer]
+    while len(scales) <= MAX_LEVELS and max(scales[-1].bounds.shape[1:]) > _SMALLEST:
+        fine, steps = scales[-1], np.array(factor(scales[-1]))
+        bounds = Box(triple(fine.bounds.start // steps), triple(-(fine.bounds.stop // -steps)))
+        z, y, x = (steps * fine.resolution).tolist()
+        scale = Layer.new(layer.store, tasks(bounds), (z, y, x), layer.dtype, layer.channels)
+        scales.append(replace(scale, encoding=layer.encoding))
+    return scales[1:]
+
+
+def downsample(fine: Layer, box: Box) -> np.ndarray:
+    """`box` of the scale above `fine`: the mean of an image, and the commonest of labels."""
+    import tinybrain
+
+    steps = np.array(factor(fine))
+    source = Box(triple(box.start * steps), triple(box.stop * steps))
+    inside = source & fine.bounds
+    data = fine.read(inside).reshape(-1, *inside.shape)
+    edges = np.transpose(
+        [np.subtract(inside.start, source.start), np.subtract(source.stop, inside.stop)]
+    )
+    data = np.pad(data, [(0, 0), *edges], "edge") if edges.any() else data
+    pool = tinybrain.downsample_segmentation if fine.labels else tinybrain.downsample_with_averaging
+    return np.ascontiguousarray(pool(data.T, (*steps[::-1].tolist(), 1))[0].T)

@@ -1,0 +1,92 @@
+"""Go between two voxel sizes over the same space.
+
+A voxel's value follows from its own coordinates alone, so it is the same in any box.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from wiremill.volumes.box import Box, Resolution, triple
+from wiremill.volumes.resample import Readable
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """`source` and `target` share their first corner. A target voxel is `step` source voxels."""
+
+    source: Box
+    target: Box
+    step: Resolution
+
+    @classmethod
+    def of(cls, source: Box, step: Resolution) -> Rescaling:
+        shape = (max(round(n / s), 1) for n, s in zip(source.shape, step, strict=True))
+        return cls(source, Box.at(source.start, shape), step)
+
+    @property
+    def inverse(self) -> Rescaling:
+        z, y, x = self.step
+        return Rescaling(self.target, self.source, (1 / z, 1 / y, 1 / x))
+
+    def needs(self, box: Box) -> Box:
+        """The source voxels that `box` of the target is made from."""
+        taps = [
+            np.concatenate([self._taps(box, axis, place)[0] for place in (0, 0.5)])
+            for axis in range(3)
+        ]
+        return Box(triple(t.min() for t in taps), triple(t.max() + 1 for t in taps))
+
+    def smooth(self, data: np.ndarray, box: Box, faces: int | None = None) -> np.ndarray:
+        """Interpolate `data`, which covers `needs(box)`, and average where voxels grow.
+
+        Along the axis `faces`, values belong to a voxel's near face, as affinities do.
+        """
+        origin = self.needs(box).start
+        changed = (axis for axis in range(3) if self.step[axis] != 1)
+        for axis in sorted(changed, key=lambda axis: -self.step[axis]):
+            voxels, weights = self._taps(box, axis, 0 if axis == faces else 0.5)
+            weights = weights.reshape(*weights.shape, *[1] * (2 - axis))
+            total = data.take(voxels[0] - origin[axis], axis - 3) * weights[0]
+            for voxel, weight in zip(voxels[1:], weights[1:], strict=True):
+                total += data.take(voxel - origin[axis], axis - 3) * weight
+            data = total
+        return data
+
+    def nearest(self, data: np.ndarray, box: Box) -> np.ndarray:
+        origin = self.needs(box).start
+        for axis in range(3):
+            voxels, weights = self._taps(box, axis, 0.5)
+            picks = np.take_along_axis(voxels, weights.argmax(0)[None], 0)[0]
+            data = data.take(picks - origin[axis], axis - 3)
+        return data
+
+    def _taps(self, box: Box, axis: int, place: float) -> tuple[np.ndarray, np.ndarray]:
+        """The source voxels under a triangle filter, and their weights: each (tap, voxel)."""
+        step, first = self.step[axis], self.source.start[axis]
+        own = np.arange(box.start[axis], box.stop[axis]) - first
+        if step == 1:
+            return own[None] + first, np.ones((1, len(own)), np.float32)
+        centre, reach = (own + place) * step - place, max(step, 1)
+        voxels = np.floor(centre - reach).astype(int) + 1 + np.arange(math.ceil(2 * reach))[:, None]
+        weights = np.maximum(1 - np.abs(voxels - centre) / reach, 0)
+        weights /= weights.sum(0)
+        return voxels.clip(0, self.source.shape[axis] - 1) + first, weights.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """A volume seen at another voxel size. Labels are picked; images are interpolated."""
+
+    volume: Readable
+    rescaling: Rescaling
+    labels: bool = False
+
+    def read(self, box: Box) -> np.ndarray:
+        data = self.volume.read(self.rescaling.needs(box))
+        if self.rescaling.step == (1, 1, 1):
+            return data
+        return (self.rescaling.nearest if self.labels else self.rescaling.smooth)(data, box)
