@@ -96,6 +96,22 @@ def test_a_connected_object_has_one_connected_skeleton_inside_it(seed, tmp_path)
         assert (labels[tuple(voxels.T)] == cell).all()
 
 
+@pytest.mark.parametrize("shape", [(1, 34, 34), (2, 1, 40), (1, 1, 1)])
+def test_thin_volumes_of_another_tool_s_type(shape, tmp_path):
+    stages = {key: {"chunk_size": [32, 32, 32]} for key in ("meshes", "skeletons")}
+    volume = shaped(tmp_path, np.full(shape, 7, "u4"), **stages)
+    assert len(volume.skeleton.get(7).vertices) == len(volume.skeleton.get(7).edges) + 1
+    np.testing.assert_array_equal(closed(volume.mesh.get(7)[7])[0].max(0), shape)
+
+
+def test_a_stage_that_gains_an_output_does_not_take_a_user_s_layer(tmp_path):
+    shaped(tmp_path, labels := np.ones((1, 2, 200), "u8"), pyramids={})
+    image = make_layer(tmp_path / "run/image", labels.astype("u1"), OFFSET, RESOLUTION)
+    inputs = {"image": image, "segmentation": str(tmp_path / "labels")}
+    with pytest.raises(WiremillError, match="image was not made by this run"):
+        run(tmp_path / "run", inputs=inputs, pyramids={})
+
+
 def test_a_tube_s_skeleton_has_its_length_and_radius_and_exports(tmp_path):
     z, y, _ = np.indices((15, 40, 200))
     labels = (np.hypot((z - 7) * 28, (y - 20) * 11.23) < 120) * np.uint64(BIG + 1)

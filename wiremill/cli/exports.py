@@ -81,10 +81,18 @@ def _chunked_graph(folder: RunFolder, dest: Store, chunk: str) -> None:
 
     if len(sides := _whole_numbers(chunk, "--chunk-size")) != 3 or not all(sides):
         raise WiremillError(f"--chunk-size must be three numbers above 0, X,Y,Z, not {chunk!r}")
+    if origin := folder.require()["spec"].get("edit", {}).get("run"):
+        raise WiremillError(f"an edited run has no supervoxels; export {Store(origin)} instead")
     feeds = [folder.feed(name, "segment") for name in ("supervoxels", "segmentation")]
-    if (affinities := Overview(folder).layers.get("affinities")) is None:
-        raise WiremillError(f"the affinities of {folder.store} are no longer where they were")
-    edges = Edges(Feed(affinities, feeds[0].box, affinities.identity()), None, 1)
+    used, layers = folder.facts("segmentation")["edges"], Overview(folder).layers
+
+    def feed(name: str) -> Feed:
+        if name not in layers:
+            raise WiremillError(f"the {name} of {folder.store} are no longer where they were")
+        return Feed(layers[name], feeds[0].box, layers[name].identity())
+
+    mask = feed("output_mask") if used["mask"] else None
+    edges = Edges(feed("affinities"), mask, used["myelin_threshold"])
     stage = ChunkedGraph(dest, feeds[0], feeds[1], edges, triple(flip(sides)))
     with Monitor(RunFolder(dest)) as monitor:
         run_locally(Plan(RunFolder(dest), (stage,), {}), on_open=monitor.follow)

@@ -31,8 +31,10 @@ def evaluate_layer(
     if not (truth or any(listed)):
         raise WiremillError("give --truth, --true-synapses or --true-skeletons")
     folder, found = RunFolder.at(to_url(segmentation)), synapses and to_url(synapses)
+    within = None
     if folder.record():
-        layer = Overview(folder).layers.get("segmentation")
+        run = Overview(folder)
+        layer, within = run.layers.get("segmentation"), run.box
         layer = layer or folder.feed("segmentation", "segment").layer
         found = found or (folder.result(SYNAPSES, "synapses").url if listed[0] else None)
     else:
@@ -41,7 +43,7 @@ def evaluate_layer(
         raise WiremillError("--true-synapses and --synapses go together, unless you name a run")
     true = Layer.open(to_url(truth), resolution=layer.resolution) if truth else None
     files = Listed.open(*(to_url(name) if name else None for name in listed))
-    scores = evaluate(layer, true, files, found, distance, tracker("Scoring"))
+    scores = evaluate(layer, true, files, found, distance, within, tracker("Scoring"))
     for error in (*scores.get("worst_merges", ()), *scores.get("worst_splits", ())):
         error["link"] = local_link(error)
     if as_json:

@@ -65,6 +65,10 @@ class RunFolder:
             raise WiremillError(f"{self.store} has no finished {name}; a run with `{key}` makes it")
         return Table(self.store / name, entry["waves"][-1]["tasks"], entry["fingerprint"])
 
+    def facts(self, name: str) -> dict[str, Any]:
+        """The settings and the inputs that made a finished result, whatever spec ran last."""
+        return dict((self._maker(name) or {})["facts"])
+
     def feed(self, name: str, key: str) -> Feed:
         result = self.table(name, key)
         layer = Layer.open(result.store.url)
@@ -82,8 +86,9 @@ class RunFolder:
             )
         entries = record["stages"] if record else {}
         for stage in stages:
-            for name in () if stage.name in entries else stage.owned():
-                if self.store.exists(name):
+            made = entries.get(stage.name, {}).get("outputs", ())
+            for name in stage.owned():
+                if name not in made and self.store.exists(name):
                     raise WiremillError(f"{self.store / name} was not made by this run; move it")
         doomed = [self.store / n for old in self.outdated(stages) for n in entries[old]["outputs"]]
         for feed in (feed for stage in stages for feed in stage.feeds() if feed.maker is None):
@@ -122,7 +127,9 @@ class RunFolder:
         stale += _attached_to(stale, entries)
         fresh = [stage for stage in stages if stage.name in stale or stage.name not in entries]
         for stage in fresh:
+            made = entries.get(stage.name, {}).get("outputs", ())
             entries[stage.name] = _entry(stage, self.store, entries)
+            entries[stage.name]["outputs"] = list(dict.fromkeys([*made, *stage.owned()]))
         for name in {*stale, *(stage.name for stage in fresh)}:
             entries[name]["fingerprint"] = None
         record = {
@@ -210,6 +217,7 @@ def _entry(stage: Stage, output: Store, entries: Mapping[str, Any]) -> dict[str,
     makers |= {n for n, entry in entries.items() if given & {output / o for o in entry["outputs"]}}
     return {
         "fingerprint": stage.fingerprint,
+        "facts": stage.facts(),
         "after": sorted(makers),
         "outputs": stage.owned(),
         "waves": [

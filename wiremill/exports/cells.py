@@ -10,7 +10,7 @@ from wiremill.volumes.store import Store
 
 def write_cells(segmentation: Store, cells: Sequence[int], suffix: str, dest: Store) -> None:
     import zmesh
-    from cloudvolume.exceptions import EmptyFileException, MeshDecodeError
+    from cloudvolume.exceptions import EmptyFileException, MeshMissingError
 
     from wiremill.volumes.cloud import open_volume
 
@@ -19,7 +19,7 @@ def write_cells(segmentation: Store, cells: Sequence[int], suffix: str, dest: St
     for cell in cells:
         try:
             shape = source.get(cell)
-        except (EmptyFileException, MeshDecodeError):
+        except (EmptyFileException, MeshMissingError):
             raise WiremillError(f"{segmentation} has no segment {cell}") from None
         if suffix == "swc":
             data = to_swc(shape.vertices, shape.radii, shape.edges)

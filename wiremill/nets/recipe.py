@@ -46,7 +46,7 @@ class Volume(Settings):
     synapses: Location | None = None
     """A CSV file of `x,y,z` in voxels, `pre_id`, `post_id`, and for signs `inhibitory` (0 or 1)."""
     cremi: Location | None = None
-    """A CREMI file, in place of the image, labels, clefts and synapses."""
+    """A CREMI file. It gives those of image, labels, clefts, synapses and mask that are not set."""
     mask: Location | None = None
     """A layer that is 0 where the truth is not known. Those voxels are left out of the loss."""
     reach: Length = 650

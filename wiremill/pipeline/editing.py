@@ -9,8 +9,7 @@ from wiremill.errors import WiremillError
 from wiremill.segmentation.edit_stage import EDITS, Editing
 from wiremill.segmentation.edits import read_edits
 from wiremill.synapses.connectome_stage import Connectome
-from wiremill.synapses.settings import SynapseSettings
-from wiremill.synapses.table import ASSIGNMENTS
+from wiremill.synapses.table import ASSIGNMENTS, SYNAPSES
 from wiremill.volumes.store import Store
 
 
@@ -32,18 +31,23 @@ def edit_stages(settings: EditSettings, output: Store) -> Iterator[Stage]:
         origin = RunFolder.at(edit["run"])
     if origin.store in seen:
         raise WiremillError("edits never change the run that they apply to; choose another output")
+    if Store.holding(settings.file) == (output, EDITS):
+        raise WiremillError(
+            f"the run would replace {Store(settings.file)}; copy it elsewhere first"
+        )
+    supervoxels, segmentation = (origin.feed(n, "segment") for n in ("supervoxels", "segmentation"))
     if origin != earlier:
         files.insert(0, earlier.result(EDITS, "edit").url)
+        if earlier.facts(EDITS)["source"]["fingerprint"] != segmentation.fingerprint:
+            raise WiremillError(
+                f"{origin.store} has changed since {earlier.store} was made from it"
+            )
 
-    supervoxels, segmentation = (origin.feed(n, "segment") for n in ("supervoxels", "segmentation"))
     edits = tuple(edit for file in files for edit in read_edits(file, supervoxels.layer))
     contacts = origin.table("region_graph.parquet", "segment")
     yield (editing := Editing(output, segmentation, supervoxels, contacts, edits))
-    if origin.has(ASSIGNMENTS):
-        used = SynapseSettings.model_construct(**origin.require()["spec"].get("synapses", {}))
-        rules = used.merge_distance, used.autapses, used.orient
-        edited, assignments = (
-            editing.feed(editing.layers()[0]),
-            origin.table(ASSIGNMENTS, "synapses"),
-        )
+    if origin.has(SYNAPSES):
+        rules = (origin.facts(SYNAPSES)[key] for key in ("merge_distance", "autapses", "orient"))
+        edited = editing.feed(editing.layers()[0])
+        assignments = origin.table(ASSIGNMENTS, "synapses")
         yield Connectome(output, edited, assignments, editing.renaming, *rules)

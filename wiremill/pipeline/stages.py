@@ -144,7 +144,7 @@ def _synapses(
         image,
         feeds.get("input_mask"),
         feeds["segmentation"],
-        feeds.get("supervoxels"),
+        feeds.get("supervoxels") or _supervoxels_of(feeds["segmentation"]),
         feeds.get("semantic"),
         feeds["clefts"],
         nets[0],
@@ -156,8 +156,22 @@ def _synapses(
     yield Connectome(output, feeds["segmentation"], partners.table(ASSIGNMENTS), None, *rules)
 
 
+def _supervoxels_of(segmentation: Feed) -> Feed | None:
+    """Those of the run that made a given segmentation, so that synapses can follow its edits."""
+    store, name = Store.holding(segmentation.layer.store.url)
+    folder = RunFolder(store)
+    if segmentation.maker or name != "segmentation" or not folder.record():
+        return None
+    made = folder.feed("supervoxels", "segment") if folder.has("supervoxels") else None
+    return made if made and made.layer.resolution == segmentation.layer.resolution else None
+
+
 def _pyramids(output: Store, feeds: Mapping[str, Feed]) -> Iterator[Stage]:
-    own, image = tuple(feed for feed in feeds.values() if feed.maker), feeds.get("image")
+    own = tuple(feed for feed in feeds.values() if feed.maker)
+    own += tuple(
+        f for f in feeds.values() if not f.maker and f.layer.store == output / "segmentation"
+    )
+    image = feeds.get("image")
     if image and len(Layer.open_scales(image.layer.store.url)) > 1:
         image = None
     if own or image:

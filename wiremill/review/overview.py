@@ -66,8 +66,11 @@ class Overview:
     @cached_property
     def main(self) -> Layer:
         """The layer whose voxels are the run's."""
-        names = ("segmentation", "affinities", "components", "image", *self.layers)
-        return next(self.layers[name] for name in names if name in self.layers)
+        record = self.folder.require()
+        made = (name for stage in record["plan"] for name in record["stages"][stage]["outputs"])
+        current = {*made, *self.spec.get("inputs", ())}
+        names = [n for n in ("segmentation", "affinities", "components", "image") if n in current]
+        return next(self.layers[name] for name in (*names, *self.layers) if name in self.layers)
 
     @cached_property
     def box(self) -> Box:

@@ -42,10 +42,10 @@ class Listed:
         return cls(synapses, skeletons, digest.hexdigest()[:16])
 
     def score(
-        self, segmentation: Feed, overlaps: Rows | None, found: str | None, distance: float
+        self, layer: Layer, box: Box, overlaps: Rows | None, found: str | None, distance: float
     ) -> dict[str, Any]:
         """Without `overlaps`, segments are taken to have the true cells' ids."""
-        layer, box, scores = segmentation.layer, segmentation.box, dict[str, Any]()
+        scores: dict[str, Any] = {}
         if self.skeletons:
             scores |= score_skeletons(read_swc(self.skeletons), layer, box)
         if self.synapses and found:
@@ -77,15 +77,19 @@ def evaluate(
     listed: Listed,
     synapses: str | None = None,
     distance: float = MATCH_DISTANCE,
+    within: Box | None = None,
     track: Callable[[Grid], Iterable[Box]] = iter,
 ) -> dict[str, Any]:
-    whole = Feed(segmentation, segmentation.bounds, "")
+    """Everything is scored where `truth` has voxels, if it is given."""
+    within = (within or segmentation.bounds) & segmentation.bounds
     if truth is None:
-        return listed.score(whole, None, synapses, distance)
-    boxes = track(shared_grid(segmentation, segmentation.bounds, truth))
-    tables = (metrics.overlaps(segmentation.read(box), truth.read(box), box.start) for box in boxes)
+        return listed.score(segmentation, within, None, synapses, distance)
+    grid = shared_grid(segmentation, within, truth)
+    tables = (metrics.overlaps(segmentation.read(b), truth.read(b), b.start) for b in track(grid))
     table = metrics.add_up(tables)
-    scores = metrics.scores(table) | listed.score(whole, table, synapses, distance)
+    scores = metrics.scores(table) | listed.score(
+        segmentation, grid.bounds, table, synapses, distance
+    )
     return scores | metrics.worst_errors(table)
 
 
@@ -130,7 +134,9 @@ class Score(Stage):
         table = overlaps(0)
         found = self.synapses.store.url if self.synapses else None
         scores = {"format_version": SCORES_VERSION, **metrics.scores(table)}
-        scores |= self.listed.score(self.segmentations[0], table, found, MATCH_DISTANCE)
+        scores |= self.listed.score(
+            self.segmentations[0].layer, self.grid.bounds, table, found, MATCH_DISTANCE
+        )
         others = enumerate(self.thresholds, 1)
         sweep = [{"threshold": value, **metrics.scores(overlaps(n))} for n, value in others]
         self.output.put_json(SCORES, scores | metrics.worst_errors(table) | {"sweep": sweep})

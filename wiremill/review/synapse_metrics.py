@@ -21,6 +21,8 @@ def read_synapses(url: str) -> Rows:
         rows = concatenate(read_parts(Store(url), [*"xyz", *_ENDS]))
         if not set("xyz") <= set(rows):
             raise WiremillError(f"{Store(url)} needs the columns x, y and z")
+        if any(rows[end].dtype.kind not in "iu" for end in _ENDS if end in rows):
+            raise WiremillError(f"the partners' ids in {Store(url)} must be stored as integers")
         return rows | {end: rows.get(end, 0 * rows["x"]).astype(np.uint64) for end in _ENDS}
     lines = read_sheet(url, ("x", "y", "z"))
     voxels = np.array([line.voxel() for line in lines], np.int64).reshape(-1, 3)

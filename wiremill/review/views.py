@@ -10,7 +10,7 @@ from wiremill.review.overview import Overview
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.resample import read_nearest
+from wiremill.volumes.resample import covers, read_nearest
 
 _WINDOW = 512  # pixels
 _SOLID = (160, 512, 512)  # the most voxels in the 3D picture
@@ -29,23 +29,28 @@ def slices(run: Overview) -> Iterator[dict[str, bytes]]:
 
 
 def _overlays(run: Overview, box: Box, axis: int) -> dict[str, np.ndarray]:
+    # A layer from an earlier spec may be of another box.
+    layers = {
+        k: layer for k, layer in run.layers.items() if covers(layer, box, run.main.resolution)
+    }
+
     def plane(name: str) -> np.ndarray:
-        return read_nearest(run.layers[name], box, run.main.resolution).take(0, axis - 3)
+        return read_nearest(layers[name], box, run.main.resolution).take(0, axis - 3)
 
     def probabilities(name: str, channels: slice) -> np.ndarray:
         values = np.moveaxis(plane(name)[channels], 0, -1)
         return np.asarray(values / (255 if values.dtype == np.uint8 else 1))
 
     pictures, base = {}, np.zeros((*np.delete(box.shape, axis), 3))
-    if "image" in run.layers:
+    if "image" in layers:
         pictures["Image"] = base = drawing.grey(plane("image"))
-    if "affinities" in run.layers and run.layers["affinities"].channels >= 3:
+    if "affinities" in layers and layers["affinities"].channels >= 3:
         pictures["Affinities"] = probabilities("affinities", slice(3))
-    if "semantic" in run.layers and run.layers["semantic"].channels > 1:
+    if "semantic" in layers and layers["semantic"].channels > 1:
         pictures["Axon red, dendrite green, glia blue"] = probabilities("semantic", slice(1, 4))
     for name, strength in (("segmentation", 0.45), ("clefts", 0.75), ("components", 0.6)):
-        if name in run.layers:
-            strength = strength if "image" in run.layers else 1
+        if name in layers:
+            strength = strength if "image" in layers else 1
             pictures[name.capitalize()] = drawing.tinted(base, plane(name), strength)
     return pictures
 

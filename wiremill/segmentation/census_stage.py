@@ -9,6 +9,7 @@ import numpy as np
 
 from wiremill.engine.shuffle import Shuffle
 from wiremill.engine.stage import Feed, Resource, Stage, Wave
+from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
@@ -55,7 +56,10 @@ class Census(Stage):
 
     def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Labels, and the id of each. Several labels may have one id."""
-        return self.source.layer.read_labels(box)
+        labels, ids = self.source.layer.read_labels(box)
+        if ids[0] < 0:
+            raise WiremillError(f"{self.source.layer.store} has the negative id {ids[0]} in {box}")
+        return labels, ids.astype(np.uint64)
 
     def copy(self, index: int) -> None:
         import cc3d

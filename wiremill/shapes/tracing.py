@@ -39,7 +39,10 @@ def trace(
         "const": settings.const,
     }
     step = (stride * resolution)[::-1]
-    traced = kimimaro.skeletonize(sample.T, teasar, step, dust_threshold=0, progress=False)
+    traced = {}
+    if sample.size:  # kimimaro needs three dimensions
+        sample = np.pad(sample, [(0, int(side == 1)) for side in sample.shape])
+        traced = kimimaro.skeletonize(sample.T, teasar, step, dust_threshold=0, progress=False)
 
     anchors = defaultdict(list)
     for axis, index in shared:

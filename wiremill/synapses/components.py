@@ -13,7 +13,7 @@ import numpy as np
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
-from wiremill.volumes.rows import Rows, components, concatenate, fold, lookup, take
+from wiremill.volumes.rows import Rows, components, concatenate, fold, group_starts, lookup, take
 
 Summary = dict[str, Rows]
 _PARTS = {"id": np.minimum, "size": np.add, "sum": np.add, "start": np.minimum, "stop": np.maximum}
@@ -22,21 +22,27 @@ _MOST_CHUNKS = 2000
 
 
 def find_pieces(values: np.ndarray, box: Box, volume: Box) -> tuple[Rows, Summary]:
-    """The `place` and piece `id` of each voxel that is not 0, and the chunk's summary."""
+    """The runs of voxels along x, as `length` and piece `id` or 0; and the chunk's summary."""
     import cc3d
 
-    places = np.flatnonzero(values)
-    labels = cc3d.connected_components(values, connectivity=26).ravel()[places]
-    local = np.transpose(np.unravel_index(places, box.shape))
-    points = local + box.start
-    numbers = _numbers(points, volume)
-    voxels = {"id": numbers + np.uint64(1), "size": np.ones(len(places), np.int64)}
-    voxels |= {"sum": points, "start": points, "stop": points + 1}
-    pieces = fold(voxels | {"label": labels}, ("label",), _PARTS)
-    ids = pieces["id"][np.searchsorted(pieces.pop("label"), labels)]
-    outermost = ((local == 0) | (local == np.subtract(box.shape, 1))).any(1)
-    shell = take({"number": numbers, "id": ids, "value": values.ravel()[places]}, outermost)
-    return {"place": places, "id": ids}, {"pieces": pieces, "shell": shell}
+    labels = cc3d.connected_components(values, connectivity=26).ravel()
+    starts = np.union1d(group_starts(labels), np.arange(0, box.size, box.shape[2]))
+    runs = {"label": labels[starts], "size": np.diff(starts, append=box.size)}
+    own = take(runs | {"first": starts}, runs["label"] != 0)
+    first = np.transpose(np.unravel_index(own.pop("first"), box.shape)) + box.start
+    along = np.outer(own["size"] - 1, (0, 0, 1))
+    own |= {"id": _numbers(first, volume) + np.uint64(1), "start": first, "stop": first + along + 1}
+    own["sum"] = (2 * first + along) * own["size"][:, None] // 2
+    pieces = fold(own, ("label",), _PARTS)
+    del pieces["label"]
+    ids = np.append(np.uint64(0), pieces["id"])
+
+    outermost = labels.reshape(box.shape) != 0
+    outermost[1:-1, 1:-1, 1:-1] = False
+    places = np.flatnonzero(outermost)
+    numbers = _numbers(np.transpose(np.unravel_index(places, box.shape)) + box.start, volume)
+    shell = {"number": numbers, "id": ids[labels[places]], "value": values.ravel()[places]}
+    return {"length": runs["size"], "id": ids[runs["label"]]}, {"pieces": pieces, "shell": shell}
 
 
 def complete(index: int, grid: Grid, load: Callable[[int], Summary]) -> tuple[Rows, Rows]:
@@ -81,10 +87,13 @@ def _neighbours(shell: Rows, grid: Grid, chunk: int) -> Rows:
     """The voxels of other chunks that touch `shell`, each with the `id` and `value` it touches."""
     volume, box = grid.bounds, grid.box(chunk)
     own = np.transpose(np.unravel_index(shell["number"].astype(np.int64), volume.shape))
-    points = own[:, None] + volume.start + _AROUND
-    beyond = volume.holds(points) & ~box.holds(points)
-    numbers = _numbers(points[beyond], volume)
-    return take(shell, np.nonzero(beyond)[0]) | {"number": numbers, "chunk": grid.home(numbers)}
+    parts = []
+    for step in _AROUND:
+        points = own + volume.start + step
+        beyond = volume.holds(points) & ~box.holds(points)
+        numbers = _numbers(points[beyond], volume)
+        parts.append(take(shell, beyond) | {"number": numbers, "chunk": grid.home(numbers)})
+    return concatenate(parts)
 
 
 def _links(beside: Rows, shell: Rows) -> np.ndarray:

@@ -45,7 +45,7 @@ class Components(Stage):
     def waves(self) -> list[Wave]:
         return [
             Wave.over("pieces", self.grid, self.find_pieces, 16, 10),
-            Wave.over("join", self.grid, self.join, 8, 15),
+            Wave.over("join", self.grid, self.join, 16, 15),
         ]
 
     def find_pieces(self, index: int) -> None:
@@ -57,8 +57,8 @@ class Components(Stage):
             values = (values > self.threshold * (255 if layer.dtype == "uint8" else 1)).view(
                 np.uint8
             )
-        voxels, summary = components.find_pieces(values, box, self.grid.bounds)
-        self.scratch.put_arrays(f"pieces/{index}.voxels", voxels)
+        runs, summary = components.find_pieces(values, box, self.grid.bounds)
+        self.scratch.put_arrays(f"pieces/{index}.runs", runs)
         self.scratch.put_arrays(f"pieces/{index}", flatten(summary))
 
     def join(self, index: int) -> None:
@@ -68,11 +68,11 @@ class Components(Stage):
         box, (layer,) = self.grid.box(index), self.layers()
         objects, renames = components.complete(index, self.grid, load)
         objects = take(objects, objects["size"] * math.prod(layer.resolution) >= self.min_volume)
-        voxels = self.scratch.get_arrays(f"pieces/{index}.voxels")
-        final = lookup(renames["id"], renames["to"], voxels["id"])
-        ids, labels = np.union1d(np.uint64(0), objects["id"]), np.zeros(box.size, np.uint32)
-        labels[voxels["place"]] = np.searchsorted(ids, final) * np.isin(final, ids)
-        layer.write_labels(box, labels.reshape(box.shape), ids)
+        runs = self.scratch.get_arrays(f"pieces/{index}.runs")
+        final = lookup(renames["id"], renames["to"], runs["id"])
+        ids = np.union1d(np.uint64(0), objects["id"])
+        labels = (np.searchsorted(ids, final) * np.isin(final, ids)).astype(np.uint32)
+        layer.write_labels(box, labels.repeat(runs["length"]).reshape(box.shape), ids)
 
         own = take(objects, self.grid.home(objects["id"] - np.uint64(1)) == index)
         centroid = {axis: own["sum"][:, 2 - n] / own["size"] for n, axis in enumerate("xyz")}

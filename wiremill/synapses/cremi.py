@@ -21,7 +21,9 @@ def from_cremi(volume: Volume, store: Store) -> Volume:
     try:
         folder, name = Store.holding(source.url)
         with h5py.File(source.path or io.BytesIO(folder.require(name))) as file:
-            return volume.model_copy(update=_unpack(file, store) | {"cremi": None})
+            made = _unpack(file, store)
+        own = {key: getattr(volume, key) for key in made if getattr(volume, key)}
+        return volume.model_copy(update=made | own | {"cremi": None})
     except (OSError, LookupError, ValueError) as error:
         raise WiremillError(f"{source} cannot be read as a CREMI file: {error}") from None
 

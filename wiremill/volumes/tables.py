@@ -38,6 +38,7 @@ def read_parquet(store: Store, name: str, columns: Sequence[str] | None = None) 
     """All columns, or those of `columns` that the table has."""
     import pyarrow
     import pyarrow.parquet
+    from pyarrow.types import is_integer
 
     try:
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(store.require(name)))
@@ -46,7 +47,12 @@ def read_parquet(store: Store, name: str, columns: Sequence[str] | None = None) 
         raise DamagedFileError((store / name).url, f"is damaged: {error}") from None
     if int((table.schema.metadata or {}).get(_VERSION_KEY, 0)) > TABLE_VERSION:
         raise WiremillError(f"{store / name} was written by a newer wiremill; upgrade to use it")
-    return {key: table[key].to_numpy() for key in table.column_names}
+    # One null would turn a column of ids into floats.
+    columns_read = zip(table.column_names, table.columns, strict=True)
+    return {
+        name: (own.fill_null(0) if own.null_count and is_integer(own.type) else own).to_numpy()
+        for name, own in columns_read
+    }
 
 
 def read_parts(table: Store, columns: Sequence[str] | None = None) -> Iterator[Rows]:
