@@ -1,6 +1,6 @@
 """The accuracy of the affinity and semantic nets.
 
-    python -m benchmarks.boundaries starter|defects|semantic
+    python -m benchmarks.boundaries starter|defects|semantic|fine_tuning
 
 `recipes/prepare.py` must have run. Work resumes in `benchmarks/work`.
 """
@@ -10,14 +10,17 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
+import yaml
 from scipy import ndimage
 
-from benchmarks.common import RECIPES, kasthuri, run, stored, train
+from benchmarks.common import RECIPES, data_folder, kasthuri, run, stored, train
 from wiremill.engine.settings import read_mapping
 from wiremill.review.synapse_metrics import read_synapses
 from wiremill.segmentation.annotations import CLASSES, read_classes
 from wiremill.simulation.tissue import RESOLUTION
+from wiremill.volumes.importer import Kind
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import to_url
 
@@ -33,8 +36,10 @@ def damaged() -> str:
     return stored("dev-damaged", image, RESOLUTION, "image")
 
 
-def score(name: str, image: str | Path, **settings: Any) -> None:
-    inputs = {"image": image, "truth": DEV / "labels"}
+def score(
+    name: str, image: str | Path, truth: str | Path = DEV / "labels", **settings: Any
+) -> None:
+    inputs = {"image": image, "truth": truth}
     folder = run(name, inputs=inputs, affinities=settings, segment={})
     scores = json.loads((folder / "scores.json").read_text())
     keys = ("adapted_rand_error", "voi_split", "voi_merge", "voi")
@@ -54,6 +59,23 @@ def defects() -> None:
     for name, model in models.items():
         score(f"{name}-defects", DEV / "image", model=model)
         score(f"{name}-defects-damaged", damaged(), model=model)
+
+
+def fine_tuning() -> None:
+    """The spec on the training page, on one volume of fly tissue, and scored on the other."""
+
+    def layer(name: str, kind: Kind) -> str:
+        with h5py.File(next((data_folder() / "boundary_maps").glob(f"{name}*.h5"))) as file:
+            return stored(f"fly-{name}", file["stack"][:], (10, 10, 10), kind)
+
+    page = (RECIPES.parent / "docs/training.md").read_text()
+    recipe = yaml.safe_load(page.partition("```yaml")[2].partition("```")[0])
+    recipe["volumes"] = [
+        {"image": layer("train-image", "image"), "labels": layer("train-gt", "labels")}
+    ]
+    unseen = layer("test-image", "image"), layer("test-gt", "labels")
+    score("fly-starter", *unseen)
+    score("fly-tuned", *unseen, model=train("fly", recipe))
 
 
 def semantic() -> None:
@@ -77,4 +99,4 @@ def semantic() -> None:
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        {"starter": starter, "defects": defects, "semantic": semantic}[name]()
+        {test.__name__: test for test in (starter, defects, semantic, fine_tuning)}[name]()

@@ -19,6 +19,7 @@ def whole_spec(sample, tmp_path_factory):
         "affinities": {},
         "segment": {"chunk_size": [48, 96, 12]},
         "synapses": {},
+        "report": False,
     }
     cli("run", write_spec(folder / "spec.json", output="run", **keys), "--engine=local")
     return keys, contents(folder / "run")

@@ -178,7 +178,7 @@ class Deployment:
 
     def _has_dags(self):
         with suppress(WiremillError):
-            return self.client.request("GET", "/api/v2/dags")["total_entries"] >= 5
+            return self.client.request("GET", "/api/v2/dags")["total_entries"] >= 6
 
     def _start_postgres(self):
         """What the image's entry point does, and then the file's command."""

@@ -3,19 +3,22 @@
 import json
 import os
 import re
-import shutil
 import signal
 import subprocess
 from urllib.parse import unquote
 
 import httpx
+import numpy as np
 import psutil
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from tests.helpers import WIREMILL, cli, contents, missing, wait_for, write_spec
+from tests.helpers import WIREMILL, browser_page, cli, contents, wait_for, write_spec
+from wiremill.nets.models import Model
 from wiremill.service.client import Client, RunId
 from wiremill.service.home import USER, Home
+from wiremill.simulation.tiles import cut_tiles, store_tiles
+from wiremill.volumes.store import Store, to_url
 
 
 @pytest.fixture(scope="module")
@@ -70,18 +73,13 @@ def test_it_listens_on_loopback_only_and_wants_a_login(service):
     assert listening == {"127.0.0.1"}
     for path in ("/api/v2/dags", "/api/v2/dags/reconstruct/dagRuns", "/api/v2/plugins"):
         assert httpx.get(service.url + path).status_code == 401
-    assert not any(
-        plugin["fastapi_apps"] for plugin in service.request("GET", "/api/v2/plugins")["plugins"]
-    )
+    assert httpx.get(f"{service.url}/wiremill/reconstruct/any/report.html").status_code == 401
     assert not any(path.stat().st_mode & 0o077 for path in (home.path, home.passwords))
 
 
-def test_a_run_from_the_form_in_a_browser(service, job, tmp_path):
-    browser_path = shutil.which("chromium") or missing("Chromium is not installed")
-    with sync_playwright() as playwright:
-        offline = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-        page = playwright.chromium.launch(executable_path=browser_path, args=offline).new_page()
-        page.set_default_timeout(60_000)
+def test_a_run_from_the_form_and_its_report_and_viewer(service, job, tmp_path):
+    wrong = {"threshold": 0, "chunk_size": [1, 1, 1]}
+    with browser_page() as page:
         page.goto(f"{service.url}/dags/reconstruct")
         page.fill("input[name=username]", USER)
         page.fill("input[name=password]", Home.default().password())
@@ -89,7 +87,7 @@ def test_a_run_from_the_form_in_a_browser(service, job, tmp_path):
         page.get_by_role("button", name="Trigger").first.click()
         page.fill(
             "[name=element_spec]",
-            str(job.spec(segment=job.keys["segment"] | {"threshold": 0, "chunk_size": [1, 1, 1]})),
+            str(job.spec(segment=job.keys["segment"] | wrong, report=True)),
         )
         page.fill("[name=element_output]", str(tmp_path / "from the form"))
         page.get_by_role("button", name="segment", exact=True).click()
@@ -105,13 +103,27 @@ def test_a_run_from_the_form_in_a_browser(service, job, tmp_path):
         badge = page.get_by_test_id("header-card").get_by_test_id("state-badge")
         expect(badge).to_have_text("Success", timeout=60_000)
         page.screenshot(path=tmp_path / "run.png")
-    assert contents(tmp_path / "from the form") == job.expected
+        page.goto(f"{url}/tasks/close")
+        report, viewer = (
+            page.get_by_role("link", name=name, exact=True).get_attribute("href")
+            for name in ("Report", "Viewer")
+        )
+        page.goto(report)
+        expect(page.locator("h1")).to_have_text("from the form")
+        with page.expect_response(re.compile("/files/segmentation/12_12_30/")) as chunk:
+            page.goto(viewer)
+        assert chunk.value.status == 200
+    found = contents(tmp_path / "from the form")
+    assert {name for name, _ in found.items() ^ job.expected.items()} == {
+        "segmentation/info",
+        "segmentation/segment_properties/info",
+    }
 
 
 def test_runs_from_airflows_own_command_line(service, whole_spec, tmp_path):
     keys, expected = whole_spec
     conf = {"output": str(tmp_path / "run"), "inputs": {"image": str(keys["inputs"]["image"])}}
-    conf["bbox"] = keys["bbox"]
+    conf |= {"bbox": keys["bbox"], "report": False}
     airflow = [WIREMILL[0], "-m", "airflow", "dags", "trigger", "inference", "--run-id=good"]
     environment = os.environ | {"AIRFLOW_HOME": str(Home.default().path)}
     subprocess.run([*airflow, "--conf", json.dumps(conf)], env=environment, check=True)
@@ -148,3 +160,38 @@ def test_detach_and_cancel(service, job):
     cli("cancel", job.output)
     assert service.state(run) == "failed"
     assert "cancelled with `wiremill cancel`" in cli("status", job.output).stdout
+
+
+def test_training_is_a_dag_on_the_gpu_queue(service, sample, tmp_path):
+    volumes = [{"image": sample / "image", "labels": sample / "labels"}]
+    keys = {"volumes": volumes, "architecture": {"widths": [4]}, "patch": [16, 16, 2]}
+    spec = write_spec(tmp_path / "train.json", output="model", **keys)
+    run = service.trigger("train", {"spec": str(spec), "set": ["steps=2"]})
+    assert ended(service, run) == "success"
+    assert Model.open(to_url(tmp_path / "model"), "affinities").card.steps == 2
+    assert service.request("GET", f"{run.path}/taskInstances/train")["queue"] == "gpu"
+
+
+def test_an_arriving_section_is_stitched_and_its_fault_waits_for_approval(service, tmp_path):
+    tiles = cut_tiles(np.full((80, 80), 90), 3, 2, 0.2, 0, np.random.default_rng(0))
+    inputs = {"tiles": "tiles", "resolution": [4, 4, 40]}
+    keys = {"inputs": inputs, "stitch": {"on_failure": "ask", "render": False}, "report": False}
+    watch = service.trigger(
+        "arrivals", {"spec": str(write_spec(tmp_path / "s.json", output="run", **keys))}
+    )
+
+    def state(task):
+        return service.request("GET", f"{watch.path}/taskInstances/{task}")["state"]
+
+    wait_for(lambda: state("wait") == "up_for_reschedule", "a first look at the empty folder")
+    store_tiles(tiles, Store(to_url(tmp_path / "tiles")), "3.csv")
+    path = "/api/v2/dags/reconstruct/dagRuns/~/hitlDetails"
+    (asked,) = wait_for(
+        lambda: service.request("GET", path)["hitl_details"], "the question", pause=1
+    )
+    assert asked["body"].startswith(r"- section 3\: it is blank")
+    run = RunId("reconstruct", asked["task_instance"]["dag_run_id"])
+    answer = f"{run.path}/taskInstances/montage_inspection.approve/-1/hitlDetails"
+    service.request("PATCH", answer, {"chosen_options": ["Approve"], "params_input": {}})
+    assert (ended(service, run), ended(service, watch), state("again")) == ("success",) * 3
+    service.request("PATCH", "/api/v2/dags/arrivals", {"is_paused": True})

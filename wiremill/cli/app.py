@@ -33,6 +33,7 @@ class Kind(StrEnum):
 
 class Format(StrEnum):
     pychunkedgraph = "pychunkedgraph"
+    render = "render"
     cave = "cave"
     csv = "csv"
     matrix = "matrix"
@@ -144,6 +145,17 @@ def evaluate(
 
     listed = true_synapses, true_skeletons
     evaluate_layer(segmentation, truth, listed, synapses, distance, as_json)
+
+
+@app.command()
+def transform(
+    output: Output,
+    points: Annotated[str, Argument(metavar="POINTS.csv", help="x,y,z, and for tiles their name.")],
+) -> None:
+    """Map points into the aligned volume, and print them as CSV, row for row."""
+    from wiremill.cli.exports import print_points
+
+    print_points(output, points)
 
 
 @app.command()

@@ -1,9 +1,11 @@
-"""`export` and `query`."""
+"""`export`, `query` and `transform`."""
 
 import json
 import re
 from collections.abc import Sequence
 
+from wiremill.alignment.points import transform_points
+from wiremill.alignment.stored import MONTAGES
 from wiremill.cli.display import out, print_table
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
@@ -11,6 +13,7 @@ from wiremill.review.overview import Overview
 from wiremill.synapses.query import Connection
 from wiremill.synapses.table import SYNAPSES
 from wiremill.volumes.box import flip, triple
+from wiremill.volumes.sheets import read_sheet
 from wiremill.volumes.store import Store, to_url
 
 _LARGEST = 10
@@ -23,6 +26,12 @@ def export_run(
     dest = Store(to_url(to)) if to else folder.store / "exports" / form
     if form == "pychunkedgraph":
         _chunked_graph(folder, dest, chunk)
+    elif form == "render":
+        from wiremill.exports.render import write_render
+
+        folder.result(MONTAGES, "stitch")
+        _clear(dest, replace=not to)
+        write_render(folder, dest)
     elif form in ("swc", "obj", "ply"):
         _cells(folder, dest, form, cells)
     else:
@@ -125,3 +134,10 @@ def print_paths(paths: Sequence[Sequence[int]], as_json: bool) -> None:
         print(json.dumps(chains, indent=2))
     else:
         out.print("\n".join(map(" -> ".join, chains)) or "No path.")
+
+
+def print_points(output: str, points: str) -> None:
+    moved = transform_points(
+        RunFolder.at(to_url(output)), read_sheet(to_url(points), ("x", "y", "z"))
+    )
+    print("x,y,z", *(f"{x:.3f},{y:.3f},{z:.0f}" for x, y, z in moved.tolist()), sep="\n")

@@ -25,6 +25,8 @@ from wiremill.review.scoring import SCORES
 from wiremill.volumes.box import describe
 from wiremill.volumes.store import Store, to_url
 
+_NOTES = 20
+
 
 def read_spec(path: Path, assignments: Sequence[str] | None) -> Spec:
     return load_spec(path, parse_overrides(assignments or ()))
@@ -39,8 +41,10 @@ def checked_plan(spec: Spec) -> Plan:
 
 
 def _print_plan(plan: Plan, notes: list[str]) -> None:
-    feed = plan.stages[0].feeds()[0]
-    out.print(f"Volume  {describe(feed.box.shape)} voxels of {describe(feed.layer.resolution)} nm")
+    layers = (layer for stage in plan.stages for layer in stage.layers())
+    volumes = [(feed.box, feed.layer.resolution) for feed in plan.stages[0].feeds()]
+    for box, voxel in [*volumes, *((layer.bounds, layer.resolution) for layer in layers)][:1]:
+        out.print(f"Volume  {describe(box.shape)} voxels of {describe(voxel)} nm")
     out.print(f"Output  {plan.folder.store}\n")
     outdated, rows, seconds, storage = plan.folder.outdated(plan.stages), [], 0.0, 0.0
     for stage in plan.stages:
@@ -91,6 +95,11 @@ def _print_results(plan: Plan) -> None:
     if SCORES in outputs and (scores := store.get_json(SCORES)):
         out.print()
         print_scores(scores)
+    notes = [note for stage in plan.stages for note in stage.notes()]
+    for note in notes[:_NOTES]:
+        out.print(f"Note: {note}.")
+    if len(notes) > _NOTES:
+        out.print(f"Note: there are {len(notes) - _NOTES:,} more; see the run's JSON files.")
     if REPORT in outputs:
         out.print(f"\nReport: {store / REPORT}")
     out.print(f"To look at it: wiremill view {shlex.quote(str(store))}")

@@ -21,7 +21,7 @@ from wiremill.errors import WiremillError
 from wiremill.pipeline.inputs import sample_inputs
 from wiremill.pipeline.spec import STAGE_KEYS, Spec
 
-_PROMINENT = ("output", "inputs.image", "inputs.affinities", "inputs.truth")
+_PROMINENT = ("output", "inputs.tiles", "inputs.image", "inputs.affinities", "inputs.truth")
 
 
 def form(stage_keys: Sequence[str]) -> dict[str, Param]:

@@ -8,6 +8,7 @@ from airflow.sdk import TaskGroup
 from airflow.sdk.configuration import conf
 
 from wiremill.engine.stage import Stage
+from wiremill.operators.approval import Approve
 from wiremill.operators.batch import RunBatch
 from wiremill.operators.lifecycle import CloseRun, OpenRun, Resolver
 from wiremill.operators.scaling import ReleaseStage, SizeWave
@@ -43,12 +44,12 @@ def _draw_stage(
     alone = conf.get("core", "executor") == "LocalExecutor"
     options = {"max_active_tis_per_dagrun": 1, "retries": 2} if alone else {"retries": 10}
     teardown = ReleaseStage(task_id="teardown", stage=stage.name)
-    names, batches = list(stage.slots), list[Any]()
+    names, batches, asking = list(stage.slots), list[Any](), list[str]()
     for name, resource in stage.slots.items():
         where = {"stage": stage.name, "wave": name}
         if not batches:
             size = SizeWave(task_id="setup", **where)
-            size.set_upstream(previous)
+            size.set_upstream(_approval(stage, previous, asking) if stage.asks else previous)
             teardown.as_teardown(setups=size)
         else:
             size = SizeWave(task_id=f"size_{name}", trigger_rule="none_failed", **where)
@@ -59,5 +60,12 @@ def _draw_stage(
         batch.set_downstream(teardown)
         batches.append(batch)
         ids[name] = [size.task_id, batch.task_id]
-    ids[names[0]].append(teardown.task_id)
+    ids[names[0]] += [teardown.task_id, *asking]
     return batches, teardown
+
+
+def _approval(stage: type[Stage], previous: Any, ids: list[str]) -> Any:
+    approve = Approve(task_id="approve", stage=stage.name)
+    approve.set_upstream(previous)
+    ids.append(approve.task_id)
+    return approve

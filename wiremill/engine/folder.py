@@ -123,14 +123,18 @@ class RunFolder:
         earlier = self.record() or {}
         entries = earlier.get("stages", {})
         stale = self.outdated(stages)
+        growing = [s.name for s in stages if s.name in stale and self._grows(s, entries[s.name])]
         stale += repair([stage for stage in stages if stage.name not in stale])
         stale += _attached_to(stale, entries)
         fresh = [stage for stage in stages if stage.name in stale or stage.name not in entries]
+        for name in growing:
+            self.store.delete(f"{WORK}/{name}/{entries[name]['fingerprint']}")
+        fresh, renewed = [s for s in fresh if s.name not in growing], fresh
         for stage in fresh:
             made = entries.get(stage.name, {}).get("outputs", ())
             entries[stage.name] = _entry(stage, self.store, entries)
             entries[stage.name]["outputs"] = list(dict.fromkeys([*made, *stage.owned()]))
-        for name in {*stale, *(stage.name for stage in fresh)}:
+        for name in {*stale, *(stage.name for stage in fresh)} - set(growing):
             entries[name]["fingerprint"] = None
         record = {
             "format": "wiremill-run",
@@ -152,7 +156,7 @@ class RunFolder:
                 layer, _, attachment = part.rpartition("/")
                 if layer and layer != WORK:
                     detach(self.store / layer, attachment)
-        for stage in fresh:
+        for stage in renewed:
             stage.create()
             entries[stage.name] = _entry(stage, self.store, entries)
         for stage in stages:
@@ -173,6 +177,12 @@ class RunFolder:
     def marks(self, name: str, entry: Mapping[str, Any]) -> list[Marks]:
         where = self.store, name, str(entry["fingerprint"])
         return [Marks.at(*where, wave["name"], wave["tasks"]) for wave in entry["waves"]]
+
+    def _grows(self, stage: Stage, entry: Mapping[str, Any]) -> bool:
+        """Whether `stage` takes over from a recorded one with another input."""
+        changed = entry["fingerprint"] not in (None, stage.fingerprint)
+        ends = (layer.store.get("info") for layer in stage.layers())
+        return changed and entry["lineage"] == stage.lineage() and all(ends)
 
     def _maker(self, name: str) -> dict[str, Any] | None:
         for stage, entry in self.require()["stages"].items():
@@ -217,6 +227,7 @@ def _entry(stage: Stage, output: Store, entries: Mapping[str, Any]) -> dict[str,
     makers |= {n for n, entry in entries.items() if given & {output / o for o in entry["outputs"]}}
     return {
         "fingerprint": stage.fingerprint,
+        "lineage": stage.lineage(),
         "facts": stage.facts(),
         "after": sorted(makers),
         "outputs": stage.owned(),

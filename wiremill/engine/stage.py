@@ -83,6 +83,7 @@ class Stage(ABC):
     slots: ClassVar[Mapping[str, Resource]]
     outputs: ClassVar[tuple[str, ...]]
     revision: ClassVar[int] = 1
+    asks: ClassVar[bool] = False
 
     output: Store
 
@@ -113,8 +114,34 @@ class Stage(ABC):
 
     @cached_property
     def fingerprint(self) -> str:
-        text = json.dumps([self.name, self.revision, self.facts()], sort_keys=True)
+        return self.digest_of(self.facts())
+
+    def digest_of(self, facts: Any) -> str:
+        text = json.dumps([self.name, self.revision, facts], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def lineage(self) -> str:
+        """For a stage whose input can grow: what stands for all else.
+
+        While it stays the same, the outputs and `kept` outlast a new fingerprint, and it is up to
+        the tasks to see what is still good.
+        """
+        return self.fingerprint
+
+    @property
+    def kept(self) -> Store:
+        return self.output / WORK / self.name / "kept"
+
+    def notes(self) -> list[str]:
+        """What the user should know of its results, once it is done."""
+        return []
+
+    def question(self) -> list[str]:
+        """What a person must approve before a stage that `asks` can pass."""
+        return []
+
+    def approve(self) -> None:
+        raise NotImplementedError
 
     @property
     def scratch(self) -> Store:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from airflow.sdk.log import mask_secret
 
 log = logging.getLogger(__name__)
-Event = Literal["started", "stage_done", "failed", "finished"]
+Event = Literal["started", "stage_done", "waiting", "failed", "finished"]
 FORMAT_VERSION = 1
 _CONNECTION = "wiremill_slack"
 _TIMEOUT = 5  # seconds

@@ -1,6 +1,6 @@
 """Open a spec's input layers, and check that they fit their roles and each other."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -53,6 +53,9 @@ def open_inputs(spec: Spec) -> dict[str, Feed]:
                 getattr(inputs, role), resolution=scale, fill_missing=inputs.fill_missing
             )
             _check_form(layer, role)
+            if spec.inputs.tiles:  # the box is not known until they are read
+                feeds[role] = Feed(layer, layer.bounds, layer.identity())
+                continue
             if not feeds:
                 resolution = layer.resolution
                 box = Box.from_xyz(spec.bbox) if spec.bbox else layer.bounds
@@ -69,6 +72,13 @@ def open_inputs(spec: Spec) -> dict[str, Feed]:
                 raise WiremillError(f"{name} {box} is outside the layer's bounds {layer.bounds}")
             feeds[role] = Feed(layer, box, layer.identity())
     return feeds
+
+
+def check_covered(feeds: Mapping[str, Feed], image: Feed) -> None:
+    """Beside an image that the run makes, masks and classes are given in its coordinates."""
+    for role in _OWN_RESOLUTION:
+        if role in feeds and not covers(feeds[role].layer, image.box, image.layer.resolution):
+            raise WiremillError(f"inputs.{role} does not cover the run's box {image.box}")
 
 
 def _check_form(layer: Layer, role: str) -> None:

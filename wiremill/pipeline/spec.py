@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import model_validator
 
+from wiremill.alignment.settings import AlignSettings, StitchSettings
 from wiremill.engine.settings import (
     Corners,
     Length,
@@ -22,22 +23,17 @@ from wiremill.segmentation.settings import AffinitySettings, SegmentSettings, Se
 from wiremill.shapes.settings import MeshSettings, SkeletonSettings
 from wiremill.synapses.settings import ComponentSettings, SynapseSettings
 
-STAGE_KEYS: tuple[str, ...] = (
-    "affinities",
-    "semantic",
-    "segment",
-    "edit",
-    "synapses",
-    "components",
-)
-STAGE_KEYS += ("pyramids", "meshes", "skeletons")
+STAGE_KEYS: tuple[str, ...] = ("stitch", "align", "affinities", "semantic", "segment", "edit")
+STAGE_KEYS += ("synapses", "components", "pyramids", "meshes", "skeletons")
 
 
 class Inputs(Settings):
     """What the run starts from. Layers are Precomputed, by path or URL."""
 
+    tiles: Location | None = None
+    """A list of tiles, or a folder of lists: CSV of `path,x,y,z` in pixels, or another tool's."""
     image: Location | None = None
-    """The aligned image: one channel."""
+    """The image: one channel. It is taken as aligned, unless the spec has `align`."""
     affinities: Location | None = None
     """Channels x, y, z and optionally myelin; or one channel that is high on membranes."""
     segmentation: Location | None = None
@@ -61,7 +57,7 @@ class Inputs(Settings):
     true_skeletons: Location | None = None
     """An SWC file in nm, or a folder of them, to be scored beside `truth`."""
     resolution: VoxelSize | None = None
-    """Which scale of the layers to use, in nm. By default, the finest."""
+    """In nm: the voxel size of tiles, or which scale of layers to use, by default the finest."""
     fill_missing: bool = False
     """Read chunks that are absent from an input as zeros. By default they are an error."""
 
@@ -85,6 +81,8 @@ class Spec(Settings):
     inputs: Inputs = Inputs()
     bbox: Corners | None = None
     """`[x0, y0, z0, x1, y1, z1]` in voxels; the second corner is outside. By default, all."""
+    stitch: StitchSettings | None = None
+    align: AlignSettings | None = None
     affinities: AffinitySettings | None = None
     semantic: SemanticSettings | None = None
     segment: SegmentSettings | None = None
@@ -109,9 +107,7 @@ class Spec(Settings):
             raise ValueError(
                 f"nothing to run: add one of {', '.join(STAGE_KEYS)}, as in `segment: {{}}`"
             )
-        for key in ("affinities", "semantic", "synapses"):
-            if getattr(self, key) and not self.inputs.image:
-                raise ValueError(f"{key} needs inputs.image")
+        self._has_image()
         self._one_source("affinities", "affinities", needed_by="segment")
         self._one_source("semantic", "semantic")
         if self.edit:
@@ -135,8 +131,26 @@ class Spec(Settings):
         elsewhere = self.inputs.segmentation not in (None, f"{self.output}/segmentation")
         return elsewhere and bool(self.pyramids or self.meshes or self.skeletons)
 
+    def _has_image(self) -> None:
+        inputs = self.inputs
+        if bool(self.stitch) != bool(inputs.tiles):
+            raise ValueError("inputs.tiles and `stitch: {}` go together")
+        if inputs.tiles and not inputs.resolution:
+            raise ValueError("inputs.tiles needs inputs.resolution, as in [4, 4, 40]")
+        unaligned = ["image"] if self.stitch else []
+        if self.stitch or self.align:
+            unaligned += ["affinities", "segmentation", "clefts", "probability"]
+        if given := [key for key in unaligned if getattr(inputs, key)]:
+            raise ValueError(f"inputs.{given[0]} cannot be given where the run makes its own image")
+        if self.align and not (self.stitch or inputs.image):
+            raise ValueError("align needs inputs.image, or inputs.tiles and `stitch: {}`")
+        image = inputs.image or self.align or (self.stitch and self.stitch.render)
+        for key in ("affinities", "semantic", "synapses"):
+            if getattr(self, key) and not image:
+                raise ValueError(f"{key} needs inputs.image, or one that the run renders")
+
     def _edits_alone(self) -> None:
-        for key in ("affinities", "semantic", "segment", "synapses", "components", "bbox"):
+        for key in (*STAGE_KEYS[: STAGE_KEYS.index("edit")], "synapses", "components", "bbox"):
             if getattr(self, key):
                 raise ValueError(f"edit takes its results from the earlier run; remove {key}")
         for key in ("image", "segmentation"):

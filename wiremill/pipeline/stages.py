@@ -3,14 +3,21 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from wiremill.alignment.inspection import AlignmentInspection, MontageInspection
+from wiremill.alignment.lens_stage import Lens
+from wiremill.alignment.masks_stage import Masks
+from wiremill.alignment.montage_stage import Montages
+from wiremill.alignment.render_stage import Aligned, Stitched
+from wiremill.alignment.rough_stage import RoughAlignment
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.settings import validate
 from wiremill.engine.stage import Feed, Stage, Table
 from wiremill.errors import WiremillError
 from wiremill.nets.attention import Attention
+from wiremill.pipeline.assembly import assembly_stages
 from wiremill.pipeline.editing import edit_stages
-from wiremill.pipeline.inputs import blaming, open_inputs
+from wiremill.pipeline.inputs import blaming, check_covered, open_inputs
 from wiremill.pipeline.spec import Spec
 from wiremill.review.pyramids_stage import Pyramids
 from wiremill.review.report_stage import Report
@@ -38,6 +45,8 @@ from wiremill.volumes.store import Store
 
 # Every stage in running order, under the spec key that asks for it.
 STAGES: dict[str, tuple[type[Stage], ...]] = {
+    "stitch": (Lens, Montages, MontageInspection, Stitched),
+    "align": (RoughAlignment, AlignmentInspection, Aligned, Masks),
     "affinities": (Affinities,),
     "semantic": (Semantic,),
     "segment": (Watershed, Agglomeration, Sweep),
@@ -79,9 +88,16 @@ def plan_resolved(keys: Mapping[str, Any]) -> Plan:
 
 
 def _stages(
-    spec: Spec, output: Store, feeds: Mapping[str, Feed], earlier: list[Stage]
+    spec: Spec, output: Store, feeds: dict[str, Feed], earlier: list[Stage]
 ) -> Iterator[Stage]:
     """Before the next stage is made, `feeds` gains each one's layers and `earlier` the stage."""
+    if spec.stitch or spec.align:
+        yield from assembly_stages(spec, output, feeds)
+        if image := feeds.get("aligned") or feeds.get("stitched"):
+            feeds["image"] = image
+            check_covered(feeds, image)
+            if spec.affinities or spec.semantic or spec.synapses:
+                yield Masks(output, image, (feeds.get("input_mask"), feeds.get("output_mask")))
     for kind, settings in ((Affinities, spec.affinities), (Semantic, spec.semantic)):
         if settings:
             with blaming(kind.name):
@@ -167,12 +183,13 @@ def _supervoxels_of(segmentation: Feed) -> Feed | None:
 
 
 def _pyramids(output: Store, feeds: Mapping[str, Feed]) -> Iterator[Stage]:
-    own = tuple(feed for feed in feeds.values() if feed.maker)
+    made = (feed for name, feed in feeds.items() if feed.maker and not name.endswith("_mask"))
+    own = tuple(dict.fromkeys(made))
     own += tuple(
         f for f in feeds.values() if not f.maker and f.layer.store == output / "segmentation"
     )
     image = feeds.get("image")
-    if image and len(Layer.open_scales(image.layer.store.url)) > 1:
+    if image and (image.maker or len(Layer.open_scales(image.layer.store.url)) > 1):
         image = None
     if own or image:
         yield Pyramids(output, own, image)

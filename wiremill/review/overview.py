@@ -1,6 +1,7 @@
 """What a finished run holds, gathered in bounded memory for the report and the viewer."""
 
 import math
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,8 @@ from wiremill.volumes.tables import read_parts
 # The layers that a run can make or be given, from the bottom of a view to its top.
 LAYERS = (
     "image",
+    "stitched",
+    "aligned",
     "affinities",
     "semantic",
     "probability",
@@ -32,6 +35,7 @@ LAYERS = (
     "components",
     "segmentation",
 )
+_MAIN = ("segmentation", "affinities", "components", "aligned")
 LISTED = 100_000  # the most segments that the viewer lists
 SIZE_BINS = np.append(0, 2.0 ** np.arange(1, 60))  # voxels
 
@@ -59,9 +63,19 @@ class Overview:
                 fill = inputs["fill_missing"]
                 with suppress(WiremillError):  # it has moved since; the rest is still worth a look
                     layers[name] = Layer.open(inputs[name], resolution=scale, fill_missing=fill)
-        if not layers:
-            raise WiremillError(f"{self.folder.store} has no finished layer yet")
-        return {name: layers[name] for name in LAYERS if name in layers}
+        made = (
+            name for stage in self.folder.require()["stages"].values() for name in stage["outputs"]
+        )
+        channels = [name for name in made if re.fullmatch(r"(stitched|aligned)_[^/]+", name)]
+        layers |= {name: Layer.open((self.folder.store / name).url) for name in channels}
+        return {name: layers[name] for name in (*LAYERS, *channels) if name in layers}
+
+    @property
+    def image(self) -> str | None:
+        """The name of the image that the other layers lie on."""
+        return next(
+            (name for name in ("aligned", "stitched", "image") if name in self.layers), None
+        )
 
     @cached_property
     def main(self) -> Layer:
@@ -69,7 +83,9 @@ class Overview:
         record = self.folder.require()
         made = (name for stage in record["plan"] for name in record["stages"][stage]["outputs"])
         current = {*made, *self.spec.get("inputs", ())}
-        names = [n for n in ("segmentation", "affinities", "components", "image") if n in current]
+        names = [n for n in (*_MAIN, "stitched", "image") if n in current]
+        if not self.layers:
+            raise WiremillError(f"{self.folder.store} has no finished layer yet")
         return next(self.layers[name] for name in (*names, *self.layers) if name in self.layers)
 
     @cached_property

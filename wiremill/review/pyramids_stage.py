@@ -8,6 +8,7 @@ from wiremill.engine.settings import Settings
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.volumes import pyramid
 from wiremill.volumes.attachments import attach_scale
+from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 
 
@@ -17,7 +18,7 @@ class PyramidSettings(Settings):
 
 @dataclass(frozen=True)
 class Pyramids(Stage):
-    """`sources` are the run's own layers, and `image` is one to copy. All have the same box."""
+    """`sources` are the run's own layers, and `image` is one to copy."""
 
     name = "pyramids"
     outputs = ("image",)
@@ -54,17 +55,33 @@ class Pyramids(Stage):
             attach_scale(scale.store, scale.scale())
 
     def waves(self) -> list[Wave]:
-        ns = 40 * len(self.pyramids)
+        levels = range(not self.image, max(map(len, self.pyramids)))
+        tasks = {level: self._tasks(level) for level in levels}
         return [
-            Wave.over(f"scale_{n}", pyramid.tasks(scale.bounds), partial(self.fill, n), 200, ns)
-            for n, scale in enumerate(self.pyramids[0])
-            if n or self.image
+            Wave(
+                f"scale_{level}",
+                sum(len(grid) for grid, _ in own),
+                partial(self.fill, level),
+                9e8,
+                0.2,
+            )
+            for level, own in tasks.items()
         ]
 
     def fill(self, level: int, index: int) -> None:
-        box = pyramid.tasks(self.pyramids[0][level].bounds).box(index)
-        if level:
-            for scales in self.pyramids:
-                scales[level].write(box, pyramid.downsample(scales[level - 1], box))
-        elif self.image:
-            self.pyramids[0][0].write(box, self.image.layer.read(box))
+        for grid, scales in self._tasks(level):
+            if index < len(grid):
+                box = grid.box(index)
+                base = self.image.layer.read if self.image and not level else None
+                scales[level].write(
+                    box, base(box) if base else pyramid.downsample(scales[level - 1], box)
+                )
+                return
+            index -= len(grid)
+
+    def _tasks(self, level: int) -> list[tuple[Grid, list[Layer]]]:
+        """The chunks of each layer that has this level to fill. Level 0 is the image's copy."""
+        reaching = [
+            scales for scales in self.pyramids[: None if level else 1] if level < len(scales)
+        ]
+        return [(pyramid.tasks(scales[level].bounds), scales) for scales in reaching]

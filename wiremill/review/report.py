@@ -6,7 +6,7 @@ import yaml
 
 from wiremill.engine.progress import read_progress
 from wiremill.pages.html import render
-from wiremill.review import charts, views
+from wiremill.review import assembly, charts, views
 from wiremill.review.links import local_link
 from wiremill.review.overview import Overview
 from wiremill.review.scoring import SCORES
@@ -24,10 +24,10 @@ def report_page(run: Overview) -> bytes:
     return render(
         "review/report.html",
         name=Store.holding(store.url)[1],
-        shape=describe(run.box.shape),
-        resolution=describe(run.main.resolution),
-        volume=run.box.size * run.voxel_um3,
-        slices=[row for row in views.slices(run) if row],
+        volume=_volume(run) if run.layers else None,
+        slices=[row for row in views.slices(run) if row] if run.layers else [],
+        stitching=assembly.stitching(run),
+        alignment=assembly.alignment(run),
         cells=_cells(run),
         synapses=_synapses(run) if run.has_synapses else None,
         scores=scores,
@@ -36,6 +36,11 @@ def report_page(run: Overview) -> bytes:
         times=charts.times(seconds) if seconds else None,
         spec=yaml.safe_dump(run.spec, sort_keys=False, default_flow_style=None, allow_unicode=True),
     )
+
+
+def _volume(run: Overview) -> dict[str, Any]:
+    sizes = {"shape": describe(run.box.shape), "resolution": describe(run.main.resolution)}
+    return sizes | {"um3": run.box.size * run.voxel_um3}
 
 
 def _cells(run: Overview) -> dict[str, Any] | None:

@@ -40,7 +40,7 @@ def viewer_state(
     """`source` gives the URL of a layer by its name. `at` is an x, y, z voxel to zoom in on."""
     largest = run.census[0]["id"][:_SELECTED].tolist() if run.census else []
     selected = selected or {"segmentation": largest}
-    visible = {next(iter(run.layers)), "segmentation", "components", *selected}
+    visible = {run.image or next(iter(run.layers)), "segmentation", "components", *selected}
     layers = [
         {"name": name, "source": f"precomputed://{source(name)}", "visible": name in visible}
         | _look(name, layer, run.box, selected.get(name, ()))
@@ -93,7 +93,7 @@ def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[st
         return {"type": "segmentation", "selectedAlpha": 0.45, **chosen}
     if layer.channels > 1:
         return {"type": "image", "shader": _SHADERS[name]}
-    if name != "image":
+    if name.endswith(("_mask", "probability")) or name in ("affinities", "clefts"):
         return {"type": "image", "shader": _MASK if name.endswith("_mask") else _GLOW, "opacity": 1}
     if layer.dtype == "uint8":
         return {"type": "image"}

@@ -42,15 +42,15 @@ def _overlays(run: Overview, box: Box, axis: int) -> dict[str, np.ndarray]:
         return np.asarray(values / (255 if values.dtype == np.uint8 else 1))
 
     pictures, base = {}, np.zeros((*np.delete(box.shape, axis), 3))
-    if "image" in layers:
-        pictures["Image"] = base = drawing.grey(plane("image"))
+    if run.image in layers:
+        pictures["Image"] = base = drawing.grey(plane(run.image))
     if "affinities" in layers and layers["affinities"].channels >= 3:
         pictures["Affinities"] = probabilities("affinities", slice(3))
     if "semantic" in layers and layers["semantic"].channels > 1:
         pictures["Axon red, dendrite green, glia blue"] = probabilities("semantic", slice(1, 4))
     for name, strength in (("segmentation", 0.45), ("clefts", 0.75), ("components", 0.6)):
         if name in layers:
-            strength = strength if "image" in layers else 1
+            strength = strength if run.image in layers else 1
             pictures[name.capitalize()] = drawing.tinted(base, plane(name), strength)
     return pictures
 

@@ -1,0 +1,73 @@
+"""What a run does about sections that fail their checks."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from wiremill.alignment.stored import read_record
+from wiremill.engine.stage import WORK, Stage, Table, Wave
+from wiremill.errors import WiremillError
+from wiremill.volumes.store import Store
+
+_NAMED = 10
+
+
+def problems_in(record: Mapping[str, Any]) -> Iterator[str]:
+    for section in record["sections"]:
+        yield from (f"section {section['z']}: {problem}" for problem in section["problems"])
+
+
+def spans(numbers: Sequence[int]) -> str:
+    runs = np.split(np.array(numbers), np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+@dataclass(frozen=True)
+class Inspection(Stage):
+    """Fails while `summary` has a problem that nobody has approved. An approval outlasts reruns."""
+
+    key: ClassVar[str]
+    outputs = ()
+    slots: ClassVar = {"decide": "cpu"}
+    asks = True
+
+    summary: Table
+    may_ask: bool
+
+    def waves(self) -> list[Wave]:
+        return [Wave("decide", 1, self.decide, 2e8, 0.1)]
+
+    def question(self) -> list[str]:
+        return self._open_problems() if self.may_ask else []
+
+    def approve(self) -> None:
+        for problem in self._open_problems():
+            self.output.put(_approval(problem), problem.encode())
+
+    def decide(self, index: int) -> None:
+        if problems := self._open_problems():
+            more = f"; and {len(problems) - _NAMED} more" if len(problems) > _NAMED else ""
+            approval = ", or run through Airflow and approve" if self.may_ask else ""
+            raise WiremillError(
+                f"{'; '.join(problems[:_NAMED])}{more}. "
+                f"To go on, set {self.key}.on_failure to mark{approval}"
+            )
+
+    def _open_problems(self) -> list[str]:
+        problems = problems_in(read_record(*Store.holding(self.summary.store.url)))
+        return [p for p in problems if not (self.may_ask and self.output.get(_approval(p)))]
+
+
+def _approval(problem: str) -> str:
+    return f"{WORK}/approved/{hashlib.sha256(problem.encode()).hexdigest()[:16]}"
+
+
+class MontageInspection(Inspection):
+    name, key = "montage_inspection", "stitch"
+
+
+class AlignmentInspection(Inspection):
+    name, key = "alignment_inspection", "align"

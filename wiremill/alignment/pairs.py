@@ -1,0 +1,28 @@
+"""Which tiles are neighbours."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+
+def overlaps(extents: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """The width and height that each pair shares; below 0, the gap between them."""
+    own = extents[pairs]
+    return np.asarray(own[:, :, 1].min(1) - own[:, :, 0].max(1))
+
+
+def neighbours(extents: np.ndarray, gap: float) -> np.ndarray:
+    """Pairs that lie side by side, at most `gap` apart. A shared corner adds little."""
+    sides = np.ptp(extents, axis=1)
+    near = KDTree(extents.mean(1) / (sides.max(0) + gap)).query_pairs(
+        1, np.inf, output_type="ndarray"
+    )
+    near = near[np.lexsort(near.T[::-1])]
+    shared = overlaps(extents, near)
+    alongside = (shared / sides[near].min(1)).max(1, initial=0) >= 0.4
+    return np.asarray(near[alongside & (shared.min(1, initial=np.inf) > -gap)])
+
+
+def in_blocks(extents: np.ndarray, count: int) -> list[np.ndarray]:
+    """The tiles' numbers, in `count` compact groups."""
+    x, y = np.rint((extents[:, 0] - extents[:, 0].min(0)) / np.ptp(extents, axis=1).max(0)).T
+    return np.array_split(np.lexsort([y, x, y // 5]), count)

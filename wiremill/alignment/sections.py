@@ -1,0 +1,134 @@
+"""Where a section's pixels come from: its tiles, or a layer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from wiremill.alignment.stored import read_montage
+from wiremill.alignment.tile_set import TileSet
+from wiremill.alignment.tiles import read_pixels
+from wiremill.alignment.transforms import Chain, pixel_domain
+from wiremill.engine.stage import Feed, Table
+from wiremill.errors import WiremillError
+from wiremill.volumes.box import Box, triple
+from wiremill.volumes.store import Store, to_url
+
+if TYPE_CHECKING:
+    from wiremill.alignment.picture import Picture
+
+Lit = tuple["Picture", np.ndarray]  # with its lighting
+
+
+def frame_of(box: Box) -> Chain:
+    """The identity, over a box's sections."""
+    return Chain((), pixel_domain(box.shape[2], box.shape[1], (box.start[2], box.start[1])))
+
+
+@dataclass(frozen=True)
+class TileSections:
+    """`lineage` stands for how they are stitched. `whole`: the box is meant to hold all of them."""
+
+    tiles: TileSet
+    montages: Table
+    lineage: str
+    box: Box
+    whole: bool
+
+    @property
+    def depth(self) -> int:
+        """How many sections are best read together."""
+        return 1
+
+    def numbers(self) -> list[int]:
+        first, last = self.box.start[0], self.box.stop[0]
+        return [section.z for section in self.tiles.sections if first <= section.z < last]
+
+    def channels(self) -> dict[str, str]:
+        return self.tiles.channels()
+
+    def stamp(self, z: int) -> str:
+        """What stands for the pixels of one section, whatever the others are."""
+        return next((section.digest for section in self.tiles.sections if section.z == z), "")
+
+    def pictures(self, extents: dict[int, np.ndarray], channel: str) -> Iterator[Iterator[Lit]]:
+        """For each section by its z, those that meet its extent."""
+        return (self._meeting(z, extent, channel) for z, extent in extents.items())
+
+    def _meeting(self, z: int, extent: np.ndarray, channel: str) -> Iterator[Lit]:
+        from wiremill.alignment.picture import UNLIT, Picture
+
+        if not self.stamp(z):
+            return
+        montage = read_montage(
+            Store.holding(self.montages.store.url)[0], z, self.montages.fingerprint
+        )
+        near = (montage.extents[:, 0] < extent[1] + 8) & (montage.extents[:, 1] > extent[0] - 8)
+        for number in np.flatnonzero(near.all(1)):
+            tile = montage.tiles[number]
+            url = to_url(tile.channels[channel]) if channel else tile.url
+            pixels = _pixels(url, tuple(tile.size), self.stamp(z))
+            if pixels.dtype != self.channels()[channel]:
+                raise WiremillError(f"the tile {Store(url)} holds {pixels.dtype}, unlike the first")
+            if channel:
+                yield Picture(pixels, tile.place), UNLIT
+            else:
+                yield Picture.of_tile(pixels, tile.place), montage.brightness[number]
+
+
+@lru_cache(maxsize=4)
+def _pixels(url: str, size: tuple[int, int], version: str) -> np.ndarray:
+    return read_pixels(url, np.array(size))
+
+
+@dataclass(frozen=True)
+class LayerSections:
+    image: Feed
+
+    @property
+    def box(self) -> Box:
+        return self.image.box
+
+    @property
+    def depth(self) -> int:
+        return min(self.image.layer.grid.chunk[0], 32)
+
+    def numbers(self) -> list[int]:
+        return list(range(self.box.start[0], self.box.stop[0]))
+
+    def channels(self) -> dict[str, str]:
+        return {"": self.image.layer.dtype}
+
+    def stamp(self, z: int) -> str:
+        return self.image.fingerprint
+
+    def pictures(self, extents: dict[int, np.ndarray], channel: str) -> Iterator[Iterator[Lit]]:
+        """Sections that lie alike are read at once, as they share storage chunks."""
+        from wiremill.alignment.picture import UNLIT, Picture
+
+        boxes = {z: self._box(z, z + 1, extent) for z, extent in extents.items()}
+        corners = np.vstack(list(extents.values()))
+        whole = self._box(min(extents), max(extents) + 1, corners)
+        together = 0 < whole.size <= 3 * sum(box.size for box in boxes.values())
+        slab = self.image.layer.read(whole) if together else None
+        for box in boxes.values():
+            if not box.size:
+                yield iter(())
+                continue
+            pixels = (self.image.layer.read(box) if slab is None else slab[box.within(whole)])[0]
+            if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
+                raise WiremillError(
+                    f"{self.image.layer.store} holds NaN or infinite values in {box}"
+                )
+            blank = pixels.min() == pixels.max() == 0
+            yield iter(
+                [] if blank else [(Picture(pixels.astype(np.float32), frame_of(box)), UNLIT)]
+            )
+
+    def _box(self, first: int, last: int, points: np.ndarray) -> Box:
+        low, high = np.floor(points.min(0))[::-1] - 4, np.ceil(points.max(0))[::-1] + 5
+        return Box(triple([first, *low]), triple([last, *high])) & self.box

@@ -1,0 +1,68 @@
+"""What stitching and alignment keep in a run's folder, and how it is read back."""
+
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from wiremill.alignment.render_json import read_tile_spec, read_transforms
+from wiremill.alignment.tiles import Tile
+from wiremill.alignment.transforms import Chain
+from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.volumes.store import Store, to_url
+
+FORMAT_VERSION = 1
+MONTAGES, STITCHING, ALIGNMENT, LENS = "montages", "stitching.json", "alignment.json", "lens.json"
+
+
+def write_record(store: Store, name: str, record: dict[str, Any]) -> None:
+    store.put(name, json.dumps({"format_version": FORMAT_VERSION, **record}).encode())
+
+
+def read_record(store: Store, name: str) -> dict[str, Any]:
+    try:
+        record: dict[str, Any] = json.loads(store.require(name))
+        newer = record["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise DamagedFileError((store / name).url, "is damaged, or is not wiremill's") from None
+    if newer:
+        raise WiremillError(f"{store / name} was written by a newer wiremill; upgrade to use it")
+    return record
+
+
+@dataclass(frozen=True, eq=False)
+class Stitched:
+    """A section's tiles in their solved places, each with its lighting."""
+
+    tiles: list[Tile]
+    brightness: np.ndarray
+
+    @cached_property
+    def extents(self) -> np.ndarray:
+        return np.stack([tile.place.extent() for tile in self.tiles])
+
+
+@lru_cache(maxsize=4)
+def read_montage(output: Store, z: int, version: str = "") -> Stitched:
+    """`version` tells the cache when the file may have changed."""
+    record = read_record(output / MONTAGES, f"{z}.tiles.json")
+    tiles = [read_tile_spec(spec, {}) for spec in record["tileSpecs"]]
+    tiles = [replace(tile, url=to_url(tile.url)) for tile in tiles]
+    return Stitched(tiles, np.array(record["brightness"]))
+
+
+@lru_cache(maxsize=2)
+def read_alignment(url: str, version: str = "") -> dict[int, Chain]:
+    """Each section's transform, by its z."""
+    record = read_record(*Store.holding(url))
+    try:
+        return {
+            int(own["z"]): Chain(
+                tuple(read_transforms(own["transform"], {})), np.array(record["domain"])
+            )
+            for own in record["sections"]
+        }
+    except (LookupError, TypeError, ValueError):
+        raise DamagedFileError(url, "is not an alignment") from None

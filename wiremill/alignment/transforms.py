@@ -1,0 +1,170 @@
+"""Smooth maps of the plane."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+
+def monomials(points: np.ndarray, degree: int) -> np.ndarray:
+    """The columns 1, x, y, x², xy, y², x³ and so on."""
+    x, y = points.T
+    return np.stack([x ** (n - k) * y**k for n in range(degree + 1) for k in range(n + 1)], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """`coefficients` has a row of x, y for each of `monomials`. Degree 1 is an affine map."""
+
+    coefficients: np.ndarray
+
+    @classmethod
+    def affine(cls, matrix: np.ndarray, shift: np.ndarray) -> Polynomial:
+        return cls(np.vstack([shift, np.transpose(matrix)]).astype(float))
+
+    @classmethod
+    def shift(cls, x: float, y: float) -> Polynomial:
+        return cls.affine(np.eye(2), np.array([x, y]))
+
+    @classmethod
+    def fit(cls, source: np.ndarray, target: np.ndarray, degree: int) -> Polynomial:
+        terms = monomials(source, degree)
+        sizes = np.maximum(np.abs(terms).max(0), 1e-12)
+        return cls(np.linalg.lstsq(terms / sizes, target)[0] / sizes[:, None])
+
+    @classmethod
+    def rigid(cls, source: np.ndarray, target: np.ndarray) -> Polynomial:
+        """The turn and shift that bring `source` nearest to `target`."""
+        a, b = ((points - points.mean(0)) @ (1, 1j) for points in (source, target))
+        matrix = rotation(float(np.angle(np.vdot(a, b))))
+        return cls.affine(matrix, target.mean(0) - matrix @ source.mean(0))
+
+    @property
+    def degree(self) -> int:
+        return (math.isqrt(8 * len(self.coefficients) + 1) - 3) // 2
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.coefficients[1:3].T
+
+    def followed(self, affine: Polynomial) -> Polynomial:
+        coefficients = self.coefficients @ affine.coefficients[1:]
+        coefficients[0] += affine.coefficients[0]
+        return Polynomial(coefficients)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if len(self.coefficients) == 3:
+            return np.asarray(points @ self.coefficients[1:] + self.coefficients[0])
+        return np.asarray(monomials(points, self.degree) @ self.coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """A thin-plate spline: `affine`, plus r² log r from each of `centres` times its `weights`."""
+
+    affine: Polynomial
+    centres: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def through(cls, source: np.ndarray, target: np.ndarray) -> Spline:
+        """`target` may have any number of columns."""
+        middle, size = source.mean(0), np.ptp(source)
+        terms, bends = monomials((source - middle) / size, 1), _bends(source, source)
+        system = np.block([[bends / size**2, terms], [terms.T, np.zeros((3, 3))]])
+        weights = np.linalg.solve(system, np.pad(target, [(0, 3), (0, 0)]))[:-3] / size**2
+        return cls(Polynomial.fit(source, target - bends @ weights, 1), source, weights)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self.affine(points) + _bends(points, self.centres) @ self.weights)
+
+
+def _bends(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    (x, y), (u, v) = points.T[..., None], centres.T
+    squares = (x - u) ** 2 + (y - v) ** 2
+    return np.asarray(squares * np.log(np.maximum(squares, 1e-30)) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Maps one after another, for points within `domain`: its lowest and its highest corner."""
+
+    steps: tuple[Polynomial | Spline, ...]
+    domain: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        for step in self.steps:
+            points = step(points)
+        return points
+
+    def then(self, *steps: Polynomial | Spline) -> Chain:
+        return Chain((*self.steps, *steps), self.domain)
+
+    @cached_property
+    def but_last(self) -> Chain:
+        """For a tile, its lens correction."""
+        return Chain(self.steps[:-1], self.domain)
+
+    def followed(self, affine: Polynomial) -> Chain:
+        """As `then`, but within its last step."""
+        last = self.steps[-1] if self.steps else Polynomial.shift(0, 0)
+        if isinstance(last, Polynomial):
+            return self.but_last.then(last.followed(affine))
+        weights = last.weights @ affine.coefficients[1:]
+        return self.but_last.then(Spline(last.affine.followed(affine), last.centres, weights))
+
+    def grid(self, count: int) -> np.ndarray:
+        """`count` by `count` points over the domain."""
+        return np.asarray(self.domain[0] + _shares(count) * self.size)
+
+    def extent(self) -> np.ndarray:
+        """The lowest and the highest corner of where the domain goes."""
+        moved = self(self.grid(3))
+        return np.stack([moved.min(0), moved.max(0)])
+
+    @cached_property
+    def size(self) -> np.ndarray:
+        return np.asarray(self.domain[1] - self.domain[0])
+
+    @cached_property
+    def back(self) -> Polynomial:
+        """The affine map that is nearest to its inverse."""
+        if (
+            len(self.steps) == 1
+            and isinstance(step := self.steps[0], Polynomial)
+            and step.degree == 1
+        ):
+            matrix = np.linalg.inv(step.matrix)
+            return Polynomial.affine(matrix, -matrix @ step.coefficients[0])
+        return Polynomial.fit(self(own := self.grid(3)), own, 1)
+
+    def inverse(self, points: np.ndarray) -> np.ndarray:
+        """Exact in and near the domain. What lies far outside stays outside."""
+        guess = self.back(points)
+        if all(isinstance(step, Polynomial) and step.degree == 1 for step in self.steps):
+            return guess
+        slack = self.size / 5 + 64
+        for _ in range(30):
+            near = guess.clip(self.domain[0] - slack, self.domain[1] + slack)
+            change = (points - self(near)) @ self.back.matrix.T + near - guess
+            guess = guess + change
+            if np.abs(change).max(initial=0) < 1e-5:
+                break
+        return guess
+
+
+@cache
+def _shares(count: int) -> np.ndarray:
+    return np.indices((count, count))[::-1].reshape(2, -1).T / (count - 1)
+
+
+def rotation(angle: float) -> np.ndarray:
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def pixel_domain(width: float, height: float, corner: tuple[float, float] = (0, 0)) -> np.ndarray:
+    """The outer edges of an image's pixels."""
+    return np.array([[0, 0], [width, height]]) + corner - 0.5

@@ -1,0 +1,29 @@
+"""Tile specs and point matches for the Render service."""
+
+import json
+from dataclasses import replace
+
+from wiremill.alignment.render_json import tile_spec
+from wiremill.alignment.stored import (
+    ALIGNMENT,
+    MONTAGES,
+    STITCHING,
+    read_alignment,
+    read_montage,
+    read_record,
+)
+from wiremill.engine.folder import RunFolder
+from wiremill.volumes.store import Store
+
+
+def write_render(folder: RunFolder, dest: Store) -> None:
+    """A file of each kind for each section. Tiles lead into the aligned volume, if there is one."""
+    version, url = folder.require()["started"], (folder.store / ALIGNMENT).url
+    sections = read_alignment(url, version) if folder.has(ALIGNMENT) else {}
+    for z in (row["z"] for row in read_record(folder.store, STITCHING)["sections"]):
+        steps = sections[z].steps if z in sections else ()
+        tiles = read_montage(folder.store, z, version).tiles
+        specs = [tile_spec(replace(tile, place=tile.place.then(*steps))) for tile in tiles]
+        matches = read_record(folder.store / MONTAGES, f"{z}.matches.json")["collection"]
+        dest.put(f"tilespecs/{z}.json", json.dumps(specs).encode())
+        dest.put(f"matches/{z}.json", json.dumps(matches).encode())

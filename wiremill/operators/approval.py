@@ -1,0 +1,34 @@
+"""The task at which a run waits for a person."""
+
+import re
+from typing import Any
+
+from airflow.providers.standard.operators.hitl import HITLOperator
+from airflow.sdk import Context
+
+from wiremill.operators.run import Run
+
+APPROVE = "Approve"
+_SHOWN = 50
+
+
+class Approve(HITLOperator):
+    """Asks only if the stage has a question. The stage itself fails unless it was approved."""
+
+    def __init__(self, *, stage: str, **kwargs: Any) -> None:
+        subject = "Go on with the sections that failed their checks?"
+        super().__init__(subject=subject, options=[APPROVE, "Reject"], **kwargs)
+        self.stage = stage
+
+    def execute(self, context: Context) -> None:
+        run = Run.of(context)
+        if lines := run.plan.stage(self.stage).question():
+            # The body is Markdown, and names come from users.
+            plain = (re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", line) for line in lines[:_SHOWN])
+            self.body = "\n".join(f"- {line}" for line in plain)
+            run.tell("waiting", f"waits for approval: {lines[0]}", problems=lines[:_SHOWN])
+            super().execute(context)
+
+    def execute_complete(self, context: Context, event: dict[str, Any]) -> None:
+        if event.get("chosen_options") == [APPROVE]:
+            Run.of(context).plan.stage(self.stage).approve()

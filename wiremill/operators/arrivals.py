@@ -1,0 +1,29 @@
+"""The sensor that waits for new sections."""
+
+from pathlib import Path
+
+from airflow.sdk import BaseSensorOperator, Context
+from airflow.sdk.exceptions import AirflowFailException
+
+from wiremill.engine.lease import Lease
+from wiremill.errors import WiremillError
+from wiremill.pipeline.spec import load_spec
+from wiremill.pipeline.stages import make_plan
+
+
+class AwaitSections(BaseSensorOperator):
+    """Done when the spec has work to do. It waits for tiles that are still on their way."""
+
+    def poke(self, context: Context) -> bool:
+        path = Path(context["params"]["spec"] or "").expanduser()
+        try:
+            if not path.is_absolute() or not (spec := load_spec(path)).stitch:
+                raise WiremillError("spec must be the absolute path of a spec with `stitch`")
+        except WiremillError as error:
+            raise AirflowFailException(str(error)) from None
+        try:
+            plan = make_plan(spec)
+        except WiremillError as error:
+            self.log.info("Not yet: %s", error)
+            return False
+        return not Lease(plan.folder.leases, "").rivals() and not plan.is_done()
