@@ -1,5 +1,6 @@
 """The benchmark input, and ways to time and weigh things."""
 
+import ctypes
 import json
 import multiprocessing
 import os
@@ -14,6 +15,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from wiremill.engine.folder import finish
+from wiremill.engine.lease import Lease, identify
+from wiremill.engine.plan import Plan
+from wiremill.engine.pool import Job, reuse_freed_memory
 from wiremill.engine.settings import validate
 from wiremill.nets.recipe import Recipe
 from wiremill.pipeline.training import open_training
@@ -116,3 +121,26 @@ def memory(field: str) -> int:
 
 def reset_peak() -> None:
     Path("/proc/self/clear_refs").write_text("5")
+
+
+def weigh(plan: Plan) -> dict[str, tuple[float, int]]:
+    """Run a plan in this process: each stage's processor seconds, and its tasks' highest peak."""
+    reuse_freed_memory()
+    plan.open(lease := Lease(plan.folder.leases, "benchmark", identify()))
+    costs = {}
+    with lease.renewed():
+        for stage in plan.stages:
+            start = time.process_time()
+            ctypes.CDLL(None).malloc_trim(0)
+            reset_peak()
+            for wave in stage.waves():
+                job = Job.of(stage, wave, lease)
+                job.marks.begin()
+                for index in job.marks.pending(range(wave.count)):
+                    job(index)
+                job.marks.seal()
+            finish(stage)
+            costs[stage.name] = time.process_time() - start, memory("VmHWM")
+    plan.folder.close()
+    lease.release()
+    return costs

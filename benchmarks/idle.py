@@ -25,6 +25,6 @@ class Idle(Stage):
         pass
 
 
-def plan(spec: Mapping[str, Any]) -> Plan:
+def plan(spec: Mapping[str, Any], opened: bool = False) -> Plan:
     output = Store(spec["output"])
     return Plan(RunFolder(output), (Idle(output, spec["count"]),), spec)

@@ -14,11 +14,11 @@ from skimage.registration import phase_cross_correlation
 
 from benchmarks.common import WORK, data_folder, kasthuri, run, stored
 from wiremill.alignment.lens import fit_lens
+from wiremill.alignment.listing import read_sections
 from wiremill.alignment.pairs import neighbours
 from wiremill.alignment.render_json import read_match_specs
 from wiremill.alignment.solver import placed
 from wiremill.alignment.stored import read_alignment, read_montage
-from wiremill.alignment.tile_set import TileSet
 from wiremill.alignment.tiles import Tile
 from wiremill.alignment.transforms import Chain, Polynomial, pixel_domain, rotation
 from wiremill.simulation.tiles import cut_tiles, store_tiles
@@ -90,9 +90,7 @@ def seams(layouts: dict[str, list[Tile]]) -> None:
 def fafb() -> None:
     folder = data_folder() / "fafb_tiles"
     ours = read_montage(stitch("fafb", folder / "layout_acquire.txt"), 4).tiles
-    theirs = {
-        t.url: t for t in TileSet.open(to_url(folder / "layout_montage.txt")).sections[0].tiles
-    }
+    theirs = {t.url: t for t in next(read_sections(to_url(folder / "layout_montage.txt"))).tiles}
     ours = [tile for tile in ours if tile.url in theirs]
     seams({"wiremill": ours, "Janelia": [theirs[tile.url] for tile in ours]})
 
@@ -101,10 +99,10 @@ def allen() -> None:
     folder = data_folder() / "allen_matches/asap"
     file = folder / "em_montage_qc_point_matches.json"
     output = stitch("allen", folder / "em_montage_qc_pre_tilespecs.json", matches=file)
-    solved = TileSet.open(to_url(folder / "em_montage_qc_post_tilespecs.json"), images=False)
+    solved = list(read_sections(to_url(folder / "em_montage_qc_post_tilespecs.json"), False))
     for name in ("Allen", "wiremill"):
         misses, scales = [], []
-        for section in solved.sections:
+        for section in solved:
             ours = {tile.id: tile for tile in read_montage(output, section.z).tiles}
             tiles = [ours[t.id] if name == "wiremill" else t for t in section.tiles]
             if found := list(read_match_specs(json.loads(file.read_text()), tiles)):

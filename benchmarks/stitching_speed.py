@@ -18,15 +18,14 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.common import data_folder
+from wiremill.alignment.listing import read_sections
 from wiremill.alignment.matching import as_matches
 from wiremill.alignment.montage import solve_montage
 from wiremill.alignment.pairs import neighbours
-from wiremill.alignment.quality import texture
 from wiremill.alignment.render_json import match_specs, read_match_specs, read_tile_spec, tile_spec
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.solver import placed
 from wiremill.alignment.stitching import Stitcher
-from wiremill.alignment.tile_set import TileSet
 from wiremill.alignment.tiles import Tile
 from wiremill.alignment.transforms import Chain, Polynomial, pixel_domain
 from wiremill.volumes.rows import concatenate
@@ -44,10 +43,10 @@ def peer(name: str, file: Path) -> float:
 
 def fafb(folder: Path) -> None:
     start = time.process_time()
-    (section,) = TileSet.open(to_url(data_folder() / "fafb_tiles/layout_acquire.txt")).sections
+    (section,) = read_sections(to_url(data_folder() / "fafb_tiles/layout_acquire.txt"))
     stitcher = Stitcher(section, StitchSettings())
     matches, thumbnails = stitcher.survey(np.arange(len(section.tiles)), match=True)
-    stitcher.solve(matches, np.array(list(map(texture, thumbnails.values()))), may_retry=True)
+    stitcher.solve(matches, list(thumbnails.values()), may_retry=True)
     ours = time.process_time() - start
     (folder / "fafb.json").write_text(json.dumps(list(map(tile_spec, section.tiles))))
     theirs = peer("feabas", folder / "fafb.json")

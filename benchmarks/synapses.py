@@ -19,6 +19,7 @@ from PIL import Image
 from benchmarks.common import RECIPES, WORK, data_folder, run, stored, train
 from wiremill.engine.settings import read_mapping
 from wiremill.review.scoring import Listed, evaluate
+from wiremill.review.synapse_metrics import MATCH_DISTANCE, match
 from wiremill.simulation.sample import store_tissue
 from wiremill.simulation.tissue import simulate
 from wiremill.volumes.box import Box
@@ -37,8 +38,23 @@ def halves(box: Box, x: int) -> list[tuple[list[int], list[int]]]:
 
 
 def scored(run_folder: Path, table: str, truth: Path) -> dict[str, Any]:
-    clefts, listed = Layer.open(to_url(run_folder / "clefts")), Listed.open(to_url(truth), None)
-    return evaluate(clefts, None, listed, to_url(run_folder / table))
+    layer = Layer.open(to_url(run_folder / table.replace("synapses", "clefts")))
+    listed = Listed.open(to_url(truth), None)
+    return evaluate(layer, None, listed, to_url(run_folder / f"{table}.parquet"))
+
+
+def best_settings(layer: Layer, seen: Box, centres: np.ndarray) -> dict[str, float]:
+    """The threshold and the least volume with the best F1 where the net was trained."""
+    probability, true, scores = layer.read(seen), centres[seen.holds(centres)], {}
+    for threshold in (0.5, 0.7, 0.8, 0.9):
+        found = cc3d.statistics(cc3d.connected_components(probability > 255 * threshold))
+        volumes = found["voxel_counts"][1:] * np.prod(layer.resolution)
+        for least in (1e5, 2e5, 4e5, 8e5):
+            own = found["centroids"][1:][volumes >= least] + seen.start
+            pairs = match(own * layer.resolution, true * layer.resolution, MATCH_DISTANCE)[0]
+            scores[threshold, least] = len(pairs) / (len(own) + len(true))
+    threshold, least = max(scores, key=lambda key: (scores[key], key))
+    return {"threshold": threshold, "min_volume": least}
 
 
 def kasthuri() -> dict[str, float]:
@@ -52,7 +68,7 @@ def kasthuri() -> dict[str, float]:
             models[key] = train(f"kasthuri-{task}-{fold}", recipe)
         inputs = {"image": dev / "image", "segmentation": dev / "labels"}
         folder = run(f"kasthuri-{fold}", inputs=inputs, bbox=unseen, synapses=models)
-        scores = scored(folder, "synapses.parquet", dev / "synapses.csv")
+        scores = scored(folder, "synapses", dev / "synapses.csv")
         total.update({key: scores[key] for key in COUNTS})
         total["right"] += round(scores["assignment_accuracy"] * scores["matched_with_partners"])
     return dict(total) | {
@@ -76,8 +92,11 @@ def vnc() -> dict[str, float]:
         recipe = read_mapping(RECIPES / "clefts.yaml") | {"volumes": [volume | {"bbox": seen}]}
         recipe |= {"resolution": [9.2, 9.2, 50], "patch": [64, 64, 6], "steps": 1500}
         settings = {"model": train(f"vnc-{fold}", recipe), "orientations": 4}
-        folder = run(f"vnc-{fold}", inputs=inputs, bbox=unseen, synapses=settings)
-        scores = scored(folder, "clefts.parquet", WORK / "vnc.csv")
+        whole = run(f"vnc-{fold}", inputs=inputs, synapses=settings) / "cleft_probability"
+        chosen = best_settings(Layer.open(to_url(whole)), Box.from_xyz(seen), centres[:, ::-1])
+        print(chosen, file=sys.stderr)
+        keys = {"inputs": {"probability": whole}, "bbox": unseen, "components": chosen}
+        scores = scored(run(f"vnc-{fold}-unseen", **keys), "components", WORK / "vnc.csv")
         total.update({key: scores[key] for key in COUNTS[:3]})
     found, true, matched = (total[key] for key in COUNTS[:3])
     return dict(total) | {"f1": 2 * matched / (found + true)}

@@ -61,12 +61,12 @@ def test_the_spline_follows_a_warp_that_an_affine_map_cannot(tmp_path):
 
 def test_blocks_fuse_and_a_blank_or_foreign_section_harms_no_other(tmp_path):
     sections = texture((16, SIDE, SIDE), drift=5)
-    sections[6], sections[9] = 0, texture((1, SIDE, SIDE), seed=9)[0]
+    sections[6:8], sections[10] = 0, texture((1, SIDE, SIDE), seed=9)[0]
     images, points = moved(sections, np.random.default_rng(0).uniform(-2, 2, 16))
     report = align(tmp_path, images, block=8, distance=2)
     problems = {own["z"] - OFFSET[0]: own["problems"][0][:13] for own in report if own["problems"]}
-    assert problems == {6: "it is blank, ", 9: "it matches no"}
-    found = np.delete(places(tmp_path / "run", points), [6, 9], 0)
+    assert problems == {6: "it is blank, ", 7: "it is blank, ", 10: "it matches no"}
+    found = np.delete(places(tmp_path / "run", points), [6, 7, 10], 0)
     assert np.abs(np.diff(found, axis=0)).max() < 0.6
     assert np.abs(found - points[0]).max() < 1.5
 

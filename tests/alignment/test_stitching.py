@@ -12,6 +12,7 @@ from tests.alignment.scene import errors, record, save, stitch, texture, transfo
 from tests.helpers import contents, invoke, read, write_spec
 from wiremill.alignment import stitching
 from wiremill.errors import WiremillError
+from wiremill.pipeline.stages import plan_resolved
 from wiremill.simulation.tiles import Recorded, cut_tiles
 from wiremill.volumes.box import Box
 from wiremill.volumes.layer import Layer
@@ -133,10 +134,10 @@ def test_tiles_apart_a_blank_section_and_a_gap_are_named_and_none_is_dropped(tmp
 
 
 def test_new_and_reimaged_sections_join_without_repeating_the_others(tmp_path, monkeypatch):
-    rng, box = np.random.default_rng(0), {"bbox": [-40, -40, 0, 340, 340, 3]}
+    rng = np.random.default_rng(0)
     for z in (0, 1):
-        save(tmp_path, cut_tiles(SECTIONS[z], z, 2, 0.2, 8, rng), f"{z}.csv")
-    stitch(tmp_path, tmp_path / "tiles", **box)
+        save(tmp_path, cut_tiles(SECTIONS[z], z, 2, 0.2, 3, rng), f"{z}.csv")
+    stitch(tmp_path, tmp_path / "tiles")
     first = [*tmp_path.glob("run/montages/0.*"), *tmp_path.glob("run/stitched/*/*_0-1")]
     times, opened, real = [file.stat().st_mtime_ns for file in first], set(), stitching.read_pixels
     monkeypatch.setattr(
@@ -146,17 +147,20 @@ def test_new_and_reimaged_sections_join_without_repeating_the_others(tmp_path, m
     )
 
     for z in (1, 2):
-        save(tmp_path, cut_tiles(SECTIONS[z].T, z, 2, 0.2, 8, rng), f"{z}.csv")
-    stitch(tmp_path, tmp_path / "tiles", **box)
+        save(tmp_path, cut_tiles(SECTIONS[z].T, z, 2, 0.2, 3, rng), f"{z}.csv")
+    stitch(tmp_path, tmp_path / "tiles")
     assert opened == {"s1", "s2"}
     assert len(first) == 5
     assert times == [file.stat().st_mtime_ns for file in first]
-    stitch(tmp_path, tmp_path / "tiles", "fresh", **box)
+    stitch(tmp_path, tmp_path / "tiles", "fresh")
     assert contents(tmp_path / "run") == contents(tmp_path / "fresh")
 
     (tmp_path / "tiles/2.csv").unlink()
-    stitch(tmp_path, tmp_path / "tiles", **box)
-    assert not read(tmp_path / "run/stitched")[2].any()
+    plan_resolved(
+        json.loads((tmp_path / "run/run.json").read_text())["spec"], True
+    ).check_unchanged()
+    stitch(tmp_path, tmp_path / "tiles")
+    assert len(read(tmp_path / "run/stitched")) == 2
     assert not list(tmp_path.glob("run/montages/2.*"))
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from wiremill.alignment.listing import read_sections
 from wiremill.alignment.tile_set import TileSet
 from wiremill.errors import WiremillError
-from wiremill.volumes.store import to_url
+from wiremill.volumes.store import Store, to_url
 
 
 def render_spec(name, x, y):
@@ -18,6 +19,10 @@ def render_spec(name, x, y):
         "layout": {"stageX": x, "stageY": y},
         "mipmapLevels": {"0": {"imageUrl": f"file:/gone/my%20tiles/{name}"}},
     }
+
+
+def tile_set(folder):
+    return TileSet.read(to_url(folder), True, Store(to_url(folder / "run")))
 
 
 @pytest.fixture
@@ -60,7 +65,7 @@ def folder(tmp_path):
 def test_every_form_gives_the_same_tiles(folder, text, encoding):
     (folder / "s0007.txt").write_bytes(text.encode(encoding))
     for source in (folder / "s0007.txt", folder):
-        (section,) = TileSet.open(to_url(source)).sections
+        (section,) = read_sections(to_url(source))
         assert section.z == 7
         assert [tile.url for tile in section.tiles] == [
             to_url(folder / "my tiles" / n) for n in ("a 1.PNG", "é.tif")
@@ -86,10 +91,17 @@ def test_every_form_gives_the_same_tiles(folder, text, encoding):
 def test_a_faulty_list_names_the_cause(folder, text, cause):
     (folder / "tiles.csv").write_text(text)
     with pytest.raises(WiremillError, match=cause):
-        TileSet.open(to_url(folder / "tiles.csv"))
+        tile_set(folder)
 
 
 def test_sections_far_apart_on_the_stage_are_laid_on_the_first(folder):
     rows = (f"my tiles/é.tif,{x},0,{z}" for z, x in enumerate((100, 104, 9e6)))
     (folder / "tiles.csv").write_text("\n".join(["path,x,y,z", *rows]))
-    assert TileSet.open(to_url(folder / "tiles.csv")).canvas(2).xyz == [98, -2, 0, 136, 22, 3]
+    assert tile_set(folder).canvas(2, False).xyz == [98, -2, 0, 136, 22, 3]
+
+
+def test_two_lists_of_one_section_are_refused(folder):
+    for name in ("s1_4nm.csv", "s2_4nm.csv"):
+        (folder / name).write_text("path,x,y\nmy tiles/é.tif,0,0")
+    with pytest.raises(WiremillError, match=r"s1_4nm.csv and .*s2_4nm.csv both list section 4"):
+        tile_set(folder)

@@ -103,7 +103,7 @@ def test_a_run_from_the_form_and_its_report_and_viewer(service, job, tmp_path):
         badge = page.get_by_test_id("header-card").get_by_test_id("state-badge")
         expect(badge).to_have_text("Success", timeout=60_000)
         page.screenshot(path=tmp_path / "run.png")
-        page.goto(f"{url}/tasks/close")
+        page.goto(f"{url}/tasks/close/details")
         report, viewer = (
             page.get_by_role("link", name=name, exact=True).get_attribute("href")
             for name in ("Report", "Viewer")

@@ -1,12 +1,12 @@
 """What a run does about sections that fail their checks."""
 
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
+from wiremill.alignment.listing import digest_of
 from wiremill.alignment.stored import read_record
 from wiremill.engine.stage import WORK, Stage, Table, Wave
 from wiremill.errors import WiremillError
@@ -41,14 +41,14 @@ class Inspection(Stage):
         return [Wave("decide", 1, self.decide, 2e8, 0.1)]
 
     def question(self) -> list[str]:
-        return self._open_problems() if self.may_ask else []
+        return list(self._open_problems()) if self.may_ask else []
 
     def approve(self) -> None:
-        for problem in self._open_problems():
-            self.output.put(_approval(problem), problem.encode())
+        for problem, name in self._open_problems().items():
+            self.output.put(name, problem.encode())
 
     def decide(self, index: int) -> None:
-        if problems := self._open_problems():
+        if problems := list(self._open_problems()):
             more = f"; and {len(problems) - _NAMED} more" if len(problems) > _NAMED else ""
             approval = ", or run through Airflow and approve" if self.may_ask else ""
             raise WiremillError(
@@ -56,13 +56,15 @@ class Inspection(Stage):
                 f"To go on, set {self.key}.on_failure to mark{approval}"
             )
 
-    def _open_problems(self) -> list[str]:
-        problems = problems_in(read_record(*Store.holding(self.summary.store.url)))
-        return [p for p in problems if not (self.may_ask and self.output.get(_approval(p)))]
-
-
-def _approval(problem: str) -> str:
-    return f"{WORK}/approved/{hashlib.sha256(problem.encode()).hexdigest()[:16]}"
+    def _open_problems(self) -> dict[str, str]:
+        """Each with the name of its approval, which is for the section's present tiles alone."""
+        found = {}
+        for section in read_record(*Store.holding(self.summary.store.url))["sections"]:
+            for problem in problems_in({"sections": [section]}):
+                name = f"{WORK}/approved/{digest_of([problem, section['digest']])}"
+                if not (self.may_ask and self.output.get(name)):
+                    found[problem] = name
+        return found
 
 
 class MontageInspection(Inspection):

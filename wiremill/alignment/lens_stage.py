@@ -1,20 +1,32 @@
 """The lens correction of a run."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
+from wiremill.alignment.listing import Section, read_sections
 from wiremill.alignment.render_json import read_transforms, transform_spec
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.stored import LENS, read_record, write_record
-from wiremill.alignment.tile_set import Section, TileSet
 from wiremill.alignment.transforms import Chain, Polynomial, Spline
 from wiremill.engine.stage import Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 
 _COVERED = 0.75  # of the parts of a tile, which matches must reach
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The first section of a tile list."""
+
+    url: str
+    digest: str
+
+    @classmethod
+    def open(cls, url: str) -> Self:
+        return cls(url, next(read_sections(url)).digest)
 
 
 @dataclass(frozen=True)
@@ -25,17 +37,17 @@ class Lens(Stage):
     outputs = (LENS,)
     slots: ClassVar = {"fit": "cpu"}
 
-    calibration: TileSet
+    calibration: Calibration
     max_shift: float | None
 
     def waves(self) -> list[Wave]:
-        return [Wave("fit", 1, self.fit, 1e9, len(self.calibration.sections[0].tiles))]
+        return [Wave("fit", 1, self.fit, 1e9, 30)]
 
     def fit(self, index: int) -> None:
         from wiremill.alignment.lens import fit_lens
         from wiremill.alignment.stitching import Stitcher
 
-        section = seen = self.calibration.sections[0]
+        section = seen = next(read_sections(self.calibration.url))
         for _ in range(2):
             stitcher = Stitcher(seen, StitchSettings(max_shift=self.max_shift))
             matches = stitcher.survey(np.arange(len(section.tiles)), match=True)[0]

@@ -6,11 +6,11 @@ from typing import Any
 import cv2
 import numpy as np
 
+from wiremill.alignment.listing import Section
 from wiremill.alignment.montage import Montage
 from wiremill.alignment.pairs import neighbours, overlaps
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.solver import pair_medians, placed
-from wiremill.alignment.tile_set import Section
 from wiremill.volumes.rows import Rows, components
 
 _RESIN = 0.35  # of the texture that the section's richer tiles have

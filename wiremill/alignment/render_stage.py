@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from wiremill.alignment.inspection import spans
 from wiremill.alignment.sections import LayerSections, TileSections, frame_of
 from wiremill.alignment.stored import STITCHING, read_alignment, read_record
 from wiremill.engine.stage import Stage, Table, Wave
@@ -113,3 +114,18 @@ class Stitched(Rendering):
 class Aligned(Rendering):
     name = "aligned"
     outputs = ("aligned",)
+
+    def notes(self) -> list[str]:
+        assert self.alignment
+        (low, high), cut, beyond = frame_of(self.box).domain, [], 0.0
+        for z, place in read_alignment(self.alignment.store.url, self.alignment.digest).items():
+            points = place(place.grid(21)[::2])
+            outside = np.maximum(low - points, points - high).max(1)
+            if (outside > place.size.max() / 40).mean() > 0.05:
+                cut, beyond = [*cut, z], max(beyond, outside.max())
+        advice = f"{beyond:.0f} more of align.margin would keep them whole"
+        return (
+            [f"alignment moves part of these sections off the canvas: {spans(cut)}; {advice}"]
+            if cut
+            else []
+        )

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from wiremill.volumes.store import Store
 if TYPE_CHECKING:
     from wiremill.alignment.picture import Picture
 
+_FAR = 0.02  # of a section's side
+
 
 @dataclass(frozen=True)
 class Earlier:
@@ -38,9 +41,16 @@ class Earlier:
     def open(cls, url: str, span: tuple[int, int], numbers: list[int]) -> Self:
         content = Store.require(*Store.holding(url))
         earlier = cls(url, *span, hashlib.sha256(content + str(span).encode()).hexdigest()[:16])
-        if lacking := [z for z in numbers if z not in earlier.held() and z not in range(*span)]:
+        held = earlier.held()
+        if lacking := [z for z in numbers if z not in held and z not in range(*span)]:
             raise WiremillError(f"{Store(url)} has no section {lacking[0]}; widen align.sections")
+        if not any(z in range(*span) for z in numbers):
+            raise WiremillError(f"align.sections {list(span)} holds no section")
         return earlier
+
+    def rows(self) -> dict[int, Any]:
+        rows, held = read_record(*Store.holding(self.url))["sections"], self.held()
+        return {row["z"]: row for row in rows if row["z"] in held}
 
     def held(self) -> dict[int, Chain]:
         places = read_alignment(self.url, self.digest).items()
@@ -129,51 +139,48 @@ class RoughAlignment(Stage):
         self.scratch.put_arrays(f"solve/{index}", {"targets": targets})
 
     def fuse(self, index: int) -> None:
-        from wiremill.alignment.solver import placed
+        from wiremill.alignment.solver import pair_medians, placed
         from wiremill.alignment.stack import fuse, through
 
         span, frame = range(self.blocks[0].start, self.blocks[-1].stop), frame_of(self.source.box)
-        matches, count = self._matches(span), len(self.numbers)
-        ties = np.isin(np.arange(count), np.append(matches["a"], matches["b"]))
-        solutions = [
-            self.scratch.get_arrays(f"solve/{n}")["targets"] for n in range(len(self.blocks))
-        ]
-        targets = solutions[0] if self.earlier else fuse(frame, self.blocks, solutions, ties)
-        places = {
-            self.numbers[n]: through(frame, own) for n, own in zip(span, targets, strict=True)
-        }
-        places |= self.earlier.held() if self.earlier else {}
+        matches, names = self._matches(span), (f"solve/{n}" for n in range(len(self.blocks)))
+        solutions = [self.scratch.get_arrays(name)["targets"] for name in names]
+        targets = solutions[0] if self.earlier else fuse(frame, self.blocks, solutions, matches)
+        places = dict(zip(span, (through(frame, own) for own in targets), strict=True))
 
-        p, q = placed(matches, [places[z] for z in self.numbers])
-        owners, misses = (
-            np.append(matches["a"], matches["b"]),
-            np.tile(np.linalg.norm(p - q, axis=1), 2),
-        )
-        residuals = np.split(misses[np.argsort(owners)], np.bincount(owners, None, count).cumsum())
-        problems = self._problems(span, components(count, matches["a"], matches["b"]), ties)
-        sections = [
-            {"z": z, "residual": float(np.median(residuals[n])) if ties[n] else None}
-            | {"problems": problems.get(n, []), "transform": transform_spec(places[z].steps[-1])}
-            for n, z in enumerate(self.numbers)
-        ]
-        write_record(
-            self.output, ALIGNMENT, {"domain": frame.domain.tolist(), "sections": sections}
-        )
+        p, q = placed(matches, [places.get(n, frame) for n in range(span.stop)])
+        pairs = pair_medians(matches, np.linalg.norm(p - q, axis=1))
+        rows = {}
+        for n, (residual, problems) in zip(span, self._verdicts(span, pairs), strict=True):
+            z, transform = self.numbers[n], transform_spec(places[n].steps[-1])
+            rows[z] = {"z": z, "residual": residual, "problems": problems}
+            rows[z] |= {"digest": self.source.stamp(z), "transform": transform}
+        rows |= self.earlier.rows() if self.earlier else {}
+        record = {"domain": frame.domain.tolist(), "sections": [rows[z] for z in self.numbers]}
+        write_record(self.output, ALIGNMENT, record)
 
     def notes(self) -> list[str]:
         return list(problems_in(read_record(self.output, ALIGNMENT)))
 
-    def _problems(self, span: range, groups: np.ndarray, ties: np.ndarray) -> dict[int, list[str]]:
-        problems, seen = {}, set[int]()
-        for n in span if len(self.numbers) > 1 else ():
-            if not ties[n]:
+    def _verdicts(self, span: range, pairs: Rows) -> Iterator[tuple[float | None, list[str]]]:
+        """Each section's median residual, and its problems."""
+        groups, seen = components(span.stop, pairs["a"], pairs["b"]), set[int]()
+        for n in span:
+            own = pairs["residual"][(pairs["a"] == n) | (pairs["b"] == n)]
+            if not len(own):
                 cause = "it matches no other section" if self._thumbnail(n) else "it is blank"
-                problems[n] = [f"{cause}, and is placed as the one before it"]
-            elif groups[n] not in seen:
-                if seen:
-                    problems[n] = ["no match ties it and the sections after it to those before"]
-                seen.add(groups[n])
-        return problems
+                yield (
+                    None,
+                    [f"{cause}, and is placed as the one before it"][: len(self.numbers) - 1],
+                )
+                continue
+            residual, problems = float(np.median(own)), []
+            if seen and groups[n] not in seen:
+                problems.append("no match ties it and the sections after it to those before")
+            if residual > _FAR * max(self.source.box.shape[1:]):
+                problems.append(f"its matches stay {residual:.0f} px apart")
+            seen.add(groups[n])
+            yield residual, problems
 
     def _matches(self, sections: range) -> Rows:
         first = self.blocks[0].start

@@ -16,7 +16,7 @@ from wiremill.alignment.transforms import Chain, pixel_domain
 from wiremill.engine.stage import Feed, Table
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box, triple
-from wiremill.volumes.store import Store, to_url
+from wiremill.volumes.store import Store
 
 if TYPE_CHECKING:
     from wiremill.alignment.picture import Picture
@@ -45,15 +45,14 @@ class TileSections:
         return 1
 
     def numbers(self) -> list[int]:
-        first, last = self.box.start[0], self.box.stop[0]
-        return [section.z for section in self.tiles.sections if first <= section.z < last]
+        return [z for z in self.tiles.entries if self.box.start[0] <= z < self.box.stop[0]]
 
     def channels(self) -> dict[str, str]:
-        return self.tiles.channels()
+        return self.tiles.channels
 
     def stamp(self, z: int) -> str:
         """What stands for the pixels of one section, whatever the others are."""
-        return next((section.digest for section in self.tiles.sections if section.z == z), "")
+        return entry.digest if (entry := self.tiles.entries.get(z)) else ""
 
     def pictures(self, extents: dict[int, np.ndarray], channel: str) -> Iterator[Iterator[Lit]]:
         """For each section by its z, those that meet its extent."""
@@ -70,7 +69,7 @@ class TileSections:
         near = (montage.extents[:, 0] < extent[1] + 8) & (montage.extents[:, 1] > extent[0] - 8)
         for number in np.flatnonzero(near.all(1)):
             tile = montage.tiles[number]
-            url = to_url(tile.channels[channel]) if channel else tile.url
+            url = tile.channels[channel] if channel else tile.url
             pixels = _pixels(url, tuple(tile.size), self.stamp(z))
             if pixels.dtype != self.channels()[channel]:
                 raise WiremillError(f"the tile {Store(url)} holds {pixels.dtype}, unlike the first")

@@ -95,19 +95,27 @@ def _chained(
 
 
 def fuse(
-    frame: Chain, blocks: Sequence[range], solutions: Sequence[np.ndarray], ties: np.ndarray
+    frame: Chain, blocks: Sequence[range], solutions: Sequence[np.ndarray], matches: Rows
 ) -> np.ndarray:
     """Turn each block onto the one before, and pass from one to the other where they overlap.
 
-    `ties` says which sections have matches; only those can tell how two blocks lie. The first
-    of them stays where it was, as nearly as turning the whole stack allows.
+    The first section with matches stays where it was, as nearly as turning all of them allows.
     """
+    ties = np.isin(np.arange(blocks[-1].stop), np.append(matches["a"], matches["b"]))
     whole = solutions[0]
     for block, targets in zip(blocks[1:], solutions[1:], strict=True):
         earlier = whole[block.start :]
-        tied = ties[block.start : len(whole)]
-        tied = tied if tied.any() else ~tied
-        source, target = (own[: len(tied)][tied].reshape(-1, 2) for own in (targets, earlier))
+        tied, across = (
+            ties[block.start : len(whole)],
+            (matches["a"] < len(whole)) & (matches["b"] >= len(whole)),
+        )
+        across &= matches["b"] < block.stop
+        if tied.any() or not across.any():
+            shared = tied if tied.any() else ~tied
+            source, target = (own[: len(tied)][shared].reshape(-1, 2) for own in (targets, earlier))
+        else:  # all that they share is blank, but matches reach across it
+            places = [through(frame, own) for own in (*whole, *targets[len(earlier) :])]
+            target, source = placed(take(matches, across), places)
         targets = Polynomial.rigid(source, target)(targets.reshape(-1, 2)).reshape(targets.shape)
         share = np.linspace(0, 1, len(earlier) + 2)[1:-1, None, None] * tied[:, None, None]
         targets[: len(earlier)] = earlier * (1 - share) + targets[: len(earlier)] * share

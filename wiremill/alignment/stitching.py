@@ -1,19 +1,20 @@
 """Stitch one section: match its tiles, solve, and try again where that fell short."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
+from wiremill.alignment.brightness import even_out
+from wiremill.alignment.listing import Section
 from wiremill.alignment.matching import as_matches, match_tiles
-from wiremill.alignment.montage import Montage, solve_montage
+from wiremill.alignment.montage import solve_montage
 from wiremill.alignment.pairs import neighbours
-from wiremill.alignment.picture import Picture
-from wiremill.alignment.quality import assess
+from wiremill.alignment.picture import UNLIT, Picture, Window, compose
+from wiremill.alignment.quality import assess, texture
 from wiremill.alignment.settings import StitchSettings, max_shift
-from wiremill.alignment.tile_set import Section
 from wiremill.alignment.tiles import read_pixels
 from wiremill.alignment.transforms import Chain
 from wiremill.volumes.rows import Rows, concatenate, take
@@ -69,13 +70,14 @@ class Stitcher:
         return concatenate(found), thumbnails
 
     def solve(
-        self, matches: Rows, textures: np.ndarray | None, may_retry: bool
-    ) -> tuple[Montage, Rows, dict[str, Any]]:
-        """The montage, the matches that it rests on, and its quality."""
+        self, matches: Rows, thumbnails: Sequence[np.ndarray], may_retry: bool
+    ) -> tuple[list[Chain], Rows, dict[str, Any]]:
+        """The tiles' places, the matches that they rest on, and the montage's quality."""
+        textures = np.array(list(map(texture, thumbnails))) if thumbnails else None
         montage = solve_montage(self.places, matches, self.settings)
         quality = assess(self.section, montage, matches, textures, self.settings)
         if not (quality["problems"] and may_retry):
-            return montage, matches, quality | {"matched_again": False}
+            return montage.places, matches, quality | {"matched_again": False}
 
         # From where the first solve put them, at a finer scale, and twice as far.
         count, resin = len(self.places), quality["resin"]
@@ -91,7 +93,17 @@ class Stitcher:
         matches = concatenate([take(matches, kept), again])
         montage = solve_montage(self.places, matches, self.settings)
         quality = assess(self.section, montage, matches, textures, self.settings)
-        return montage, matches, quality | {"matched_again": True}
+        return montage.places, matches, quality | {"matched_again": True}
+
+    def light(self, solved: Section, thumbnails: Sequence[np.ndarray]) -> tuple[np.ndarray, Rows]:
+        """Each tile's lighting, and the section's thumbnail."""
+        both = zip(thumbnails, solved.tiles, strict=True)
+        pictures = [Picture.of_tile(pixels, tile.place, self.tile_factor) for pixels, tile in both]
+        lighting = np.tile(UNLIT, (len(pictures), 1))
+        lighting = even_out(pictures) if self.settings.even_brightness else lighting
+        window = Window.over(solved.extent, self.section_factor)
+        pixels = compose(zip(pictures, lighting, strict=True), window)
+        return lighting, {"pixels": pixels, "layout": np.array([*window.corner, window.step])}
 
     def _reader(self, places: list[Chain], factor: int) -> Callable[[int], Picture]:
         @lru_cache(maxsize=12)

@@ -48,9 +48,13 @@ class Stitched:
 def read_montage(output: Store, z: int, version: str = "") -> Stitched:
     """`version` tells the cache when the file may have changed."""
     record = read_record(output / MONTAGES, f"{z}.tiles.json")
-    tiles = [read_tile_spec(spec, {}) for spec in record["tileSpecs"]]
-    tiles = [replace(tile, url=to_url(tile.url)) for tile in tiles]
-    return Stitched(tiles, np.array(record["brightness"]))
+    return Stitched(list(map(stored_tile, record["tileSpecs"])), np.array(record["brightness"]))
+
+
+def stored_tile(spec: dict[str, Any]) -> Tile:
+    tile = read_tile_spec(spec, {})
+    channels = {name: to_url(url) for name, url in tile.channels.items()}
+    return replace(tile, url=to_url(tile.url), channels=channels)
 
 
 @lru_cache(maxsize=2)

@@ -69,7 +69,10 @@ def read_pixels(url: str, size: np.ndarray, factor: int = 1) -> np.ndarray:
     except (OSError, ValueError, SyntaxError) as error:
         raise WiremillError(f"the tile {Store(url)} is damaged: {summarise(error)}") from None
     if found != tuple(size):
-        raise WiremillError(f"the tile {Store(url)} has {found} pixels, not {tuple(size.tolist())}")
+        raise WiremillError(
+            f"the tile {Store(url)} has {found} pixels, not {tuple(size.tolist())}; "
+            "give each tile's own width and height in the list"
+        )
     pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
     if factor == 1:
         return pixels

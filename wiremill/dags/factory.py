@@ -20,10 +20,12 @@ def spec_dag(dag_id: str, description: str, keys: Sequence[str] = tuple(STAGES))
         dag_id,
         description=description,
         schedule=None,
-        params=form(stage_keys),
         default_args=RETRIES,
         tags=["wiremill"],
     ) as dag:
         stages = [stage for key in keys for stage in STAGES[key]]
         draw(stages, resolve, "wiremill.pipeline.stages:plan_resolved")
+    # Only now: a task takes a copy of the params that its DAG has, and Airflow then validates each
+    # copy many times over. With all of them, storing the DAG takes a minute.
+    dag.params.update(form(stage_keys))
     return dag

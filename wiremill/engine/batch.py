@@ -34,8 +34,8 @@ class Ticket:
     details: dict[str, Any]
     workers: int | None
 
-    def plan(self) -> Plan:
-        plan: Plan = pkgutil.resolve_name(self.planner)(self.spec)
+    def plan(self, opened: bool = True) -> Plan:
+        plan: Plan = pkgutil.resolve_name(self.planner)(self.spec, opened)
         return plan
 
     @property

@@ -182,7 +182,7 @@ class RunFolder:
         """Whether `stage` takes over from a recorded one with another input."""
         changed = entry["fingerprint"] not in (None, stage.fingerprint)
         ends = (layer.store.get("info") for layer in stage.layers())
-        return changed and entry["lineage"] == stage.lineage() and all(ends)
+        return changed and entry.get("lineage") == stage.lineage() and all(ends)
 
     def _maker(self, name: str) -> dict[str, Any] | None:
         for stage, entry in self.require()["stages"].items():

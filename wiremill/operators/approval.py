@@ -26,6 +26,8 @@ class Approve(HITLOperator):
             # The body is Markdown, and names come from users.
             plain = (re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", line) for line in lines[:_SHOWN])
             self.body = "\n".join(f"- {line}" for line in plain)
+            if len(lines) > _SHOWN:
+                self.body += f"\n- and {len(lines) - _SHOWN:,} more, which the JSON summary lists"
             run.tell("waiting", f"waits for approval: {lines[0]}", problems=lines[:_SHOWN])
             super().execute(context)
 

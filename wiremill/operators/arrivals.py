@@ -24,6 +24,6 @@ class AwaitSections(BaseSensorOperator):
         try:
             plan = make_plan(spec)
         except WiremillError as error:
-            self.log.info("Not yet: %s", error)
+            self.log.warning("Not yet: %s", error)
             return False
         return not Lease(plan.folder.leases, "").rivals() and not plan.is_done()

@@ -50,16 +50,17 @@ class OpenRun(WiremillOperator, SkipMixin):
         process = json.loads(os.environ.get("WIREMILL_SERVICE", "null"))
         owner = RunId(self.dag_id, context["run_id"]).owner
         run = Run(Ticket(self.planner, spec, owner, process, details, workers))
-        if foreign := [stage.name for stage in run.plan.stages if stage.name not in self.waves]:
+        plan = run.ticket.plan(opened=False)
+        if foreign := [stage.name for stage in plan.stages if stage.name not in self.waves]:
             raise WiremillError(f"the DAG {self.dag_id} cannot run {foreign[0]}; use reconstruct")
         run.cluster.runs()  # a faulty cluster file should stop the run before it changes anything
-        run.plan.open(run.lease)
+        plan.open(run.lease)
         context["ti"].xcom_push(TICKET_KEY, asdict(run.ticket))
 
-        tasks = {s.name: sum(w.count for w in s.waves()) for s in run.plan.stages if not is_done(s)}
-        plan = ", ".join(f"{name} ({count:,} tasks)" for name, count in tasks.items())
-        run.tell("started", f"started: {plan or 'everything is already done'}", plan=tasks)
-        used = {(name, wave.name) for name in tasks for wave in run.plan.stage(name).waves()}
+        tasks = {s.name: sum(w.count for w in s.waves()) for s in plan.stages if not is_done(s)}
+        listed = ", ".join(f"{name} ({count:,} tasks)" for name, count in tasks.items())
+        run.tell("started", f"started: {listed or 'everything is already done'}", plan=tasks)
+        used = {(name, wave.name) for name in tasks for wave in plan.stage(name).waves()}
         unused = [
             self.dag.get_task(task)
             for stage, waves in self.waves.items()

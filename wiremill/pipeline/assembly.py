@@ -2,9 +2,10 @@
 
 from collections.abc import Generator, Iterator, Mapping
 
+from wiremill.alignment.given_matches import GivenMatches
 from wiremill.alignment.inspection import AlignmentInspection, MontageInspection
-from wiremill.alignment.lens_stage import Lens
-from wiremill.alignment.montage_stage import GivenMatches, Montages
+from wiremill.alignment.lens_stage import Calibration, Lens
+from wiremill.alignment.montage_stage import Montages
 from wiremill.alignment.render_stage import Aligned, Stitched
 from wiremill.alignment.rough_stage import Earlier, RoughAlignment
 from wiremill.alignment.sections import LayerSections, TileSections
@@ -23,12 +24,15 @@ from wiremill.volumes.store import Store
 _LATER = {"on_failure", "render", "margin", "lens", "matches", "earlier", "sections"}
 
 
-def assembly_stages(spec: Spec, output: Store, feeds: Mapping[str, Feed]) -> Iterator[Stage]:
+def assembly_stages(
+    spec: Spec, output: Store, feeds: Mapping[str, Feed], opened: bool
+) -> Iterator[Stage]:
+    """Once the run has `opened` its folder, its tiles are those that it found then."""
     source: TileSections | LayerSections
     if spec.stitch:
         assert spec.inputs.resolution
         resolution = flip(spec.inputs.resolution)
-        source = yield from _stitch(spec, spec.stitch, output, resolution)
+        source = yield from _stitch(spec, spec.stitch, output, resolution, opened)
     else:
         source, resolution = LayerSections(feeds["image"]), feeds["image"].layer.resolution
     if spec.align:
@@ -36,25 +40,32 @@ def assembly_stages(spec: Spec, output: Store, feeds: Mapping[str, Feed]) -> Ite
 
 
 def _stitch(
-    spec: Spec, settings: StitchSettings, output: Store, resolution: Resolution
+    spec: Spec, settings: StitchSettings, output: Store, resolution: Resolution, opened: bool
 ) -> Generator[Stage, None, TileSections]:
     with blaming("inputs.tiles"):
         images = settings.render or bool(spec.align) or not settings.matches
-        tiles = TileSet.open(str(spec.inputs.tiles), images)
+        url = str(spec.inputs.tiles)
+        tiles = TileSet.saved(images, output) if opened else TileSet.read(url, images, output)
     lens = given = None
     if settings.lens:
         with blaming("stitch.lens"):
-            yield (fit := Lens(output, TileSet.open(settings.lens), settings.max_shift))
+            yield (fit := Lens(output, Calibration.open(settings.lens), settings.max_shift))
         lens = fit.table(LENS)
     if settings.matches:
         with blaming("stitch.matches"):
-            given = GivenMatches.open(settings.matches, tiles)
+            given = GivenMatches.open(settings.matches)
+            if not (opened or any(given.of(tiles.section(z)) for z in tiles.entries)):
+                raise WiremillError("none of them is between two of the listed tiles")
     yield (montages := Montages(output, tiles, lens, given, _own(settings)))
     if settings.on_failure != "mark":
         yield MontageInspection(output, montages.table(STITCHING), settings.on_failure == "ask")
 
-    usual = max_shift(settings, int(tiles.sections[0].tiles[0].size.min())) / 2
-    canvas = tiles.canvas(usual if settings.margin is None else settings.margin)
+    usual = max_shift(settings, min(tiles.first.size)) / 2
+    canvas = (
+        tiles.canvas(usual, True)
+        if settings.margin is None
+        else tiles.canvas(settings.margin, False)
+    )
     box = Box.from_xyz(spec.bbox) if spec.bbox else canvas
     source = TileSections(tiles, montages.table(MONTAGES), montages.lineage(), box, not spec.bbox)
     if not ((box & canvas).size and source.numbers()):

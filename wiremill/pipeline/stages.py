@@ -63,10 +63,10 @@ STAGES: dict[str, tuple[type[Stage], ...]] = {
 MAX_TASKS = 10**9
 
 
-def make_plan(spec: Spec) -> Plan:
-    """Reads only metadata, and costs the same for any size of volume."""
+def make_plan(spec: Spec, opened: bool = False) -> Plan:
+    """Reads only metadata. `opened`: the plan is that of a run which already has its folder."""
     output, feeds, stages = Store(spec.output), open_inputs(spec), list[Stage]()
-    for stage in _stages(spec, output, feeds, stages):
+    for stage in _stages(spec, output, feeds, stages, opened):
         if not (waves := stage.waves()):
             continue
         stages.append(stage)
@@ -82,17 +82,17 @@ def make_plan(spec: Spec) -> Plan:
     return Plan(RunFolder(output), tuple(stages), spec.resolved())
 
 
-def plan_resolved(keys: Mapping[str, Any]) -> Plan:
+def plan_resolved(keys: Mapping[str, Any], opened: bool = False) -> Plan:
     """The plan of a spec that `Spec.resolved` gave, as workers receive it."""
-    return make_plan(validate(Spec, keys, None))
+    return make_plan(validate(Spec, keys, None), opened)
 
 
 def _stages(
-    spec: Spec, output: Store, feeds: dict[str, Feed], earlier: list[Stage]
+    spec: Spec, output: Store, feeds: dict[str, Feed], earlier: list[Stage], opened: bool
 ) -> Iterator[Stage]:
     """Before the next stage is made, `feeds` gains each one's layers and `earlier` the stage."""
     if spec.stitch or spec.align:
-        yield from assembly_stages(spec, output, feeds)
+        yield from assembly_stages(spec, output, feeds, opened)
         if image := feeds.get("aligned") or feeds.get("stitched"):
             feeds["image"] = image
             check_covered(feeds, image)

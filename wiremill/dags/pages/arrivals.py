@@ -12,7 +12,7 @@ CONF = {"spec": "{{ params.spec }}"}
 
 with DAG(
     "arrivals",
-    description="Runs a spec whenever new sections have arrived, until none has for a week",
+    description="Runs a spec whenever new sections have arrived, until none has for a month",
     schedule=None,
     params={"spec": Param(None, SPEC, type=["null", "string"])},
     tags=["wiremill"],
@@ -21,8 +21,7 @@ with DAG(
         task_id="wait",
         mode="reschedule",
         poke_interval=20,
-        timeout=timedelta(days=7),
-        soft_fail=True,
+        timeout=timedelta(days=30),
     )
     stitch = TriggerDagRunOperator(
         task_id="stitch",
