@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
 
 .PHONY: install demo test lint bench docs
 
@@ -11,7 +11,7 @@ demo: $(VENV)/installed
 	$(BIN)/wiremill demo
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -25,12 +25,14 @@ bench: $(VENV)/installed-bench
 docs: $(VENV)/installed
 	$(BIN)/python docs/make_reference.py > docs/spec.md
 
-$(VENV)/installed: setup.cfg constraints.txt
+$(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("wiremill needs Python 3.11 or later: make PYTHON=...")'
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: setup.cfg constraints.txt | $(BIN)/python
 	$(PIP) --editable .
 	touch $@
 
-$(VENV)/installed-%: $(VENV)/installed
+$(VENV)/installed-%: setup.cfg constraints.txt | $(BIN)/python
 	$(PIP) --editable '.[$*]'
-	touch $@
+	touch $(VENV)/installed $@

@@ -47,9 +47,9 @@ def score(
 
 
 def starter() -> None:
-    score("starter", DEV / "image")
     score("starter-damaged", damaged())
     score("starter-4-orientations", DEV / "image", orientations=4)
+    score("starter", DEV / "image")
 
 
 def defects() -> None:

@@ -27,7 +27,7 @@ from wiremill.volumes.tables import read_parts, write_parquet
 
 def clefts(folder: Store, times: int) -> Plan:
     """A million specks of one to a few voxels, for each time."""
-    rng, shape = np.random.default_rng(0), (40, 512, 1024)
+    rng, shape = np.random.default_rng(0), (40, 512, 2220)
     specks = np.concatenate([rng.integers(0, 9, shape, np.uint8) == 0] * times, 1)
     specks[::3] = specks[:, ::3] = specks[..., ::3] = False
     specks = np.repeat(specks, 2, 0).view(np.uint8) * np.uint8(255)

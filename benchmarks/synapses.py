@@ -90,8 +90,9 @@ def vnc() -> dict[str, float]:
     inputs = {"image": volume["image"], "segmentation": stored("vnc-none", 0 * mask, resolution)}
     for fold, (seen, unseen) in enumerate(halves(Box.at((0, 0, 0), mask.shape), 512)):
         recipe = read_mapping(RECIPES / "clefts.yaml") | {"volumes": [volume | {"bbox": seen}]}
-        recipe |= {"resolution": [9.2, 9.2, 50], "patch": [64, 64, 6], "steps": 1500}
-        settings = {"model": train(f"vnc-{fold}", recipe), "orientations": 4}
+        recipe |= {"resolution": [9.2, 9.2, 50], "patch": [64, 64, 6], "steps": 900}
+        recipe |= {"start_from": "data/affinities.safetensors", "learning_rate": 0.001}
+        settings = {"model": train(f"vnc-{fold}", recipe), "orientations": 2}
         whole = run(f"vnc-{fold}", inputs=inputs, synapses=settings) / "cleft_probability"
         chosen = best_settings(Layer.open(to_url(whole)), Box.from_xyz(seen), centres[:, ::-1])
         print(chosen, file=sys.stderr)

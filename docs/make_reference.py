@@ -19,6 +19,8 @@ and `--set KEY=null` removes it. `wiremill schema` prints the JSON Schema, for e
 def table(model: type[Settings]) -> str:
     lines = ["| Key | Default | Meaning |", "|---|---|---|"]
     for key, field in dotted_keys(model).items():
+        if key.startswith("validation."):
+            continue
         inner = nested_model(field.annotation)
         meaning = field.description or (inner and inner.__doc__) or ""
         if field.is_required():
@@ -37,7 +39,7 @@ def page() -> str:
         "needs is\neither given under `inputs` or made by an earlier stage.",
         table(Spec),
         "## Training spec",
-        "`volumes` is a list.",
+        "`volumes` and `validation` are lists.",
         table(Recipe),
         "## Cluster file",
         "`groups` is a list.",

@@ -16,8 +16,14 @@ os.environ |= {
     "NO_GCE_CHECK": "true",
     "AWS_EC2_METADATA_DISABLED": "true",
     "COLUMNS": "200",
+    "OMP_NUM_THREADS": "1",  # tests run side by side
 }
 pytest.register_assert_rewrite("tests.helpers")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that both workers end together."""
+    items.sort(key=lambda item: item.path.parent.name != "service")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -6,8 +6,14 @@ import shlex
 from pathlib import Path
 
 import h5py
+import numpy as np
+import yaml
 
-from tests.helpers import cli
+from tests.helpers import invoke
+from wiremill.engine.settings import validate
+from wiremill.nets.recipe import Recipe
+from wiremill.simulation.tiles import cut_tiles, store_tiles
+from wiremill.volumes.store import Store, to_url
 
 ROOT = Path(__file__).parents[1]
 
@@ -16,22 +22,46 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
-def test_the_walk_from_images_to_a_connectome_and_fine_tuning(tissue, tmp_path):
+def follow(page, spec, folder):
+    """Write the page's first spec, with less training, and run its commands."""
+    if spec:
+        (folder / spec).write_text(blocks(page, "yaml")[0].replace("steps: 500", "steps: 2"))
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line)
+        assert program == "wiremill"
+        invoke(*arguments)
+
+
+def test_the_walk_from_images_to_a_connectome_and_beyond(tissue, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     with h5py.File(tmp_path / "stack.h5", "w") as file:
-        file["raw"], file["labels"] = tissue.image[:10, :64, :64], tissue.labels[:10, :64, :64]
-    for page, name in (("running.md", "spec.yaml"), ("training.md", "train.yaml")):
-        (tmp_path / name).write_text(blocks(page, "yaml")[0].replace("steps: 2000", "steps: 2"))
-        for line in "".join(blocks(page, "sh")).splitlines():
-            program, *arguments = shlex.split(line)
-            assert program == "wiremill"
-            cli(*arguments, cwd=tmp_path)
-    assert (tmp_path / "first/connectome.graphml").exists()
-
-
-def test_the_python_example():
-    (example,) = blocks("running.md", "python")
-    exec(example, names := {})
+        file["raw"], file["labels"] = tissue.image[8:18, :64, :64], tissue.labels[8:18, :64, :64]
+    specs = {
+        "running.md": "spec.yaml",
+        "training.md": "train.yaml",
+        "synapses.md": "",
+        "review.md": "",
+    }
+    for page, spec in specs.items():
+        follow(page, spec, tmp_path)
+    assert (tmp_path / "first/exports/pychunkedgraph/edges").exists()
+    exec("\n".join(blocks("running.md", "python")), names := {})
     assert (names["segmentation"] == 1).all()
+
+
+def test_the_walk_from_tiles(tissue, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    tiles = [tile for z in (0, 1) for tile in cut_tiles(tissue.image[z], z, 2, 0.3, 3, rng)]
+    store_tiles(tiles, Store(to_url(tmp_path)))
+    (tmp_path / "points.csv").write_text(f"x,y,z,tile\n1,2,0,{tiles[0].name}")
+    follow("alignment.md", "assemble.yaml", tmp_path)
+    assert (tmp_path / "assembled/exports/render/tilespecs/1.json").exists()
+
+
+def test_the_papers_recipe_is_valid():
+    own, papers = map(yaml.safe_load, blocks("training.md", "yaml"))
+    assert len(validate(Recipe, own | papers | {"start_from": None}, ROOT).heads) == 12
 
 
 def test_the_reference_is_current():
@@ -46,4 +76,6 @@ def test_links_lead_somewhere():
             assert linked.exists(), f"{page.name} links to {target}"
             if anchor:
                 titles = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-                assert anchor in [title.lower().replace(" ", "-") for title in titles]
+                assert anchor in [
+                    title.lower().replace(",", "").replace(" ", "-") for title in titles
+                ]

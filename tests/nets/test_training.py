@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -22,12 +23,6 @@ from wiremill.volumes.store import to_url
 SMALL = {"architecture": {"widths": [8, 8]}, "patch": [32, 32, 4]}
 VOLUME = {key: key for key in ("image", "labels", "clefts", "semantic")}
 VOLUME["synapses"] = "synapses.csv"
-pytestmark = pytest.mark.usefixtures("one_thread")
-
-
-@pytest.fixture
-def one_thread():
-    torch.set_num_threads(1)
 
 
 def recipe(sample, output, **keys):
@@ -196,3 +191,19 @@ def test_a_sign_net_learns_to_tell_pale_clefts_from_dark_ones(tissue, sample, tm
     found = rows(tmp_path / "run/synapses.parquet", "z", "y", "x", "inhibitory")
     right = [(row[3] < 0.5) == odd[tissue.clefts[row[:3]] - 1] for row in found]
     assert sum(right) >= 0.8 * len(right) > 3
+
+
+def test_fine_tuning_on_fly_tissue_beats_the_starter_there(data, tmp_path):
+    def layer(name, dtype):
+        with h5py.File(next(data.glob(f"boundary_maps/{name}*.h5"))) as file:
+            voxels = file["stack"][:].astype(dtype)
+        return make_layer(tmp_path / name, voxels, resolution=(10, 10, 10), chunk=(32, 128, 128))
+
+    volume = {"image": layer("train-image", "u1"), "labels": layer("train-gt", "u8")}
+    keys = {"volumes": [volume], "start_from": "starter", "patch": [48, 48, 12], "steps": 80}
+    invoke("train", write_spec(tmp_path / "s.json", output="tuned", learning_rate=0.001, **keys))
+    inputs, voi = {"image": layer("test-image", "u1"), "truth": layer("test-gt", "u8")}, []
+    for model in ("starter", str(tmp_path / "tuned")):
+        run(tmp_path / "run", inputs=inputs, affinities={"model": model}, segment={})
+        voi.append(json.loads((tmp_path / "run/scores.json").read_text())["voi"])
+    assert voi[1] < voi[0]

@@ -22,6 +22,8 @@ def slices(run: Overview) -> Iterator[dict[str, bytes]]:
     centre = np.add(run.box.start, run.box.stop) // 2
     for axis, shape in enumerate([(1, _WINDOW, _WINDOW), (_WINDOW // 4, 1, _WINDOW)]):
         box = Box.around(centre, shape) & run.box
+        if axis and box.shape[0] == 1:
+            return
         where = f"{'zy'[axis]} = {box.start[axis]}"
         stretch = max(round(run.main.resolution[0] / run.main.resolution[2]), 1) if axis else 1
         shown = _overlays(run, box, axis).items()
