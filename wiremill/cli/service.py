@@ -11,7 +11,7 @@ from pathlib import Path
 from wiremill.cli.display import err, out
 from wiremill.cli.monitor import Monitor
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.lease import Lease
+from wiremill.engine.lease import Lease, live_claims
 from wiremill.engine.plan import Plan, in_use
 from wiremill.errors import WiremillError
 from wiremill.service.client import Client, RunId
@@ -78,7 +78,7 @@ def _wait(client: Client, run: RunId) -> str | None:
 
 def cancel_run(output: str) -> None:
     folder = RunFolder(Store(to_url(output)))
-    claims = Lease(folder.leases, "").rivals()
+    claims = live_claims(folder.leases)
     if not claims:
         raise WiremillError(f"no run is writing {folder.store}")
     claim = claims[0]

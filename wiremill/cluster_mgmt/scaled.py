@@ -16,7 +16,7 @@ from wiremill.cluster_mgmt.accounts import Account, Accounts
 from wiremill.cluster_mgmt.cluster import Cluster, Demand
 from wiremill.cluster_mgmt.group import Group, Machine, ShortageError
 from wiremill.cluster_mgmt.settings import ClusterSettings, GroupSettings
-from wiremill.engine.lease import Lease, identify
+from wiremill.engine.lease import Lease, identify, live_claims
 from wiremill.engine.settings import read_mapping, validate
 from wiremill.engine.stage import Resource
 from wiremill.errors import WiremillError
@@ -149,7 +149,7 @@ class ScaledCluster(Cluster):
         """Record first, so that the watchdog can finish the job. One bad group stops no other."""
         accounts.settle(time.time())
         accounts.write(self.state)
-        busy, errors = {mark["machine"] for mark in Lease(self.state / "busy", "").rivals()}, []
+        busy, errors = {mark["machine"] for mark in live_claims(self.state / "busy")}, []
         for name in (name for name in self.groups if name in names):
             holders = accounts.holding(name)
             size = min(sum(account.wanted for account in holders), self.groups[name].max_machines)

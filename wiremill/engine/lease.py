@@ -113,3 +113,7 @@ class Lease:
         if claim["process"] and claim["process"][0] == socket.gethostname():
             return claim if is_running(claim["process"]) else None
         return claim if time.time() - claim["time"] < self.patience else None
+
+
+def live_claims(store: Store) -> list[dict[str, Any]]:
+    return Lease(store, owner="").rivals()

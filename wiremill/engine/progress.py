@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.lease import Lease
+from wiremill.engine.lease import live_claims
 from wiremill.engine.marks import Failure
 
 
@@ -37,7 +37,7 @@ def read_progress(folder: RunFolder) -> Progress:
     """Time left is measured for a wave under way, and estimated at the run's pace for the rest."""
     record = folder.require()
     state = record["state"]
-    if state == "running" and not Lease(folder.leases, "").rivals():
+    if state == "running" and not live_claims(folder.leases):
         state = (folder.record() or record)["state"].replace("running", "stopped")
 
     stages, spent, estimated = [], 1.0, 1.0

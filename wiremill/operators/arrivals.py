@@ -5,7 +5,7 @@ from pathlib import Path
 from airflow.sdk import BaseSensorOperator, Context
 from airflow.sdk.exceptions import AirflowFailException
 
-from wiremill.engine.lease import Lease
+from wiremill.engine.lease import live_claims
 from wiremill.errors import WiremillError
 from wiremill.pipeline.spec import load_spec
 from wiremill.pipeline.stages import make_plan
@@ -26,4 +26,4 @@ class AwaitSections(BaseSensorOperator):
         except WiremillError as error:
             self.log.warning("Not yet: %s", error)
             return False
-        return not Lease(plan.folder.leases, "").rivals() and not plan.is_done()
+        return not live_claims(plan.folder.leases) and not plan.is_done()

@@ -61,7 +61,7 @@ def scores(table: Rows) -> dict[str, float]:
         "voi_split": split,
         "voi_merge": merge,
         "voi": split + merge,
-        "segments": len(found),
+        "segments": int(np.count_nonzero(np.unique(table["segment"]))),
         "true_segments": len(true),
         "voxels": int(table["voxels"].sum()),
     }
