@@ -1,7 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --constraint constraints.txt
+
+# Tests compile only the modules that they import, and must keep them for their many processes.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint bench docs
 
@@ -34,5 +37,5 @@ $(VENV)/installed: setup.cfg constraints.txt | $(BIN)/python
 	touch $@
 
 $(VENV)/installed-%: setup.cfg constraints.txt | $(BIN)/python
-	$(PIP) --editable '.[$*]'
+	$(PIP) --no-compile --editable '.[$*]'
 	touch $(VENV)/installed $@
