@@ -1,6 +1,5 @@
 """How soon a killed worker's batch starts again: `python -m benchmarks.recovery`."""
 
-import re
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,14 +8,13 @@ import psutil
 
 from tests.helpers import cli, wait_for
 from tests.service.deployment import Deployment, kill_family
-from tests.service.job import Job
-from wiremill.service.client import RunId
+from tests.service.job import Job, started_run
 
 
 def measure(deployment: Deployment, job: Job) -> float:
     job.hang()
     output = cli("run", job.spec(), "--detach", env=deployment.remote).stdout
-    run = RunId("reconstruct", re.search(r"Run (\S+):", output)[1])
+    run = started_run(output)
     worker, batch = wait_for(lambda: deployment.stuck_batch(job), "the batch to hang", pause=1)
     kill_family(worker)
     killed = time.time()

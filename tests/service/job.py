@@ -1,9 +1,15 @@
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 
 from tests.helpers import contents, make_layer, run, smooth_affinities, write_spec
+from wiremill.service.client import RunId
+
+
+def started_run(printed):
+    return RunId.of(re.search(r"Run (\S+):", printed)[1])
 
 
 class Job:

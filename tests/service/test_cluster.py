@@ -13,8 +13,8 @@ import yaml
 
 from tests.helpers import cli, contents, done_marks, wait_for, write_spec
 from tests.service.deployment import COMPOSE, Deployment, interpolate, kill_family
+from tests.service.job import started_run
 from wiremill.cluster_mgmt.cluster import Demand
-from wiremill.service.client import RunId
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def deployment(tmp_path_factory):
 
 def submit(deployment, spec):
     output = cli("run", spec, "--detach", env=deployment.remote).stdout
-    return RunId("reconstruct", re.search(r"Run (\S+):", output)[1])
+    return started_run(output)
 
 
 def ended(deployment, run):
@@ -63,7 +63,8 @@ def test_two_runs_at_once_equal_the_local_engine(deployment, whole_spec, job, tm
     spec = write_spec(tmp_path / "whole.json", output="whole", **keys)
     assert "refused the login" in cli("run", spec, env=wrong, status=1).stderr
     output = cli("run", spec, env=deployment.remote).stdout
-    whole = RunId("reconstruct", re.search(r"Run (\S+):", output)[1])
+    whole = started_run(output)
+    assert (small.dag, whole.dag) == ("segmentation", "reconstruct")
     assert ended(deployment, small) == "success"
     assert (contents(tmp_path / "whole"), contents(job.output)) == (expected, job.expected)
     assert "Machine-hours used" in output

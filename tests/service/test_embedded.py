@@ -14,6 +14,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.helpers import WIREMILL, browser_page, cli, contents, wait_for, write_spec
+from tests.service.job import started_run
 from wiremill.nets.models import Model
 from wiremill.service.client import Client, RunId
 from wiremill.service.home import USER, Home
@@ -44,7 +45,7 @@ def test_both_engines_give_the_same_files_and_a_second_run_does_nothing(
 ):
     keys, expected = whole_spec
     spec = write_spec(tmp_path / "spec.json", output="run", **keys)
-    run = RunId("reconstruct", re.search(r"Run (\S+):", cli("run", spec).stdout)[1])
+    run = started_run(cli("run", spec).stdout)
     assert contents(tmp_path / "run") == expected
 
     def state(task):
@@ -150,13 +151,11 @@ def test_a_failed_task_prints_its_error_and_its_log(service, job):
 
 def test_detach_and_cancel(service, job):
     job.hang()
-    run = RunId(
-        "reconstruct", re.search(r"Run (\S+):", cli("run", job.spec(), "--detach").stdout)[1]
-    )
+    run = started_run(cli("run", job.spec(), "--detach").stdout)
     wait_for(lambda: job.is_done(2), "the first tasks")
     for engine in ("airflow", "local"):
         refusal = cli("run", job.spec(), f"--engine={engine}", status=1).stderr
-        assert f"is in use by the run reconstruct/{run.run}" in refusal
+        assert f"is in use by the run segmentation/{run.run}" in refusal
     cli("cancel", job.output)
     assert service.state(run) == "failed"
     assert "cancelled with `wiremill cancel`" in cli("status", job.output).stdout

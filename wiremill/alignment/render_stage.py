@@ -117,15 +117,13 @@ class Aligned(Rendering):
 
     def notes(self) -> list[str]:
         assert self.alignment
-        (low, high), cut, beyond = frame_of(self.box).domain, [], 0.0
+        (low, high), cut = frame_of(self.box).domain, {}
         for z, place in read_alignment(self.alignment.store.url, self.alignment.digest).items():
             points = place(place.grid(21)[::2])
             outside = np.maximum(low - points, points - high).max(1)
             if (outside > place.size.max() / 40).mean() > 0.05:
-                cut, beyond = [*cut, z], max(beyond, outside.max())
-        advice = f"{beyond:.0f} more of align.margin would keep them whole"
-        return (
-            [f"alignment moves part of these sections off the canvas: {spans(cut)}; {advice}"]
-            if cut
-            else []
-        )
+                cut[z] = outside.max()
+        if not cut:
+            return []
+        advice = f"{max(cut.values()):.0f} more of align.margin would keep them whole"
+        return [f"alignment moves part of these sections off the canvas: {spans([*cut])}; {advice}"]

@@ -150,7 +150,7 @@ class RoughAlignment(Stage):
 
         p, q = placed(matches, [places.get(n, frame) for n in range(span.stop)])
         pairs = pair_medians(matches, np.linalg.norm(p - q, axis=1))
-        rows = {}
+        rows: dict[int, dict[str, object]] = {}
         for n, (residual, problems) in zip(span, self._verdicts(span, pairs), strict=True):
             z, transform = self.numbers[n], transform_spec(places[n].steps[-1])
             rows[z] = {"z": z, "residual": residual, "problems": problems}

@@ -14,6 +14,7 @@ from wiremill.engine.folder import RunFolder
 from wiremill.engine.lease import Lease, live_claims
 from wiremill.engine.plan import Plan, in_use
 from wiremill.errors import WiremillError
+from wiremill.pipeline.dag_ids import smallest_dag
 from wiremill.service.client import Client, RunId
 from wiremill.service.embedded import embedded_service
 from wiremill.service.home import USER, Home, write_private
@@ -49,8 +50,8 @@ def run_through_airflow(plan: Plan, workers: int | None, detach: bool) -> None:
             raise WiremillError("--detach needs `wiremill up`, or WIREMILL_AIRFLOW_URL")
         if rivals := leases.rivals():
             raise in_use(plan.folder, rivals[0])
-        run = client.trigger("reconstruct", {**plan.spec, "workers": workers})
-        out.print(f"Run {run.run}: {run.link(client.url)}")
+        run = client.trigger(smallest_dag(plan), {**plan.spec, "workers": workers})
+        out.print(f"Run {run.owner}: {run.link(client.url)}")
         if detach:
             out.print(f"Follow it with: wiremill status {plan.folder.store}")
             return

@@ -2,4 +2,4 @@
 
 from wiremill.dags.factory import spec_dag
 
-dag = spec_dag("inference", "From images to affinities", ("affinities", "report"))
+dag = spec_dag("inference", "From images to affinities")

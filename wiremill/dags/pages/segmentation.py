@@ -2,4 +2,4 @@
 
 from wiremill.dags.factory import spec_dag
 
-dag = spec_dag("segmentation", "From affinities to segments", ("segment", "inputs.truth", "report"))
+dag = spec_dag("segmentation", "From affinities to segments")
