@@ -2,7 +2,8 @@
 
     python -m benchmarks.inference overlap|backends
 
-`backends` needs `pip install onnx onnxscript openvino`, and a C++ compiler for torch.compile.
+`backends` needs a C++ compiler for torch.compile, and `pip install --no-deps openvino`: its one
+other dependency reports usage to a remote host.
 """
 
 import io
@@ -89,9 +90,9 @@ def backends() -> None:
     }
 
     def seconds(net: Net) -> float:
-        start = time.perf_counter()
+        start = time.process_time()
         net(patch)
-        return time.perf_counter() - start
+        return time.process_time() - start
 
     first, *rounds = ([seconds(net) for net in nets.values()] for _ in range(6))
     for name, start, times in zip(nets, first, zip(*rounds, strict=True), strict=True):
