@@ -10,16 +10,19 @@ def job(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def whole_spec(sample, tmp_path_factory):
-    """The keys of a spec with every kind of stage, and what the local engine makes of it."""
-    folder = tmp_path_factory.mktemp("local")
-    keys = {
+def neuron_keys(sample):
+    return {
         "inputs": {"image": sample / "image", "truth": sample / "labels"},
         "bbox": [30, 20, 8, 126, 116, 20],
         "affinities": {},
         "segment": {"chunk_size": [48, 96, 12]},
-        "synapses": {},
         "report": False,
     }
+
+
+@pytest.fixture(scope="session")
+def whole_spec(neuron_keys, tmp_path_factory):
+    """The keys of a spec with every kind of stage, and what the local engine makes of it."""
+    folder, keys = tmp_path_factory.mktemp("local"), neuron_keys | {"synapses": {}}
     cli("run", write_spec(folder / "spec.json", output="run", **keys), "--engine=local")
     return keys, contents(folder / "run")

@@ -55,8 +55,10 @@ def test_health_checks_and_logins(deployment):
     assert httpx.get(f"{deployment.client.url}/api/v2/dags").status_code == 401
 
 
-def test_two_runs_at_once_equal_the_local_engine(deployment, whole_spec, job, tmp_path):
-    keys, expected = whole_spec
+def test_two_runs_at_once_equal_the_local_engine(deployment, neuron_keys, job, tmp_path):
+    keys = neuron_keys
+    cli("run", write_spec(tmp_path / "local.json", output="local", **keys), "--engine=local")
+    expected = contents(tmp_path / "local")
     assert not deployment.workers()
     small = submit(deployment, job.spec())
     wrong = deployment.remote | {"WIREMILL_AIRFLOW_PASSWORD": "guess"}

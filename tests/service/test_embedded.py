@@ -37,7 +37,8 @@ def service():
 
 
 def ended(service, run):
-    return wait_for(lambda: {service.state(run)} & {"success", "failed"}, "the run's end").pop()
+    states = {"success", "failed"}
+    return wait_for(lambda: {service.state(run)} & states, "the run's end", pause=1).pop()
 
 
 def test_both_engines_give_the_same_files_and_a_second_run_does_nothing(
@@ -191,6 +192,15 @@ def test_an_arriving_section_is_stitched_and_its_fault_waits_for_approval(servic
     assert asked["body"].startswith(r"- section 3\: it is blank")
     run = RunId("reconstruct", asked["task_instance"]["dag_run_id"])
     answer = f"{run.path}/taskInstances/montage_inspection.approve/-1/hitlDetails"
-    service.request("PATCH", answer, {"chosen_options": ["Approve"], "params_input": {}})
+
+    def approved():
+        """Airflow asks again if the answer comes before its scheduler has seen the task pause."""
+        question = service.request("GET", answer, allow=(404,))
+        if question and question.get("response_received") is False:
+            choice = {"chosen_options": ["Approve"], "params_input": {}}
+            service.request("PATCH", answer, choice, allow=(404, 409))
+        return service.state(run) != "running"
+
+    wait_for(approved, "the approved run's end", pause=2)
     assert (ended(service, run), ended(service, watch), state("again")) == ("success",) * 3
     service.request("PATCH", "/api/v2/dags/arrivals", {"is_paused": True})
