@@ -91,7 +91,7 @@ def test_deleted_results_are_made_again(finished, copy):
     output, keys = copy
     shutil.rmtree(output / "supervoxels/12_12_30")
     (output / "connectome.graphml").unlink()
-    assert stages_of(run(output, **keys)) == ["watershed", "synapses"]
+    assert stages_of(run(output, **keys)) == ["watershed", "connectome"]
     assert contents(output) == contents(finished[0])
 
 
@@ -108,11 +108,11 @@ def test_a_half_written_chunk_is_found_and_made_again_by_its_task_alone(finished
 
 def test_a_damaged_table_is_made_again(finished, copy):
     output, keys = copy
-    (output / "synapses.parquet").unlink()
-    (output / "clefts.parquet/0.parquet").write_bytes(b"")
+    shutil.rmtree(output / "synapses.parquet")
+    (output / "assignments.parquet/0.parquet").write_bytes(b"")
     with pytest.raises(WiremillError, match="run the spec again"):
         run(output, **keys)
-    assert stages_of(run(output, **keys)) == ["clefts", "synapses"]
+    assert stages_of(run(output, **keys)) == ["partners", "connectome"]
     assert contents(output) == contents(finished[0])
 
 
