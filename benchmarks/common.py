@@ -24,6 +24,7 @@ from wiremill.nets.recipe import Recipe
 from wiremill.pipeline.training import open_training
 from wiremill.volumes.box import Resolution, Triple
 from wiremill.volumes.importer import Kind, import_volume, store_array
+from wiremill.volumes.layer import Layer
 from wiremill.volumes.sources import Source
 from wiremill.volumes.store import Store, to_url
 
@@ -61,6 +62,11 @@ def run(name: str, **keys: Any) -> Path:
         [*WIREMILL, "run", spec, "--engine=local"], check=True, stdout=subprocess.DEVNULL
     )
     return WORK / name
+
+
+def read(path: Path) -> np.ndarray:
+    layer = Layer.open(to_url(path))
+    return layer.read(layer.bounds)
 
 
 def kasthuri(name: str, dataset: str) -> np.ndarray:

@@ -49,9 +49,12 @@ def main(kasthuri: Path) -> None:
     data = Store(to_url(HERE / "data"))
     for name in ("dev", "train"):
         with h5py.File(kasthuri / f"{name}.h5") as file:
-            labels = file["labels"][:]
-            store_array(file["raw"], data / name / "image", RESOLUTION, kind="image")
+            raw, labels = file["raw"][:], file["labels"][:]
+        store_array(raw, data / name / "image", RESOLUTION, kind="image")
         store_array(labels, data / name / "labels", RESOLUTION)
+    # At half the size but under the same voxel size, so that the defect net learns two scales.
+    halved = ndimage.zoom(ndimage.gaussian_filter(raw, (0, 0.8, 0.8)), (1, 0.5, 0.5), order=1)
+    store_array(halved, data / "train/halved", RESOLUTION, kind="image")
     classes = classify(labels)
     store_array(classes, data / "train/semantic", RESOLUTION)
     store_array(np.zeros_like(classes), data / "train/no_clefts", RESOLUTION)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from wiremill.alignment.pairs import neighbours
-from wiremill.alignment.picture import UNLIT, Picture, Window
+from wiremill.alignment.picture import UNLIT, Picture
 from wiremill.alignment.solver import Problem
+from wiremill.alignment.window import Window
 from wiremill.volumes.rows import Rows, concatenate
 
 # Shading within tiles makes every seam differ the same way. Offsets alone would add that up into

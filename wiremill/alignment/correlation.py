@@ -94,8 +94,28 @@ def _peak(block: np.ndarray, around: np.ndarray, area: int) -> tuple[float, floa
         or not 0 < min(x, y) <= max(x, y) < len(scores) - 1
     ):
         return None
-
-    def apex(before: float, top: float, after: float) -> float:
-        return (after - before) / max(2 * (2 * top - before - after), 1e-9)
-
     return x + apex(*scores[y, x - 1 : x + 2]), y + apex(*scores[y - 1 : y + 2, x]), scores[y, x]
+
+
+def apex(before: float, top: float, after: float) -> float:
+    """How far from the middle one of three values the top of their parabola is."""
+    return (after - before) / max(2 * (2 * top - before - after), 1e-9)
+
+
+def local_correlation(a: np.ndarray, b: np.ndarray, side: int) -> np.ndarray:
+    """Of two images of detail, around each pixel. NaN where they share too little tissue."""
+    shared = ((a != 0) & (b != 0)).astype(np.float32)
+    half = (side // 2 | 1,) * 2
+    both, first, second, share = (
+        cv2.blur(cv2.blur(values * shared, half), half) for values in (a * b, a * a, b * b, 1)
+    )
+    return np.where(share > 0.4, both / np.sqrt((first * second).clip(1e-12)), np.nan)
+
+
+def without_chatter(detail: np.ndarray, degrees: float) -> np.ndarray:
+    """Remove stripes that run at an angle from the x axis towards y, as a knife leaves them."""
+    across, down = fft.rfftfreq(detail.shape[1]), fft.fftfreq(len(detail))[:, None]
+    along = across * np.cos(np.radians(degrees)) + down * np.sin(np.radians(degrees))
+    width = 1.5 / min(detail.shape) + 0.05 * np.hypot(across, down)
+    kept = fft.irfft2(fft.rfft2(detail) * (1 - np.exp(-((along / width) ** 4))), detail.shape)
+    return np.asarray(kept * (detail != 0), np.float32)

@@ -1,4 +1,4 @@
-"""Masks that keep the nets from where rendering had no data."""
+"""Masks that keep the nets from where an aligned image cannot be trusted."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,19 +6,22 @@ from typing import ClassVar
 
 import numpy as np
 
+from wiremill.alignment.stored import DEFECT, SLIP, STEP
+from wiremill.alignment.window import coarsened, refined
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets.masked import read_mask
-from wiremill.volumes.box import Box, triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
-
-_COARSER = np.array([1, 2, 2])
+from wiremill.volumes.resample import read_nearest
 
 
 @dataclass(frozen=True)
 class Masks(Stage):
-    """The input mask is where the image is 0. A net bridges two masked sections; where three in a
-    row are masked, it could only guess, and the output mask is set. Given masks add to these."""
+    """The input mask is where the image is 0, and on slips and defects.
+
+    The output mask is on steps, and where three sections in a row are masked: a net bridges two,
+    but would then only guess. Given masks add to these.
+    """
 
     name = "masks"
     outputs = ("input_mask", "output_mask")
@@ -26,17 +29,17 @@ class Masks(Stage):
 
     image: Feed
     given: tuple[Feed | None, Feed | None]
+    misalignment: Feed | None
 
     @cached_property
     def grid(self) -> Grid:
-        box = self.image.box
-        bounds = Box(triple(box.start // _COARSER), triple(-(box.stop // -_COARSER)))
-        return Grid(bounds, (32, 512, 512))
+        return Grid(coarsened(self.image.box, 2), (32, 512, 512))
 
     def layers(self) -> list[Layer]:
-        z, y, x = (_COARSER * self.image.layer.resolution).tolist()
+        z, y, x = self.image.layer.resolution
         return [
-            Layer.new(self.output / name, self.grid, (z, y, x), "uint8") for name in self.outputs
+            Layer.new(self.output / name, self.grid, (z, 2 * y, 2 * x), "uint8")
+            for name in self.outputs
         ]
 
     def waves(self) -> list[Wave]:
@@ -44,15 +47,17 @@ class Masks(Stage):
 
     def mark(self, index: int) -> None:
         box, layer = self.grid.box(index), self.image.layer
-        wide = Box(triple(box.start * _COARSER), triple(box.stop * _COARSER)).grown(
-            (2, 0, 0), (2, 0, 0)
-        )
+        wide = refined(box, 2).grown((2, 0, 0), (2, 0, 0))
         inside = wide & self.image.box
         unseen, hidden = np.zeros((2, *wide.shape), bool)
         unseen[inside.within(wide)] = (layer.read(inside) == 0) | read_mask(
             self.given[0], inside, layer
         )
         hidden[inside.within(wide)] = read_mask(self.given[1], inside, layer)
+        if self.misalignment:
+            kinds = read_nearest(self.misalignment.layer, inside, layer.resolution)
+            unseen[inside.within(wide)] |= (kinds == SLIP) | (kinds == DEFECT)
+            hidden[inside.within(wide)] |= kinds == STEP
         unseen, hidden = (
             m[:, ::2, ::2] | m[:, 1::2, ::2] | m[:, ::2, 1::2] | m[:, 1::2, 1::2]
             for m in (unseen, hidden)

@@ -8,8 +8,9 @@ import cv2
 import numpy as np
 
 from wiremill.alignment.correlation import Search, match_blocks
-from wiremill.alignment.picture import Picture, Window
+from wiremill.alignment.picture import Picture
 from wiremill.alignment.transforms import Polynomial, monomials, rotation
+from wiremill.alignment.window import Window
 from wiremill.volumes.rows import Rows
 
 Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # points in the frames of a and of b, and weights

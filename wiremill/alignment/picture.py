@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -11,37 +11,12 @@ import cv2
 import numpy as np
 
 from wiremill.alignment.transforms import Chain
+from wiremill.alignment.window import CELL, Map, Window
 
-Map = Callable[[np.ndarray], np.ndarray]
 UNLIT = np.array([1.0, 0, 0, 0])  # a gain, an offset, and the offset's rise across x and y
-_CELL = 32  # maps are worked out this many pixels apart, and interpolated between
 _COARSE = 256  # about how many pixels a side the map of a tile's padding has
 _BLACK = 4  # JPEG leaves up to this in padding
 cv2.setNumThreads(1)  # tasks run side by side
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """`shape` rows and columns of pixels, `step` apart from `corner` on."""
-
-    corner: np.ndarray
-    shape: tuple[int, int]
-    step: float = 1
-
-    @classmethod
-    def over(cls, extent: np.ndarray, step: float) -> Self:
-        corner = np.ceil(extent[0])
-        width, height = np.maximum((extent[1] - corner) // step + 1, 1).astype(int).tolist()
-        return cls(corner, (height, width), step)
-
-    def points(self, pixels: np.ndarray) -> np.ndarray:
-        return np.asarray(self.corner + self.step * pixels)
-
-    def lattice(self, through: Map | None = None) -> np.ndarray:
-        """The (row, column, 2) places of every 32nd pixel, as `through` maps them."""
-        counts = np.add(self.shape, 2 * _CELL - 2) // _CELL
-        points = self.points(np.indices(tuple(counts))[::-1].reshape(2, -1).T * _CELL)
-        return (through(points) if through else points).reshape(*counts, 2)
 
 
 class _Part(NamedTuple):
@@ -113,21 +88,32 @@ class Picture:
             self._halved.append(replace(self, pixels=pixels, factor=2 * self.factor, _halved=[]))
         return self._halved[0].reduced(step)
 
-    def _part(self, window: Window, lattice: np.ndarray) -> _Part | None:
+    def _part(
+        self, window: Window, lattice: np.ndarray, bend: np.ndarray | None = None
+    ) -> _Part | None:
         corner, (across, down) = self.place.domain[0], self.place.size.tolist()
         own = (self.place.inverse(lattice.reshape(-1, 2)) - corner).reshape(lattice.shape)
-        cell = 2 * _CELL * window.step * np.linalg.norm(self.place.back.matrix, 2)
+        cell = 2 * CELL * window.step * np.linalg.norm(self.place.back.matrix, 2)
         near = np.nonzero(((own > -cell) & (own < self.place.size + cell)).all(2))
         if not len(near[0]):
             return None
         spans = [(int(at.min()), int(at.max()) + 1) for at in near]
         ends = zip(spans, window.shape, strict=True)
-        where = tuple(slice(a * _CELL, min((b - 1) * _CELL + 1, n)) for (a, b), n in ends)
+        where = tuple(slice(a * CELL, min((b - 1) * CELL + 1, n)) for (a, b), n in ends)
         height, width = (span.stop - span.start for span in where)
         if min(height, width) < 1:
             return None
         coarse = own[tuple(slice(*span) for span in spans)].astype(np.float32)
         x, y = (_spread(coarse[..., axis], (width, height)) for axis in (0, 1))
+        if bend is not None:
+            own = bend - np.array([where[1].start, where[0].start], np.float32)
+            covered = cv2.inRange(own, (0, 0), (width - 1, height - 1))  # type: ignore[call-overload]
+            left, top, columns, rows = cv2.boundingRect(covered)
+            if not rows:
+                return None
+            where = np.s_[top : top + rows, left : left + columns]
+            x, y = (_sampled(along, *cv2.split(own[where] + 0.5)) for along in (x, y))
+            x[covered[where] == 0] = -1
         inside, clear = np.minimum(np.minimum(x, across - x), np.minimum(y, down - y)), None
         if self.clearance is not None:
             rows, columns = self.clearance.shape
@@ -140,16 +126,21 @@ class Picture:
 
 
 def compose(
-    pictures: Iterable[tuple[Picture, np.ndarray]], window: Window, through: Map | None = None
+    pictures: Iterable[tuple[Picture, np.ndarray]],
+    window: Window,
+    through: Map | None = None,
+    bend: np.ndarray | None = None,
 ) -> np.ndarray:
     """Pictures, each under its lighting as in `UNLIT`, as one. NaN is where there is none.
 
     Where they overlap, the one in which a pixel lies deepest prevails, with a narrow blend.
+    With `bend`, the result has that array's pixels, and it gives each one's x and y in the window.
     """
-    lattice, (total, weights) = window.lattice(through), np.zeros((2, *window.shape), np.float32)
+    shape = window.shape if bend is None else bend.shape[:2]
+    lattice, (total, weights) = window.lattice(through), np.zeros((2, *shape), np.float32)
     interpolation = cv2.INTER_CUBIC if window.step == 1 else cv2.INTER_LINEAR
     for picture, lighting in pictures:
-        if part := picture._part(window, lattice):
+        if part := picture._part(window, lattice, bend):
             values, depth = picture.reduced(window.step)._values(part, interpolation), part.inside
             if part.clear is not None:
                 depth = np.minimum(
@@ -164,9 +155,15 @@ def compose(
     return np.divide(total, weights, out=np.full_like(total, np.nan), where=weights > 0)
 
 
+def without_black(pixels: np.ndarray) -> np.ndarray:
+    """As float32, with NaN where the image is 0 over more than a dark speck."""
+    black = cv2.morphologyEx((pixels == 0).view(np.uint8), cv2.MORPH_OPEN, np.ones((9, 9)))
+    return np.where(black, np.nan, pixels.astype(np.float32))
+
+
 def _spread(lattice: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     flags, edge = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
-    return np.asarray(cv2.warpAffine(lattice, np.eye(2, 3) / _CELL, size, None, flags, edge))
+    return np.asarray(cv2.warpAffine(lattice, np.eye(2, 3) / CELL, size, None, flags, edge))
 
 
 def _sampled(

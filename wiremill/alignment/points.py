@@ -5,53 +5,72 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wiremill.alignment.placement import Fields, Placement
+from wiremill.alignment.settings import PITCH
 from wiremill.alignment.stored import (
     ALIGNMENT,
+    FIELD,
     MONTAGES,
     STITCHING,
     read_alignment,
     read_montage,
     read_record,
 )
-from wiremill.alignment.tiles import Tile
+from wiremill.alignment.transforms import Chain
+from wiremill.alignment.window import Map
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.volumes.sheets import Row
 
 
+class Mapping:
+    """The transforms of a finished run."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._store, stages = folder.store, folder.require()["stages"]
+        self._stitched, self._aligned = folder.has(MONTAGES), folder.has(ALIGNMENT)
+        if not (self._stitched or self._aligned):
+            raise WiremillError(f"{folder.store} has no finished `stitch` or `align`")
+        self._version = " ".join(str(entry["fingerprint"]) for entry in stages.values())
+        self._url, self._fields = (folder.store / ALIGNMENT).url, None
+        if self._aligned:
+            self._numbers = set(read_alignment(self._url, self._version))
+        else:
+            self._numbers = {own["z"] for own in read_record(self._store, STITCHING)["sections"]}
+        # A field that an earlier spec has left is no part of `aligned`.
+        if "aligned" in stages and stages["aligned"]["facts"]["field"]:
+            layer = folder.feed(FIELD, "align").layer
+            self._fields = Fields(layer, PITCH * folder.facts(FIELD)["factor"])
+
+    def section(self, z: int) -> Map:
+        if z not in self._numbers:
+            raise WiremillError(f"the run has no section {z}")
+        if not self._aligned:
+            return np.array
+        return Placement.read(self._url, self._version, z, self._fields)
+
+    def tile(self, z: int, name: str) -> Chain:
+        """Into its section. The name is its id, or the end of its path."""
+        if not self._stitched:
+            raise WiremillError("it names a tile, but the run has none")
+        ending = "/" + name.replace("\\", "/").removeprefix("./").lstrip("/")
+        tiles = read_montage(self._store, z, self._version).tiles
+        found = [tile for tile in tiles if tile.id == name or tile.url.endswith(ending)]
+        if len(found) != 1:
+            raise WiremillError(f"section {z} has {len(found)} tiles named {name}")
+        return found[0].place
+
+
 def transform_points(folder: RunFolder, rows: Sequence[Row]) -> np.ndarray:
     """x, y, z for each row. One that names a `tile` is in that tile's pixels."""
-    stitched, aligned = folder.has(MONTAGES), folder.has(ALIGNMENT)
-    if not (stitched or aligned):
-        raise WiremillError(f"{folder.store} has no finished `stitch` or `align`")
-    version = folder.require()["started"]
+    mapping, by_place = Mapping(folder), defaultdict(list)
     points = np.array([[row.number("x"), row.number("y"), row.whole("z")] for row in rows])
-    by_place = defaultdict(list)
     for number, row in enumerate(rows):
         by_place[row.whole("z"), row.cells.get("tile", "")].append(number)
-
-    listed = (
-        {own["z"] for own in read_record(folder.store, STITCHING)["sections"]} if stitched else ()
-    )
-    sections = read_alignment((folder.store / ALIGNMENT).url, version) if aligned else None
     for (z, name), own in sorted(by_place.items()):
-        row = rows[own[0]]
-        if name and not stitched:
-            raise row.error("it names a tile, but the run has none")
-        if z not in (listed if sections is None else sections):
-            raise row.error(f"the run has no section {z}")
-        if name:
-            tile = _named(read_montage(folder.store, z, version).tiles, name, row)
-            points[own, :2] = tile.place(points[own, :2])
-        if sections:
-            points[own, :2] = sections[z](points[own, :2])
+        try:
+            section, places = mapping.section(z), points[own, :2]
+            points[own, :2] = section(mapping.tile(z, name)(places) if name else places)
+        except WiremillError as error:
+            raise rows[own[0]].error(str(error)) from None
     return points.reshape(-1, 3)
-
-
-def _named(tiles: Sequence[Tile], name: str, row: Row) -> Tile:
-    """By its id, or by the end of its path."""
-    ending = "/" + name.replace("\\", "/").removeprefix("./").lstrip("/")
-    found = [tile for tile in tiles if tile.id == name or tile.url.endswith(ending)]
-    if len(found) != 1:
-        raise row.error(f"section {tiles[0].z} has {len(found)} tiles named {name}")
-    return found[0]

@@ -1,26 +1,35 @@
 """Write sections as layers, resampled once from their source."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from wiremill.alignment.inspection import spans
 from wiremill.alignment.sections import LayerSections, TileSections, frame_of
-from wiremill.alignment.stored import STITCHING, read_alignment, read_record
-from wiremill.engine.stage import Stage, Table, Wave
+from wiremill.alignment.stored import DEFECTS, ROUGH, STITCHING, read_alignment, read_record
+from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
+
+if TYPE_CHECKING:
+    from wiremill.alignment.placement import Fields
 
 _STORAGE_SIDE = 512  # chunks are one section deep, so they are wider than other layers'
 
 
 @dataclass(frozen=True)
 class Rendering(Stage):
-    """0 is where there are no data: in unsigned layers, a pixel that has any is at least 1."""
+    """0 is where there are no data: in unsigned layers, a pixel that has any is at least 1.
+
+    `box` and `resolution` are the layer's own, whose pixels are `factor` of the source's.
+    """
 
     slots: ClassVar = {"render": "cpu"}
 
@@ -28,16 +37,20 @@ class Rendering(Stage):
     alignment: Table | None
     box: Box
     resolution: Resolution
+    factor: int = 1
 
     @cached_property
     def grid(self) -> Grid:
-        side = 4096 if self.source.depth == 1 else 1024
+        side = max((4096 if self.source.depth == 1 else 1024) // self.factor, _STORAGE_SIDE)
         return Grid(self.box, (self.source.depth, side, side))
+
+    def channels(self) -> dict[str, str]:
+        return self.source.channels()
 
     def layers(self) -> list[Layer]:
         layers = []
-        for channel, dtype in self.source.channels().items():
-            store = self.output / "_".join(filter(None, (self.name, channel)))
+        for channel, dtype in self.channels().items():
+            store = self.output / "_".join(filter(None, (self.outputs[0], channel)))
             layer = Layer.new(store, self.grid, self.resolution, dtype)
             flat = Grid(self.box, (1, _STORAGE_SIDE, _STORAGE_SIDE))
             layers.append(replace(layer, grid=flat) if self.source.depth == 1 else layer)
@@ -47,29 +60,38 @@ class Rendering(Stage):
         return tuple(Store.holding(layer.store.url)[1] for layer in self.layers())
 
     def waves(self) -> list[Wave]:
-        per_voxel = 10 + 40 / self.source.depth
-        return [Wave.over("render", self.grid, self.render, per_voxel, 60 * len(self.layers()))]
+        per_voxel = (10 + 80 / self.grid.chunk[0]) * self.factor**2
+        return [Wave.over("render", self.grid, self.render, per_voxel, 100 * len(self.layers()))]
 
     def render(self, index: int) -> None:
-        from wiremill.alignment.picture import Window, compose
-
         box = self.grid.box(index)
-        window = Window(np.array(box.start[:0:-1], float), box.shape[1:])
-        places = (
-            read_alignment(self.alignment.store.url, self.alignment.digest)
-            if self.alignment
-            else {}
-        )
-        numbers = range(box.start[0], box.stop[0])
-        back = {z: places.get(z, frame_of(box)).inverse for z in numbers}
-        lattices = {z: window.lattice(back[z]) for z in numbers}
-        extents = {z: np.stack([own.min((0, 1)), own.max((0, 1))]) for z, own in lattices.items()}
-        for channel, layer in zip(self.source.channels(), self.layers(), strict=True):
+        for channel, layer in zip(self.channels(), self.layers(), strict=True):
             voxels = np.empty(box.shape, layer.dtype)
-            each = zip(voxels, self.source.pictures(extents, channel), back.values(), strict=True)
-            for plane, pictures, through in each:
-                plane[:] = _stored(compose(pictures, window, through), voxels.dtype)
+            for plane, pixels in zip(voxels, self.sections(box, channel), strict=True):
+                plane[:] = _stored(pixels, voxels.dtype)
             layer.write(box, voxels)
+
+    def fields(self) -> tuple[Fields | None, float]:
+        """The fine alignment, and the most that it moves anything."""
+        return None, 0
+
+    def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:
+        """The sections of `box`, with NaN where there are no data."""
+        from wiremill.alignment.picture import compose
+        from wiremill.alignment.placement import Placement
+
+        views, extents, (fields, reach) = [], {}, self.fields()
+        for z in range(box.start[0], box.stop[0]):
+            place = Placement(z, frame_of(self.source.box), np.zeros((0, 4)), None)
+            if self.alignment:
+                stored = self.alignment.store.url, self.alignment.digest
+                place = Placement.read(*stored, z, fields)
+            window, bend = place.bend(box, self.factor, reach)
+            lattice = window.lattice(place.rough.inverse)
+            extents[z] = np.stack([lattice.min((0, 1)), lattice.max((0, 1))])
+            views.append((window, place.rough.inverse, bend))
+        for pictures, view in zip(self.source.pictures(extents, channel), views, strict=True):
+            yield compose(pictures, *view)
 
 
 def _stored(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -111,9 +133,51 @@ class Stitched(Rendering):
         ]
 
 
+class Rough(Rendering):
+    """The first channel after rough alignment, at the scale that fine alignment works on."""
+
+    name = "rough"
+    outputs = (ROUGH,)
+
+    def channels(self) -> dict[str, str]:
+        return {"": self.source.channels()[""]}
+
+
+class GivenDefects(Rendering):
+    """A user's mask, brought onto `Rough`."""
+
+    name = "given_defects"
+    outputs = (DEFECTS,)
+
+    def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:
+        return (np.where(own > 64, 255, np.nan) for own in super().sections(box, channel))
+
+
+@dataclass(frozen=True)
 class Aligned(Rendering):
+    """`composite` is how many sections away a pixel without data may take its value from."""
+
     name = "aligned"
     outputs = ("aligned",)
+
+    field: Feed | None = None
+    reach: float = 0
+    composite: int = 0
+
+    def fields(self) -> tuple[Fields | None, float]:
+        from wiremill.alignment.placement import Fields
+
+        return self.field and Fields.beside(self.field.layer, self.resolution[2]), self.reach
+
+    def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:
+        for z, pixels in enumerate(super().sections(box, channel), box.start[0]):
+            for other in sorted(
+                range(z - self.composite, z + self.composite + 1), key=lambda n: abs(n - z - 0.1)
+            )[1:]:
+                beside = Box.at((other, *box.start[1:]), (1, *box.shape[1:]))
+                if beside in self.box and np.isnan(pixels).any():
+                    pixels = np.where(np.isnan(pixels), *super().sections(beside, channel), pixels)
+            yield pixels
 
     def notes(self) -> list[str]:
         assert self.alignment

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from wiremill.alignment.crack_points import CrackPoints
 from wiremill.alignment.inspection import problems_in
 from wiremill.alignment.render_json import transform_spec
 from wiremill.alignment.sections import LayerSections, TileSections, frame_of
@@ -18,6 +19,7 @@ from wiremill.alignment.stored import ALIGNMENT, read_alignment, read_record, wr
 from wiremill.alignment.transforms import Chain
 from wiremill.engine.stage import Stage, Wave
 from wiremill.errors import WiremillError
+from wiremill.volumes.box import Resolution
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.rows import Rows, components, concatenate, take
 from wiremill.volumes.store import Store
@@ -68,6 +70,8 @@ class RoughAlignment(Stage):
     source: TileSections | LayerSections
     earlier: Earlier | None
     settings: AlignSettings
+    cracks: CrackPoints | None
+    resolution: Resolution
 
     @cached_property
     def numbers(self) -> list[int]:
@@ -139,13 +143,16 @@ class RoughAlignment(Stage):
         self.scratch.put_arrays(f"solve/{index}", {"targets": targets})
 
     def fuse(self, index: int) -> None:
+        from wiremill.alignment.drift import slant
         from wiremill.alignment.solver import pair_medians, placed
         from wiremill.alignment.stack import fuse, through
 
         span, frame = range(self.blocks[0].start, self.blocks[-1].stop), frame_of(self.source.box)
         matches, names = self._matches(span), (f"solve/{n}" for n in range(len(self.blocks)))
         solutions = [self.scratch.get_arrays(name)["targets"] for name in names]
-        targets = solutions[0] if self.earlier else fuse(frame, self.blocks, solutions, matches)
+        slope, targets = slant(self.resolution), solutions[0]
+        if not self.earlier:
+            targets = fuse(frame, self.blocks, solutions, matches, slope)
         places = dict(zip(span, (through(frame, own) for own in targets), strict=True))
 
         p, q = placed(matches, [places.get(n, frame) for n in range(span.stop)])
@@ -155,6 +162,10 @@ class RoughAlignment(Stage):
             z, transform = self.numbers[n], transform_spec(places[n].steps[-1])
             rows[z] = {"z": z, "residual": residual, "problems": problems}
             rows[z] |= {"digest": self.source.stamp(z), "transform": transform}
+        if self.cracks:
+            by_z = {self.numbers[n]: place for n, place in places.items()}
+            by_z |= self.earlier.held() if self.earlier else {}
+            rows = {z: row | {"pairs": self.cracks.placed(z, by_z)} for z, row in rows.items()}
         rows |= self.earlier.rows() if self.earlier else {}
         record = {"domain": frame.domain.tolist(), "sections": [rows[z] for z in self.numbers]}
         write_record(self.output, ALIGNMENT, record)

@@ -15,7 +15,8 @@ from wiremill.alignment.tiles import read_pixels
 from wiremill.alignment.transforms import Chain, pixel_domain
 from wiremill.engine.stage import Feed, Table
 from wiremill.errors import WiremillError
-from wiremill.volumes.box import Box, triple
+from wiremill.volumes.box import Box, Resolution, triple
+from wiremill.volumes.resample import read_nearest
 from wiremill.volumes.store import Store
 
 if TYPE_CHECKING:
@@ -107,27 +108,45 @@ class LayerSections:
 
     def pictures(self, extents: dict[int, np.ndarray], channel: str) -> Iterator[Iterator[Lit]]:
         """Sections that lie alike are read at once, as they share storage chunks."""
-        from wiremill.alignment.picture import UNLIT, Picture
+        from wiremill.alignment.picture import UNLIT, Picture, without_black
 
         boxes = {z: self._box(z, z + 1, extent) for z, extent in extents.items()}
         corners = np.vstack(list(extents.values()))
         whole = self._box(min(extents), max(extents) + 1, corners)
         together = 0 < whole.size <= 3 * sum(box.size for box in boxes.values())
-        slab = self.image.layer.read(whole) if together else None
+        slab = self._read(whole) if together else None
         for box in boxes.values():
             if not box.size:
                 yield iter(())
                 continue
-            pixels = (self.image.layer.read(box) if slab is None else slab[box.within(whole)])[0]
+            pixels = (self._read(box) if slab is None else slab[box.within(whole)])[0]
             if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
                 raise WiremillError(
                     f"{self.image.layer.store} holds NaN or infinite values in {box}"
                 )
-            blank = pixels.min() == pixels.max() == 0
-            yield iter(
-                [] if blank else [(Picture(pixels.astype(np.float32), frame_of(box)), UNLIT)]
-            )
+            yield iter([(Picture(without_black(pixels), frame_of(box)), UNLIT)])
+
+    def _read(self, box: Box) -> np.ndarray:
+        return self.image.layer.read(box)
 
     def _box(self, first: int, last: int, points: np.ndarray) -> Box:
-        low, high = np.floor(points.min(0))[::-1] - 4, np.ceil(points.max(0))[::-1] + 5
+        low, high = np.floor(points.min(0))[::-1] - 12, np.ceil(points.max(0))[::-1] + 13
         return Box(triple([first, *low]), triple([last, *high])) & self.box
+
+
+@dataclass(frozen=True)
+class MaskSections(LayerSections):
+    """A mask at any voxel size, as pictures of 1 and 255 on the voxels of `box`."""
+
+    covered: Box
+    resolution: Resolution
+
+    @property
+    def box(self) -> Box:
+        return self.covered
+
+    def channels(self) -> dict[str, str]:
+        return {"": "uint8"}
+
+    def _read(self, box: Box) -> np.ndarray:
+        return np.where(read_nearest(self.image.layer, box, self.resolution), 255, 1).astype("u1")

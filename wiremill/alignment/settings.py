@@ -4,8 +4,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from wiremill.engine.settings import Length, Location, Settings
+from wiremill.engine.settings import Length, Location, Settings, Size
+from wiremill.nets.models import STARTER, ModelName
+from wiremill.nets.settings import InferenceSettings
 
+PITCH = 2  # pixels of the layer `rough` between the points of the field
 Policy = Literal["mark", "stop", "ask"]
 Margin = Annotated[int, Field(ge=0)]
 
@@ -43,15 +46,61 @@ class StitchSettings(Settings):
     """Room around the stage's extent. By default, half of `max_shift`."""
 
 
-class AlignSettings(Settings):
-    """Rough alignment of sections, on thumbnails."""
+class FieldSettings(Settings):
+    """Fine alignment. It works on the layer `rough`, and its lengths are in that layer's pixels."""
 
+    methods: Annotated[tuple[Literal["blocks", "net", "refine"], ...], Field(min_length=1)] = (
+        "blocks",
+        "refine",
+    )
+    """Which of block matching, the net and gradient refinement to use. They run in that order."""
+    model: ModelName = STARTER
+    """The net: `starter`, or the path or URL of a model for the task `aligner`."""
+    max_shift: Annotated[int, Field(ge=8, le=512)] = 128
+    """How far rough alignment may have left the two sides of a fold or a crack."""
+    stiffness: Length = 1
+    """How much tissue resists deforming."""
+    votes: Annotated[int, Field(ge=1, le=5)] = 5
+    """How many of the nearest aligned sections vote on each block."""
+    chatter: float | None = None
+    """The angle of knife chatter, in degrees from x towards y. Matching then ignores such stripes."""
+    patch_size: Size = (640, 640, 64)
+    """The most that one task aligns. Patches overlap by a quarter, and are blended."""
+
+    @model_validator(mode="after")
+    def _roomy(self) -> Self:
+        if (
+            min(self.patch_size[:2]) < 128
+            or self.patch_size[2] < 8
+            or any(n % 16 for n in self.patch_size[:2])
+        ):
+            raise ValueError("patch_size must be at least [128, 128, 8], in multiples of 16 pixels")
+        return self
+
+
+class DefectSettings(InferenceSettings):
+    """Detection of folds, cracks and resin, unless `inputs.defects` is given."""
+
+
+class AlignSettings(Settings):
+    """Rough alignment of sections on thumbnails, and then fine alignment across their defects."""
+
+    fine: bool = True
+    """`false` leaves it at rough alignment."""
+    pixel: Length = 20
+    """In nm: fine alignment halves the image until its pixels are at least this large."""
+    detect: bool = True
+    """`false` looks for no defects; the field then tears only where there are no data."""
+    defects: DefectSettings = DefectSettings()
+    field: FieldSettings = FieldSettings()
+    composite: Annotated[int, Field(ge=0, le=16)] = 0
+    """Complete partial sections from the nearest with data, up to this many sections away."""
     model: Literal["rigid", "affine", "spline"] = "spline"
-    """How freely a section can move. The spline has 5 x 5 control points."""
+    """How freely rough alignment can move a section. The spline has 5 x 5 control points."""
     distance: Annotated[int, Field(ge=1, le=10)] = 3
     """Each section is matched with this many of the next, not counting absent and blank ones."""
     stiffness: Length = 0.01
-    """How much sections resist deforming."""
+    """How much sections resist deforming in rough alignment."""
     block: Annotated[int, Field(ge=8)] = 128
     """Sections that are solved together. Blocks overlap by a quarter, and are fused."""
     margin: Margin = 0
@@ -59,7 +108,7 @@ class AlignSettings(Settings):
     on_failure: Policy = "mark"
     """Report a section that matches no other and go on; stop; or wait for approval."""
     earlier: Location | None = None
-    """Another run's `alignment.json`. Sections outside `sections` stay as they are there."""
+    """The `alignment.json` in another run's folder. Sections outside `sections` stay as they are there."""
     sections: tuple[int, int] | None = None
     """`[z0, z1]`: with `earlier`, the sections to align anew. `z1` is outside."""
 

@@ -9,11 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from wiremill.alignment.drift import drift
 from wiremill.alignment.montage import turn_about
-from wiremill.alignment.picture import Map
 from wiremill.alignment.settings import AlignSettings
 from wiremill.alignment.solver import ADRIFT, HELD, Problem, placed
-from wiremill.alignment.transforms import Chain, Polynomial, Spline, monomials
+from wiremill.alignment.transforms import Chain, Polynomial, Spline, monomials, rotation
+from wiremill.alignment.window import Map
 from wiremill.volumes.rows import Rows, take
 
 CONTROLS = 5  # along each side
@@ -95,7 +96,11 @@ def _chained(
 
 
 def fuse(
-    frame: Chain, blocks: Sequence[range], solutions: Sequence[np.ndarray], matches: Rows
+    frame: Chain,
+    blocks: Sequence[range],
+    solutions: Sequence[np.ndarray],
+    matches: Rows,
+    slope: float,
 ) -> np.ndarray:
     """Turn each block onto the one before, and pass from one to the other where they overlap.
 
@@ -120,5 +125,30 @@ def fuse(
         share = np.linspace(0, 1, len(earlier) + 2)[1:-1, None, None] * tied[:, None, None]
         targets[: len(earlier)] = earlier * (1 - share) + targets[: len(earlier)] * share
         whole = np.concatenate([whole[: block.start], targets])
+    whole = _steadied(whole, frame.grid(CONTROLS), ties.astype(float), slope)
     back = Polynomial.rigid(whole[ties.argmax()], frame.grid(CONTROLS))
     return back(whole.reshape(-1, 2)).reshape(whole.shape)
+
+
+def _steadied(
+    targets: np.ndarray, controls: np.ndarray, ties: np.ndarray, slope: float
+) -> np.ndarray:
+    """Without drift. Shifts, turns and bends scatter by different amounts, so each has its own."""
+    middle, radius = controls.mean(0), controls.std(0).max()
+    rigid = [Polynomial.rigid(controls, own) for own in targets]
+    places = np.stack([own(controls) for own in rigid])
+    bends = targets - places
+    if np.abs(bends).max() > 1e-6:
+        # Bends are compared where they lie in the aligned frame, however their sections are turned.
+        onto = [Spline.through(own, np.eye(len(controls))) for own in places]
+        aligned = np.stack([to(controls) @ own for to, own in zip(onto, bends, strict=True)])
+        back = Spline.through(controls, np.eye(len(controls)))
+        drifts = zip(targets, drift(aligned, ties, slope), strict=True)
+        targets = np.stack([own - back(own) @ drifted for own, drifted in drifts])
+    angles = np.array([np.arctan2(*own.matrix[::-1, 0]) for own in rigid])
+    turns = drift(angles * radius, ties, slope / 2) / radius
+    shifts = drift(places.mean(1) - middle, ties, slope)
+    steps = zip(targets, turns, shifts, strict=True)
+    return np.stack(
+        [(own - shift - middle) @ rotation(turn) + middle for own, turn, shift in steps]
+    )

@@ -12,11 +12,12 @@ from wiremill.alignment.listing import Section
 from wiremill.alignment.matching import as_matches, match_tiles
 from wiremill.alignment.montage import solve_montage
 from wiremill.alignment.pairs import neighbours
-from wiremill.alignment.picture import UNLIT, Picture, Window, compose
+from wiremill.alignment.picture import UNLIT, Picture, compose
 from wiremill.alignment.quality import assess, texture
 from wiremill.alignment.settings import StitchSettings, max_shift
 from wiremill.alignment.tiles import read_pixels
 from wiremill.alignment.transforms import Chain
+from wiremill.alignment.window import Window
 from wiremill.volumes.rows import Rows, concatenate, take
 
 THUMBNAIL = 1024  # a section's thumbnail has at most twice as many pixels a side

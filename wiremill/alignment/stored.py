@@ -14,6 +14,9 @@ from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.volumes.store import Store, to_url
 
 FORMAT_VERSION = 1
+SLIP, STEP, DEFECT = 1, 2, 3  # the values of the layer of misalignment
+ROUGH, DEFECTS, FIELD = "rough", "defects", "field"
+MISALIGNMENT, RESIDUALS = "misalignment", "residuals.parquet"
 MONTAGES, STITCHING, ALIGNMENT, LENS = "montages", "stitching.json", "alignment.json", "lens.json"
 
 
@@ -70,3 +73,10 @@ def read_alignment(url: str, version: str = "") -> dict[int, Chain]:
         }
     except (LookupError, TypeError, ValueError):
         raise DamagedFileError(url, "is not an alignment") from None
+
+
+@lru_cache(maxsize=2)
+def read_pairs(url: str, version: str = "") -> dict[int, np.ndarray]:
+    """The crack points of the sections that have any, as rows of x, y, x, y in the rough frame."""
+    sections = read_record(*Store.holding(url))["sections"]
+    return {own["z"]: np.array(own["pairs"]) for own in sections if own.get("pairs")}

@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Sequence
 
-from wiremill.alignment.points import transform_points
 from wiremill.alignment.stored import MONTAGES
 from wiremill.cli.display import out, print_table
 from wiremill.engine.folder import RunFolder
@@ -137,6 +136,8 @@ def print_paths(paths: Sequence[Sequence[int]], as_json: bool) -> None:
 
 
 def print_points(output: str, points: str) -> None:
+    from wiremill.alignment.points import transform_points
+
     moved = transform_points(
         RunFolder.at(to_url(output)), read_sheet(to_url(points), ("x", "y", "z"))
     )

@@ -1,21 +1,33 @@
 """The shape of a net, and the presets."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from wiremill.engine.settings import Count, Settings
+from wiremill.engine.settings import Count, Settings, Size
 
 _PAPER = {"flat_levels": 0, "blocks": "full", "norm": "instance", "head": (5,)}
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"widths": (16, 16, 32, 32)},
     "medium": {"widths": (16, 32, 64, 96)},
+    "flat": {"widths": (8, 16, 16, 32, 32, 32), "flat_levels": 6},
+    "macrina-defects": {"widths": (16, 32, 64, 128, 256), "flat_levels": 5, "head": (3,)},
     # Macrina et al. give no widths for the affinity net: these are from Lee et al. 2017.
     "macrina-affinities": _PAPER | {"widths": (28, 36, 48, 64, 80)},
     "macrina-semantic": _PAPER | {"widths": (32, 64, 128, 256, 512), "head": (5, 1)},
     "macrina-clefts": _PAPER | {"widths": (32, 40, 80)},
     "macrina-partners": _PAPER | {"widths": (16, 20, 40)},
 }
+FLOODING_PRESETS: dict[str, dict[str, Any]] = {
+    "small": {},
+    "januszewski": {"features": 32, "modules": 8, "stride": 1, "field_of_view": (33, 33, 17)},
+}
+
+
+def _named(value: Any, presets: dict[str, dict[str, Any]]) -> Any:
+    if isinstance(value, str) and value not in presets:
+        raise ValueError(f"{value!r} is none of the presets {', '.join(presets)}")
+    return presets[value] if isinstance(value, str) else value
 
 
 class Architecture(Settings):
@@ -35,9 +47,7 @@ class Architecture(Settings):
     @model_validator(mode="before")
     @classmethod
     def _preset(cls, value: Any) -> Any:
-        if isinstance(value, str) and value not in PRESETS:
-            raise ValueError(f"{value!r} is none of the presets {', '.join(PRESETS)}")
-        return PRESETS[value] if isinstance(value, str) else value
+        return _named(value, PRESETS)
 
     @property
     def unit(self) -> int:
@@ -46,3 +56,27 @@ class Architecture(Settings):
     def check_patch(self, patch: tuple[int, int, int]) -> None:
         if patch[0] % self.unit or patch[1] % self.unit:
             raise ValueError(f"a patch's x and y must be multiples of {self.unit} for this net")
+
+
+class Flooding(Settings):
+    """The recurrent part of a flood-filling net: `small`, `januszewski`, or these keys."""
+
+    features: Count = 16
+    """Feature maps."""
+    modules: Count = 4
+    """Residual modules, each of two convolutions."""
+    stride: Literal[1, 2] = 2
+    """2 runs the modules on every other pixel, at a quarter of the cost."""
+    field_of_view: Size = (40, 40, 11)
+    """What it sees at once. It moves by a quarter of this."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _preset(cls, value: Any) -> Any:
+        return _named(value, FLOODING_PRESETS)
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if min(self.field_of_view) < 3 or any(n % self.stride for n in self.field_of_view[:2]):
+            raise ValueError("field_of_view must be 3 or more, and in x and y a multiple of stride")
+        return self

@@ -5,6 +5,7 @@ depend on the box that it was computed in.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -39,6 +40,18 @@ class Patches:
     @property
     def shape(self) -> Triple:
         return triple(self._axis(axis)[1] for axis in range(3))
+
+    def __len__(self) -> int:
+        return math.prod(self._axis(axis)[3] for axis in range(3))
+
+    def box(self, index: int) -> Box:
+        """Patches are numbered in C order."""
+        firsts, sides, strides, counts = np.transpose([self._axis(axis) for axis in range(3)])
+        return Box.at(firsts + strides * np.unravel_index(index, counts), sides)
+
+    def index(self, patch: Box) -> int:
+        firsts, _, strides, counts = np.transpose([self._axis(axis) for axis in range(3)])
+        return int(np.ravel_multi_index(tuple((patch.start - firsts) // strides), counts))
 
     def _starts(self, box: Box, axis: int) -> range:
         first, side, stride, count = self._axis(axis)

@@ -12,3 +12,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device.type == "cpu" and bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+
+
+def working_dtype(device: torch.device, precision: str) -> torch.dtype:
+    return torch.bfloat16 if precision == "auto" and has_fast_bfloat16(device) else torch.float32

@@ -3,7 +3,7 @@
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.nets import targets
+from wiremill.nets import damaged, seeded, targets
 from wiremill.nets.augment import Augmentation, draw_cut, vary_contrast
 from wiremill.nets.contrast import normalise
 from wiremill.nets.recipe import NEEDS, Recipe, Volume
@@ -32,6 +32,7 @@ class Examples:
     def __init__(self, volume: Volume, recipe: Recipe, resolution: Resolution) -> None:
         self.recipe, self.patch, task = recipe, flip(recipe.patch), recipe.task
         keys = ("image", *NEEDS[task], "mask", *([MYELIN] if MYELIN in recipe.heads else []))
+        keys += ("defects",) if task == "defects" else ()
         urls = {key: getattr(volume, key) for key in keys if key != "synapses"}
         layers = {key: Layer.open(url) for key, url in urls.items() if url}
         self.name = layers["image"].store
@@ -66,12 +67,24 @@ class Examples:
         if self.recipe.task in ATTENDING:
             arrays["clefts"] = _cleft_at(arrays["clefts"], synapse, box)
         truth = dict(zip(arrays, cut.truth(*arrays.values()), strict=True))
+        pixels, task = (
+            cut.image(read_mirrored(self.layers["image"], box, self.bounds)),
+            self.recipe.task,
+        )
+        if task == "aligner":
+            return damaged.pairs(pixels, rng)
+        if task == "defects" and "defects" not in truth:
+            pixels, truth["defects"] = damaged.sections(pixels, rng)
+            truth["mask"] = np.ones(pixels.shape, bool)
+        inputs = [vary_contrast(normalise(pixels), rng) if augment.contrast else normalise(pixels)]
+        if task == "ffn":
+            view = flip(self.recipe.flooding.field_of_view)
+            truth["seeds"] = seeded.choose_seeds(truth["labels"] * truth["mask"], view, rng)
         target, weight = self._lesson(truth, synapse)
         if not weight.any():
             return None
-        image = normalise(cut.image(read_mirrored(self.layers["image"], box, self.bounds)))
-        inputs = [vary_contrast(image, rng) if augment.contrast else image]
-        inputs += [truth["clefts"]] if self.recipe.task in ATTENDING else []
+        inputs += [truth["seeds"]] if task == "ffn" else []
+        inputs += [truth["clefts"]] if task in ATTENDING else []
         return np.stack(inputs, dtype="f4"), targets.soften(target, self.recipe.loss.margin), weight
 
     def _lesson(self, truth: dict[str, np.ndarray], synapse: Synapse) -> targets.Lesson:
@@ -92,7 +105,11 @@ class Examples:
             case "partners":
                 sides = [truth["labels"] == synapse[key] for key in ("pre_id", "post_id")]
                 return targets.masks(sides, known & truth["clefts"].any())
-            case "signs":
+            case "defects":
+                return targets.masks([truth["defects"] == kind for kind in (1, 2, 3)], known)
+            case "ffn":
+                return seeded.objects(truth["labels"], truth["seeds"], known)
+            case _:
                 cleft = truth["clefts"]
                 weight = cleft * (cleft.size / max(cleft.sum(), 1))
                 return targets.masks([cleft & bool(synapse["inhibitory"])], weight)

@@ -12,8 +12,8 @@ from pydantic import AfterValidator, ValidationInfo, model_validator
 
 from wiremill.engine.settings import Settings, Size, VoxelSize, locate, validate
 from wiremill.errors import WiremillError
-from wiremill.nets.architecture import Architecture
-from wiremill.nets.tasks import HEADS, MYELIN, Task, count_inputs
+from wiremill.nets.architecture import Architecture, Flooding
+from wiremill.nets.tasks import HEADS, MYELIN, RECURRENT, Task, count_inputs
 from wiremill.volumes.store import Store
 
 FORMAT_VERSION = 1
@@ -39,6 +39,8 @@ class Card(Settings):
     patch: Size
     steps: int
     credit: str = ""
+    flooding: Flooding | None = None
+    encoded: bool = False  # whether a flood-filling net sees the image through a U-Net
 
     @property
     def channels(self) -> int:
@@ -48,6 +50,8 @@ class Card(Settings):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.architecture.check_patch(self.patch)
+        if (self.task == "ffn") != bool(self.flooding):
+            raise ValueError("the key flooding goes with the task ffn")
         if self.heads[: len(HEADS[self.task])] != HEADS[self.task]:
             raise ValueError(f"a net for {self.task} must first give {', '.join(HEADS[self.task])}")
         return self
@@ -131,6 +135,9 @@ def _check_weights(weights: dict[str, np.ndarray], card: Card, url: str) -> None
     expected = {"stem.weight": (widths[0], inputs), "head.weight": (outputs, widths[0])}
     for level, width in enumerate(widths):
         expected[f"down.{level}.last.0.weight"] = (width, width)
+    if card.task in RECURRENT:
+        width = card.flooding.features if card.flooding else widths[-1]
+        expected = {"head.weight": (card.flooding.stride**2 if card.flooding else 2, width)}
     for name, shape in expected.items():
         if name not in weights or weights[name].shape[:2] != shape:
             raise WiremillError(

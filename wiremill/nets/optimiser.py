@@ -7,8 +7,6 @@ from typing import Any
 
 import torch
 
-from wiremill.nets.unet import UNet
-
 
 def _matrix(kernel: torch.Tensor) -> torch.Tensor:
     """A view of a channels-last kernel as a row per output, as torch's Muon takes only matrices."""
@@ -16,8 +14,8 @@ def _matrix(kernel: torch.Tensor) -> torch.Tensor:
 
 
 class Optimiser:
-    def __init__(self, net: UNet) -> None:
-        named = dict(net.named_parameters())
+    def __init__(self, net: torch.nn.Module) -> None:
+        named = {name: own for name, own in net.named_parameters() if own.requires_grad}
         inner = [n for n, p in named.items() if p.ndim > 1 and not n.startswith(("stem", "head"))]
         self._net, self._kernels = net, [named.pop(name) for name in inner]
         self._matrices = [_matrix(kernel.detach()).requires_grad_() for kernel in self._kernels]

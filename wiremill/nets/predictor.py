@@ -1,29 +1,41 @@
 """One of wiremill's models, loaded and ready to predict."""
 
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 import torch
+from torch import nn
 
-from wiremill.nets.device import best_device, has_fast_bfloat16
+from wiremill.errors import WiremillError
+from wiremill.nets.device import best_device, working_dtype
 from wiremill.nets.models import Model, Precision
 from wiremill.nets.tasks import count_inputs
 from wiremill.nets.unet import UNet
+from wiremill.volumes.store import Store
+
+Net = TypeVar("Net", bound=nn.Module)
+
+
+def load_weights(net: Net, model: Model) -> Net:
+    # Tasks run side by side, and one thread keeps sums in one order on any number of cores.
+    torch.set_num_threads(1)
+    try:
+        net.load_state_dict({name: torch.tensor(array) for name, array in model.weights().items()})
+    except RuntimeError:
+        raise WiremillError(f"the weights in {Store(model.file.url)} do not fit its card") from None
+    return net.eval()
 
 
 class Predictor:
     """From (channel, z, y, x) inputs to probabilities, without those that only serve training."""
 
     def __init__(self, model: Model, precision: Precision) -> None:
-        # Tasks run side by side, and one thread keeps sums in one order on any number of cores.
-        torch.set_num_threads(1)
         self.device, card = best_device(), model.card
-        fast = precision == "auto" and has_fast_bfloat16(self.device)
-        self.dtype = torch.bfloat16 if fast else torch.float32
-        weights = {name: torch.tensor(array) for name, array in model.weights().items()}
-        weights |= {name: weights[name][: card.channels] for name in ("head.weight", "head.bias")}
-        net = UNet(card.architecture, count_inputs(card.task), card.channels)
-        net.load_state_dict(weights)
+        self.dtype = working_dtype(self.device, precision)
+        net = load_weights(UNet(card.architecture, count_inputs(card.task), len(card.heads)), model)
+        for name, values in list(net.head.named_parameters()):
+            setattr(net.head, name, nn.Parameter(values[: card.channels]))
         net.fold_norms()
         self.net = net.to(self.device, self.dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 

@@ -1,6 +1,6 @@
 """The training spec."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -14,7 +14,7 @@ from wiremill.engine.settings import (
     VoxelSize,
     three,
 )
-from wiremill.nets.architecture import Architecture
+from wiremill.nets.architecture import Architecture, Flooding
 from wiremill.nets.augment import Augmentation
 from wiremill.nets.models import ModelName, Precision
 from wiremill.nets.tasks import HEADS, MYELIN, Task
@@ -25,6 +25,15 @@ NEEDS: dict[Task, tuple[str, ...]] = {
     "clefts": ("clefts",),
     "partners": ("labels", "clefts", "synapses"),
     "signs": ("clefts", "synapses"),
+    "defects": (),
+    "aligner": (),
+    "ffn": ("labels",),
+}
+# The 2D nets take the sections of a patch as a batch.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "defects": {"architecture": "flat", "patch": (160, 160, 3)},
+    "aligner": {"architecture": {"widths": (32,) * 5}, "patch": (128, 128, 5)},
+    "ffn": {"patch": (80, 80, 14)},
 }
 Distance = Annotated[int, Field(ge=0)]
 Offset = Annotated[tuple[Distance, Distance, Distance], BeforeValidator(three)]
@@ -45,6 +54,8 @@ class Volume(Settings):
     """A layer that is 0 outside synaptic clefts. Without it, they are drawn around `synapses`."""
     synapses: Location | None = None
     """A CSV file of `x,y,z` in voxels, `pre_id`, `post_id`, and for signs `inhibitory` (0 or 1)."""
+    defects: Location | None = None
+    """A layer of 1 fold, 2 crack, 3 resin. Without it the image is taken as clean, and damaged."""
     cremi: Location | None = None
     """A CREMI file. It gives those of image, labels, clefts, synapses and mask that are not set."""
     mask: Location | None = None
@@ -91,10 +102,11 @@ class Recipe(Settings):
     start_from: ModelName | None = None
     """A model to fine-tune: `starter`, a path or a URL. It may be for another task."""
     architecture: Architecture = Architecture()
+    flooding: Flooding = Flooding()
     resolution: VoxelSize | None = None
     """The model's voxel size, to which volumes are resampled. By default, the first volume's."""
     patch: Size = (96, 96, 12)
-    """The size of a training example."""
+    """The size of a training example. The tasks defects, aligner and ffn have their own default."""
     batch_size: Count = 1
     """Examples in a step, for each process."""
     steps: Count = 10_000
@@ -118,8 +130,20 @@ class Recipe(Settings):
         myelin = (MYELIN,) if any(volume.myelin for volume in self.volumes) else ()
         return (*HEADS[self.task], *myelin, *(str(list(far)) for far in self.loss.long_range))
 
+    @model_validator(mode="before")
+    @classmethod
+    def _by_task(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict):
+            return keys
+        usual = dict(_DEFAULTS.get(str(keys.get("task")), {}))
+        if keys.get("start_from"):
+            usual.pop("architecture", None)
+        return usual | keys
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.task == "aligner" and (self.patch[2] < 2 or any(n % 16 for n in self.patch[:2])):
+            raise ValueError("an aligner's patch needs two sections, and sides divisible by 16")
         if self.start_from and self.architecture != Architecture():
             raise ValueError("give start_from or architecture, not both")
         if not self.start_from:

@@ -15,6 +15,7 @@ from wiremill.nets.tasks import Task
 from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
 
 _OVERLAP = (4, 24, 24)
+_FLAT_OVERLAP = (0, 64, 64)  # a defect can be wide, and lies in one section
 _SIDE = 256  # wider patches waste less on overlap
 
 
@@ -45,7 +46,8 @@ class Runner:
                 model.card.architecture.check_patch(flip(patch))
             except ValueError as error:
                 raise WiremillError(f"patch_size: {error}") from None
-        usual = triple(min(part, side // 3) for part, side in zip(_OVERLAP, patch, strict=True))
+        most = _FLAT_OVERLAP if task == "defects" else _OVERLAP
+        usual = triple(min(part, side // 3) for part, side in zip(most, patch, strict=True))
         overlap = flip(settings.overlap) if settings.overlap else usual
         if any(2 * part > side for part, side in zip(overlap, patch, strict=True)):
             raise WiremillError(f"overlap must be at most half of the patch, {list(flip(patch))}")

@@ -2,7 +2,8 @@
 
 from typing import Literal
 
-Task = Literal["affinities", "semantic", "clefts", "partners", "signs"]
+Task = Literal["affinities", "semantic", "clefts", "partners", "signs", "defects", "aligner", "ffn"]
+
 # The outputs that every net of a task starts with. Auxiliary ones may follow.
 HEADS: dict[Task, tuple[str, ...]] = {
     "affinities": ("x", "y", "z"),
@@ -10,10 +11,15 @@ HEADS: dict[Task, tuple[str, ...]] = {
     "clefts": ("cleft",),
     "partners": ("pre", "post"),
     "signs": ("inhibitory",),
+    "defects": ("fold", "crack", "resin"),
+    "aligner": ("source", "target"),
+    "ffn": ("object",),
 }
 MYELIN = "myelin"
 # These see one cleft's mask beside the image.
 ATTENDING: tuple[Task, ...] = ("partners", "signs")
+# These are not U-Nets.
+RECURRENT: tuple[Task, ...] = ("aligner", "ffn")
 
 
 def count_inputs(task: Task) -> int:

@@ -8,17 +8,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
-from torch.nn import functional
 
 from wiremill.errors import WiremillError
 from wiremill.nets.augment import Augmentation
 from wiremill.nets.checkpoint import Checkpoint
 from wiremill.nets.device import has_fast_bfloat16
 from wiremill.nets.examples import Example, Examples
+from wiremill.nets.lessons import Judged, lesson_for
 from wiremill.nets.models import Card, Model, save_model
 from wiremill.nets.optimiser import Optimiser
 from wiremill.nets.recipe import Recipe, Volume
-from wiremill.nets.tasks import count_inputs
+from wiremill.nets.tasks import RECURRENT, count_inputs
 from wiremill.nets.team import Team
 from wiremill.nets.unet import UNet
 from wiremill.volumes.box import flip
@@ -56,9 +56,10 @@ class Training:
         self.checkpoint = Checkpoint(recipe.output, fingerprint)
 
         torch.manual_seed(recipe.seed)
-        self.net = UNet(self.card.architecture, count_inputs(recipe.task), len(self.card.heads))
+        self.lesson = lesson_for(self.card)
+        self.net = self.lesson.net
         if start:
-            _inherit(self.net, self.card.heads, start)
+            _inherit(self.net, self.card, start)
         self.net.to(self.team.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
         self.optimiser = Optimiser(self.net)
         self.losses, self.validation = list[float](), dict[int, float]()
@@ -66,7 +67,7 @@ class Training:
             self.net.load_state_dict(state["net"])
             self.optimiser.restore(state["optimiser"])
             self.losses, self.validation = state["losses"].tolist(), state["validation"]
-        self.shared = self.team.share(self.net)
+        self.shared = self.team.share(self.lesson)
 
     @property
     def step(self) -> int:
@@ -107,6 +108,7 @@ class Training:
     def _learn(self) -> float:
         recipe, progress = self.recipe, (self.step + 1) / (self.recipe.steps + 1)
         rate = min(progress / _WARM_UP, 1, (1 - progress) / 0.7)
+        self.lesson.train()
         self.net.train(progress < 1 - _FIXED_NORMS)
         first = self.team.rank * recipe.batch_size
         examples = [self._draw(slot) for slot in range(first, first + recipe.batch_size)]
@@ -123,31 +125,30 @@ class Training:
         volume = self.volumes[rng.choice(len(odds), p=odds / odds.sum())]
         return volume.draw(self.recipe.augment, rng)
 
-    def _loss(
-        self, net: torch.nn.Module, examples: Sequence[Example]
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """The logits and the loss."""
+    def _loss(self, lesson: torch.nn.Module, examples: Sequence[Example]) -> Judged:
         device = self.team.device
         parts = (np.stack(part, dtype=np.float32) for part in zip(*examples, strict=True))
-        inputs, target, weight = (torch.from_numpy(part).to(device) for part in parts)
         mixed = self.recipe.precision == "auto" and has_fast_bfloat16(device)
         with torch.autocast(device.type, torch.bfloat16, mixed):
-            logits = net(inputs.contiguous(memory_format=torch.channels_last_3d))
-        logits = logits.to(torch.float32, memory_format=torch.contiguous_format)
-        return logits, functional.binary_cross_entropy_with_logits(logits, target, weight)
+            return lesson(*(torch.from_numpy(part).to(device) for part in parts))
 
     @torch.no_grad()
     def _predict(self, example: Example) -> tuple[np.ndarray, float]:
-        logits, loss = self._loss(self.net.eval(), [example])
-        return logits[0].sigmoid().cpu().numpy(), loss.item()
+        answer, loss = self._loss(self.lesson.eval(), [example])
+        return answer[0].cpu().numpy(), loss.item()
 
     def _validate(self) -> float:
         return float(np.mean([self._predict(probe)[1] for probe in self.probes]))
 
 
 def _starting_model(recipe: Recipe) -> Model | None:
-    name = recipe.start_from
-    return Model.open(name, recipe.task, strict=False) if name else None
+    if not recipe.start_from:
+        return None
+    start = Model.open(recipe.start_from, recipe.task, strict=False)
+    tasks = start.card.task, recipe.task
+    if len(set(tasks)) > 1 and set(tasks) & set(RECURRENT) and tasks != ("affinities", "ffn"):
+        raise WiremillError(f"start_from: a net for {tasks[0]} cannot become one for {tasks[1]}")
+    return start
 
 
 def _card(recipe: Recipe, image: Layer, start: Model | None) -> Card:
@@ -156,6 +157,7 @@ def _card(recipe: Recipe, image: Layer, start: Model | None) -> Card:
         architecture.check_patch(recipe.patch)
     except ValueError as error:
         raise WiremillError(f"patch: {error}") from None
+    flooding = (start and start.card.flooding) or recipe.flooding
     return Card(
         task=recipe.task,
         heads=recipe.heads,
@@ -164,17 +166,27 @@ def _card(recipe: Recipe, image: Layer, start: Model | None) -> Card:
         patch=recipe.patch,
         steps=recipe.steps + (start.card.steps if start else 0),
         credit=recipe.credit or (start.card.credit if start else ""),
+        flooding=flooding if recipe.task == "ffn" else None,
+        encoded=bool(
+            start and recipe.task == "ffn" and (start.card.encoded or not start.card.flooding)
+        ),
     )
 
 
-def _inherit(net: UNet, heads: Sequence[str], start: Model) -> None:
+def _inherit(net: torch.nn.Module, card: Card, start: Model) -> None:
     """Take the weights of `start`. Outputs that it lacks begin afresh, and inputs at no weight."""
     weights = {name: torch.tensor(array) for name, array in start.weights().items()}
-    stem, shared = torch.zeros_like(net.stem.weight), count_inputs(start.card.task)
-    stem[:, :shared] = weights["stem.weight"][:, : stem.shape[1]]
+    if not isinstance(net, UNet):
+        if start.card.task != card.task:
+            shared = {name: own for name, own in weights.items() if not name.startswith("head.")}
+            weights = net.state_dict() | {f"encoder.{name}": own for name, own in shared.items()}
+        net.load_state_dict(weights)
+        return
+    stem, inputs = torch.zeros_like(net.stem.weight), count_inputs(start.card.task)
+    stem[:, :inputs] = weights["stem.weight"][:, : stem.shape[1]]
     weights["stem.weight"] = stem
     for name in ("head.weight", "head.bias"):
         known = dict(zip(start.card.heads, weights[name], strict=True))
-        fresh = zip(heads, net.state_dict()[name], strict=True)
+        fresh = zip(card.heads, net.state_dict()[name], strict=True)
         weights[name] = torch.stack([known.get(head, row) for head, row in fresh])
     net.load_state_dict(weights)

@@ -53,6 +53,11 @@ class UNet(nn.Module):
         self.head = _flat(widths[0], outputs, side)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        logits: torch.Tensor = self.head(self.features(x))
+        return logits
+
+    def features(self, x: torch.Tensor) -> torch.Tensor:
+        """What the last convolution reads."""
         skips = [self.down[0](self.stem(x).relu_())]
         for block in self.down[1:]:
             skips.append(block(functional.max_pool3d(skips[-1], (1, 2, 2))))
@@ -61,8 +66,7 @@ class UNet(nn.Module):
             x = block(functional.interpolate(narrow(x), scale_factor=(1, 2, 2)).add_(skips.pop()))
         for convolution in self.neck:
             x = convolution(x).relu_()
-        logits: torch.Tensor = self.head(x)
-        return logits
+        return x
 
     def fold_norms(self) -> None:
         """Absorb each batch norm into its convolution. Only inference can follow."""

@@ -1,27 +1,36 @@
 """The stages that make a run's image, from tiles or from unaligned sections."""
 
+import math
 from collections.abc import Generator, Iterator, Mapping
 
+from wiremill.alignment.crack_points import CrackPoints
+from wiremill.alignment.defects_stage import Defects
+from wiremill.alignment.fine_stage import FineAlignment, Held
 from wiremill.alignment.given_matches import GivenMatches
 from wiremill.alignment.inspection import AlignmentInspection, MontageInspection
 from wiremill.alignment.lens_stage import Calibration, Lens
 from wiremill.alignment.montage_stage import Montages
-from wiremill.alignment.render_stage import Aligned, Stitched
+from wiremill.alignment.render_stage import Aligned, GivenDefects, Rough, Stitched
 from wiremill.alignment.rough_stage import Earlier, RoughAlignment
-from wiremill.alignment.sections import LayerSections, TileSections
-from wiremill.alignment.settings import AlignSettings, StitchSettings, max_shift
-from wiremill.alignment.stored import ALIGNMENT, LENS, MONTAGES, STITCHING
+from wiremill.alignment.sections import LayerSections, MaskSections, TileSections
+from wiremill.alignment.settings import PITCH, AlignSettings, StitchSettings, max_shift
+from wiremill.alignment.stored import ALIGNMENT, DEFECTS, FIELD, LENS, MONTAGES, ROUGH, STITCHING
 from wiremill.alignment.tile_set import TileSet
+from wiremill.alignment.window import coarsened, refined
+from wiremill.engine.folder import RunFolder
 from wiremill.engine.settings import S
 from wiremill.engine.stage import Feed, Stage
 from wiremill.errors import WiremillError
+from wiremill.nets.models import STARTER, Model
 from wiremill.pipeline.inputs import blaming
 from wiremill.pipeline.spec import Spec
 from wiremill.volumes.box import Box, Resolution, flip
+from wiremill.volumes.resample import covers
 from wiremill.volumes.store import Store
 
 # The keys that change no montage and no transform.
 _LATER = {"on_failure", "render", "margin", "lens", "matches", "earlier", "sections"}
+_LATER |= {"fine", "pixel", "detect", "defects", "field", "composite"}
 
 
 def assembly_stages(
@@ -36,7 +45,7 @@ def assembly_stages(
     else:
         source, resolution = LayerSections(feeds["image"]), feeds["image"].layer.resolution
     if spec.align:
-        yield from _align(spec.align, source, output, resolution)
+        yield from _align(spec.align, spec.inputs.crack_points, source, output, resolution, feeds)
 
 
 def _stitch(
@@ -77,21 +86,57 @@ def _stitch(
 
 def _align(
     settings: AlignSettings,
+    points: str | None,
     source: TileSections | LayerSections,
     output: Store,
     resolution: Resolution,
+    feeds: Mapping[str, Feed],
 ) -> Iterator[Stage]:
     earlier = None
     if settings.earlier and settings.sections:
         with blaming("align.earlier"):
             if Store(settings.earlier) == output / ALIGNMENT:
-                raise WiremillError("the run would replace that file; name a copy of it")
+                raise WiremillError("the run would replace that file; choose another output")
             earlier = Earlier.open(settings.earlier, settings.sections, source.numbers())
-    yield (rough := RoughAlignment(output, source, earlier, _own(settings)))
+    with blaming("inputs.crack_points"):
+        cracks = CrackPoints.open(points, resolution, source.numbers()) if points else None
+    yield (rough := RoughAlignment(output, source, earlier, _own(settings), cracks, resolution))
+    alignment, room = rough.table(ALIGNMENT), (0, settings.margin, settings.margin)
     if settings.on_failure != "mark":
-        yield AlignmentInspection(output, rough.table(ALIGNMENT), settings.on_failure == "ask")
-    room = 0, settings.margin, settings.margin
-    yield Aligned(output, source, rough.table(ALIGNMENT), source.box.grown(room, room), resolution)
+        yield AlignmentInspection(output, alignment, settings.on_failure == "ask")
+    box, field, reach = source.box.grown(room, room), None, 0.0
+    if settings.fine:
+        factor = 2 ** max(math.ceil(math.log2(settings.pixel / resolution[2])), 0)
+        z, y, x = resolution
+        small = refined(coarsened(box, PITCH * factor), PITCH), (z, factor * y, factor * x), factor
+        yield Rough(output, source, alignment, *small)
+        if given := feeds.get("given_defects"):
+            if not covers(given.layer, source.box, resolution):
+                raise WiremillError(f"inputs.defects does not cover the sections' box {source.box}")
+            mask = MaskSections(given, source.box, resolution)
+            yield GivenDefects(output, mask, alignment, *small)
+        elif settings.detect:
+            with blaming("align.defects"):
+                yield Defects.of(output, {"image": feeds[ROUGH]}, settings.defects)
+        yield (fine := _fine(settings, output, feeds, factor))
+        field, reach = feeds[FIELD], fine.reach
+    yield Aligned(output, source, alignment, box, resolution, 1, field, reach, settings.composite)
+
+
+def _fine(
+    settings: AlignSettings, output: Store, feeds: Mapping[str, Feed], factor: int
+) -> FineAlignment:
+    own, held = settings.field, None
+    with blaming("align.field.model"):
+        model = Model.open(own.model, "aligner") if "net" in own.methods else None
+    if settings.earlier and settings.sections:
+        with blaming("align.earlier"):
+            field = RunFolder(Store.holding(settings.earlier)[0]).feed(FIELD, "align.fine")
+            if refined(field.box, PITCH) != feeds[ROUGH].box:
+                raise WiremillError("its field is of another box, or of another align.pixel")
+        held = Held(field, *settings.sections)
+    unnamed = own.model_copy(update={"model": STARTER})  # a model counts by its content
+    return FineAlignment(output, feeds[ROUGH], feeds.get(DEFECTS), factor, unnamed, model, held)
 
 
 def _own(settings: S) -> S:

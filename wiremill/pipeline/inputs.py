@@ -29,8 +29,9 @@ _FORMS: dict[str, dict[int, tuple[str, ...]]] = {
     "semantic": {1: _INTEGERS, 5: _PROBABILITIES},
     "input_mask": {1: _ANY},
     "output_mask": {1: _ANY},
+    "defects": {1: _ANY},
 }
-_OWN_RESOLUTION = ("semantic", "input_mask", "output_mask")
+_OWN_RESOLUTION = ("semantic", "input_mask", "output_mask", "defects")
 
 
 @contextmanager
@@ -77,7 +78,8 @@ def open_inputs(spec: Spec) -> dict[str, Feed]:
 def check_covered(feeds: Mapping[str, Feed], image: Feed) -> None:
     """Beside an image that the run makes, masks and classes are given in its coordinates."""
     for role in _OWN_RESOLUTION:
-        if role in feeds and not covers(feeds[role].layer, image.box, image.layer.resolution):
+        given = role in feeds and not feeds[role].maker
+        if given and not covers(feeds[role].layer, image.box, image.layer.resolution):
             raise WiremillError(f"inputs.{role} does not cover the run's box {image.box}")
 
 
@@ -118,6 +120,8 @@ def sample_inputs(spec: Spec) -> list[str]:
     unused += ["probability"] if not spec.components else []
     unused += ["input_mask"] if not nets else []
     unused += ["output_mask"] if not (nets or spec.segment) else []
+    unused += ["defects"] if not (spec.align and spec.align.fine) else []
+    unused += ["crack_points"] if not spec.align else []
     unused += ["clefts"] if not spec.synapses else []
     unused += ["truth"] if not (spec.segment or spec.edit or spec.inputs.segmentation) else []
     return notes + [f"No stage uses inputs.{key}." for key in unused if getattr(spec.inputs, key)]
@@ -127,7 +131,7 @@ def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
     layer = feed.layer
     region = feed.box if role in _OWN_RESOLUTION else feed.box & layer.bounds
     box = Box.around(np.add(region.start, region.stop) // 2, (8, 64, 64)) & region
-    if role.endswith("_mask") or not box.size:
+    if role.endswith(("_mask", "defects")) or not box.size:
         return
     if role == "affinities" and layer.channels == 1:
         yield "inputs.affinities has one channel: it is read as high on membranes."

@@ -50,6 +50,10 @@ class Inputs(Settings):
     """A layer at any voxel size. Where it is not 0, the nets take the image as missing."""
     output_mask: Location | None = None
     """A layer at any voxel size. Where it is not 0, nets are not run and affinities count as 0."""
+    defects: Location | None = None
+    """For `align`, in place of the detector: a layer that is not 0 on folds, cracks and resin."""
+    crack_points: Location | None = None
+    """For `align`: pairs of points, as CSV of `x1,y1,z1,x2,y2,z2` or as Neuroglancer's lines."""
     truth: Location | None = None
     """True cell ids, with 0 for unlabelled. The run is scored where it has them."""
     true_synapses: Location | None = None

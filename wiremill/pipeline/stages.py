@@ -3,12 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from wiremill.alignment.defects_stage import Defects
+from wiremill.alignment.fine_stage import FineAlignment
 from wiremill.alignment.inspection import AlignmentInspection, MontageInspection
 from wiremill.alignment.lens_stage import Lens
 from wiremill.alignment.masks_stage import Masks
 from wiremill.alignment.montage_stage import Montages
-from wiremill.alignment.render_stage import Aligned, Stitched
+from wiremill.alignment.render_stage import Aligned, GivenDefects, Rough, Stitched
 from wiremill.alignment.rough_stage import RoughAlignment
+from wiremill.alignment.stored import DEFECTS, FIELD, MISALIGNMENT, ROUGH
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.settings import validate
@@ -46,7 +49,16 @@ from wiremill.volumes.store import Store
 # Every stage in running order, under the spec key that asks for it.
 STAGES: dict[str, tuple[type[Stage], ...]] = {
     "stitch": (Lens, Montages, MontageInspection, Stitched),
-    "align": (RoughAlignment, AlignmentInspection, Aligned, Masks),
+    "align": (
+        RoughAlignment,
+        AlignmentInspection,
+        Rough,
+        GivenDefects,
+        Defects,
+        FineAlignment,
+        Aligned,
+        Masks,
+    ),
     "affinities": (Affinities,),
     "semantic": (Semantic,),
     "segment": (Watershed, Agglomeration, Sweep),
@@ -91,13 +103,16 @@ def _stages(
     spec: Spec, output: Store, feeds: dict[str, Feed], earlier: list[Stage], opened: bool
 ) -> Iterator[Stage]:
     """Before the next stage is made, `feeds` gains each one's layers and `earlier` the stage."""
+    if DEFECTS in feeds:  # the run's own layer of that name is in the rough frame
+        feeds["given_defects"] = feeds.pop(DEFECTS)
     if spec.stitch or spec.align:
         yield from assembly_stages(spec, output, feeds, opened)
         if image := feeds.get("aligned") or feeds.get("stitched"):
             feeds["image"] = image
             check_covered(feeds, image)
-            if spec.affinities or spec.semantic or spec.synapses:
-                yield Masks(output, image, (feeds.get("input_mask"), feeds.get("output_mask")))
+            if MISALIGNMENT in feeds or spec.affinities or spec.semantic or spec.synapses:
+                given = feeds.get("input_mask"), feeds.get("output_mask")
+                yield Masks(output, image, given, feeds.get(MISALIGNMENT))
     for kind, settings in ((Affinities, spec.affinities), (Semantic, spec.semantic)):
         if settings:
             with blaming(kind.name):
@@ -183,7 +198,8 @@ def _supervoxels_of(segmentation: Feed) -> Feed | None:
 
 
 def _pyramids(output: Store, feeds: Mapping[str, Feed]) -> Iterator[Stage]:
-    made = (feed for name, feed in feeds.items() if feed.maker and not name.endswith("_mask"))
+    coarse = (ROUGH, DEFECTS, FIELD, MISALIGNMENT, *Masks.outputs)
+    made = (feed for name, feed in feeds.items() if feed.maker and name not in coarse)
     own = tuple(dict.fromkeys(made))
     own += tuple(
         f for f in feeds.values() if not f.maker and f.layer.store == output / "segmentation"

@@ -1,0 +1,89 @@
+"""Block matching between a section and those before it, after Shapson-Coe et al. 2021.
+
+Images are detail, as `correlation.band_pass` gives it, with 0 where there is no tissue.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+from scipy.spatial import KDTree
+
+from wiremill.alignment.correlation import apex
+from wiremill.volumes.rows import Rows, take
+
+BLOCK, STRIDE = 32, 16
+_PEAK_RATIO = 1.2  # the best match over the best one elsewhere
+_SHARPNESS = 1.15  # the best match over those a few pixels from it, which are as good on a ridge
+_NEAR = 3
+_AGREEING = 2.0  # pixels between two votes, or between a match and its neighbours'
+_SIGNAL = 5.0  # correlation times the root of a block's area
+
+
+def match_blocks(
+    source: np.ndarray, tissue: np.ndarray, targets: Sequence[np.ndarray], reach: int
+) -> Rows:
+    """The `point` of each block that has a match, its `shift` by the targets' vote, and a `weight`.
+
+    A block uses only the tissue on its centre's side of a defect.
+    """
+    padded, found = [np.pad(target, reach) for target in targets], []
+    starts = (range(0, max(side - STRIDE, 1), STRIDE) for side in source.shape)
+    for y, x in itertools.product(*starts):
+        own = _largest_piece(tissue[y : y + BLOCK, x : x + BLOCK])
+        if (area := np.count_nonzero(own)) < BLOCK**2 / 4:
+            continue
+        block = source[y : y + BLOCK, x : x + BLOCK] * own
+        around = np.s_[y : y + len(block) + 2 * reach, x : x + block.shape[1] + 2 * reach]
+        peaks = (_peak(block, target[around], _SIGNAL / np.sqrt(area)) for target in padded)
+        if votes := [peak for peak in peaks if peak]:
+            moments = cv2.moments(own.view(np.uint8))
+            middle = x + moments["m10"] / area, y + moments["m01"] / area
+            found.append((*middle, *vote(np.array(votes)), area / BLOCK**2))
+    table = np.array(found).reshape(-1, 6)
+    return {"point": table[:, :2], "shift": table[:, 2:4] - reach, "weight": table[:, 4:].prod(1)}
+
+
+def vote(votes: np.ndarray) -> tuple[float, float, float]:
+    """From rows of x, y and correlation: the mean of the largest party, and its best correlation.
+
+    Each has about one vote, so the nearest section cannot outweigh the rest by its likeness.
+    """
+    near = np.abs(votes[:, None, :2] - votes[:, :2]).max(2) <= _AGREEING + 1
+    party = votes[near[(near @ (1 + votes[:, 2])).argmax()]]
+    x, y = np.average(party[:, :2], 0, party[:, 2] ** 4)
+    return x, y, party[:, 2].max()
+
+
+def consistent(matches: Rows) -> Rows:
+    """Those that two of their neighbours bear out. Beside a tear, the median would not."""
+    pairs = KDTree(matches["point"]).query_pairs(2.3 * STRIDE, output_type="ndarray")
+    gaps, apart = (
+        np.linalg.norm(np.diff(matches[k][pairs], axis=1), axis=2)[:, 0] for k in ("shift", "point")
+    )
+    alike = pairs[gaps < _AGREEING + 0.1 * apart]
+    support, around = (
+        np.bincount(own.ravel(), minlength=len(matches["weight"])) for own in (alike, pairs)
+    )
+    return take(matches, support >= np.maximum(around / 4, 2))
+
+
+def _largest_piece(tissue: np.ndarray) -> np.ndarray:
+    if tissue.all() or not tissue.any():
+        return np.ascontiguousarray(tissue)
+    pieces = cv2.connectedComponents(tissue.astype(np.uint8), connectivity=4)[1]
+    return np.asarray(pieces == np.bincount(pieces[tissue]).argmax())
+
+
+def _peak(block: np.ndarray, around: np.ndarray, least: float) -> tuple[float, float, float] | None:
+    scores = cv2.matchTemplate(around, block, cv2.TM_CCORR) / (np.vdot(block, block) + 1e-6)
+    _, best, _, (x, y) = cv2.minMaxLoc(scores)
+    if best < least or not 0 < min(x, y) <= max(x, y) < len(scores) - 1:
+        return None
+    place = x + apex(*scores[y, x - 1 : x + 2]), y + apex(*scores[y - 1 : y + 2, x])
+    for radius, ratio in ((_NEAR - 1, _SHARPNESS), (2 * _NEAR, _PEAK_RATIO)):
+        cv2.circle(scores, (x, y), radius, (0,), cv2.FILLED)
+        if best < ratio * scores.max():
+            return None
+    return *place, min(best, 1)

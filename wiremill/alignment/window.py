@@ -1,0 +1,64 @@
+"""A regular grid of points in a section's frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from wiremill.volumes.box import Box, triple
+
+Map = Callable[[np.ndarray], np.ndarray]
+CELL = 32  # smooth maps are worked out this many pixels apart, and interpolated between
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """`shape` rows and columns of pixels, `step` apart from `corner` on."""
+
+    corner: np.ndarray
+    shape: tuple[int, int]
+    step: float = 1
+
+    @classmethod
+    def over(cls, extent: np.ndarray, step: float) -> Self:
+        corner = np.ceil(extent[0])
+        width, height = np.maximum((extent[1] - corner) // step + 1, 1).astype(int).tolist()
+        return cls(corner, (height, width), step)
+
+    @classmethod
+    def of(cls, box: Box, step: int = 1) -> Self:
+        """The centres of a layer's voxels, each of which covers `step` by `step` pixels."""
+        return cls(np.multiply(box.start[:0:-1], step) + (step - 1) / 2, box.shape[1:], step)
+
+    @classmethod
+    def covering(cls, shape: tuple[int, ...], step: int = 1) -> Self:
+        """The same for an image of `shape` whose first pixel is at 0."""
+        return cls.of(coarsened(Box.at((0, 0, 0), (1, *shape)), step), step)
+
+    def points(self, pixels: np.ndarray) -> np.ndarray:
+        return np.asarray(self.corner + self.step * pixels)
+
+    def pixels(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray((points - self.corner.astype(points.dtype)) / self.step)
+
+    def grid(self) -> np.ndarray:
+        """The (row, column, 2) places of all its pixels."""
+        return self.points(np.stack(np.indices(self.shape)[::-1], -1))
+
+    def lattice(self, through: Map | None = None) -> np.ndarray:
+        """The same for every 32nd pixel, as `through` maps them."""
+        counts = np.add(self.shape, 2 * CELL - 2) // CELL
+        points = self.points(np.indices(tuple(counts))[::-1].reshape(2, -1).T * CELL)
+        return (through(points) if through else points).reshape(*counts, 2)
+
+
+def coarsened(box: Box, factor: int) -> Box:
+    """The voxels that cover `box`, where each is `factor` by `factor` pixels of a section."""
+    steps = np.array([1, factor, factor])
+    return Box(triple(box.start // steps), triple(-(box.stop // -steps)))
+
+
+def refined(box: Box, factor: int) -> Box:
+    steps = np.array([1, factor, factor])
+    return Box(triple(box.start * steps), triple(box.stop * steps))

@@ -1,0 +1,60 @@
+"""The fields of view of a flood-filling net, and where they move."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wiremill.volumes.box import Triple, triple
+
+
+def logit(probability: float) -> float:
+    return math.log(probability / (1 - probability))
+
+
+SURE = logit(0.95)  # a map starts at this on its seed, and at minus this elsewhere
+
+
+@dataclass(frozen=True)
+class Views:
+    """Arrays are padded by half a view, so a view's centre in the volume is its corner in them."""
+
+    shape: Triple
+
+    @cached_property
+    def centre(self) -> Triple:
+        return triple(side // 2 for side in self.shape)
+
+    @cached_property
+    def step(self) -> Triple:
+        return triple((side + 1) // 4 for side in self.shape)
+
+    @property
+    def padding(self) -> list[tuple[int, int]]:
+        return [(side // 2, (side - 1) // 2) for side in self.shape]
+
+    def at(self, place: Triple) -> tuple[slice, ...]:
+        """The index, in a padded array, of the view that is centred on `place`."""
+        return tuple(slice(a, a + side) for a, side in zip(place, self.shape, strict=True))
+
+    def moves(self, logits: np.ndarray, place: Triple, least: float) -> list[Triple]:
+        """On each face of the box one step around `place`, the surest voxel; the surest first."""
+        found = []
+        for face, corner in self._faces:
+            values = logits[face]
+            best = np.unravel_index(values.argmax(), values.shape)
+            if values[best] >= least:
+                found.append((-values[best], triple(corner + place + best)))
+        return [target for _, target in sorted(found)]
+
+    @cached_property
+    def _faces(self) -> list[tuple[tuple[slice, ...], np.ndarray]]:
+        """Each face's index in a view, and its corner as seen from the centre."""
+        faces, step = [], np.array(self.step)
+        for axis, side in np.ndindex(3, 2):
+            low, high = -step, step + 1
+            low[axis] = step[axis] * (2 * side - 1)
+            high[axis] = low[axis] + 1
+            faces.append((tuple(map(slice, low + self.centre, high + self.centre)), low))
+        return faces
