@@ -52,9 +52,11 @@ def main(kasthuri: Path) -> None:
             raw, labels = file["raw"][:], file["labels"][:]
         store_array(raw, data / name / "image", RESOLUTION, kind="image")
         store_array(labels, data / name / "labels", RESOLUTION)
-    # At half the size but under the same voxel size, so that the defect net learns two scales.
-    halved = ndimage.zoom(ndimage.gaussian_filter(raw, (0, 0.8, 0.8)), (1, 0.5, 0.5), order=1)
-    store_array(halved, data / "train/halved", RESOLUTION, kind="image")
+    # Smaller, but under the same voxel size, so that the defect net learns several scales.
+    for name, factor in (("halved", 2), ("quartered", 4)):
+        smooth = ndimage.gaussian_filter(raw, (0, 0.4 * factor, 0.4 * factor))
+        small = ndimage.zoom(smooth, (1, 1 / factor, 1 / factor), order=1)
+        store_array(small, data / "train" / name, RESOLUTION, kind="image")
     classes = classify(labels)
     store_array(classes, data / "train/semantic", RESOLUTION)
     store_array(np.zeros_like(classes), data / "train/no_clefts", RESOLUTION)

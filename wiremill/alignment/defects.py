@@ -3,9 +3,10 @@
 import cv2
 import numpy as np
 
-_SHORTEST_TEAR = 1500  # nm; a dark organelle is shorter
+_SHORTEST_TEAR = 1500  # nm
 _NARROWEST_RESIN = 2000  # nm; a pale dendrite is narrower
-_SURE = 230
+_LIKELY, _SURE = 110, 200
+_ASTRAY = 100  # nm by which roughly aligned neighbours may differ
 
 
 def torn_and_resin(probabilities: np.ndarray, pixel: float) -> tuple[np.ndarray, np.ndarray]:
@@ -16,18 +17,37 @@ def torn_and_resin(probabilities: np.ndarray, pixel: float) -> tuple[np.ndarray,
     if probabilities.ndim == 3:
         tears, resin = probabilities > 0, np.zeros(probabilities.shape, bool)
     else:
-        either = np.minimum(probabilities[:2].sum(0), 255)
-        tears = np.stack([_long(own, _SHORTEST_TEAR / pixel) for own in either])
+        either = probabilities[:2].sum(0, np.float32)
+        near = np.pad(_widened(either, round(_ASTRAY / pixel)), [(1, 1), (0, 0), (0, 0)])
+        beside = np.maximum(near[:-2], near[2:])
+        tears = np.stack(
+            [_tears(*own, _SHORTEST_TEAR / pixel) for own in zip(either, beside, strict=True)]
+        )
         square = np.ones((max(round(_NARROWEST_RESIN / pixel / 2), 1),) * 2, np.uint8)
         wide = (cv2.morphologyEx(own, cv2.MORPH_OPEN, square) for own in probabilities[2])
         resin = np.stack(list(wide)) > 127
-    return np.stack([cv2.dilate(own.view(np.uint8), np.ones((3, 3))) for own in tears]) > 0, resin
+    return _widened(tears.view(np.uint8), 1) > 0, resin
 
 
-def _long(probability: np.ndarray, length: float) -> np.ndarray:
-    """The connected pieces that are long enough, and that the net is sure of in large part."""
-    count, pieces, boxes, _ = cv2.connectedComponentsWithStats((probability > 100).view(np.uint8))
-    sure = np.bincount(pieces[probability > _SURE], minlength=count) > 0.3 * boxes[:, 4]
-    kept = sure & (np.hypot(boxes[:, 2], boxes[:, 3]) >= min(length, min(pieces.shape) / 2))
+def _tears(probability: np.ndarray, beside: np.ndarray, length: float) -> np.ndarray:
+    """The connected pieces that are long, and that the net is sure of in large part.
+
+    Myelin and mitochondria can look like folds, but they show in the sections `beside` too.
+    """
+    likely = cv2.morphologyEx(
+        (probability > _LIKELY).view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3))
+    )
+    count, pieces, boxes, _ = cv2.connectedComponentsWithStats(likely)
+
+    def share(where: np.ndarray) -> np.ndarray:
+        return np.asarray(np.bincount(pieces[where], minlength=count) / boxes[:, 4].clip(1))
+
+    long = np.hypot(boxes[:, 2], boxes[:, 3]) >= min(length, min(pieces.shape) / 2)
+    plain = share(probability > 245) > 0.6
+    kept = long & (share(probability > _SURE) > 0.3) & (plain | (share(beside > _LIKELY / 2) < 0.6))
     kept[0] = False
     return np.asarray(kept[pieces])
+
+
+def _widened(sections: np.ndarray, radius: int) -> np.ndarray:
+    return np.stack([cv2.dilate(own, np.ones((2 * radius + 1,) * 2)) for own in sections])

@@ -69,7 +69,7 @@ class FineAlignment(Stage):
     @property
     def reach(self) -> float:
         """The most that the field moves anything, in the run's pixels."""
-        return 1.5 * self.settings.max_shift * self.factor
+        return 1.25 * self.settings.max_shift * self.factor
 
     def layers(self) -> list[Layer]:
         z, y, x = self.rough.layer.resolution

@@ -52,7 +52,7 @@ def vote(votes: np.ndarray) -> tuple[float, float, float]:
     """
     near = np.abs(votes[:, None, :2] - votes[:, :2]).max(2) <= _AGREEING + 1
     party = votes[near[(near @ (1 + votes[:, 2])).argmax()]]
-    x, y = np.average(party[:, :2], 0, party[:, 2] ** 4)
+    x, y = party[:, 2] ** 4 @ party[:, :2] / (party[:, 2] ** 4).sum()
     return x, y, party[:, 2].max()
 
 

@@ -7,10 +7,13 @@ import cv2
 import numpy as np
 
 from wiremill.alignment.correlation import local_correlation
-from wiremill.alignment.field import Field
+from wiremill.alignment.field import Field, sample
 from wiremill.alignment.flow import match_blocks
 from wiremill.alignment.pairwise import View
+from wiremill.alignment.settings import PITCH
 from wiremill.alignment.stored import DEFECT, SLIP, STEP
+from wiremill.alignment.window import Window, coarsened
+from wiremill.volumes.box import Box
 from wiremill.volumes.rows import Rows
 
 CONTEXT = 4  # sections on each side
@@ -27,18 +30,21 @@ def survey(
     chatter: float | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Align sections as in `View`. For `part` of each: its faults by kind, and its detail."""
-    defects, detail = [], []
+    defects, detail, rows, columns = [], [], *part
+    box = Box((0, rows.start, columns.start), (1, rows.stop, columns.stop))
+    window = Window.of(box)
     for section, own, field in zip(pixels, damaged, fields, strict=True):
-        back = field.inverse(field.window)
+        back = field.inverse(Window.of(coarsened(box, PITCH), PITCH))
+        places = back(window.grid())
         # A closed crack leaves only a seam.
-        seam = cv2.resize(back.torn().astype(np.float32), section.shape[::-1]) > 0.5
-        defects.append((seam | (back.warp(own.astype(np.float32)) > 0.5))[part])
-        detail.append(View(back.warp(section, np.nan)[part], chatter).detail)
+        seam = sample(back.torn().astype(np.float32), back.window.pixels(window.grid())) > 0.5
+        defects.append(seam | (sample(own.astype(np.float32), places, 0) > 0.5))
+        detail.append(View(sample(section, places, np.nan), chatter).detail)
     return np.where(defects, np.uint8(DEFECT), classify(np.stack(detail))), np.stack(detail)
 
 
 def residuals(detail: np.ndarray) -> Rows:
-    """For each `z`: how many `blocks` match the last section with tissue, and their median shift."""
+    """For each `z`: how many `blocks` match the last section with tissue, and by how far off."""
     rows, usable = [], np.flatnonzero(detail.any((1, 2)))
     for before, z in pairwise(usable):
         shifts = match_blocks(detail[z], detail[z] != 0, [detail[before]], 8)["shift"]

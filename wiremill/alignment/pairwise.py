@@ -19,7 +19,7 @@ from wiremill.alignment.window import Window
 
 Proposer = Callable[[np.ndarray, np.ndarray], np.ndarray]  # two images to a shift for each pixel
 _BLOCK_STIFFNESS, _STIFFNESS = 0.02, 0.3
-_ITERATIONS = 6
+_ITERATIONS = 5
 _FADING = 0.6  # the weight of a reference beside that of the next nearer one
 
 
@@ -43,6 +43,9 @@ class View:
     def halved(self) -> "View":
         return View(cv2.resize(self.pixels, None, None, 0.5, 0.5, cv2.INTER_AREA), self.chatter)
 
+    def reduced(self, scale: int) -> "View":
+        return self.halved.reduced(scale // 2) if scale > 1 else self
+
     def moved(self, field: Field) -> "View":
         back = field.inverse(field.window)
         return View(back.warp(self.pixels, np.nan), self.chatter)
@@ -58,8 +61,11 @@ class Pairing:
 
     def align(self, propose: Proposer | None) -> Field:
         if "blocks" in self.settings.methods:
-            self.match(2, min(self.settings.max_shift, max(self.source.pixels.shape) // 4) // 2)
-            self.match(1, 8)
+            farthest = min(self.settings.max_shift, max(self.source.pixels.shape) // 4)
+            if farthest > 64:
+                self.match(4, farthest // 4, self.targets)
+            self.match(2, min(farthest, 64) // 2, self.targets)
+            self.match(1, 8, self.targets[:3])
         if propose:
             pulled = (self._field().warp(own.pixels, np.nan) for own in self.targets)
             proposal = propose(self.source.pixels, composite(list(pulled)))
@@ -71,10 +77,8 @@ class Pairing:
             self.refine(0.0)
         return self.mesh.field(self.shifts, PITCH)
 
-    def match(self, scale: int, reach: int) -> None:
-        source, *targets = (
-            own.halved if scale > 1 else own for own in (self.source, *self.targets)
-        )
+    def match(self, scale: int, reach: int, voters: Sequence[View]) -> None:
+        source, *targets = (own.reduced(scale) for own in (self.source, *voters))
         small = Window.covering(self.source.pixels.shape, scale)
         places = small.pixels(self._field()(small.grid()))
         pulled = [sample(own.detail, places, 0) for own in targets]
@@ -99,20 +103,19 @@ class Pairing:
                 blur * cv2.GaussianBlur(x, (0, 0), blur) for x in (source, reference)
             )
         stiffness, grid = _STIFFNESS * self.settings.stiffness, Window.covering(source.shape).grid()
-        for iteration in range(_ITERATIONS):
+        pulled, alive = sample(reference, grid + self._field().shifts, 0), self.mesh.alive.ravel()
+        likeness = np.nan_to_num(local_correlation(source, pulled, 48)).clip(0)
+        trust = cv2.erode(likeness * (pulled != 0) * self.source.tissue, np.ones((3, 3)))
+        curvature = self.mesh.pooled(trust * np.square(_slopes(source, pulled)).mean(2)) * alive
+        solve = self.mesh.solver(curvature + 1e-6, stiffness)
+        for _ in range(_ITERATIONS):
             pulled = sample(reference, grid + self._field().shifts, 0)
-            if not iteration:
-                likeness = np.nan_to_num(local_correlation(source, pulled, 48)).clip(0)
-                trust = cv2.erode(likeness * (pulled != 0) * self.source.tissue, np.ones((3, 3)))
-            slopes = np.stack(np.gradient((source + pulled) / 2)[::-1], 2)
-            if not iteration:
-                curvature = (
-                    self.mesh.pooled(trust * np.square(slopes).mean(2)) * self.mesh.alive.ravel()
-                )
-                solve = self.mesh.solver(curvature + 1e-6, stiffness)
-            forces = self.mesh.pooled(slopes * (trust * (source - pulled))[..., None])
-            forces *= self.mesh.alive.reshape(-1, 1)
-            self.shifts += solve(forces - stiffness * (self.mesh.penalty @ self.shifts))
+            forces = self.mesh.pooled(
+                _slopes(source, pulled) * (trust * (source - pulled))[..., None]
+            )
+            self.shifts += solve(
+                forces * alive[:, None] - stiffness * (self.mesh.penalty @ self.shifts)
+            )
 
     def _field(self) -> Field:
         return self.mesh.field(self.shifts, 1)
@@ -128,6 +131,10 @@ class Pairing:
             weight = _FADING**distance * likeness * target.tissue
             total, power = total + weight * target.detail, power + weight
         return total / (power + 1e-9)
+
+
+def _slopes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.stack(np.gradient((a + b) / 2)[::-1], 2)
 
 
 def composite(images: Sequence[np.ndarray]) -> np.ndarray:

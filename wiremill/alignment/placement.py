@@ -66,12 +66,14 @@ class Placement:
         if not (self.fields or len(self.pairs)):
             return window, None
         step = self.fields.step if self.fields else 2 * factor
-        reach += np.abs(self.pairs[:, 2:] - self.pairs[:, :2]).max(initial=0)
         inner = coarsened(box, step // factor).grown((0, 8, 8), (0, 8, 8))
-        room = 0, int(reach / step), int(reach / step)
-        outer = Window.of(inner.grown(room, room), step)
-        ends = outer.points(np.array([(0, 0), outer.shape[::-1]]))
-        forward = Field.of(self._mended(), outer).then(self._field(ends))
+        ends = Window.of(inner, step).points(np.array([(0, 0), inner.shape[:0:-1]]))
+        field = self._field(ends + np.array([[-reach], [reach]]))
+        moves = np.abs(field.shifts).max() + np.abs(self.pairs[:, 2:] - self.pairs[:, :2]).max(
+            initial=0
+        )
+        room = 0, int(moves / step) + 1, int(moves / step) + 1
+        forward = Field.of(self._mended(), Window.of(inner.grown(room, room), step)).then(field)
         places = forward.inverse(Window.of(inner, step))(window.grid())
         extent = np.stack([places.min((0, 1)) - 2 * factor, places.max((0, 1)) + 3 * factor])
         source = Window.over(extent, factor)

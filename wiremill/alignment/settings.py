@@ -56,15 +56,15 @@ class FieldSettings(Settings):
     """Which of block matching, the net and gradient refinement to use. They run in that order."""
     model: ModelName = STARTER
     """The net: `starter`, or the path or URL of a model for the task `aligner`."""
-    max_shift: Annotated[int, Field(ge=8, le=512)] = 128
+    max_shift: Annotated[int, Field(ge=8, le=1024)] = 256
     """How far rough alignment may have left the two sides of a fold or a crack."""
     stiffness: Length = 1
     """How much tissue resists deforming."""
     votes: Annotated[int, Field(ge=1, le=5)] = 5
     """How many of the nearest aligned sections vote on each block."""
     chatter: float | None = None
-    """The angle of knife chatter, in degrees from x towards y. Matching then ignores such stripes."""
-    patch_size: Size = (640, 640, 64)
+    """The angle of knife chatter, in degrees from x towards y. Matching ignores such stripes."""
+    patch_size: Size = (1024, 1024, 64)
     """The most that one task aligns. Patches overlap by a quarter, and are blended."""
 
     @model_validator(mode="after")
@@ -108,7 +108,7 @@ class AlignSettings(Settings):
     on_failure: Policy = "mark"
     """Report a section that matches no other and go on; stop; or wait for approval."""
     earlier: Location | None = None
-    """The `alignment.json` in another run's folder. Sections outside `sections` stay as they are there."""
+    """The `alignment.json` in another run's folder. Sections outside `sections` stay as there."""
     sections: tuple[int, int] | None = None
     """`[z0, z1]`: with `earlier`, the sections to align anew. `z1` is outside."""
 

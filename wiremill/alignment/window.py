@@ -40,11 +40,14 @@ class Window:
         return np.asarray(self.corner + self.step * pixels)
 
     def pixels(self, points: np.ndarray) -> np.ndarray:
-        return np.asarray((points - self.corner.astype(points.dtype)) / self.step)
+        return np.stack([(points[..., n] - self.corner[n]) / self.step for n in (0, 1)], -1)
 
     def grid(self) -> np.ndarray:
         """The (row, column, 2) places of all its pixels."""
-        return self.points(np.stack(np.indices(self.shape)[::-1], -1))
+        places = np.empty((*self.shape, 2))
+        places[..., 0] = self.corner[0] + self.step * np.arange(self.shape[1])
+        places[..., 1] = self.corner[1] + self.step * np.arange(self.shape[0])[:, None]
+        return places
 
     def lattice(self, through: Map | None = None) -> np.ndarray:
         """The same for every 32nd pixel, as `through` maps them."""

@@ -100,7 +100,8 @@ def _chunked_graph(folder: RunFolder, dest: Store, chunk: str) -> None:
         return Feed(layers[name], feeds[0].box, layers[name].identity())
 
     mask = feed("output_mask") if used["mask"] else None
-    edges = Edges(feed("affinities"), mask, used["myelin_threshold"])
+    flooded = used["affinities"]["fingerprint"] == feeds[0].fingerprint
+    edges = Edges(feeds[0] if flooded else feed("affinities"), mask, used["myelin_threshold"])
     stage = ChunkedGraph(dest, feeds[0], feeds[1], edges, triple(flip(sides)))
     with Monitor(RunFolder(dest)) as monitor:
         run_locally(Plan(RunFolder(dest), (stage,), {}), on_open=monitor.follow)

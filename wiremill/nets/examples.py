@@ -105,8 +105,11 @@ class Examples:
             case "partners":
                 sides = [truth["labels"] == synapse[key] for key in ("pre_id", "post_id")]
                 return targets.masks(sides, known & truth["clefts"].any())
-            case "defects":
-                return targets.masks([truth["defects"] == kind for kind in (1, 2, 3)], known)
+            case "defects":  # folds are the hardest to tell from dark tissue
+                return targets.masks(
+                    [truth["defects"] == kind for kind in (1, 2, 3)],
+                    known * (1 + 2 * (truth["defects"] == 1)),
+                )
             case "ffn":
                 return seeded.objects(truth["labels"], truth["seeds"], known)
             case _:

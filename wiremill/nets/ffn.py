@@ -4,8 +4,6 @@ It updates one object's map in a field of view. Nothing that it does to the imag
 the object, so that part runs once for a volume, and fields of view are cut from its result.
 """
 
-import math
-
 import numpy as np
 import torch
 from torch import nn
@@ -15,6 +13,8 @@ from wiremill.nets.architecture import Architecture, Flooding
 from wiremill.nets.unet import UNet
 from wiremill.nets.views import SURE, Views
 from wiremill.volumes.box import flip
+
+_KEPT, _GAIN = 0.5, 1.7
 
 
 def _module(width: int, dilation: int) -> nn.Sequential:
@@ -34,11 +34,7 @@ class FloodNet(nn.Module):
         self.encoder = UNet(encoder, 1, 1).requires_grad_(False) if encoder else None
         width, strided = shape.features, shape.stride > 1
         self.stem = nn.Conv3d(encoder.widths[0] if encoder else 1, width, (1, 3, 3), padding="same")
-        self.stem_map = (
-            nn.Conv3d(1, width, (1, 2, 2), (1, 2, 2), bias=False)
-            if strided
-            else nn.Conv3d(1, width, 3, padding=1, bias=False)
-        )
+        self.stem_map = nn.Conv3d(1, width, 3, padding=1, bias=False)
         dilations = (1 + (strided and number % 2) for number in range(shape.modules))
         self.stack = nn.ModuleList(_module(width, dilation) for dilation in dilations)
         self.head = nn.Conv3d(width, shape.stride**2, 1)
@@ -65,8 +61,11 @@ class FloodNet(nn.Module):
         starts = np.ravel_multi_index(tuple(places.T), spread.shape[:3])
         index = torch.from_numpy(np.add.outer(starts, offsets)).to(spread.device)
         x = functional.embedding(index, spread.flatten(0, 2)).permute(0, 4, 1, 2, 3)
-        x = x + self.stem_map((maps[:, None] / SURE).clamp(-2, 2).to(x.dtype))
+        state = functional.max_pool2d(maps, step).clamp(-SURE, SURE)
+        x = x + self.stem_map((state[:, None] / SURE).to(x.dtype))
         for module in self.stack:
             x = x + module(x)
-        change = self.head(x.relu()).transpose(1, 2)
-        return maps + math.sqrt(SURE) * functional.pixel_shuffle(change, step)[:, :, 0].float()
+        # The map fades unless the net renews it. With all of it kept, errors would add up over the
+        # dozens of views that a voxel is in.
+        logits = _KEPT * state[:, :, None] + _GAIN * self.head(x.relu()).transpose(1, 2).float()
+        return functional.pixel_shuffle(logits, step)[:, :, 0]

@@ -14,7 +14,7 @@ from wiremill.nets.views import SURE, logit
 from wiremill.volumes.box import triple
 
 Judged = tuple[torch.Tensor, torch.Tensor]  # the answer, as the training page shows it; the loss
-_MOVES = 4  # views of each object
+_MOVES = 7  # views of each object
 _COARSE = 8  # one example in so many is flooded at half the scale, as consensus can ask for that
 _STIFFNESS = 1.0
 

@@ -15,7 +15,7 @@ from wiremill.nets.tasks import Task
 from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
 
 _OVERLAP = (4, 24, 24)
-_FLAT_OVERLAP = (0, 64, 64)  # a defect can be wide, and lies in one section
+_FLAT_OVERLAP = (0, 96, 96)  # a defect can be wide, and lies in one section
 _SIDE = 256  # wider patches waste less on overlap
 
 
@@ -97,4 +97,6 @@ class Runner:
 def _suiting(card: Card) -> Triple:
     """Nets come to rely on a patch's depth, and with instance norms on all of its size."""
     z, y, x = flip(card.patch)
+    if card.task == "defects":
+        return 1, 3 * _SIDE, 3 * _SIDE
     return (z, y, x) if card.architecture.norm == "instance" else (z, max(y, _SIDE), max(x, _SIDE))

@@ -5,7 +5,7 @@ import numpy as np
 from wiremill.nets.targets import Lesson
 from wiremill.volumes.box import Box, Triple
 
-SEEDS = 8  # in a patch
+SEEDS = 4  # in a patch
 _CANDIDATES = 64
 # The paper's classes of the share of a field of view that the object fills.
 _FILLS = (0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.075, *np.arange(1, 10) / 10)

@@ -114,7 +114,7 @@ def sample_inputs(spec: Spec) -> list[str]:
                 notes += _sample(role, feed, resolution)
             except DamagedFileError as error:  # the plan is still of use while data is on its way
                 notes.append(f"A run will fail on inputs.{role}: {error}.")
-    nets = spec.affinities or spec.semantic or spec.synapses
+    nets = spec.runs_nets
     unused = ["somata"] if not spec.segment else []
     unused += ["semantic"] if not (spec.segment or spec.synapses) else []
     unused += ["probability"] if not spec.components else []

@@ -19,12 +19,17 @@ from wiremill.engine.settings import (
 )
 from wiremill.pipeline.editing import EditSettings
 from wiremill.review.pyramids_stage import PyramidSettings
-from wiremill.segmentation.settings import AffinitySettings, SegmentSettings, SemanticSettings
+from wiremill.segmentation.settings import (
+    AffinitySettings,
+    CorrectionSettings,
+    SegmentSettings,
+    SemanticSettings,
+)
 from wiremill.shapes.settings import MeshSettings, SkeletonSettings
 from wiremill.synapses.settings import ComponentSettings, SynapseSettings
 
-STAGE_KEYS: tuple[str, ...] = ("stitch", "align", "affinities", "semantic", "segment", "edit")
-STAGE_KEYS += ("synapses", "components", "pyramids", "meshes", "skeletons")
+STAGE_KEYS: tuple[str, ...] = ("stitch", "align", "affinities", "semantic", "segment")
+STAGE_KEYS += ("corrections", "edit", "synapses", "components", "pyramids", "meshes", "skeletons")
 
 
 class Inputs(Settings):
@@ -90,6 +95,7 @@ class Spec(Settings):
     affinities: AffinitySettings | None = None
     semantic: SemanticSettings | None = None
     segment: SegmentSettings | None = None
+    corrections: CorrectionSettings | None = None
     edit: EditSettings | None = None
     synapses: SynapseSettings | None = None
     components: ComponentSettings | None = None
@@ -112,8 +118,11 @@ class Spec(Settings):
                 f"nothing to run: add one of {', '.join(STAGE_KEYS)}, as in `segment: {{}}`"
             )
         self._has_image()
-        self._one_source("affinities", "affinities", needed_by="segment")
-        self._one_source("semantic", "semantic")
+        floods = self.segment and self.segment.method == "ffn"
+        self._one_source("affinities", "affinities", needed_by="" if floods else "segment")
+        self._one_source("semantic", "semantic", needed_by="corrections")
+        if self.corrections and not self.segment:
+            raise ValueError("corrections needs `segment`, whose supervoxels it cuts between")
         if self.edit:
             self._edits_alone()
         else:
@@ -128,6 +137,12 @@ class Spec(Settings):
                 "a run is scored only with inputs.truth; `wiremill evaluate` needs none"
             )
         return self
+
+    @property
+    def runs_nets(self) -> bool:
+        """Whether any net looks at the image that masks are for."""
+        floods = self.segment and self.segment.method != "watershed"
+        return bool(self.affinities or self.semantic or self.synapses or floods)
 
     @property
     def copies_segmentation(self) -> bool:
@@ -149,6 +164,8 @@ class Spec(Settings):
         if self.align and not (self.stitch or inputs.image):
             raise ValueError("align needs inputs.image, or inputs.tiles and `stitch: {}`")
         image = inputs.image or self.align or (self.stitch and self.stitch.render)
+        if self.segment and self.segment.method != "watershed" and not image:
+            raise ValueError(f"segment.method {self.segment.method} needs inputs.image")
         for key in ("affinities", "semantic", "synapses"):
             if getattr(self, key) and not image:
                 raise ValueError(f"{key} needs inputs.image, or one that the run renders")

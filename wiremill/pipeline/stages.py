@@ -21,18 +21,19 @@ from wiremill.nets.attention import Attention
 from wiremill.pipeline.assembly import assembly_stages
 from wiremill.pipeline.editing import edit_stages
 from wiremill.pipeline.inputs import blaming, check_covered, open_inputs
+from wiremill.pipeline.segmenting import segment_stages
 from wiremill.pipeline.spec import Spec
 from wiremill.review.pyramids_stage import Pyramids
 from wiremill.review.report_stage import Report
 from wiremill.review.scoring import Listed, Score
 from wiremill.segmentation.affinities import Affinities
-from wiremill.segmentation.agglomeration_stage import Agglomeration, Sweep
-from wiremill.segmentation.annotations import Somata
+from wiremill.segmentation.agglomeration_stage import Agglomeration, Draft, Sweep
 from wiremill.segmentation.census_stage import SEGMENTS, Census
-from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.corrections_stage import Corrections
 from wiremill.segmentation.edit_stage import Editing
+from wiremill.segmentation.flooding_stage import FloodFilling
+from wiremill.segmentation.resegmentation_stage import Resegmentation
 from wiremill.segmentation.semantic import Semantic
-from wiremill.segmentation.settings import SegmentSettings
 from wiremill.segmentation.watershed_stage import Watershed
 from wiremill.shapes.meshes_stage import Meshes
 from wiremill.shapes.skeletons_stage import Skeletons
@@ -61,7 +62,8 @@ STAGES: dict[str, tuple[type[Stage], ...]] = {
     ),
     "affinities": (Affinities,),
     "semantic": (Semantic,),
-    "segment": (Watershed, Agglomeration, Sweep),
+    "segment": (Watershed, FloodFilling, Draft, Resegmentation, Agglomeration, Sweep),
+    "corrections": (Corrections,),
     "edit": (Editing,),
     "inputs.segmentation": (Census,),
     "synapses": (CleftDetection, Clefts, Partners, Connectome),
@@ -110,7 +112,7 @@ def _stages(
         if image := feeds.get("aligned") or feeds.get("stitched"):
             feeds["image"] = image
             check_covered(feeds, image)
-            if MISALIGNMENT in feeds or spec.affinities or spec.semantic or spec.synapses:
+            if MISALIGNMENT in feeds or spec.runs_nets:
                 given = feeds.get("input_mask"), feeds.get("output_mask")
                 yield Masks(output, image, given, feeds.get(MISALIGNMENT))
     for kind, settings in ((Affinities, spec.affinities), (Semantic, spec.semantic)):
@@ -118,7 +120,7 @@ def _stages(
             with blaming(kind.name):
                 yield kind.of(output, feeds, settings)
     if spec.segment:
-        yield from _segment(spec.segment, spec.inputs.somata, output, feeds)
+        yield from segment_stages(spec, spec.segment, output, feeds)
     if spec.edit:
         with blaming("edit"):
             yield from edit_stages(spec.edit, output)
@@ -139,23 +141,6 @@ def _stages(
         yield Skeletons(output, feeds["segmentation"], chunk, spec.skeletons)
     if "truth" in feeds and "segmentation" in feeds:
         yield _score(spec, output, feeds, earlier)
-
-
-def _segment(
-    settings: SegmentSettings, points: str | None, output: Store, feeds: Mapping[str, Feed]
-) -> Iterator[Stage]:
-    affinities = feeds["affinities"]
-    myelin = settings.myelin_threshold if affinities.layer.channels == 4 else 1
-    octree = output, Edges(affinities, feeds.get("output_mask"), myelin), flip(settings.chunk_size)
-    yield Watershed(*octree, settings.rules)
-
-    with blaming("inputs.somata"):
-        somata = Somata.open(points, affinities.box) if points else None
-    graph = feeds["supervoxels"], feeds.get("semantic"), somata
-    constraints = settings.size_constraint, settings.semantic_constraint
-    yield Agglomeration(*octree, *graph, *constraints, (settings.threshold,))
-    if settings.sweep:
-        yield Sweep(*octree, *graph, *constraints, settings.sweep)
 
 
 def _synapses(
@@ -198,7 +183,7 @@ def _supervoxels_of(segmentation: Feed) -> Feed | None:
 
 
 def _pyramids(output: Store, feeds: Mapping[str, Feed]) -> Iterator[Stage]:
-    coarse = (ROUGH, DEFECTS, FIELD, MISALIGNMENT, *Masks.outputs)
+    coarse = (ROUGH, DEFECTS, FIELD, MISALIGNMENT, "draft", *Masks.outputs)
     made = (feed for name, feed in feeds.items() if feed.maker and name not in coarse)
     own = tuple(dict.fromkeys(made))
     own += tuple(

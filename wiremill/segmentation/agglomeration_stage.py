@@ -14,6 +14,7 @@ from wiremill.segmentation.annotations import Somata, read_classes
 from wiremill.segmentation.octree_stage import OctreeStage, wave_name
 from wiremill.segmentation.settings import SemanticConstraint, SizeConstraint
 from wiremill.segmentation.site import Site
+from wiremill.segmentation.verdicts import Verdicts
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import Rows, concatenate, lookup, take
 from wiremill.volumes.tables import write_parquet
@@ -35,6 +36,7 @@ class Thresholded(OctreeStage):
     size_constraint: SizeConstraint
     semantic_constraint: SemanticConstraint
     thresholds: tuple[float, ...]
+    verdicts: tuple[Verdicts, ...] = ()
 
     @property
     def limits(self) -> Limits:
@@ -46,7 +48,7 @@ class Thresholded(OctreeStage):
         """Receives what is final at a node, and its finished contacts between supervoxels."""
 
     def leaf(self, index: int) -> None:
-        from wiremill.segmentation import region_graph
+        from wiremill.segmentation import agglomeration, region_graph
 
         site, layer = Site(self.tree.leaves, index), self.supervoxels.layer
         labels, ids = layer.read_labels(site.box)
@@ -62,9 +64,10 @@ class Thresholded(OctreeStage):
         self.save_faces(index, *region_graph.faces(labels, ids, levels, site))
         del levels, classes
 
-        outcomes = self._decide(
-            0, index, [(objects, contacts)] * len(self.thresholds), contacts, {}
-        )
+        judged = [verdicts.contacts(site) for verdicts in self.verdicts]
+        due, later = _split(judged, 0)
+        graph = objects, agglomeration.add_up([contacts, *due]) if due else contacts
+        outcomes = self._decide(0, index, [graph] * len(self.thresholds), contacts, later)
         renamed = [
             lookup(outcome.renames["id"], outcome.renames["to"], ids) for outcome in outcomes
         ]
@@ -81,15 +84,16 @@ class Thresholded(OctreeStage):
         else:
             seams = concatenate(child["seams"] for child in children)
         due = take(seams, seams["level"] == level)
+        judged, later = _split([child["judged"] for child in children if self.verdicts], level)
         graphs = [
             agglomeration.gather(
                 [child[f"objects_{number}"] for child in children],
-                [*(child[f"contacts_{number}"] for child in children), due],
+                [*(child[f"contacts_{number}"] for child in children), due, *judged],
             )
             for number in range(len(self.thresholds))
         ]
         partial = agglomeration.add_up([*(child["partial"] for child in children), due])
-        later = {"seams": take(seams, seams["level"] > level)}
+        later["seams"] = take(seams, seams["level"] > level)
         for number, outcome in enumerate(self._decide(level, index, graphs, partial, later)):
             self.save_renames(level, index, number, outcome.renames)
 
@@ -112,6 +116,24 @@ class Thresholded(OctreeStage):
         self.publish(level, index, finished, outcomes)
         self.save(level, index, "rest", rest)
         return outcomes
+
+
+def _split(verdicts: list[Rows], level: int) -> tuple[list[Rows], dict[str, Rows]]:
+    """Those that are due at `level`, and the table of those that pass up."""
+    if not verdicts:
+        return [], {}
+    rows = concatenate(verdicts)
+    return [take(rows, rows["level"] == level)], {"judged": take(rows, rows["level"] > level)}
+
+
+class Draft(Thresholded):
+    """The merges that the hybrid is sure of."""
+
+    name = "draft"
+    outputs = ("draft",)
+
+    def layers(self) -> list[Layer]:
+        return [self.label_layer("draft")]
 
 
 class Agglomeration(Thresholded):

@@ -23,6 +23,7 @@ class Edges:
     """Three channels of affinities, three and myelin, or one of boundary probability.
 
     A voxel that is myelin, or is not 0 in `mask`, has affinity 0 to all six neighbours.
+    Flood filling has no affinities: with its supervoxels in their place, all edges are the weakest.
     """
 
     affinities: Feed
@@ -32,6 +33,8 @@ class Edges:
     def read(self, box: Box) -> np.ndarray:
         """The (3, z, y, x) levels of `box`; see `weights`."""
         layer, volume = self.affinities.layer, self.affinities.box
+        if layer.labels:
+            return np.ones((3, *box.shape), np.uint8)
         if layer.channels == 3 and self.mask is None:
             return self._levels(layer.read(box), box)
 

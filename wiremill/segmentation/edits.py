@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,12 +83,19 @@ def apply_edits(members: Rows, contacts: Rows, edits: Sequence[Edit]) -> Rows:
         if action == "merge":
             graph.add_edge(a, b, capacity=strength.get((min(a, b), max(a, b)), 1))
         elif b in (segment := networkx.node_connected_component(graph, a)):
-            side = networkx.minimum_cut(graph.subgraph(segment), a, b)[1][1]
+            side = side_of(graph.subgraph(segment), a, b)
             graph.remove_edges_from(list(networkx.edge_boundary(graph, side)))
     names: dict[int, int] = {}
     for segment in networkx.connected_components(graph):
         names |= dict.fromkeys(segment, min(segment))
     return {"id": members["id"], "to": np.array([names[n] for n in members["id"].tolist()], "u8")}
+
+
+def side_of(graph: Any, a: int, b: int) -> set[int]:
+    """What goes with `b` when the edges of least `capacity` that part it from `a` are cut."""
+    import networkx
+
+    return set(networkx.minimum_cut(graph, a, b)[1][1])
 
 
 @dataclass(frozen=True)

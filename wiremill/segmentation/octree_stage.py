@@ -67,7 +67,7 @@ class OctreeStage(Stage):
 
     def waves(self) -> list[Wave]:
         cost, leaves = self.cost, self.tree.leaves
-        floats = 10 * (self.edges.affinities.layer.dtype != "uint8")
+        floats = 10 * (self.edges.affinities.layer.dtype == "float32")
         per_voxel = cost.leaf_bytes + floats + INTERPRETER / leaves.box(0).size
         waves = [Wave.over("leaves", leaves, self.leaf, per_voxel, cost.leaf_ns)]
         for level in range(1, self.tree.height + 1):

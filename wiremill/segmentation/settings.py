@@ -5,7 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from wiremill.engine.settings import Fraction, Settings, Size
+from wiremill.engine.settings import Count, Fraction, Settings, Size
+from wiremill.nets.models import STARTER, ModelName, Precision
 from wiremill.nets.settings import InferenceSettings
 
 Voxels = Annotated[int, Field(ge=0, lt=1 << 62)]
@@ -51,11 +52,66 @@ class SemanticConstraint(Settings):
     """The share of its voxels that must agree on the class."""
 
 
-class SegmentSettings(Settings):
-    """Watershed and agglomeration."""
+class FloodSettings(Settings):
+    """The flood-filling net, for the methods `ffn` and `hybrid`."""
 
-    method: Literal["watershed"] = "watershed"
-    """The segmenter."""
+    model: ModelName = STARTER
+    """`starter`, or the path or URL of a model for the task `ffn`."""
+    chunk_size: Size = (256, 256, 32)
+    """The voxels of one task. Unlike other chunk sizes, it changes the result."""
+    overlap: Size = (16, 16, 4)
+    """How far beyond its chunk a task floods. Neighbours are reconciled in what they share."""
+    orders: Annotated[
+        tuple[Literal["forward", "reverse"], ...], Field(min_length=1, max_length=2)
+    ] = ("forward", "reverse")
+    """The orders of seeds. Supervoxels are the consensus of a pass for each."""
+    coarse_scales: Annotated[tuple[Literal[2, 4], ...], Field(max_length=2)] = (2,)
+    """Further passes for the consensus, on sections so many times smaller."""
+    move_threshold: Annotated[float, Field(gt=0.5, lt=0.95)] = 0.8
+    """The field of view moves to where the object's map is at least this."""
+    segment_threshold: Annotated[float, Field(gt=0.5, lt=0.95)] = 0.6
+    """An object has the voxels where its map is at least this."""
+    min_size: Count = 50
+    """Objects with fewer of the net's voxels are dropped."""
+    batch_size: Annotated[int, Field(ge=1, le=1024)] = 8
+    """Fields of view at once, each of another object. More suit a GPU, and change the result."""
+    precision: Precision = "auto"
+    """`auto` uses bfloat16 on hardware that has it."""
+
+
+class Criteria(Settings):
+    """Two segments join if floods from both, where they meet, pass these tests."""
+
+    radius: Size = (24, 24, 6)
+    """How far from the decision point the floods go, in the net's voxels."""
+    recovered: Fraction = 0.5
+    """Each flood covers at least this share of each segment."""
+    deleted: Fraction = 0.2
+    """One flood at least drops no more than this share of what it was once sure of."""
+    jaccard: Fraction = 0.5
+    """The Jaccard index of the two floods is at least this."""
+    endpoints: Fraction = 0.6
+    """For `ffn`: or floods from an end of each skeleton cover this share of both; 1 skips that."""
+    apart: Fraction = 0.1
+    """For `hybrid`: a merge is undone if each flood covers less than this share of the other."""
+
+
+class Hybrid(Settings):
+    """Which contacts of a watershed run flood filling judges."""
+
+    budget: Annotated[int, Field(ge=0)] = 2000
+    """The most contacts to judge in the whole run. Chunks get equal shares."""
+    below: Fraction = 0.3
+    """How far under `threshold` a contact's mean affinity may be."""
+    above: Fraction = 0.15
+    """How far over it."""
+
+
+class SegmentSettings(Settings):
+    """Supervoxels, and their agglomeration."""
+
+    method: Literal["watershed", "ffn", "hybrid"] = "watershed"
+    """`ffn` floods the image. `hybrid` floods it only where a watershed run is unsure."""
     chunk_size: Size = (256, 256, 64)
     """The voxels of one task. It never changes the result."""
     low: Fraction = 0.01
@@ -74,6 +130,9 @@ class SegmentSettings(Settings):
     """Voxels whose fourth affinity channel is above this lose their edges; 1 keeps them all."""
     size_constraint: SizeConstraint = SizeConstraint()
     semantic_constraint: SemanticConstraint = SemanticConstraint()
+    ffn: FloodSettings = FloodSettings()
+    resegmentation: Criteria = Criteria()
+    hybrid: Hybrid = Hybrid()
 
     @property
     def rules(self) -> Rules:
@@ -83,6 +142,17 @@ class SegmentSettings(Settings):
     def _ordered(self) -> Self:
         if self.low > self.high:
             raise ValueError(f"low ({self.low:g}) must not be above high ({self.high:g})")
+        if self.method == "ffn" and (self.sweep or not 0.01 <= self.threshold < 1):
+            raise ValueError("the method ffn has no threshold to choose or to sweep")
         if len(set(self.sweep)) < len(self.sweep):
             raise ValueError("sweep lists a threshold twice")
         return self
+
+
+class CorrectionSettings(Settings):
+    """Proposals of cuts where one segment joins parts of different classes."""
+
+    min_gain: Count = 5
+    """How many more skeleton nodes must have their part's main class after a cut."""
+    chunk_size: Size = (256, 256, 64)
+    """The voxels of one task. It moves nodes near the chunks' faces."""

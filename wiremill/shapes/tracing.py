@@ -63,6 +63,17 @@ def trace(
     return ((label, _together(parts)) for label, parts in sorted(found.items()))
 
 
+def endpoints(labels: np.ndarray, resolution: Resolution) -> list[tuple[int, np.ndarray]]:
+    """The label and the voxel of each end of a skeleton, but for those at the array's faces."""
+    found, room = [], np.ceil(100 / np.array(resolution))
+    for label, tree in trace(labels, (0, 0, 0), [], resolution, SkeletonSettings()):
+        ends = tree["voxels"][np.bincount(tree["edges"].ravel(), minlength=len(tree["radius"])) < 2]
+        found += [
+            (label, end) for end in ends if ((end >= room) & (end < labels.shape - room)).all()
+        ]
+    return found
+
+
 def join(pieces: list[Rows], resolution: Resolution) -> Rows:
     """One node for each voxel, and no loops: of each, the longest edge goes."""
     whole = _together(pieces)

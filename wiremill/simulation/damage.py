@@ -108,7 +108,7 @@ def _folded(pixels: np.ndarray, band: np.ndarray, rng: Generator) -> np.ndarray:
     layers = cv2.GaussianBlur(
         layers if rng.random() < 0.5 else pixels, (0, 0), rng.uniform(0.3, 1.5)
     )
-    dark = mean * rng.uniform(0.03, 0.5) + (layers - mean) * max(rng.uniform(-0.3, 0.9), 0)
+    dark = mean * rng.uniform(0.03, 0.5) + (layers - mean) * max(rng.uniform(-0.4, 1.4), 0)
     dark += rng.normal(0, rng.uniform(0, 6), pixels.shape)
     shine = max(rng.uniform(-150, 120), 0) * np.exp(np.minimum(band, 0) / rng.uniform(1, 4))
     inside = (band / rng.uniform(0.5, 2) + 0.5).clip(0, 1) * (band.max() > 0)

@@ -69,6 +69,12 @@ class Box:
             triple(map(max, self.start, other.start)), triple(map(min, self.stop, other.stop))
         )
 
+    def __or__(self, other: Box) -> Box:
+        """The smallest box that holds both."""
+        return Box(
+            triple(map(min, self.start, other.start)), triple(map(max, self.stop, other.stop))
+        )
+
     def __contains__(self, other: Box) -> bool:
         return (self & other) == other
 

@@ -1,0 +1,40 @@
+"""Oversegmentation consensus, and what makes supervoxels of it. Label 0 is background."""
+
+from collections.abc import Sequence
+
+import cc3d
+import numpy as np
+from scipy import ndimage
+
+from wiremill.volumes.rows import Rows, fold, take
+
+_MEMBRANE = 4  # pixels that a segment may grow into the background
+
+
+def consensus(segmentations: Sequence[np.ndarray], least: int) -> np.ndarray:
+    """Connected voxels share a label only if they do in every input. Small pieces are dropped."""
+    labels = segmentations[0].astype(np.uint64)
+    for other in segmentations[1:]:
+        pairs = labels * (np.uint64(other.max()) + np.uint64(1)) + other.astype(np.uint64)
+        labels = cc3d.connected_components(pairs, connectivity=6).astype(np.uint64)
+    pieces = cc3d.connected_components(labels, connectivity=6, out_dtype=np.uint32)
+    return np.asarray(pieces * (np.bincount(pieces.ravel()) >= least)[pieces])
+
+
+def grown(labels: np.ndarray, barred: np.ndarray) -> np.ndarray:
+    """The net leaves membranes out. Segments take them, section by section, so that they touch."""
+    result = np.zeros_like(labels)
+    for section, own in zip(result, labels, strict=True):
+        if own.any():
+            distance, nearest = ndimage.distance_transform_edt(own == 0, None, True, True)
+            section[:] = own[tuple(nearest)] * (distance <= _MEMBRANE)
+    return np.asarray(result * ~barred)
+
+
+def same_objects(mine: np.ndarray, theirs: np.ndarray) -> Rows:
+    """The labels `a` and `b` of two views of the same voxels that agree on more than half."""
+    both = (mine != 0) & (theirs != 0)
+    rows = {"a": mine[both], "b": theirs[both], "shared": np.ones(both.sum(), np.int64)}
+    rows = fold(rows, ("a", "b"), {"shared": np.add})
+    sizes = [np.bincount(rows[end], rows["shared"])[rows[end]] for end in "ab"]
+    return take(rows, 2 * rows["shared"] > np.maximum(*sizes))
