@@ -16,7 +16,7 @@ import yaml
 from scipy import ndimage
 
 from benchmarks.common import RECIPES, data_folder, kasthuri, run, stored, train
-from wiremill.engine.settings import read_mapping
+from wiremill.engine.documents import read_mapping
 from wiremill.review.synapse_metrics import read_synapses
 from wiremill.segmentation.annotations import CLASSES, read_classes
 from wiremill.simulation.tissue import RESOLUTION

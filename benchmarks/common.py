@@ -23,9 +23,9 @@ from wiremill.engine.settings import validate
 from wiremill.nets.recipe import Recipe
 from wiremill.pipeline.training import open_training
 from wiremill.volumes.box import Resolution, Triple
-from wiremill.volumes.importer import Kind, import_volume, store_array
+from wiremill.volumes.importer import import_volume, store_array
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.sources import Source
+from wiremill.volumes.source import Kind, Source
 from wiremill.volumes.store import Store, to_url
 
 WIREMILL = (sys.executable, "-m", "wiremill")

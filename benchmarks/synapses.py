@@ -17,7 +17,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.common import RECIPES, WORK, data_folder, run, stored, train
-from wiremill.engine.settings import read_mapping
+from wiremill.engine.documents import read_mapping
 from wiremill.review.scoring import Listed, evaluate
 from wiremill.review.synapse_metrics import MATCH_DISTANCE, match
 from wiremill.simulation.sample import store_tissue

@@ -28,7 +28,7 @@ def moved(sections, degrees, seed=0):
 
 def align(folder, images, output="run", **settings):
     inputs = {"image": make_layer(folder / f"{output} image", images, OFFSET, chunk=(4, 64, 64))}
-    run(folder / output, inputs=inputs, align=settings)
+    run(folder / output, inputs=inputs, align={"fine": False} | settings)
     return json.loads((folder / output / "alignment.json").read_text())["sections"]
 
 
@@ -74,16 +74,17 @@ def test_blocks_fuse_and_a_blank_or_foreign_section_harms_no_other(tmp_path):
 def test_a_range_is_aligned_anew_with_the_rest_held(tmp_path):
     sections = texture((6, SIDE, SIDE))
     images, points = moved(sections, [0, 1, 2, 3, -1, -2])
-    align(tmp_path, images, "first")
+    align(tmp_path, images, "first", fine=True, detect=False)
     again, new = moved(sections, [0, 0, -4, 4, 0, 0], seed=1)
     images[2:4], points[2:4] = again[2:4], new[2:4]
     earlier = {"earlier": str(tmp_path / "first/alignment.json"), "sections": [7, 9]}
+    earlier |= {"fine": True, "detect": False}
     align(tmp_path, images, **earlier)
     before, after = (places(tmp_path / name, points) for name in ("first", "run"))
-    np.testing.assert_array_equal(np.delete(before, [2, 3], 0), np.delete(after, [2, 3], 0))
+    np.testing.assert_allclose(*(np.delete(own, [2, 3], 0) for own in (before, after)), atol=0.002)
     assert np.abs(after - after[0]).max() < 0.6 < np.abs(before - before[0]).max()
     shutil.rmtree(tmp_path / "first image")
-    with pytest.raises(WiremillError, match="name a copy"):
+    with pytest.raises(WiremillError, match="choose another output"):
         align(tmp_path, images, "first", **earlier)
 
 
@@ -94,7 +95,7 @@ def test_a_gap_of_five_sections_is_bridged_or_named(tmp_path):
         tiles, _ = record(tmp_path / name, sections, count=1, error=6)
         lines = (tmp_path / name / "tiles/tiles.csv").read_text().splitlines()
         (tmp_path / name / "tiles/tiles.csv").write_text("\n".join(lines[:3] + lines[8:]))
-        stitch(tmp_path / name, tmp_path / name / "tiles/tiles.csv", align={})
+        stitch(tmp_path / name, tmp_path / name / "tiles/tiles.csv", align={"fine": False})
         report = json.loads((tmp_path / name / "run/alignment.json").read_text())["sections"]
         ends = transform(
             tmp_path / name / "run", [(*100 - t.true, t.z, t.name) for t in (tiles[0], tiles[8])]

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import h5py
 import jsonschema
 import numpy as np
 import pytest
@@ -82,6 +83,23 @@ def test_check_stops_with_one_message(folder, text, cause):
         invoke("check", folder / "spec.yaml")
     assert "\n" not in str(refusal.value)
     assert not (folder / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (lambda affinities: affinities, None),
+        (lambda affinities: affinities[::-1], "in the order z, y, x"),
+        (lambda affinities: ~affinities, "inverted"),
+        (lambda affinities: affinities // 128, "reaches only"),
+    ],
+)
+def test_check_doubts_affinities_that_look_wrong(change, warning, data, tmp_path):
+    with h5py.File(data / "kasthuri/dev_affinities.h5") as file:
+        make_layer(tmp_path / "a", change(file["affinities"][:, 40:52, :160, :160]))
+    spec = write_spec(tmp_path / "s.json", output="run", inputs={"affinities": "a"}, segment={})
+    notes = re.findall("Note: .*", invoke("check", spec))
+    assert [warning in note for note in notes] == [True] * bool(warning)
 
 
 def test_import_run_status_and_evaluate(folder, tmp_path):

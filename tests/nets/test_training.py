@@ -10,7 +10,8 @@ import torch
 from tests.helpers import free_port, invoke, make_layer, read, rows, run, write_spec
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
-from wiremill.nets.architecture import PRESETS, Architecture
+from wiremill.nets.architecture import PRESETS, Architecture, Flooding
+from wiremill.nets.ffn import FloodNet
 from wiremill.nets.models import Model
 from wiremill.nets.recipe import Recipe
 from wiremill.nets.training import Training
@@ -42,11 +43,36 @@ def test_the_loss_falls(task, sample, tmp_path):
     assert "<b>model" not in page
 
 
+@pytest.mark.parametrize(
+    ("task", "keys"),
+    [
+        ("defects", {"patch": [48, 48, 3]}),
+        ("aligner", {"patch": [64, 64, 3], "resolution": [24, 24, 30]}),
+        ("ffn", {"flooding": {"features": 8, "modules": 1, "field_of_view": [16, 16, 3]}}),
+        ("ffn", {"flooding": {"modules": 1, "stride": 1, "field_of_view": [9, 9, 3]}}),
+    ],
+)
+def test_the_nets_that_learn_in_other_ways(task, keys, sample, tmp_path):
+    keys = keys | {"task": task, "steps": 40, "learning_rate": 0.01, "validation": [VOLUME]}
+    training = Training(recipe(sample, tmp_path / "model", **keys))
+    before = training._validate()
+    training.run()
+    assert training.validation[40] < before
+    assert Model.open(to_url(tmp_path / "model"), task).card.steps == 40
+    assert (tmp_path / "model.html").read_text().count("data:image/png") == 10
+
+
+def test_the_papers_flood_filling_net_has_its_size():
+    net = FloodNet(Flooding.model_validate("januszewski"), None)
+    assert net.views.step == (4, 8, 8)
+    assert 440_000 < sum(own.numel() for own in net.parameters()) < 480_000
+
+
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_preset_keeps_a_patch_s_shape(name):
     architecture = Architecture.model_validate(name)
     with torch.device("meta"):
-        assert UNet(architecture, 1, 13)(torch.zeros(1, 1, 5, 32, 48)).shape == (1, 13, 5, 32, 48)
+        assert UNet(architecture, 1, 13)(torch.zeros(1, 1, 5, 32, 64)).shape == (1, 13, 5, 32, 64)
 
 
 def test_resuming_gives_the_same_model_and_other_settings_are_refused(sample, tmp_path):

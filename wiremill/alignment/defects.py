@@ -43,10 +43,9 @@ def _tears(probability: np.ndarray, beside: np.ndarray, length: float) -> np.nda
         return np.asarray(np.bincount(pieces[where], minlength=count) / boxes[:, 4].clip(1))
 
     long = np.hypot(boxes[:, 2], boxes[:, 3]) >= min(length, min(pieces.shape) / 2)
-    plain = share(probability > 245) > 0.6
-    kept = long & (share(probability > _SURE) > 0.3) & (plain | (share(beside > _LIKELY / 2) < 0.6))
+    kept = long & (share(probability > _SURE) > 0.3) & (share(beside > _LIKELY / 2) < 0.6)
     kept[0] = False
-    return np.asarray(kept[pieces])
+    return np.asarray(kept.take(pieces.astype(int)))
 
 
 def _widened(sections: np.ndarray, radius: int) -> np.ndarray:

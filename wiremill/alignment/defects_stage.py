@@ -29,10 +29,9 @@ class TwoScales(Runner):
         if not isinstance(self.model, Model):
             return answer
         size, unit = inputs.shape[:1:-1], self.model.card.architecture.unit
-        shrunk = (
-            cv2.resize(own, None, None, *[1 / _COARSER] * 2, cv2.INTER_AREA) for own in inputs[0]
-        )
-        small = normalise(np.stack(list(shrunk)))
+        smaller = [-(-side // _COARSER) for side in size]
+        shrunk = [cv2.resize(own, smaller, interpolation=cv2.INTER_AREA) for own in inputs[0]]
+        small = normalise(np.stack(shrunk))
         padded = np.pad(
             small, [(0, 0), *((0, -side % unit) for side in small.shape[1:])], "symmetric"
         )

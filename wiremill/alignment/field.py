@@ -20,7 +20,7 @@ def sample(values: np.ndarray, pixels: np.ndarray, outside: float | None = None)
     if pixels.ndim == 3:
         return np.asarray(
             cv2.remap(values, places, None, cv2.INTER_LINEAR, None, edge, outside or 0)
-        )  # type: ignore[call-overload]
+        )
     rows = np.pad(places, [(0, 1024 - len(places) % 1024), (0, 0)]).reshape(-1, 1024, 2)
     return sample(values, rows, outside).reshape(-1, *values.shape[2:])[: len(places)]
 

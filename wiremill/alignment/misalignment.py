@@ -85,5 +85,6 @@ def _judged(detail: np.ndarray, distance: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _broad(places: np.ndarray) -> np.ndarray:
     """Chance makes small spots. A true fault reaches on to where the window first felt it."""
-    core = cv2.erode(places.view(np.uint8), np.ones((WINDOW // 4 + 1,) * 2))
-    return np.asarray(cv2.dilate(core, np.ones((WINDOW // 2 + 1,) * 2)) > 0)
+    share = cv2.blur(places.astype(np.float32), (WINDOW, WINDOW), borderType=cv2.BORDER_CONSTANT)
+    core = (share > 0.6).view(np.uint8)
+    return np.asarray(cv2.dilate(core, np.ones((3 * WINDOW // 4 + 1,) * 2)) > 0)

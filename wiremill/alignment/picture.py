@@ -107,7 +107,7 @@ class Picture:
         x, y = (_spread(coarse[..., axis], (width, height)) for axis in (0, 1))
         if bend is not None:
             own = bend - np.array([where[1].start, where[0].start], np.float32)
-            covered = cv2.inRange(own, (0, 0), (width - 1, height - 1))  # type: ignore[call-overload]
+            covered = cv2.inRange(own, (0, 0), (width - 1, height - 1))
             left, top, columns, rows = cv2.boundingRect(covered)
             if not rows:
                 return None

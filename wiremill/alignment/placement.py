@@ -32,7 +32,7 @@ class Fields:
         limits = bounds.start[1:], np.subtract(bounds.stop[1:], 1)
         low, high = (np.floor(extent[:, ::-1] / self.step) + np.array([[-1], [1]])).clip(*limits)
         box = Box(triple([z, *low]), triple([z + 1, *(high + 1)]))
-        return Field(np.stack(self.layer.read(box)[:, 0], -1), Window.of(box, self.step))
+        return Field(np.dstack([*self.layer.read(box)[:, 0]]), Window.of(box, self.step))
 
 
 @dataclass(frozen=True, eq=False)

@@ -167,16 +167,18 @@ class Aligned(Rendering):
     def fields(self) -> tuple[Fields | None, float]:
         from wiremill.alignment.placement import Fields
 
-        return self.field and Fields.beside(self.field.layer, self.resolution[2]), self.reach
+        field = self.field
+        return Fields.beside(field.layer, self.resolution[2]) if field else None, self.reach
 
     def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:
+        steps = [step for away in range(1, self.composite + 1) for step in (away, -away)]
         for z, pixels in enumerate(super().sections(box, channel), box.start[0]):
-            for other in sorted(
-                range(z - self.composite, z + self.composite + 1), key=lambda n: abs(n - z - 0.1)
-            )[1:]:
-                beside = Box.at((other, *box.start[1:]), (1, *box.shape[1:]))
+            for step in steps:
+                beside = Box.at((z + step, *box.start[1:]), (1, *box.shape[1:]))
                 if beside in self.box and np.isnan(pixels).any():
-                    pixels = np.where(np.isnan(pixels), *super().sections(beside, channel), pixels)
+                    np.copyto(
+                        pixels, next(super().sections(beside, channel)), where=np.isnan(pixels)
+                    )
             yield pixels
 
     def notes(self) -> list[str]:

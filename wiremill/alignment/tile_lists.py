@@ -14,11 +14,12 @@ from wiremill.alignment.tiles import Tile
 from wiremill.alignment.transforms import Chain, Polynomial, pixel_domain
 from wiremill.errors import WiremillError, summarise
 from wiremill.volumes.sheets import Row, decode, read_sheet
-from wiremill.volumes.store import Store, to_url
+from wiremill.volumes.store import Store, as_spelt, to_url
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _TRAKEM2 = re.compile(rf"(.+?)((?:[\s,]+{_NUMBER}){{3,8}})[\s,]*")
 _LAYOUT = re.compile(rf"((?:{_NUMBER}\s+){{11}})(\S.*)")
+_LONGEST = 2000
 _HEADER = re.compile(r"""(^|[,;\t]) *"?path"? *([,;\t]|\r|$)""", re.IGNORECASE | re.MULTILINE)
 
 
@@ -76,6 +77,8 @@ def _lines(url: str, text: str) -> Iterator[Tile]:
         words = line.strip().split("\t")
         if not line.strip() or line.lstrip().startswith("#"):
             continue
+        if len(line) > _LONGEST:
+            raise WiremillError(f"{Store(url)}, line {number}: it has over {_LONGEST:,} characters")
         if line.startswith("{"):
             header[words[0]] = words[1:]
             continue
@@ -118,7 +121,11 @@ def _finder(folder: Store, first: str) -> Callable[[str], str]:
     def locate(path: str, skip: int) -> str:
         rest = "/".join(path.replace("\\", "/").split("/")[skip:])
         whole = folder.path or re.match(r"\w+://", rest)
-        return to_url(rest, folder.path) if whole else f"{folder.url}/{rest.removeprefix('./')}"
+        return (
+            as_spelt(to_url(rest, folder.path))
+            if whole
+            else f"{folder.url}/{rest.removeprefix('./')}"
+        )
 
     skips = range(len(re.split(r"[\\/]", first))) if folder.path and "://" not in first else ()
     found = (skip for skip in skips if (path := Store(locate(first, skip)).path) and path.is_file())

@@ -1,17 +1,16 @@
 """A tile, and its image."""
 
-import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from wiremill.alignment.transforms import Chain
-from wiremill.errors import WiremillError, summarise
+from wiremill.errors import WiremillError
+from wiremill.volumes import images
 from wiremill.volumes.store import Store
 
 _MOST_PIXELS = 1 << 30
-_MODES = {"I;16": "uint16", "I;16B": "uint16", "I;16L": "uint16"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,44 +35,29 @@ class Tile:
 
 def read_header(url: str) -> tuple[int, int, str]:
     """An image's width, height and data type."""
-    from PIL import Image
-
-    Image.MAX_IMAGE_PIXELS = None
-    try:
-        with Image.open(Store(url).path or io.BytesIO(_bytes(url))) as image:
-            (width, height), mode = image.size, image.mode
-    except FileNotFoundError:
-        raise WiremillError(f"the tile {Store(url)} is missing") from None
-    except (OSError, ValueError, SyntaxError):
-        raise WiremillError(f"the tile {Store(url)} is damaged, or is not an image") from None
-    if mode in ("I", "F") or width * height > _MOST_PIXELS:
+    name, path = f"the tile {Store(url)}", Store(url).path
+    width, height, dtype = images.read_header(
+        path if path and path.is_file() else _bytes(url), name
+    )
+    if dtype not in ("uint8", "uint16") or width * height > _MOST_PIXELS:
         raise WiremillError(
-            f"the tile {Store(url)} must have 8 or 16 bits and at most 2**30 pixels"
+            f"{name} must have 8 or 16 bits without a sign, and at most 2**30 pixels"
         )
-    return width, height, _MODES.get(mode, "uint8")
+    return width, height, dtype
 
 
 def read_pixels(url: str, size: np.ndarray, factor: int = 1) -> np.ndarray:
     """The image in grey, with each pixel the mean of `factor` by `factor`, a power of two."""
     import cv2
-    from PIL import Image
 
-    Image.MAX_IMAGE_PIXELS, data = None, _bytes(url)
-    try:
-        with Image.open(io.BytesIO(data)) as image:
-            found, shrink = image.size, min(factor, 8) if image.format == "JPEG" else 1
-            if found == tuple(size):
-                image.draft("L", (found[0] // shrink, found[1] // shrink))  # JPEG decodes it small
-                factor //= round(found[0] / image.size[0])
-                pixels = np.asarray(image if image.mode in _MODES else image.convert("L"))
-    except (OSError, ValueError, SyntaxError) as error:
-        raise WiremillError(f"the tile {Store(url)} is damaged: {summarise(error)}") from None
-    if found != tuple(size):
+    name, data = f"the tile {Store(url)}", _bytes(url)
+    if (found := images.read_header(data, name)[:2]) != tuple(size):
         raise WiremillError(
-            f"the tile {Store(url)} has {found} pixels, not {tuple(size.tolist())}; "
+            f"{name} has {found} pixels, not {tuple(size.tolist())}; "
             "give each tile's own width and height in the list"
         )
-    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    pixels = images.read_image(data, name, shrink=min(factor, 8))
+    factor //= round(found[0] / pixels.shape[1])
     if factor == 1:
         return pixels
     height, width = np.maximum(np.floor_divide(pixels.shape, factor), 1)

@@ -31,6 +31,11 @@ class Kind(StrEnum):
     affinities = "affinities"
 
 
+class Channels(StrEnum):
+    xyz = "xyz"
+    zyx = "zyx"
+
+
 class Format(StrEnum):
     pychunkedgraph = "pychunkedgraph"
     render = "render"
@@ -69,25 +74,36 @@ def demo(
 @app.command("import")
 def import_(
     source: Annotated[
-        str, Argument(help="Sections, a TIFF stack, FILE.h5:/data, Zarr, N5 or .npy.")
+        str, Argument(help="Sections, a TIFF stack, FILE.h5:/data, Zarr, N5, Precomputed or .npy.")
     ],
     dest: Annotated[str, Argument(help="A new folder, by path or URL.")],
-    resolution: Annotated[str, Option(metavar="X,Y,Z", help="A voxel's size in nm.")],
+    resolution: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="A voxel's size in nm. [default: the source's]")
+    ] = None,
     kind: Kind = Kind.image,
-    offset: Annotated[str, Option(metavar="X,Y,Z", help="The first voxel's place.")] = "0,0,0",
+    offset: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="The first voxel. [default: the source's, or 0]")
+    ] = None,
+    fill_missing: Annotated[
+        bool, Option("--fill-missing", help="Take missing sections and chunks as black.")
+    ] = False,
+    channels: Annotated[Channels, Option(help="The order of affinities.")] = Channels.xyz,
 ) -> None:
-    """Make a Precomputed layer. Arrays are z, y, x."""
+    """Make a Precomputed layer, or resume making it. Plain arrays are z, y, x."""
     from wiremill.cli.volumes import import_layer
 
-    import_layer(source, dest, resolution, kind.value, offset)
+    import_layer(
+        source, dest, resolution, kind.value, offset, fill_missing, channels == Channels.zyx
+    )
 
 
 @app.command()
 def check(spec: SpecFile, sets: Sets = None) -> None:
     """Validate a spec and its data, and print the plan."""
-    from wiremill.cli.runs import checked_plan, read_spec
+    from wiremill.cli.runs import checked_plan, read_specs
 
-    checked_plan(read_spec(spec, sets))
+    for each in read_specs(spec, sets):
+        checked_plan(each)
 
 
 @app.command()
@@ -101,9 +117,10 @@ def run(
     ] = False,
 ) -> None:
     """Run a spec, or resume it."""
-    from wiremill.cli.runs import read_spec, run_spec
+    from wiremill.cli.runs import read_specs, run_spec
 
-    run_spec(read_spec(spec, sets), engine == Engine.local, workers, detach)
+    for each in read_specs(spec, sets):
+        run_spec(each, engine == Engine.local, workers, detach)
 
 
 @app.command()

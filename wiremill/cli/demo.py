@@ -2,46 +2,60 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from wiremill.cli.display import err, out
-from wiremill.cli.runs import read_spec, run_spec
+from wiremill.cli.runs import checked_plan, print_results, read_specs, run_plan
 from wiremill.errors import WiremillError
+from wiremill.pipeline.stages import make_plan
 from wiremill.volumes.store import Store, to_url
 
-SHAPE, SEED = (48, 256, 256), 1
+SHAPE, SEED = (32, 256, 256), 1
+FOLDED, LOST, CRACKED = 9, 16, 23
 _FIRST_LINE = "# Written by `wiremill demo`. Change it, and `wiremill run` it."
 SPEC = f"""{_FIRST_LINE}
 output: run
 inputs:
-  image: sample/image
-  truth: sample/labels
-  true_synapses: sample/synapses.csv
+  tiles: sample/tiles/tiles.csv
+  resolution: [12, 12, 30]
+stitch: {{render: false, margin: 8}}
+align: {{}}
 affinities:
-  chunk_size: [256, 256, 24]
-segment:
-  chunk_size: [128, 128, 48]
+  chunk_size: [512, 512, 16]
+segment: {{}}
 synapses:
-  chunk_size: [256, 256, 24]
+  chunk_size: [512, 512, 16]
 meshes:
-  chunk_size: [256, 256, 24]
+  chunk_size: [512, 512, 16]
 skeletons:
-  chunk_size: [256, 256, 24]
+  chunk_size: [512, 512, 16]
 """
+_TRUTH = "inputs.truth=sample/labels", "inputs.true_synapses=sample/synapses.csv"
 
 
 def run_demo(folder: Path, local: bool) -> None:
+    """The truth can only be laid over the result once that is aligned, so scoring comes apart."""
+    from wiremill.review.simulated_truth import store_aligned_truth
+    from wiremill.simulation.sample import KNOWN, store_sections
+    from wiremill.simulation.tissue import simulate
+
     store, spec = Store(to_url(folder)), folder / "spec.yaml"
     if not (store.get("spec.yaml") or b"").startswith(_FIRST_LINE.encode()):
         if next(store.names(), None) or folder.is_file():
             raise WiremillError(f"{store} holds other files; give the demo a new folder")
         store.put("spec.yaml", SPEC.encode())
-    if not store.exists("sample/synapses.csv"):
-        from wiremill.simulation.sample import store_tissue
-        from wiremill.simulation.tissue import simulate
-
-        err.print("Simulating tissue ...")
-        store.delete("sample")
-        store_tissue(simulate(SHAPE, SEED), store / "sample")
-    run_spec(read_spec(spec, []), local, None)
+    if not (sample := store / "sample").exists(KNOWN):
+        err.print(
+            f"Simulating tiles: section {FOLDED} is folded, {LOST} missing, {CRACKED} cracked ..."
+        )
+        rng = np.random.default_rng(SEED)
+        store_sections(simulate(SHAPE, SEED), sample, {FOLDED: "fold", CRACKED: "crack"}, LOST, rng)
+    plan = checked_plan(read_specs(spec, ["report=false"])[0])
+    run_plan(plan, local, None)
+    store_aligned_truth(sample, plan.folder, LOST)
+    plan = make_plan(read_specs(spec, _TRUTH)[0])
+    run_plan(plan, True, 1)
+    print_results(plan)
     out.print(
         f"The sample is simulated. The spec is {spec}; `wiremill up` shows the run in Airflow."
     )

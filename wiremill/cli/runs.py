@@ -8,17 +8,19 @@ from pathlib import Path
 
 import psutil
 
-from wiremill.cli.display import duration, out, print_scores, print_table, size
+from wiremill.cli.display import duration, err, out, print_scores, print_table, size
 from wiremill.cli.monitor import Monitor
+from wiremill.engine.documents import parse_overrides
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.local import run_locally
 from wiremill.engine.marks import Marks
 from wiremill.engine.plan import Plan
 from wiremill.engine.progress import StageProgress, read_progress
-from wiremill.engine.settings import parse_overrides
+from wiremill.engine.settings import override, validate
 from wiremill.errors import WiremillError
-from wiremill.pipeline.inputs import sample_inputs
-from wiremill.pipeline.spec import Spec, load_spec
+from wiremill.pipeline.sampling import sample_inputs
+from wiremill.pipeline.spec import Spec
+from wiremill.pipeline.spec_files import read_spec_file
 from wiremill.pipeline.stages import make_plan
 from wiremill.review.report_stage import REPORT
 from wiremill.review.scoring import SCORES
@@ -28,8 +30,11 @@ from wiremill.volumes.store import Store, to_url
 _NOTES = 20
 
 
-def read_spec(path: Path, assignments: Sequence[str] | None) -> Spec:
-    return load_spec(path, parse_overrides(assignments or ()))
+def read_specs(path: Path, assignments: Sequence[str] | None) -> list[Spec]:
+    (runs, warnings), overrides = read_spec_file(path), parse_overrides(assignments or ())
+    for warning in warnings:
+        err.print(f"Warning: {warning}.")
+    return [validate(Spec, override(keys, overrides), path.absolute().parent) for keys in runs]
 
 
 def checked_plan(spec: Spec) -> Plan:
@@ -74,6 +79,12 @@ def run_spec(spec: Spec, local: bool, workers: int | None, detach: bool = False)
     if local and detach:
         raise WiremillError("--detach needs Airflow; leave out --engine local")
     plan = checked_plan(spec)
+    run_plan(plan, local, workers, detach)
+    if not detach:
+        print_results(plan)
+
+
+def run_plan(plan: Plan, local: bool, workers: int | None, detach: bool = False) -> None:
     if local or (not detach and plan.is_done()):
         with Monitor(plan.folder) as monitor:
             run_locally(plan, workers, plan.spec["limits"].get("hours"), monitor.follow)
@@ -81,11 +92,9 @@ def run_spec(spec: Spec, local: bool, workers: int | None, detach: bool = False)
         from wiremill.cli.service import run_through_airflow
 
         run_through_airflow(plan, workers, detach)
-    if not detach:
-        _print_results(plan)
 
 
-def _print_results(plan: Plan) -> None:
+def print_results(plan: Plan) -> None:
     store, outputs = plan.folder.store, [name for stage in plan.stages for name in stage.owned()]
     out.print(
         f"\nDone. {store} holds {', '.join(n for n in outputs if '/' not in n)} and run.json."

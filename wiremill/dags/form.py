@@ -10,16 +10,11 @@ from airflow.sdk import Param
 from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
-from wiremill.engine.settings import (
-    dotted_keys,
-    nested_model,
-    override,
-    read_mapping,
-    validate,
-)
+from wiremill.engine.settings import dotted_keys, nested_model, override, validate
 from wiremill.errors import WiremillError
-from wiremill.pipeline.inputs import sample_inputs
+from wiremill.pipeline.sampling import sample_inputs
 from wiremill.pipeline.spec import STAGE_KEYS, Spec
+from wiremill.pipeline.spec_files import read_one_spec
 
 _PROMINENT = ("output", "inputs.tiles", "inputs.image", "inputs.affinities", "inputs.truth")
 
@@ -62,7 +57,7 @@ def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, A
         path = Path(name.strip()).expanduser()
         if not path.is_absolute():
             raise WiremillError(f"spec must be an absolute path, not {name!r}")
-        keys, base = read_mapping(path), path.parent
+        keys, base = read_one_spec(path), path.parent
     keys = override(keys, {key: {} for key in (*implied, *given.pop("stages", ()))})
     plain_first = sorted(given.items(), key=lambda item: item[0].count("."))
     spec = validate(Spec, override(keys, dict(plain_first)), base)

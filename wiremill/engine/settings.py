@@ -1,14 +1,13 @@
-"""Strict settings models, and the files that fill them."""
+"""Strict settings models, and the errors that they give."""
 
 import difflib
 import os
 import re
 import typing
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-import yaml
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -20,7 +19,7 @@ from pydantic import (
 )
 
 from wiremill.errors import WiremillError
-from wiremill.volumes.store import to_url
+from wiremill.volumes.store import as_spelt, to_url
 
 
 class Settings(BaseModel):
@@ -31,6 +30,7 @@ class Settings(BaseModel):
         frozen=True,
         use_attribute_docstrings=True,
         allow_inf_nan=False,
+        coerce_numbers_to_str=True,  # a folder may be named 2024
         validate_default=True,  # so that a default and the same value written out hash alike
     )
 
@@ -45,7 +45,7 @@ def locate(location: str, info: ValidationInfo) -> str:
             f"{location!r} must be an absolute path or a URL when no spec file is given"
         )
     try:
-        return to_url(location, base)
+        return as_spelt(to_url(location.strip(), base))
     except WiremillError as error:
         raise ValueError(str(error)) from None
 
@@ -65,6 +65,8 @@ def _box(value: Any) -> Any:
 def _not_empty(corners: tuple[int, ...]) -> tuple[int, ...]:
     if any(a >= b for a, b in zip(corners[:3], corners[3:], strict=True)):
         raise ValueError(f"{list(corners)} is empty: it is [x0, y0, z0, x1, y1, z1]")
+    if max(map(abs, corners)) >= 1 << 31:
+        raise ValueError("must lie within 2**31")
     return corners
 
 
@@ -72,7 +74,7 @@ Corners = Annotated[
     tuple[int, int, int, int, int, int], BeforeValidator(_box), AfterValidator(_not_empty)
 ]
 Location = Annotated[str, AfterValidator(locate)]
-Count = Annotated[int, Field(gt=0)]
+Count = Annotated[int, Field(gt=0, lt=1 << 31)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Length = Annotated[float, Field(gt=0)]
 Size = Annotated[tuple[Count, Count, Count], BeforeValidator(three)]
@@ -80,60 +82,11 @@ VoxelSize = Annotated[tuple[Length, Length, Length], BeforeValidator(three)]
 S = TypeVar("S", bound=Settings)
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which plain YAML would keep the last without a word."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if str(key.value) in seen:
-                raise yaml.MarkedYAMLError(
-                    None, None, f"{key.value} is given twice", key.start_mark
-                )
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
-
-
 def count_from_environment(name: str) -> int | None:
     text = os.environ.get(name, "").strip()
     if text and not (text.isdecimal() and int(text)):
         raise WiremillError(f"{name} must be a whole number above 0, not {text!r}")
     return int(text) if text else None
-
-
-def read_mapping(path: Path) -> dict[str, Any]:
-    """The keys of a YAML or JSON file."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise WiremillError(f"cannot read {path}: {error.strerror}") from None
-    if path.suffix.lower() == ".json":  # a JSON string holds no raw tab, and YAML allows none
-        content = content.replace(b"\t", b" ")
-    keys = parse_value(content, str(path))
-    if not isinstance(keys, dict):
-        raise WiremillError(f"{path} must hold keys and values, as in `output: runs/first`")
-    return keys
-
-
-def parse_value(text: str | bytes, origin: str) -> Any:
-    try:
-        return yaml.load(text, _Loader)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise WiremillError(f"{origin}{line}: {error.problem}") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise WiremillError(f"{origin} is not YAML or JSON: {str(error).splitlines()[0]}") from None
-
-
-def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """Dotted keys and their values, from `KEY=VALUE` with the value in YAML."""
-    overrides = {}
-    for assignment in assignments:
-        key, equals, text = assignment.partition("=")
-        if not equals:
-            raise WiremillError(f"--set needs KEY=VALUE, not {assignment!r}")
-        overrides[key.strip()] = parse_value(text, f"--set {key}")
-    return overrides
 
 
 def override(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

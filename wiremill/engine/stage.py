@@ -100,9 +100,12 @@ class Stage(ABC):
 
     def create(self) -> None:
         """Write the metadata, before the first wave."""
-        provenance = {"task": self.name, "fingerprint": self.fingerprint, **self.facts()}
         for layer in self.layers():
-            layer.create(provenance | {"version": metadata.version("wiremill")})
+            layer.create(self.provenance())
+
+    def provenance(self) -> dict[str, Any]:
+        facts = {"task": self.name, "fingerprint": self.fingerprint, **self.facts()}
+        return facts | {"version": metadata.version("wiremill")}
 
     def storage(self) -> float:
         """An estimate of the bytes written."""

@@ -45,15 +45,10 @@ class Aligner(nn.Module):
     def __init__(self, widths: tuple[int, ...]) -> None:
         super().__init__()
         self.stem = nn.Conv3d((2 * _RADIUS + 1) ** 2 + 1, widths[0], (1, 3, 3), padding="same")
+        spreads = ((1, 1 << n % 3, 1 << n % 3) for n in range(len(widths)))
         self.stack = nn.ModuleList(
-            nn.Conv3d(
-                a,
-                b,
-                (1, 3, 3),
-                padding=(0, 1 << n % 3, 1 << n % 3),
-                dilation=(1, *[1 << n % 3] * 2),
-            )
-            for n, (a, b) in enumerate(pairwise(widths))
+            nn.Conv3d(a, b, (1, 3, 3), padding=(0, *spread[1:]), dilation=spread)
+            for (a, b), spread in zip(pairwise(widths), spreads, strict=False)
         )
         self.head = nn.Conv3d(widths[-1], 2, (1, 3, 3), padding="same")
 

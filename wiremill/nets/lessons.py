@@ -1,5 +1,7 @@
 """How each kind of net is built, and how it is judged on a batch of examples."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import nn
@@ -82,7 +84,7 @@ class Moving(nn.Module):
         maps[np.arange(len(seeds)), *(places + views.centre).T] = SURE
         losses = []
         for _ in range(_MOVES):
-            where = [(number, *views.at(place)) for number, place in enumerate(places)]
+            where: list[Any] = [(number, *views.at(place)) for number, place in enumerate(places)]
             old, wanted, counts = (
                 torch.from_numpy(np.stack([array[at] for at in where])).to(inputs.device)
                 for array in (maps, truth, np.broadcast_to(known, truth.shape))

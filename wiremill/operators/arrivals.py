@@ -6,8 +6,10 @@ from airflow.sdk import BaseSensorOperator, Context
 from airflow.sdk.exceptions import AirflowFailException
 
 from wiremill.engine.lease import live_claims
+from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
-from wiremill.pipeline.spec import load_spec
+from wiremill.pipeline.spec import Spec
+from wiremill.pipeline.spec_files import read_one_spec
 from wiremill.pipeline.stages import make_plan
 
 
@@ -17,7 +19,8 @@ class AwaitSections(BaseSensorOperator):
     def poke(self, context: Context) -> bool:
         path = Path(context["params"]["spec"] or "").expanduser()
         try:
-            if not path.is_absolute() or not (spec := load_spec(path)).stitch:
+            spec = validate(Spec, read_one_spec(path), path.parent) if path.is_absolute() else None
+            if not (spec and spec.stitch):
                 raise WiremillError("spec must be the absolute path of a spec with `stitch`")
         except WiremillError as error:
             raise AirflowFailException(str(error)) from None

@@ -9,7 +9,7 @@ from airflow.sdk import Context
 
 from wiremill.cluster_mgmt.cluster import Demand, load_cluster
 from wiremill.engine import tether
-from wiremill.engine.settings import parse_overrides
+from wiremill.engine.documents import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.operators.alerts import alert
 from wiremill.operators.run import PassingError, WiremillOperator

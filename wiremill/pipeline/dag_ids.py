@@ -7,7 +7,14 @@ from wiremill.pipeline.stages import STAGES
 # Keys of `STAGES`, from the smallest DAG up.
 DAG_KEYS = {
     "inference": ("affinities", "report"),
-    "segmentation": ("segment", "inputs.truth", "report"),
+    "segmentation": (
+        "segment",
+        "segment.threshold",
+        "segment.sweep",
+        "copies",
+        "inputs.truth",
+        "report",
+    ),
     "reconstruct": tuple(STAGES),
 }
 

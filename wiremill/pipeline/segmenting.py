@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 
 from wiremill.engine.stage import Feed, Stage
+from wiremill.errors import WiremillError
+from wiremill.pipeline.copies_stage import Copies
 from wiremill.pipeline.inputs import blaming
 from wiremill.pipeline.spec import Spec
 from wiremill.segmentation.agglomeration_stage import Agglomeration, Draft, Sweep
@@ -55,3 +57,8 @@ def segment_stages(
     if wanted := spec.corrections:
         cells = feeds["segmentation"], supervoxels, feeds["semantic"]
         yield Corrections(output, *cells, edges, flip(wanted.chunk_size), wanted.min_gain)
+    if places := spec.copies.model_dump(exclude_none=True):
+        with blaming("copies"):
+            if len(set(places.values())) < len(places):
+                raise WiremillError("the two layers need a place each")
+            yield Copies.of(output, {url: feeds[name] for name, url in places.items()})

@@ -1,7 +1,5 @@
 """The run spec."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import model_validator
@@ -13,10 +11,8 @@ from wiremill.engine.settings import (
     Location,
     Settings,
     VoxelSize,
-    override,
-    read_mapping,
-    validate,
 )
+from wiremill.pipeline.copies_stage import CopySettings
 from wiremill.pipeline.editing import EditSettings
 from wiremill.review.pyramids_stage import PyramidSettings
 from wiremill.segmentation.settings import (
@@ -102,6 +98,7 @@ class Spec(Settings):
     pyramids: PyramidSettings | None = None
     meshes: MeshSettings | None = None
     skeletons: SkeletonSettings | None = None
+    copies: CopySettings = CopySettings()
     report: bool = True
     """End with `report.html`."""
     limits: Limits = Limits()
@@ -121,8 +118,8 @@ class Spec(Settings):
         floods = self.segment and self.segment.method == "ffn"
         self._one_source("affinities", "affinities", needed_by="" if floods else "segment")
         self._one_source("semantic", "semantic", needed_by="corrections")
-        if self.corrections and not self.segment:
-            raise ValueError("corrections needs `segment`, whose supervoxels it cuts between")
+        if not self.segment and (self.corrections or self.copies != CopySettings()):
+            raise ValueError(f"{'corrections' if self.corrections else 'copies'} needs `segment`")
         if self.edit:
             self._edits_alone()
         else:
@@ -190,7 +187,3 @@ class Spec(Settings):
     def resolved(self) -> dict[str, Any]:
         """Every setting, with absolute paths: a spec that means the same anywhere."""
         return self.model_dump(mode="json", exclude_none=True)
-
-
-def load_spec(path: Path, overrides: Mapping[str, Any] | None = None) -> Spec:
-    return validate(Spec, override(read_mapping(path), overrides or {}), path.absolute().parent)

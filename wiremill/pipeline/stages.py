@@ -19,6 +19,7 @@ from wiremill.engine.stage import Feed, Stage, Table
 from wiremill.errors import WiremillError
 from wiremill.nets.attention import Attention
 from wiremill.pipeline.assembly import assembly_stages
+from wiremill.pipeline.copies_stage import Copies
 from wiremill.pipeline.editing import edit_stages
 from wiremill.pipeline.inputs import blaming, check_covered, open_inputs
 from wiremill.pipeline.segmenting import segment_stages
@@ -62,8 +63,12 @@ STAGES: dict[str, tuple[type[Stage], ...]] = {
     ),
     "affinities": (Affinities,),
     "semantic": (Semantic,),
-    "segment": (Watershed, FloodFilling, Draft, Resegmentation, Agglomeration, Sweep),
+    "segment": (Watershed,),
+    "segment.method": (FloodFilling, Draft, Resegmentation),
+    "segment.threshold": (Agglomeration,),
+    "segment.sweep": (Sweep,),
     "corrections": (Corrections,),
+    "copies": (Copies,),
     "edit": (Editing,),
     "inputs.segmentation": (Census,),
     "synapses": (CleftDetection, Clefts, Partners, Connectome),
@@ -84,7 +89,7 @@ def make_plan(spec: Spec, opened: bool = False) -> Plan:
         if not (waves := stage.waves()):
             continue
         stages.append(stage)
-        for layer in stage.layers():
+        for layer in stage.layers() if stage.owned() else ():
             feeds[layer.store.url.removeprefix(f"{output.url}/")] = stage.feed(layer)
         if (tasks := max(wave.count for wave in waves)) > MAX_TASKS:
             raise WiremillError(f"{stage.name} would have {tasks:,} tasks; choose larger chunks")

@@ -7,8 +7,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+from wiremill.engine.documents import read_mapping
 from wiremill.engine.pool import reuse_freed_memory
-from wiremill.engine.settings import override, read_mapping, validate
+from wiremill.engine.settings import override, validate
 from wiremill.errors import WiremillError
 from wiremill.nets.recipe import NEEDS, Recipe, Volume
 from wiremill.volumes.store import Store, to_url

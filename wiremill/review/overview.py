@@ -22,11 +22,14 @@ from wiremill.volumes.tables import read_parts
 LAYERS = (
     "image",
     "stitched",
+    "rough",
+    "defects",
     "aligned",
     "affinities",
     "semantic",
     "probability",
     "cleft_probability",
+    "misalignment",
     "input_mask",
     "output_mask",
     "truth",
@@ -59,7 +62,7 @@ class Overview:
             if self.folder.has(name):
                 layers[name] = Layer.open((self.folder.store / name).url)
             elif name in inputs:
-                scale = None if name == "semantic" or name.endswith("_mask") else wanted
+                scale = None if name.endswith(("semantic", "defects", "_mask")) else wanted
                 fill = inputs["fill_missing"]
                 with suppress(WiremillError):  # it has moved since; the rest is still worth a look
                     layers[name] = Layer.open(inputs[name], resolution=scale, fill_missing=fill)

@@ -11,7 +11,9 @@ from wiremill.review.links import local_link
 from wiremill.review.overview import Overview
 from wiremill.review.scoring import SCORES
 from wiremill.review.summary import summarise_scores
+from wiremill.segmentation.corrections_stage import COLUMNS, CORRECTIONS
 from wiremill.volumes.box import describe
+from wiremill.volumes.sheets import read_sheet
 from wiremill.volumes.store import Store
 
 _SHOWN = 10  # rows of a table
@@ -29,6 +31,7 @@ def report_page(run: Overview) -> bytes:
         stitching=assembly.stitching(run),
         alignment=assembly.alignment(run),
         cells=_cells(run),
+        corrections=_corrections(run),
         synapses=_synapses(run) if run.has_synapses else None,
         scores=scores,
         score_tables=list(summarise_scores(scores)),
@@ -41,6 +44,12 @@ def report_page(run: Overview) -> bytes:
 def _volume(run: Overview) -> dict[str, Any]:
     sizes = {"shape": describe(run.box.shape), "resolution": describe(run.main.resolution)}
     return sizes | {"um3": run.box.size * run.voxel_um3}
+
+
+def _corrections(run: Overview) -> list[dict[str, str]] | None:
+    if not run.folder.has(CORRECTIONS):
+        return None
+    return [row.cells for row in read_sheet((run.folder.store / CORRECTIONS).url, COLUMNS)]
 
 
 def _cells(run: Overview) -> dict[str, Any] | None:

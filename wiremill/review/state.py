@@ -18,6 +18,7 @@ _CHANNEL = "toNormalized(getDataValue({}))"
 _RGB = "void main() {{ emitRGB(vec3({}, {}, {})); }}"
 _SHADERS = {
     "affinities": _RGB.format(*map(_CHANNEL.format, (0, 1, 2))),
+    "defects": _RGB.format(*map(_CHANNEL.format, (0, 1, 2))),
     "semantic": _RGB.format(*map(_CHANNEL.format, (1, 2, 3))),
 }
 _GLOW = "void main() { emitRGBA(vec4(1.0, 0.5, 0.0, toNormalized(getDataValue()))); }"
@@ -85,7 +86,9 @@ def shared_link(run: Overview) -> str | None:
 
 
 def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[str, Any]:
-    labelled = name in ("truth", "supervoxels", "segmentation", "semantic") or layer.labels
+    labelled = (
+        name in ("truth", "supervoxels", "segmentation", "semantic", "misalignment") or layer.labels
+    )
     if labelled and layer.channels == 1:
         chosen = (
             {"segments": list(map(str, selected)), "notSelectedAlpha": 0.15} if selected else {}
@@ -93,7 +96,7 @@ def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[st
         return {"type": "segmentation", "selectedAlpha": 0.45, **chosen}
     if layer.channels > 1:
         return {"type": "image", "shader": _SHADERS[name]}
-    if name.endswith(("_mask", "probability")) or name in ("affinities", "clefts"):
+    if name.endswith(("_mask", "probability")) or name in ("affinities", "clefts", "defects"):
         return {"type": "image", "shader": _MASK if name.endswith("_mask") else _GLOW, "opacity": 1}
     if layer.dtype == "uint8":
         return {"type": "image"}

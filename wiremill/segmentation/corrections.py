@@ -43,7 +43,7 @@ def propose_cuts(
 def _best_cut(
     graph: networkx.Graph, counts: Mapping[int, np.ndarray], least: int
 ) -> tuple[Cut, set[int]] | None:
-    """Edges are ranked on the strongest spanning tree, and then scored as an edit would cut them."""
+    """Edges are ranked on the strongest spanning tree, and scored as an edit would cut them."""
     total = sum(counts.values(), np.zeros(3, int))
     if total.sum() - total.max() < least:
         return None

@@ -54,7 +54,7 @@ class Flood:
     def update(self, place: Triple, logits: np.ndarray) -> None:
         """The bias against reconnecting: what the net has once ruled out cannot rise again."""
         old, seen = self._window(place), Box.around(place, self._views.shape)
-        self.deleted += np.count_nonzero((old > _ONCE_SURE) & (logits < 0))
+        self.deleted += int(((old > _ONCE_SURE) & (logits < 0)).sum())
         np.copyto(old, logits, where=(old >= 0) | (logits < old))
         self._waiting += self._views.moves(old, place, self._move)
         self.reached |= seen
@@ -88,7 +88,7 @@ class Canvas:
     def run(
         self, floods: Iterable[Flood], redundant: Callable[[Flood, Flood], bool] = lambda *_: False
     ) -> Iterator[Flood]:
-        """Yield each flood as it ends. One is dropped if it is `redundant` beside an earlier one."""
+        """Yield each flood as it ends. One that is `redundant` beside an earlier one is dropped."""
         waiting, active = iter(floods), list[Flood]()
         while True:
             places: dict[Flood, Triple] = {}

@@ -118,10 +118,10 @@ class Judge:
             _core(local == label, np.subtract(flood.seed, flood.box.start))
             for label, flood in zip((a, b), floods, strict=True)
         ]
-        recovered = (float(mask[core].mean()) for mask in masks for core in cores)
+        aa, ab, ba, bb = (float(mask[core].mean()) for mask in masks for core in cores)
         deleted = min(f.deleted / max(mask.sum(), 1) for f, mask in zip(floods, masks, strict=True))
         jaccard = np.logical_and(*masks).sum() / max(np.logical_or(*masks).sum(), 1)
-        return Trial(*recovered, float(deleted), float(jaccard))
+        return Trial(aa, ab, ba, bb, float(deleted), float(jaccard))
 
 
 def _core(mask: np.ndarray, seed: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ def distort(
     origin = origin.astype(np.float32)
     pixels = cv2.remap(
         section.astype("f4"), origin, None, cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT
-    )  # type: ignore[call-overload]
+    )
     defects = np.zeros(shape, np.uint8)
     if tear:
         pixels = (_folded if tear[0] == "fold" else _cracked)(pixels, band, rng)

@@ -22,6 +22,10 @@ class Recorded:
     stage: np.ndarray
 
 
+def tile_name(z: int, row: int, column: int) -> str:
+    return f"s{z}_r{row}_c{column}.tif"
+
+
 def cut_tiles(
     section: np.ndarray, z: int, count: int, overlap: float, error: float, rng: np.random.Generator
 ) -> list[Recorded]:
@@ -38,7 +42,7 @@ def cut_tiles(
         pixels = pixels * rng.uniform(0.75, 1) * (1 - 0.2 * (x**2 + y**2)) + rng.uniform(5, 25)
         pixels = (pixels + rng.normal(0, 3, pixels.shape)).clip(0, 255).astype(np.uint8)
         stage = true + rng.normal(0, error, 2)
-        tiles.append(Recorded(f"s{z}_r{row}_c{column}.tif", z, pixels, true, stage))
+        tiles.append(Recorded(tile_name(z, row, column), z, pixels, true, stage))
     return tiles
 
 

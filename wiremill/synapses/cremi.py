@@ -9,11 +9,10 @@ import numpy as np
 from wiremill.errors import WiremillError
 from wiremill.nets.recipe import Volume
 from wiremill.volumes.box import Box, Resolution, flip, triple
+from wiremill.volumes.hdf5_sources import CREMI_IGNORED
 from wiremill.volumes.importer import store_array
 from wiremill.volumes.sheets import to_csv
 from wiremill.volumes.store import Store
-
-_BACKGROUND, _IGNORED = np.uint64(2**64 - 1), np.uint64(2**64 - 2)
 
 
 def from_cremi(volume: Volume, store: Store) -> Volume:
@@ -41,8 +40,8 @@ def _unpack(file: Any, store: Store) -> dict[str, str]:
     for key, name in (("clefts", "clefts"), ("labels", "neuron_ids")):
         if (data := file.get(f"volumes/labels/{name}")) is not None:
             ids, box = data[:].astype(np.uint64), box_of(data)
-            ignored = (ids == _IGNORED) | (False if ignored is None else ignored)
-            ids[ids >= _IGNORED] = 0
+            ignored = (ids == CREMI_IGNORED) | (False if ignored is None else ignored)
+            ids[ids >= CREMI_IGNORED] = 0
             made[key] = store_array(ids, store / key, resolution, box.start)
             cells = ids if key == "labels" else None
     if ignored is not None:

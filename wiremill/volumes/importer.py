@@ -1,8 +1,9 @@
 """Copy an array from another format into a Precomputed layer."""
 
 import hashlib
+import json
 from collections.abc import Callable, Iterable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box, Resolution, Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import STORAGE_CHUNK, Layer
-from wiremill.volumes.sources import Source, from_array
+from wiremill.volumes.source import Kind, Source, from_array
 from wiremill.volumes.store import Store
 
-Kind = Literal["image", "labels", "affinities"]
-_SLAB_VOXELS = 1 << 28
+_SLAB_BYTES = 1 << 28
 _UNFINISHED = "unfinished-import"
+MAX_VOXELS = 1 << 56
 
 
 def import_volume(
@@ -27,7 +28,10 @@ def import_volume(
     offset: Triple = (0, 0, 0),
     track: Callable[[Grid], Iterable[Box]] = iter,
 ) -> Layer:
-    """Stream `source` into `store`. The metadata comes last, so half an import never opens."""
+    """Stream `source` into `store`, or go on where an earlier import of it stopped.
+
+    The metadata comes last, so half an import never opens.
+    """
     channels = _channels(source, kind)
     dtype = _stored_dtype(source.dtype, kind)
     store.check_writable()
@@ -37,21 +41,37 @@ def import_volume(
     bounds = Box.at(offset, source.shape[-3:])
     slabs = Grid(bounds, _slab(source))
     layer = Layer.new(store, slabs, resolution, dtype, channels)
-    store.delete((store.get(_UNFINISHED) or layer.key.encode()).decode())
-    store.put(_UNFINISHED, layer.key.encode())
-    digest = hashlib.sha256()
-    for box in track(slabs):
-        try:
-            data = source.read(box.within(bounds))
-        except (OSError, ValueError) as error:
-            raise WiremillError(f"cannot read {box} of the source: {error}") from None
-        _check_values(data, kind, box)
-        data = np.ascontiguousarray(data, dtype)
-        digest.update(data.data)
-        layer.write(box, data)
+    if bounds.size > MAX_VOXELS or max(map(abs, bounds.xyz)) >= 1 << 31:
+        raise WiremillError(f"the source covers {bounds}; the most is 2**56 voxels, within 2**31")
+    marks, digest = store / _UNFINISHED, hashlib.sha256()
+    if (earlier := marks.get_json("info")) and earlier != json.loads(json.dumps(layer.info())):
+        for name in (earlier["scales"][0]["key"], _UNFINISHED):
+            store.delete(name)
+    marks.put_json("info", layer.info())
+    for number, box in enumerate(track(slabs)):
+        stamp = source.stamp and source.stamp(box.within(bounds))
+        done = marks.get_json(str(number))
+        if not (stamp and done and done["stamp"] == stamp):
+            marks.delete(str(number))
+            done = {"stamp": stamp, "digest": _copy(source, layer, box, kind)}
+            marks.put_json(str(number), done)
+        digest.update(done["digest"].encode())
     layer.create({"task": "import", "kind": kind, "fingerprint": digest.hexdigest()[:16]})
     store.delete(_UNFINISHED)
     return layer
+
+
+def _copy(source: Source, layer: Layer, box: Box, kind: Kind) -> str:
+    """Returns a digest of the voxels."""
+    try:
+        data = source.read(box.within(layer.bounds))
+    except (OSError, ValueError) as error:
+        cause = str(error).split(" [")[0]
+        raise WiremillError(f"cannot read {box} of the source: {cause}") from None
+    _check_values(data, kind, box)
+    data = np.ascontiguousarray(data, layer.dtype)
+    layer.write(box, data)
+    return hashlib.sha256(data.data).hexdigest()
 
 
 def store_array(
@@ -71,7 +91,11 @@ def _slab(source: Source) -> Triple:
     if not source.by_section:
         return STORAGE_CHUNK[0], 1024, 1024
     height, width = source.shape[-2:]
-    return int(np.clip(_SLAB_VOXELS // (height * width), 1, STORAGE_CHUNK[0])), height, width
+    return (
+        int(np.clip(_SLAB_BYTES // (height * width * source.dtype.itemsize), 1, STORAGE_CHUNK[0])),
+        height,
+        width,
+    )
 
 
 def _channels(source: Source, kind: Kind) -> int:
@@ -92,10 +116,10 @@ def _stored_dtype(dtype: np.dtype, kind: Kind) -> str:
         return "uint64"
     if kind != "labels" and dtype.kind == "f":
         return "float32"
-    if dtype.name == "uint8" or (kind == "image" and dtype.name == "uint16"):
+    if dtype.name == "uint8" or (kind == "image" and dtype.name in ("uint16", "int8", "int16")):
         return dtype.name
     wanted = {
-        "image": "uint8, uint16 or floats; for a segmentation, pass --kind labels",
+        "image": "of 8 or 16 bits, or floats; for a segmentation, pass --kind labels",
         "labels": "integers",
         "affinities": "uint8 or floats",
     }
@@ -103,7 +127,7 @@ def _stored_dtype(dtype: np.dtype, kind: Kind) -> str:
 
 
 def _check_values(data: np.ndarray, kind: Kind, box: Box) -> None:
-    if data.dtype.kind == "i" and data.min() < 0:
+    if kind == "labels" and data.dtype.kind == "i" and data.min() < 0:
         raise WiremillError(f"the source has the negative label {data.min()} in {box}")
     if data.dtype.kind != "f":
         return

@@ -1,9 +1,9 @@
 """CSV files, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import io
 import itertools
+import json
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -71,10 +71,10 @@ class Row:
 
 
 def decode(data: bytes) -> str:
-    """UTF-8, UTF-16 with its mark, or else the code page of Windows in the West."""
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    """UTF-8, UTF-16 or UTF-32, or else the code page of Windows in the West."""
+    encoding = json.detect_encoding(data)  # by a mark, or by where the zero bytes are
     try:
-        return data.decode("utf-16" if wide else "utf-8-sig")
+        return data.decode(encoding)
     except UnicodeDecodeError:
         return data.decode("cp1252", "replace")
 

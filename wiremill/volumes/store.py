@@ -7,6 +7,7 @@ import json
 import os
 import re
 import shutil
+import unicodedata
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -30,8 +31,13 @@ _SCHEME = re.compile(r"^[a-z][a-z0-9]+://")
 def to_url(location: str | Path, base: Path | None = None) -> str:
     """The URL of a path or URL. A relative path starts from `base`, else the working directory."""
     text = str(location).removeprefix("precomputed://").removeprefix("file://")
+    if "\0" in text or len(text) > 4000:
+        raise WiremillError(f"{text[:60]!r} cannot be a path")
     if _SCHEME.match(text):
-        parts = urlsplit(text)
+        try:
+            parts = urlsplit(text)
+        except ValueError as error:
+            raise WiremillError(f"a URL is malformed: {error}") from None
         if parts.scheme not in ("gs", "s3", "http", "https"):
             raise WiremillError(f"{parts.scheme}:// is none of file://, gs://, s3:// and https://")
         if "@" in parts.netloc or parts.query:
@@ -41,6 +47,15 @@ def to_url(location: str | Path, base: Path | None = None) -> str:
             )
         return text.rstrip("/")
     return "file://" + os.path.abspath((base or Path()) / os.path.expanduser(text))
+
+
+def as_spelt(url: str) -> str:
+    """The URL of the local file that is meant: macOS spells accents apart from their letters, and
+    Windows writes backslashes."""
+    if not url.startswith("file://") or (url.isascii() and "\\" not in url):
+        return url
+    forms = (unicodedata.normalize(form, url.replace("\\", "/")) for form in ("NFC", "NFD"))
+    return next((own for own in (url, *map(to_url, forms)) if os.path.exists(own[7:])), url)
 
 
 @dataclass(frozen=True)
