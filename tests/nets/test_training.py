@@ -48,8 +48,28 @@ def test_the_loss_falls(task, sample, tmp_path):
     [
         ("defects", {"patch": [48, 48, 3]}),
         ("aligner", {"patch": [64, 64, 3], "resolution": [24, 24, 30]}),
-        ("ffn", {"flooding": {"features": 8, "modules": 1, "field_of_view": [16, 16, 3]}}),
-        ("ffn", {"flooding": {"modules": 1, "stride": 1, "field_of_view": [9, 9, 3]}}),
+        (
+            "ffn",
+            {
+                "flooding": {
+                    "features": 8,
+                    "modules": 1,
+                    "field_of_view": [16, 16, 3],
+                    "step": [4, 4, 1],
+                }
+            },
+        ),
+        (
+            "ffn",
+            {
+                "flooding": {
+                    "modules": 1,
+                    "stride": 1,
+                    "field_of_view": [9, 9, 3],
+                    "step": [2, 2, 1],
+                }
+            },
+        ),
     ],
 )
 def test_the_nets_that_learn_in_other_ways(task, keys, sample, tmp_path):

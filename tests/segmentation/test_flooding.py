@@ -11,7 +11,8 @@ from wiremill.segmentation.flood_filling import Canvas
 from wiremill.segmentation.settings import FloodSettings
 from wiremill.volumes.sheets import to_csv
 
-VIEWS = Views((5, 9, 9))
+PART = np.s_[6:20, 40:120, 40:120]
+VIEWS = Views((5, 9, 9), (1, 2, 2))
 
 
 def oracle(labels):
@@ -60,7 +61,8 @@ def test_with_a_perfect_net_floods_recover_each_object_and_stop_at_masks(batch):
 def test_what_the_net_has_ruled_out_is_not_reconnected():
     canvas = Canvas(None, VIEWS, np.zeros((5, 9, 9), bool), FloodSettings())
     flood, logits = canvas.start((2, 4, 4), canvas.box), np.full(VIEWS.shape, SURE, "f4")
-    flood.update(flood.seed, logits)
+    while flood.next_place(canvas.barred) == flood.seed:
+        flood.update(flood.seed, logits)
     logits[2, 4, 5] = -SURE
     flood.update(flood.seed, logits)
     flood.update(flood.seed, np.abs(logits))
@@ -86,14 +88,14 @@ def affinities_of(labels):
 @pytest.fixture(scope="module")
 def planted(tissue, tmp_path_factory):
     """Perfect affinities, but for a plane through the largest cell, and weak true boundaries."""
-    folder, part = tmp_path_factory.mktemp("planted"), np.s_[6:20, 40:120, 40:120]
-    labels = tissue.labels[part]
+    folder = tmp_path_factory.mktemp("planted")
+    labels = tissue.labels[PART]
     labels = labels[tuple(ndimage.distance_transform_edt(labels == 0, (9, 1, 1), False, True))]
     labels = cc3d.connected_components(labels, connectivity=6)
     cell = np.bincount(labels[6:8].ravel()).argmax()
-    affinities = np.maximum(affinities_of(labels), 70)
-    affinities[2, 7][labels[7] == cell] = 60
-    inputs = {"image": make_layer(folder / "image", tissue.image[part], (3, -9, 5))}
+    affinities = np.maximum(affinities_of(labels), 60)
+    affinities[2, 7][labels[7] == cell] = 75
+    inputs = {"image": make_layer(folder / "image", tissue.image[PART], (3, -9, 5))}
     inputs["affinities"] = make_layer(folder / "affinities", affinities, (3, -9, 5))
     return inputs, labels, cell
 
@@ -124,15 +126,16 @@ def test_resegmentation_rejoins_a_planted_split_and_leaves_true_neighbours_apart
     assert voi(read(tmp_path / "run/segmentation"), labels * (labels == cell))[0] > 0.5
 
 
-def test_chunks_are_reconciled_and_the_result_can_be_edited_and_exported(planted, tmp_path):
+def test_chunks_are_reconciled_and_the_result_can_be_edited_and_exported(planted, tissue, tmp_path):
     inputs, labels, _ = planted
+    run(tmp_path / "run", inputs=inputs, segment={})  # which the other method then replaces
     ffn = {"chunk_size": [40, 80, 14], "orders": ["forward"], "coarse_scales": []}
     run(tmp_path / "run", inputs={"image": inputs["image"]}, segment={"method": "ffn", "ffn": ffn})
     supervoxels, found = (read(tmp_path / "run" / name) for name in ("supervoxels", "segmentation"))
     assert not set(supervoxels[..., :40].ravel()) & set(supervoxels[..., 40:].ravel()) - {0}
     across = (labels[..., 39] == labels[..., 40]) & (found[..., 39] > 0)
     assert (found[..., 39] == found[..., 40])[across].mean() > 0.85
-    assert sum(voi(found, labels)) < 1
+    assert sum(voi(found, labels * (tissue.labels[PART] > 0))) < 0.6
     a, b = rows(tmp_path / "run/links.parquet", "a", "b")[0]
     (tmp_path / "edits.csv").write_text(f"action,a,b\ncut,{a},{b}")
     run(
@@ -145,25 +148,24 @@ def test_chunks_are_reconciled_and_the_result_can_be_edited_and_exported(planted
 
 
 def test_a_planted_merge_of_an_axon_and_a_dendrite_is_cut_at_the_right_edge(tmp_path):
-    """Two tubes of four supervoxels each lie side by side, and one contact between them leaks."""
-    parts = np.zeros((8, 40, 200), np.uint64)
-    parts[1:7, 6:20], parts[1:7, 20:34] = np.arange(200) // 50 + 1, np.arange(200) // 50 + 5
+    """Two tubes of four supervoxels each lie side by side, and a bud of one touches the other."""
+    parts = np.zeros((8, 60, 200), np.uint64)
+    parts[1:7, 4:16], parts[1:7, 44:56] = np.arange(200) // 50 + 1, np.arange(200) // 50 + 5
+    parts[2:6, 16:44, 115:123] = 3
     tubes = (parts + 3) // 4
-    affinities = np.maximum(affinities_of(parts), affinities_of(tubes) // 4 * 3) * (parts > 0)
-    affinities[1, 1:7, 20, 100:150] = 230
-    affinities[1, 1:7, 20, 112:150] = 60
+    affinities = np.maximum(affinities_of(parts), affinities_of(parts > 0) // 4 * 3) * (parts > 0)
     inputs = {"affinities": make_layer(tmp_path / "affinities", affinities)}
     inputs["semantic"] = make_layer(
         tmp_path / "semantic", np.choose(tubes.astype(int), (0, 2, 3)).astype("u1")
     )
-    keys = {"segment": {"threshold": 0.08}, "corrections": {"chunk_size": [64, 64, 8]}}
+    keys = {"segment": {}, "corrections": {"chunk_size": [64, 64, 8]}}
     run(tmp_path / "run", inputs=inputs, report=True, **keys)
     assert len(np.unique(read(tmp_path / "run/segmentation")[parts > 0])) == 1
     supervoxels = read(tmp_path / "run/supervoxels")
     _, cut = (line.split(",") for line in (tmp_path / "run/corrections.csv").read_text().split())
     assert dict(zip(map(int, cut[1:3]), cut[5:7], strict=True)) == {
         supervoxels[3, 10, 120]: "axon",
-        supervoxels[3, 30, 120]: "dendrite",
+        supervoxels[3, 50, 120]: "dendrite",
     }
     assert f"{cut[1]}, {cut[2]}" in (tmp_path / "run/report.html").read_text()
     edit = {"run": str(tmp_path / "run"), "file": str(tmp_path / "run/corrections.csv")}

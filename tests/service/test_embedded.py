@@ -5,15 +5,26 @@ import os
 import re
 import signal
 import subprocess
+from itertools import chain
 from urllib.parse import unquote
 
+import h5py
 import httpx
 import numpy as np
 import psutil
 import pytest
 from playwright.sync_api import expect
 
-from tests.helpers import WIREMILL, browser_page, cli, contents, wait_for, write_spec
+from tests.helpers import (
+    WIREMILL,
+    browser_page,
+    cli,
+    contents,
+    make_layer,
+    rows,
+    wait_for,
+    write_spec,
+)
 from tests.service.job import started_run
 from wiremill.nets.models import Model
 from wiremill.service.client import Client, RunId
@@ -63,6 +74,28 @@ def test_both_engines_give_the_same_files_and_a_second_run_does_nothing(
     times = {path: path.stat().st_mtime_ns for path in results if path.name != "run.json"}
     cli("run", spec)
     assert times == {path: path.stat().st_mtime_ns for path in times}
+
+
+def test_flood_filling_on_real_tissue_and_on_to_synapses_and_meshes(service, data, tmp_path):
+    with h5py.File(data / "kasthuri/dev.h5") as file:
+        crop = {
+            key: file[name][10:42, :128, :128]
+            for key, name in (("image", "raw"), ("truth", "labels"))
+        }
+    inputs = {key: make_layer(tmp_path / key, voxels) for key, voxels in crop.items()}
+    segment = {
+        "method": "ffn",
+        "ffn": {"orders": ["forward"]},
+        "resegmentation": {"radius": [10, 10, 3], "endpoints": 1},
+    }
+    keys = {"inputs": inputs, "segment": segment, "synapses": {}, "meshes": {}, "report": False}
+    cli("run", write_spec(tmp_path / "spec.json", output="run", **keys))
+    scores = json.loads((tmp_path / "run/scores.json").read_text())
+    assert scores["voi_merge"] < 0.4
+    assert scores["voi_split"] < 1.2
+    cells = {cell for (cell,) in rows(tmp_path / "run/segments.parquet", "id")}
+    assert set() < {*chain(*rows(tmp_path / "run/synapses.parquet", "pre_id", "post_id"))} < cells
+    assert next((tmp_path / "run/segmentation/mesh").glob("*.shard")).stat().st_size > 100_000
 
 
 def test_it_listens_on_loopback_only_and_wants_a_login(service):

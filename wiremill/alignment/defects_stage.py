@@ -44,6 +44,7 @@ class TwoScales(Runner):
 
 class Defects(Inference):
     name = "defects"
+    rival = "given_defects"
     task = "defects"
     outputs = (DEFECTS,)
 

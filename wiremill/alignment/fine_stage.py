@@ -56,7 +56,8 @@ class FineAlignment(Stage):
     def patches(self) -> Patches:
         """On the field's voxels."""
         size = np.floor_divide(flip(self.settings.patch_size), (1, PITCH, PITCH))
-        return Patches(coarsened(self.rough.box, PITCH), triple(size), triple(size // 4), (1, 8, 8))
+        bounds = coarsened(self.rough.box, PITCH)
+        return Patches(bounds, triple(size), triple(size // 4 * (size < bounds.shape)), (1, 8, 8))
 
     @cached_property
     def joined(self) -> Grid:
@@ -103,7 +104,7 @@ class FineAlignment(Stage):
         for number, z in enumerate(range(patch.start[0], patch.stop[0])):
             if self.held and not self.held.first <= z < self.held.last:
                 held[number] = self._field(self.held.field.layer, patch, z)
-        slope = slant(self.rough.layer.resolution)
+        slope = 2 * slant(self.rough.layer.resolution)  # small places slant more than sections
         fields = align_series(pixels, torn.mean((1, 2)), held, self.settings, slope, propose)
         self.scratch.put_sections(f"align/{index}", [{"shifts": own.shifts} for own in fields])
 

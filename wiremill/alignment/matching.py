@@ -40,8 +40,8 @@ def match_tiles(a: Picture, b: Picture, limit: float, step: int) -> Found | None
     return None
 
 
-def match_sections(a: Picture, b: Picture) -> Found | None:
-    """For thumbnails at any angle to each other."""
+def match_sections(a: Picture, b: Picture, hopeful: bool = False) -> Found | None:
+    """For thumbnails at any angle. `hopeful` settles for a fair match at a small one."""
     extents = a.extent, b.extent
     finest = max(a.factor, b.factor)
     coarse = max(finest, np.ptp(extents[0], axis=0).max() / 128)
@@ -59,7 +59,7 @@ def match_sections(a: Picture, b: Picture) -> Found | None:
         return max(map(tried, angles), key=lambda result: result[0])
 
     strength, degrees, _ = best(np.arange(-4, 5, 4))
-    if strength < _SURE:
+    if strength < (_STANDS_OUT + 1 if hopeful else _SURE):
         strength, degrees, _ = best(np.arange(-180, 180, 3))
     strength, _, guess = best(degrees + np.arange(-2, 3))
     if strength < _STANDS_OUT + 0.5:

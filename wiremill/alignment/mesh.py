@@ -13,23 +13,29 @@ from wiremill.alignment.window import Window
 
 SPACING = 4  # pixels between nodes
 _CUT = 1e-5  # what is left of a link through a defect: it only places the nodes within
+_STRAIN = 0.3
 _BENDING = 30.0  # beside stretching; it carries a trend on to edges and tears
 
 
 class Mesh:
     """Nodes are the centres of squares of pixels, and their values are rows in C order."""
 
-    def __init__(self, tissue: np.ndarray) -> None:
+    def __init__(self, tissue: np.ndarray, links: list[np.ndarray] | None = None) -> None:
+        """`links` are how strongly each node holds the next one down, and the next one across."""
         self.tissue, self.window = tissue, Window.covering(tissue.shape, SPACING)
+        self.links = links or [_joined(tissue), _joined(tissue.T).T]
 
-    @cached_property
-    def links(self) -> tuple[np.ndarray, np.ndarray]:
-        """Whether tissue joins each node to the next one down, and to the next one across."""
-        middle = SPACING // 2
-        columns, rows = self.tissue[middle:-middle, middle::SPACING], self.tissue[middle::SPACING]
-        down = columns.reshape(-1, SPACING, columns.shape[1]).all(1)
-        across = rows[:, middle:-middle].reshape(len(rows), -1, SPACING).all(2)
-        return down & self.alive[1:], across & self.alive[:, 1:]
+    def yielding(self, shifts: np.ndarray) -> "Mesh | None":
+        """With weaker links where `shifts` strain it more than tissue can be, if they do anywhere.
+
+        A tear that the masks lack, or lack a part of, then opens by itself.
+        """
+        grid = shifts.reshape(*self.window.shape, 2) / SPACING
+        strains = [np.linalg.norm(np.diff(grid, axis=axis), axis=2) for axis in (0, 1)]
+        both = list(zip(self.links, strains, strict=True))
+        if max((links * strain).max() for links, strain in both) < _STRAIN:
+            return None
+        return Mesh(self.tissue, [links / (1 + (strain / _STRAIN) ** 4) for links, strain in both])
 
     @cached_property
     def alive(self) -> np.ndarray:
@@ -44,12 +50,12 @@ class Mesh:
             differences = sparse.kron(*map(_differences, (rows, columns), orders), "csr")
             return (differences.T * weights.ravel()) @ differences
 
-        twists = down[:, 1:] & down[:, :-1] & across[1:] & across[:-1]
+        twists = np.min([down[:, 1:], down[:, :-1], across[1:], across[:-1]], 0)
         return sparse.csc_array(
             term((1, 0), down + _CUT)
             + term((0, 1), across + _CUT)
-            + term((2, 0), _BENDING * (down[1:] & down[:-1]))
-            + term((0, 2), _BENDING * (across[:, 1:] & across[:, :-1]))
+            + term((2, 0), _BENDING * np.minimum(down[1:], down[:-1]))
+            + term((0, 2), _BENDING * np.minimum(across[:, 1:], across[:, :-1]))
             + term((1, 1), 2 * _BENDING * twists)
         )
 
@@ -76,6 +82,13 @@ class Mesh:
         inside = self.tissue[step // 2 :: step, step // 2 :: step, None]
         plain = sample(shifts.astype(np.float32), grid)
         return Field(np.where(inside, both[..., :2] / both[..., 2:], plain), window)
+
+
+def _joined(tissue: np.ndarray) -> np.ndarray:
+    """1 where tissue leads all the way from a node to the one below it."""
+    columns = tissue[SPACING // 2 :, SPACING // 2 :: SPACING]
+    between = columns[: -SPACING // 2].reshape(-1, SPACING, columns.shape[1]).all(1)
+    return np.asarray(between & columns[SPACING::SPACING], float)
 
 
 def _differences(count: int, order: int) -> sparse.csr_array:

@@ -19,7 +19,7 @@ from wiremill.alignment.window import Window
 
 Proposer = Callable[[np.ndarray, np.ndarray], np.ndarray]  # two images to a shift for each pixel
 _BLOCK_STIFFNESS, _STIFFNESS = 0.02, 0.3
-_ITERATIONS = 5
+_YIELDS, _ITERATIONS = 3, 5
 _FADING = 0.6  # the weight of a reference beside that of the next nearer one
 
 
@@ -88,9 +88,12 @@ class Pairing:
         wanted, weights = self.shifts.copy(), np.zeros(len(self.shifts))
         wanted[nodes] += scale * matches["shift"]
         weights[nodes] = matches["weight"]
-        if weights.any():
-            stiffness = _BLOCK_STIFFNESS * self.settings.stiffness
-            self.shifts = self.mesh.fit(weights * self.mesh.alive.ravel(), wanted, stiffness)
+        weights *= self.mesh.alive.ravel()
+        for _ in range(_YIELDS if weights.any() else 0):
+            self.shifts = self.mesh.fit(weights, wanted, _BLOCK_STIFFNESS * self.settings.stiffness)
+            if not (weaker := self.mesh.yielding(self.shifts)):
+                break
+            self.mesh = weaker
 
     def refine(self, blur: float) -> None:
         """Descend on the squared difference of the images plus the mesh's penalty.

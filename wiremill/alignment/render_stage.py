@@ -147,6 +147,7 @@ class GivenDefects(Rendering):
     """A user's mask, brought onto `Rough`."""
 
     name = "given_defects"
+    rival = "defects"
     outputs = (DEFECTS,)
 
     def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:

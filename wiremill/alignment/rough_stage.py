@@ -120,7 +120,7 @@ class RoughAlignment(Stage):
         for b in range(a + 1, self.blocks[-1].stop) if own else ():
             if own and (other := self._thumbnail(b)):
                 tried += 1
-                if found := match_sections(own, other):
+                if found := match_sections(own, other, hopeful=len(tables) > 1):
                     tables.append(as_matches(a, b, (*found[:2], found[2] / tried)))
             if tried >= distance * (1 if len(tables) > 1 else 2):
                 break

@@ -12,7 +12,7 @@ from wiremill.alignment.settings import PITCH, FieldSettings
 from wiremill.alignment.window import Window
 
 _COARSE = 16  # pixels between the points at which drift is worked out
-_DAMAGED = 0.02  # the say of a section with a defect in what counts as drift
+_DAMAGED = 0.004  # with this share of defects, a section has half the say in what is drift
 
 
 def align_series(
@@ -53,7 +53,7 @@ def align_series(
     series = [fields.get(n, still) for n in range(len(pixels))]
     if held:
         return series
-    return _steadied(series, (tissue > 0.02) * np.where(damage > 0, _DAMAGED, tissue), slope)
+    return _steadied(series, (tissue > 0.02) * tissue / (1 + (damage / _DAMAGED) ** 2), slope)
 
 
 def _steadied(fields: list[Field], weights: np.ndarray, slope: float) -> list[Field]:

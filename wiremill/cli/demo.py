@@ -6,6 +6,7 @@ import numpy as np
 
 from wiremill.cli.display import err, out
 from wiremill.cli.runs import checked_plan, print_results, read_specs, run_plan
+from wiremill.engine.local import run_locally
 from wiremill.errors import WiremillError
 from wiremill.pipeline.stages import make_plan
 from wiremill.volumes.store import Store, to_url
@@ -54,7 +55,7 @@ def run_demo(folder: Path, local: bool) -> None:
     run_plan(plan, local, None)
     store_aligned_truth(sample, plan.folder, LOST)
     plan = make_plan(read_specs(spec, _TRUTH)[0])
-    run_plan(plan, True, 1)
+    run_locally(plan, 1)
     print_results(plan)
     out.print(
         f"The sample is simulated. The spec is {spec}; `wiremill up` shows the run in Airflow."

@@ -86,7 +86,7 @@ class RunFolder:
             )
         entries = record["stages"] if record else {}
         for stage in stages:
-            made = entries.get(stage.name, {}).get("outputs", ())
+            made = (entries.get(stage.name) or entries.get(stage.rival, {})).get("outputs", ())
             for name in stage.owned():
                 if name not in made and self.store.exists(name):
                     raise WiremillError(f"{self.store / name} was not made by this run; move it")
@@ -106,6 +106,7 @@ class RunFolder:
             name
             for name, entry in entries.items()
             if entry["fingerprint"] is None
+            or name in {stage.rival for stage in stages}
             or (name in planned and entry["fingerprint"] != planned[name].fingerprint)
         ]
         for name in changed:  # grows as it goes

@@ -84,6 +84,7 @@ class Stage(ABC):
     outputs: ClassVar[tuple[str, ...]]
     revision: ClassVar[int] = 1
     asks: ClassVar[bool] = False
+    rival: ClassVar[str] = ""  # a stage that makes the same result in another way
 
     output: Store
 

@@ -20,7 +20,13 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 FLOODING_PRESETS: dict[str, dict[str, Any]] = {
     "small": {},
-    "januszewski": {"features": 32, "modules": 8, "stride": 1, "field_of_view": (33, 33, 17)},
+    "januszewski": {
+        "features": 32,
+        "modules": 8,
+        "stride": 1,
+        "field_of_view": (33, 33, 17),
+        "step": (8, 8, 4),
+    },
 }
 
 
@@ -68,7 +74,9 @@ class Flooding(Settings):
     stride: Literal[1, 2] = 2
     """2 runs the modules on every other pixel, at a quarter of the cost."""
     field_of_view: Size = (40, 40, 11)
-    """What it sees at once. It moves by a quarter of this."""
+    """What it sees at once."""
+    step: Size = (14, 14, 4)
+    """How far that moves at a time."""
 
     @model_validator(mode="before")
     @classmethod
@@ -77,6 +85,8 @@ class Flooding(Settings):
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        if min(self.field_of_view) < 3 or any(n % self.stride for n in self.field_of_view[:2]):
-            raise ValueError("field_of_view must be 3 or more, and in x and y a multiple of stride")
+        if any(2 * step >= side for step, side in zip(self.step, self.field_of_view, strict=True)):
+            raise ValueError("step must be less than half of field_of_view")
+        if any(side % self.stride for side in self.field_of_view[:2]):
+            raise ValueError("the x and y of field_of_view must be multiples of stride")
         return self

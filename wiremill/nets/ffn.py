@@ -30,7 +30,7 @@ class FloodNet(nn.Module):
 
     def __init__(self, shape: Flooding, encoder: Architecture | None) -> None:
         super().__init__()
-        self.stride, self.views = shape.stride, Views(flip(shape.field_of_view))
+        self.stride, self.views = shape.stride, Views(flip(shape.field_of_view), flip(shape.step))
         self.encoder = UNet(encoder, 1, 1).requires_grad_(False) if encoder else None
         width, strided = shape.features, shape.stride > 1
         self.stem = nn.Conv3d(encoder.widths[0] if encoder else 1, width, (1, 3, 3), padding="same")

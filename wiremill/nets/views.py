@@ -21,14 +21,11 @@ class Views:
     """Arrays are padded by half a view, so a view's centre in the volume is its corner in them."""
 
     shape: Triple
+    step: Triple
 
     @cached_property
     def centre(self) -> Triple:
         return triple(side // 2 for side in self.shape)
-
-    @cached_property
-    def step(self) -> Triple:
-        return triple((side + 1) // 4 for side in self.shape)
 
     @property
     def padding(self) -> list[tuple[int, int]]:
@@ -41,20 +38,23 @@ class Views:
     def moves(self, logits: np.ndarray, place: Triple, least: float) -> list[Triple]:
         """On each face of the box one step around `place`, the surest voxel; the surest first."""
         found = []
-        for face, corner in self._faces:
+        for face, corner, off_centre in self._faces:
             values = logits[face]
-            best = np.unravel_index(values.argmax(), values.shape)
+            best = np.unravel_index((values.clip(None, SURE) - off_centre).argmax(), values.shape)
             if values[best] >= least:
                 found.append((-values[best], triple(corner + place + best)))
         return [target for _, target in sorted(found)]
 
     @cached_property
-    def _faces(self) -> list[tuple[tuple[slice, ...], np.ndarray]]:
-        """Each face's index in a view, and its corner as seen from the centre."""
+    def _faces(self) -> list[tuple[tuple[slice, ...], np.ndarray, np.ndarray]]:
+        """Each face's index in a view, its corner as seen from the centre, and what breaks ties."""
         faces, step = [], np.array(self.step)
         for axis, side in np.ndindex(3, 2):
             low, high = -step, step + 1
             low[axis] = step[axis] * (2 * side - 1)
             high[axis] = low[axis] + 1
-            faces.append((tuple(map(slice, low + self.centre, high + self.centre)), low))
+            off_centre = np.square(np.mgrid[tuple(map(slice, low, high))].T / step).T.sum(0) / 100
+            faces.append(
+                (tuple(map(slice, low + self.centre, high + self.centre)), low, off_centre)
+            )
         return faces

@@ -72,17 +72,19 @@ def _doubts(affinities: np.ndarray) -> Iterator[str]:
     elif affinities.ndim == 4 and affinities.any():
         if np.median(affinities[:2]) < 0.25:
             yield "inputs.affinities is mostly low, but must be high inside cells. Is it inverted?"
-        if min(affinities.shape[1:]) > 2 and _x_over_z(affinities) < 0.8:
+        if min(affinities.shape[1:]) > 2 and _order(affinities) < -0.3:
             yield (
                 "the channels of inputs.affinities seem to be in the order z, y, x, and must be "
                 "x, y, z; `wiremill import --kind affinities --channels zyx` turns them."
             )
 
 
-def _x_over_z(affinities: np.ndarray) -> float:
-    """Above 1 for the order x, y, z: each channel changes most along its own axis."""
-    (xx, xz), (zx, zz) = (
-        [np.square(np.diff(channel, axis=axis)).mean() + 1e-9 for axis in (2, 0)]
-        for channel in affinities[[0, 2]]
-    )
-    return float(xx * zz / (xz * zx))
+def _order(affinities: np.ndarray) -> float:
+    """Well above 0 for the order x, y, z, and well below for z, y, x.
+
+    An edge leads to the voxel before, so a channel differs from the y channel much as that one
+    differs from itself one voxel earlier along the channel's axis.
+    """
+    x, y, z = affinities[:3]
+    along = np.roll(y, 1, 2) - np.roll(y, 1, 0)
+    return float(((x - z) * along).sum() / (np.linalg.norm(x - z) * np.linalg.norm(along) + 1e-9))

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+import cc3d
 import numpy as np
 from scipy import ndimage
 
@@ -12,6 +13,7 @@ from wiremill.segmentation.settings import FloodSettings
 from wiremill.volumes.box import Box, Resolution, Triple, triple
 
 Update = Callable[[np.ndarray, np.ndarray], np.ndarray]  # views' centres and logits to new logits
+_CLEARANCE = (1, 3, 3)
 _ONCE_SURE = logit(0.8)
 
 
@@ -19,7 +21,7 @@ class Flood:
     """One object's map within `box`, and the places that its field of view has yet to visit."""
 
     def __init__(self, seed: Triple, box: Box, views: Views, settings: FloodSettings) -> None:
-        self.seed, self.box, self._views = seed, box, views
+        self.seed, self.box, self._views, self._reconnect = seed, box, views, settings.reconnect
         self._move, self._keep = logit(settings.move_threshold), logit(settings.segment_threshold)
         self._padded = Box.at(
             np.subtract(box.start, views.centre), np.add(box.shape, views.shape) - 1
@@ -27,11 +29,15 @@ class Flood:
         # 0 stands for a voxel that no view has had, so that untouched memory costs nothing.
         self._logits = np.zeros(self._padded.shape, np.float32)
         self._logits[self._index(seed)] = SURE
-        self._waiting, self._visited = deque([seed]), set[Triple]()
+        self._waiting, self._visited = deque[Triple](), {(0, 0, 0)}
+        self._settling = settings.first_views
         self.reached, self.deleted = Box.around(seed, views.shape), 0
 
     def next_place(self, barred: np.ndarray) -> Triple | None:
         """`barred` covers the volume. The flood ends early if the net turns against its seed."""
+        if self._settling and self.holds(self.seed) and not barred[self.seed]:
+            self._settling -= 1
+            return self.seed
         while self._waiting and self.holds(self.seed):
             place = self._waiting.popleft()
             cell = triple(
@@ -52,11 +58,13 @@ class Flood:
         return np.where(logits == 0, np.float32(-SURE), logits)
 
     def update(self, place: Triple, logits: np.ndarray) -> None:
-        """The bias against reconnecting: what the net has once ruled out cannot rise again."""
+        """The bias against reconnecting: once the view moves, what is ruled out cannot rise."""
         old, seen = self._window(place), Box.around(place, self._views.shape)
         self.deleted += int(((old > _ONCE_SURE) & (logits < 0)).sum())
-        np.copyto(old, logits, where=(old >= 0) | (logits < old))
-        self._waiting += self._views.moves(old, place, self._move)
+        free = self._reconnect or len(self._visited) == 1
+        np.copyto(old, logits, where=free or (old >= 0) | (logits < old))
+        if not self._settling:
+            self._waiting += self._views.moves(old, place, self._move)
         self.reached |= seen
 
     def mask(self, box: Box) -> np.ndarray:
@@ -113,13 +121,21 @@ class Canvas:
         """Flood from each seed that is still free. Objects of under `least` voxels are dropped."""
         labels, count = np.zeros(self.barred.shape, np.uint32), 0
         canvas = Canvas(self.update, self.views, self.barred.copy(), self.settings)
-        free = (seed for seed in map(triple, seeds) if not canvas.barred[seed])
-        floods = (self.start(seed, self.box) for seed in free)
+
+        def is_free(seed: Triple) -> bool:
+            """A seed just beside an object is on its membrane."""
+            near = (Box.around(seed, _CLEARANCE) & self.box).within(self.box)
+            return not (self.barred[seed] or labels[near].any())
+
+        floods = (self.start(seed, self.box) for seed in filter(is_free, map(triple, seeds)))
         for flood in canvas.run(floods, lambda flood, earlier: earlier.holds(flood.seed)):
             box = flood.reached & self.box
             at = box.within(self.box)
-            new = flood.mask(box) & ~canvas.barred[at]
-            if flood.holds(flood.seed) and not labels[flood.seed] and new.sum() >= least:
+            pieces = cc3d.connected_components(
+                flood.mask(box) & ~canvas.barred[at], connectivity=26
+            )
+            own = pieces[tuple(np.subtract(flood.seed, box.start))]
+            if own and flood.holds(flood.seed) and (new := pieces == own).sum() >= least:
                 count += 1
                 labels[at][new], canvas.barred[at][new] = count, True
         return labels

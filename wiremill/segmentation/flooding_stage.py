@@ -29,6 +29,7 @@ class FloodFilling(Stage):
     """
 
     name = "flood_filling"
+    rival = "watershed"
     outputs = ("supervoxels", LINKS)
     slots: ClassVar = {"fill": "gpu", "reconcile": "cpu"}
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from wiremill.segmentation.resegmentation import Trial
 
 VERDICTS = "verdicts.parquet"
-_LEAST_EDGES = 4  # a smaller contact is where two cells graze
+_LEAST_EDGES = 8  # a smaller contact is where two cells graze
 
 
 @dataclass(frozen=True)
@@ -108,11 +108,12 @@ class Resegmentation(Stage):
 
         scene = self.flooded.scene(box)
         small = scene.inward(labels)
-        judge = Judge(scene.canvas(1), small, flip(self.criteria.radius), scene.resolution)
+        judge = Judge(scene.canvas(1), small, self.criteria, scene.resolution)
         places = np.minimum(pairs["voxel"] // self.flooded.step, np.subtract(small.shape, 1))
-        trials, linked = judge.pairs(pairs | {"voxel": places.astype(int)}), set()
+        at_stake = pairs["mean"] > self.threshold
+        trials, linked = list(judge.pairs(pairs | {"voxel": places.astype(int)}, at_stake)), set()
         if not self.hybrid and self.criteria.endpoints < 1:
-            linked = judge.endpoints(endpoints(small, scene.resolution), self.criteria.endpoints)
+            linked = judge.endpoints(endpoints(small, scene.resolution))
         return trials, [
             pair in linked for pair in zip(pairs["a"].tolist(), pairs["b"].tolist(), strict=True)
         ]

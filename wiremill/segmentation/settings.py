@@ -65,12 +65,16 @@ class FloodSettings(Settings):
         tuple[Literal["forward", "reverse"], ...], Field(min_length=1, max_length=2)
     ] = ("forward", "reverse")
     """The orders of seeds. Supervoxels are the consensus of a pass for each."""
-    coarse_scales: Annotated[tuple[Literal[2, 4], ...], Field(max_length=2)] = (2,)
+    coarse_scales: Annotated[tuple[Literal[2, 4], ...], Field(max_length=2)] = ()
     """Further passes for the consensus, on sections so many times smaller."""
-    move_threshold: Annotated[float, Field(gt=0.5, lt=0.95)] = 0.8
+    move_threshold: Annotated[float, Field(gt=0.5, lt=0.95)] = 0.75
     """The field of view moves to where the object's map is at least this."""
-    segment_threshold: Annotated[float, Field(gt=0.5, lt=0.95)] = 0.6
+    segment_threshold: Annotated[float, Field(gt=0.5, lt=0.95)] = 0.52
     """An object has the voxels where its map is at least this."""
+    first_views: Annotated[int, Field(ge=1, le=16)] = 3
+    """How often the net looks at a seed before it moves on. A small net needs a few looks."""
+    reconnect: bool = False
+    """Let a voxel rejoin an object after the net has ruled it out. The paper's bias does not."""
     min_size: Count = 50
     """Objects with fewer of the net's voxels are dropped."""
     batch_size: Annotated[int, Field(ge=1, le=1024)] = 8
@@ -82,13 +86,13 @@ class FloodSettings(Settings):
 class Criteria(Settings):
     """Two segments join if floods from both, where they meet, pass these tests."""
 
-    radius: Size = (24, 24, 6)
+    radius: Size = (20, 20, 5)
     """How far from the decision point the floods go, in the net's voxels."""
-    recovered: Fraction = 0.5
+    recovered: Fraction = 0.45
     """Each flood covers at least this share of each segment."""
     deleted: Fraction = 0.2
     """One flood at least drops no more than this share of what it was once sure of."""
-    jaccard: Fraction = 0.5
+    jaccard: Fraction = 0.3
     """The Jaccard index of the two floods is at least this."""
     endpoints: Fraction = 0.6
     """For `ffn`: or floods from an end of each skeleton cover this share of both; 1 skips that."""
@@ -101,10 +105,10 @@ class Hybrid(Settings):
 
     budget: Annotated[int, Field(ge=0)] = 2000
     """The most contacts to judge in the whole run. Chunks get equal shares."""
-    below: Fraction = 0.3
+    below: Fraction = 0.2
     """How far under `threshold` a contact's mean affinity may be."""
-    above: Fraction = 0.15
-    """How far over it."""
+    above: Fraction = 0
+    """How far over it. Flood filling can then undo merges too."""
 
 
 class SegmentSettings(Settings):

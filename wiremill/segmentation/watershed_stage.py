@@ -13,6 +13,7 @@ from wiremill.volumes.rows import concatenate
 @dataclass(frozen=True)
 class Watershed(OctreeStage):
     name = "watershed"
+    rival = "flood_filling"
     outputs = ("supervoxels",)
     cost = costs.WATERSHED
 
