@@ -85,7 +85,8 @@ def damaged() -> None:
 
 
 def methods() -> None:
-    for own in ("blocks", "net", "refine", "blocks net", "net refine", "blocks net refine"):
+    """The runs share their rough alignment, so times are only for comparing with each other."""
+    for own in ("blocks", "net", "refine", "net refine", "blocks net refine"):
         report("methods", field={"methods": own.split()})
     report("methods", detect=False)
     report("methods", fine=False)
@@ -120,7 +121,7 @@ def real() -> None:
     beside = np.argwhere(~mask & (ndimage.distance_transform_edt(~mask) < 60))[:, ::-1]
     for name, inputs, settings in (
         ("rough", {}, {"fine": False}),
-        ("smooth", {}, {"detect": False}),
+        ("no mask", {}, {"detect": False}),
         ("given", given, {}),
         ("detected", {}, {}),
     ):
@@ -142,11 +143,12 @@ def real() -> None:
 
 
 def memory() -> None:
-    """Three sections, mirrored to two sizes that both have whole patches and chunks."""
-    images = np.stack([own.pixels for own in damage("dev.h5", 0)[:3]]).astype(np.uint8)
-    for side in (2304, 7296):
+    """Two sections, mirrored to two sizes that both have whole patches and chunks."""
+    images = np.stack([own.pixels for own in damage("dev.h5", 0)[1:3]]).astype(np.uint8)
+    for side in (1100, 3480):
         wide = np.pad(images, [(0, 0), (0, side - 512), (0, side - 512)], "symmetric")
-        keys = {"output": str(WORK / f"wide-{side}"), "report": False, "align": {}}
+        align = {"pixel": 12, "field": {"patch_size": [512, 512, 64]}}
+        keys = {"output": str(WORK / f"wide-{side}"), "report": False, "align": align}
         keys["inputs"] = {"image": stored(f"wide-image-{side}", wide, RESOLUTION, "image")}
         for stage, (time, peak) in in_new_process(weigh, plan_resolved(keys)).items():
             print(side, stage, f"{time:.1f} s, {peak / 1e6:.0f} MB")

@@ -41,11 +41,12 @@ def test_the_walk_from_images_to_a_connectome_and_beyond(tissue, tmp_path, monke
         "training.md": "train.yaml",
         "synapses.md": "",
         "review.md": "",
+        "flood-filling.md": "flooding.yaml",
     }
     for page, spec in specs.items():
         follow(page, spec, tmp_path)
     assert (tmp_path / "first/exports/pychunkedgraph/edges").exists()
-    exec("\n".join(blocks("running.md", "python")), names := {})
+    exec("\n".join(blocks("python.md", "python")), names := {})
     assert (names["segmentation"] == 1).all()
 
 

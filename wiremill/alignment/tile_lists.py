@@ -89,6 +89,8 @@ def _lines(url: str, text: str) -> Iterator[Tile]:
             root = "".join(f"{folder}/" for folder in header.get("{ROOT_DIR}", ())[:1])
             cells = {"path": root + words[0], "x": words[1], "y": words[2]}
             cells |= zip(("height", "width"), header.get("{TILE_SIZE}", ()), strict=False)
+        elif len(words) > 3:
+            cells = dict(zip(("path", *"xyz"), (word.strip(' "') for word in words), strict=False))
         elif placed := _TRAKEM2.fullmatch(line.strip()):
             numbers = placed[2].replace(",", " ").split()
             cells = dict(zip("xyz", numbers, strict=False)) | {"path": placed[1].strip('"')}

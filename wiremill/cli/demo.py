@@ -1,5 +1,7 @@
 """`demo`."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -23,14 +25,15 @@ stitch: {{render: false, margin: 8}}
 align: {{}}
 affinities:
   chunk_size: [512, 512, 16]
-segment: {{}}
+segment:
+  chunk_size: [512, 512, 32]
 synapses:
   chunk_size: [512, 512, 16]
 meshes:
   chunk_size: [512, 512, 16]
-skeletons:
-  chunk_size: [512, 512, 16]
 """
+# The first segmentation on a machine compiles its kernels, which a spare core can do beforehand.
+_COMPILE = "import numpy, wiremill; wiremill.segment(numpy.ones((3, 2, 2, 2), 'uint8'))"
 _TRUTH = "inputs.truth=sample/labels", "inputs.true_synapses=sample/synapses.csv"
 
 
@@ -52,7 +55,8 @@ def run_demo(folder: Path, local: bool) -> None:
         rng = np.random.default_rng(SEED)
         store_sections(simulate(SHAPE, SEED), sample, {FOLDED: "fold", CRACKED: "crack"}, LOST, rng)
     plan = checked_plan(read_specs(spec, ["report=false"])[0])
-    run_plan(plan, local, None)
+    with subprocess.Popen([sys.executable, "-c", _COMPILE]):
+        run_plan(plan, local, None)
     store_aligned_truth(sample, plan.folder, LOST)
     plan = make_plan(read_specs(spec, _TRUTH)[0])
     run_locally(plan, 1)

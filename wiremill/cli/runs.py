@@ -46,7 +46,8 @@ def checked_plan(spec: Spec) -> Plan:
 
 
 def _print_plan(plan: Plan, notes: list[str]) -> None:
-    layers = (layer for stage in plan.stages for layer in stage.layers())
+    layers = [layer for stage in plan.stages for layer in stage.layers()]
+    layers.sort(key=lambda layer: layer.resolution)
     volumes = [(feed.box, feed.layer.resolution) for feed in plan.stages[0].feeds()]
     for box, voxel in [*volumes, *((layer.bounds, layer.resolution) for layer in layers)][:1]:
         out.print(f"Volume  {describe(box.shape)} voxels of {describe(voxel)} nm")

@@ -64,14 +64,22 @@ class OpenRun(WiremillOperator, SkipMixin):
         unused = [
             self.dag.get_task(task)
             for stage, waves in self.waves.items()
-            for wave, ids in waves.items()
-            if (stage, wave) not in used
-            for task in ids
+            for wave in _skippable([*waves], {wave for name, wave in used if name == stage})
+            for task in waves[wave]
         ]
         self.skip(context["ti"], unused)
 
     def failed(self, context: Context, message: str) -> None:
         """The run's last task sends the alert."""
+
+
+def _skippable(slots: list[str], used: set[str]) -> list[str]:
+    """A skipped node would let the next one start early, so those before a used one find out for
+    themselves that they have no work. Only a stage's last wave waits for all the others."""
+    kept = (
+        max((n for n, wave in enumerate(slots[:-1]) if wave in used), default=0) + 1 if used else 0
+    )
+    return [wave for wave in slots[kept:] if wave not in used]
 
 
 class CloseRun(WiremillOperator):

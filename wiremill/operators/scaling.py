@@ -24,7 +24,7 @@ class SizeWave(WiremillOperator):
         run.plan.check_unchanged()
         waves = [(stage, wave) for stage in run.plan.stages for wave in stage.waves()]
         names = [(stage.name, wave.name) for stage, wave in waves]
-        if (self.stage, self.wave) not in names:  # an unused node that a user has cleared
+        if (self.stage, self.wave) not in names:  # a wave that this run lacks
             return []
         *earlier, (stage, wave) = waves[: names.index((self.stage, self.wave)) + 1]
         for before in earlier:

@@ -9,6 +9,7 @@ from scipy import ndimage
 from wiremill.volumes.rows import Rows, fold, take
 
 _MEMBRANE = 4  # pixels that a segment may grow into the background
+_LEAST_GAP = 20  # voxels
 
 
 def consensus(segmentations: Sequence[np.ndarray], least: int) -> np.ndarray:
@@ -21,14 +22,21 @@ def consensus(segmentations: Sequence[np.ndarray], least: int) -> np.ndarray:
     return np.asarray(pieces * (np.bincount(pieces.ravel()) >= least)[pieces])
 
 
-def grown(labels: np.ndarray, barred: np.ndarray) -> np.ndarray:
+def grown(labels: np.ndarray, barred: np.ndarray, pixels: int = _MEMBRANE) -> np.ndarray:
     """The net leaves membranes out. Segments take them, section by section, so that they touch."""
     result = np.zeros_like(labels)
     for section, own in zip(result, labels, strict=True):
         if own.any():
             distance, nearest = ndimage.distance_transform_edt(own == 0, None, True, True)
-            section[:] = own[tuple(nearest)] * (distance <= _MEMBRANE)
+            section[:] = own[tuple(nearest)] * (distance <= pixels)
     return np.asarray(result * ~barred)
+
+
+def completed(labels: np.ndarray, barred: np.ndarray) -> np.ndarray:
+    """What no flood took and is wider than a membrane is mostly a thin neurite: it gets a label."""
+    labels = grown(labels, barred, _MEMBRANE // 2)
+    gaps = consensus([(labels == 0) & ~barred], _LEAST_GAP)
+    return grown(np.where(gaps, gaps + labels.max(), labels), barred)
 
 
 def same_objects(mine: np.ndarray, theirs: np.ndarray) -> Rows:

@@ -95,7 +95,7 @@ class FloodFilling(Stage):
         return self.grid.box(index).grown(margin, margin) & self.grid.bounds
 
     def _flood(self, box: Box) -> np.ndarray:
-        from wiremill.segmentation.consensus import consensus, grown
+        from wiremill.segmentation.consensus import completed, consensus, grown
         from wiremill.segmentation.flood_filling import find_seeds
 
         scene, settings = self.flooded.scene(box), self.flooded.settings
@@ -106,4 +106,4 @@ class FloodFilling(Stage):
             coarse = scene.canvas(scale).segment(seeds // (1, scale, scale), settings.min_size)
             passes.append(coarse.repeat(scale, 1).repeat(scale, 2)[canvas.box.within(canvas.box)])
         agreed = consensus([grown(own, canvas.barred) for own in passes], settings.min_size)
-        return scene.outward(grown(agreed, canvas.barred))
+        return scene.outward(completed(agreed, canvas.barred))

@@ -88,7 +88,7 @@ def read_sheet(url: str, columns: Sequence[str]) -> list[Row]:
         lines = ([cell.strip() for cell in cells] for cells in reader)
         try:
             for cells in itertools.islice(lines, _ABOVE_HEADER):
-                header = [cell.lower() for cell in cells]
+                header = [re.sub(r"[ -](?=(id|[xyz])$)", "_", cell.lower()) for cell in cells]
                 if set(columns) <= set(header):
                     rows = ((reader.line_num, cells) for cells in lines if any(cells))
                     return _rows(url, header, rows, delimiter)
