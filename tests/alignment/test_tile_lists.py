@@ -59,6 +59,7 @@ def folder(tmp_path):
             "7 2 1 0 25 0 1 0 1 0 0 ../x/my tiles/é.tif",
             "utf-8",
         ),
+        ('"my tiles/a 1.PNG"\t0\t-2,5\t7\nmy tiles/é.tif\t25,0\t0\t7\n', "utf-8"),
         (json.dumps([render_spec("a 1.PNG", 0, -2.5), render_spec("é.tif", 25, 0)]), "utf-8"),
     ],
 )

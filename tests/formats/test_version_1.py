@@ -29,10 +29,15 @@ def test_the_run_opens_whole(folder):
     sizes = dict(rows(folder / "run/segments.parquet", "id", "size"))
     assert sizes == {cell: (layers["segmentation"] == cell).sum() for cell in sizes}
     assert json.loads(invoke("status", folder / "run", "--json"))["state"] == "done"
-    assert wiremill.Connectome(folder / "run").strongest() == [(434, 4589, 1, 764), (405, 3246, 1, 650)]
+    assert wiremill.Connectome(folder / "run").strongest() == [
+        (434, 4589, 1, 764),
+        (405, 3246, 1, 650),
+    ]
     assert b"Alignment" in report_page(overview)
     (folder / "points.csv").write_text("x,y,z,tile\n20,30,2,s2_r0_c0.tif")
-    assert invoke("transform", folder / "run", folder / "points.csv").split()[1] == '22.429,29.821,2'
+    assert (
+        invoke("transform", folder / "run", folder / "points.csv").split()[1] == "22.429,29.821,2"
+    )
     for form in ("swc", "ply", "cave", "render", "pychunkedgraph"):
         assert "Wrote" in invoke("export", folder / "run", "--format", form)
     first, second = sorted(sizes)[:2]

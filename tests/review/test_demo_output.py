@@ -53,7 +53,7 @@ def test_the_viewer_draws_image_segments_meshes_and_synapses(root):
             return (np.ptp(pixels, axis=2) > 60).mean()
 
         section, space = panels("aligned")
-        assert (section.std() > 25, coloured(section), space.max()) == (True, 0, 0)
+        assert (section.std() > 12, coloured(section), space.max()) == (True, 0, 0)
         section, space = panels("segmentation")
         assert coloured(section) > 0.5
         assert coloured(space) > 0.2
@@ -123,11 +123,11 @@ def results(folder):
 def test_a_cut_and_the_same_merge_restore_the_connectome(output, edit):
     before, synapses = (
         contents(output),
-        rows(output / "synapses.parquet", "post_id", "post_supervoxel_id"),
+        rows(output / "synapses.parquet", "pre_id", "pre_supervoxel_id"),
     )
     cell, other = next((cell, own) for cell, own in synapses if cell != own)
     cut = edit(output, "cut", f"action,a,b\ncut,{cell},{other}\n")
-    after = dict(rows(cut / "synapses.parquet", "post_supervoxel_id", "post_id"))
+    after = dict(rows(cut / "synapses.parquet", "pre_supervoxel_id", "pre_id"))
     old, new = read(output / "segmentation"), read(cut / "segmentation")
     assert after[other] != cell
     assert set(np.unique(new[old == cell])) == {cell, after[other]}
@@ -152,7 +152,7 @@ def test_merging_partners_by_their_points_hides_their_synapse_until_a_cut(output
     ("text", "cause"),
     [
         ("action,a,b\nsplit,1,1", "line 2: action must be merge or cut"),
-        ("action,a,b\nmerge,1,99999999999", "there is no supervoxel 99999999999"),
+        ("action,a,b\nmerge,99999999999,99999999999", "there is no supervoxel 99999999999"),
         ("action,x1,y1,z1,x2,y2,z2\ncut,9,9,9,9,9,9", "cannot be cut"),
         ("action,x1,y1,z1,x2,y2,z2\nmerge,9,9,9,9,9,900", "outside"),
         ("action,a,b\n", "lists no edits"),

@@ -57,10 +57,9 @@ def viewer_state(
         )
     voxel = flip(run.main.resolution)
     extent = max(np.multiply(flip(run.box.shape), voxel)) / min(voxel)
-    centre = at or flip((np.add(run.box.start, run.box.stop) // 2).tolist())
     return {
         "dimensions": {axis: [nm, "nm"] for axis, nm in zip("xyz", voxel, strict=True)},
-        "position": [along + 0.5 for along in centre],
+        "position": [along + 0.5 for along in at or _centre(run)],
         "crossSectionScale": 0.5 if at else min(extent / 560, 2),
         "projectionScale": 1.7 * extent,
         "projectionOrientation": [-0.17, 0.21, 0.04, 0.96],
@@ -83,6 +82,17 @@ def shared_link(run: Overview) -> str | None:
     state = viewer_state(run, lambda name: urls.get(name) or (run.folder.store / name).url)
     state["layers"] = [layer for layer in state["layers"] if "file://" not in layer["source"]]
     return PUBLIC_VIEWER + fragment(state)
+
+
+def _centre(run: Overview) -> Sequence[int]:
+    """The x, y, z of the middle, or of a section soon after it if that one is missing."""
+    middle = np.add(run.box.start, run.box.stop) // 2
+    if run.image == "aligned":
+        column = Box.at(middle, (8, 16, 16)) & run.box & run.layers[run.image].bounds
+        middle[0] += (
+            run.layers[run.image].read(column).any(axis=(1, 2)).argmax() if column.size else 0
+        )
+    return flip(middle.tolist())
 
 
 def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[str, Any]:
