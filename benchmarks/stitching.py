@@ -138,7 +138,7 @@ def rough() -> None:
     output = run(
         "rough",
         inputs={"image": stored("turned", np.stack(sections), RESOLUTION, "image")},
-        align={},
+        align={"fine": False},
     )
     places, points = (
         read_alignment(to_url(output / "alignment.json")),

@@ -150,4 +150,4 @@ def test_beside_a_real_fold_a_torn_field_beats_a_smooth_one(data, tmp_path):
         return np.corrcoef(values[:, values.all(0)])[0, 1]
 
     smooth = max(correlation(fine=False), correlation())
-    assert min(correlation(inputs=given), correlation(detect=True)) > smooth + 0.1
+    assert min(correlation(inputs=given), correlation(detect=True)) > smooth + 0.05

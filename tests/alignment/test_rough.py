@@ -68,7 +68,7 @@ def test_blocks_fuse_and_a_blank_or_foreign_section_harms_no_other(tmp_path):
     assert problems == {6: "it is blank, ", 7: "it is blank, ", 10: "it matches no"}
     found = np.delete(places(tmp_path / "run", points), [6, 7, 10], 0)
     assert np.abs(np.diff(found, axis=0)).max() < 0.6
-    assert np.abs(found - points[0]).max() < 1.5
+    assert np.abs(found - points[0]).max() < 2.5  # a trend in the shifts is kept, as slant
 
 
 def test_a_range_is_aligned_anew_with_the_rest_held(tmp_path):

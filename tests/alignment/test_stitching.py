@@ -189,9 +189,9 @@ def test_a_lens_is_learnt_and_render_python_maps_points_as_we_do(tmp_path):
         {"model": "polynomial", "render": False, "stiffness": 10},
     )
     plain = stitch(tmp_path, listed, "plain", settings)["sections"][0]["residual"]
-    found = stitch(tmp_path, listed, "run", settings | {"lens": lens}, align={})["sections"][0][
-        "residual"
-    ]
+    found = stitch(tmp_path, listed, "run", settings | {"lens": lens}, align={"fine": False})[
+        "sections"
+    ][0]["residual"]
     assert found < min(0.1, plain / 5)
 
     invoke("export", tmp_path / "run", "--format=render")
