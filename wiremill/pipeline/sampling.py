@@ -51,7 +51,8 @@ def sample_inputs(spec: Spec) -> list[str]:
 def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
     layer = feed.layer
     region = feed.box if role in OWN_RESOLUTION else feed.box & layer.bounds
-    box = Box.around(np.add(region.start, region.stop) // 2, (16, 192, 192)) & region
+    shape = np.minimum(np.maximum(np.array(region.shape) // 2, 32), (16, 192, 192))
+    box = Box.around(np.add(region.start, region.stop) // 2, shape.tolist()) & region
     if role.endswith(("_mask", "defects")) or not box.size:
         return
     if role == "affinities" and layer.channels == 1:
