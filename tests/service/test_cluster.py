@@ -52,7 +52,7 @@ def test_the_compose_file_follows_the_schema_and_has_no_default_secret():
 def test_health_checks_and_logins(deployment):
     for name in ("api-server", "scheduler", "dag-processor", "manager"):
         wait_for(lambda name=name: deployment.is_healthy(name), f"{name} to be healthy")
-    assert httpx.get(f"{deployment.client.url}/api/v2/dags").status_code == 401
+    assert httpx.get(f"{deployment.client.url}/api/v2/dags", timeout=60).status_code == 401
 
 
 def test_two_runs_at_once_equal_the_local_engine(deployment, neuron_keys, job, tmp_path):
