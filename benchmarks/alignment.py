@@ -24,11 +24,11 @@ from benchmarks.common import (
     weigh,
 )
 from wiremill.alignment.correlation import band_pass
-from wiremill.alignment.defects import torn_and_resin
+from wiremill.alignment.fine.defects import torn_and_resin
 from wiremill.alignment.points import Mapping
 from wiremill.engine.folder import RunFolder
 from wiremill.pipeline.stages import plan_resolved
-from wiremill.review import metrics
+from wiremill.review.evaluation import metrics
 from wiremill.simulation.damage import Damaged, distort
 from wiremill.simulation.tissue import RESOLUTION
 from wiremill.volumes.store import to_url

@@ -16,11 +16,11 @@ import yaml
 from scipy import ndimage
 
 from benchmarks.common import RECIPES, data_folder, kasthuri, run, stored, train
-from wiremill.engine.documents import read_mapping
-from wiremill.review.synapse_metrics import read_synapses
+from wiremill.engine.yaml_files import read_mapping
+from wiremill.review.evaluation.synapse_metrics import read_synapses
 from wiremill.segmentation.annotations import CLASSES, read_classes
 from wiremill.simulation.tissue import RESOLUTION
-from wiremill.volumes.importer import Kind
+from wiremill.volumes.importers.importer import Kind
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import to_url
 

@@ -20,12 +20,12 @@ from wiremill.engine.lease import Lease, identify
 from wiremill.engine.plan import Plan
 from wiremill.engine.pool import Job, reuse_freed_memory
 from wiremill.engine.settings import validate
-from wiremill.nets.recipe import Recipe
+from wiremill.nets.training.recipe import Recipe
 from wiremill.pipeline.training import open_training
 from wiremill.volumes.box import Resolution, Triple
-from wiremill.volumes.importer import import_volume, store_array
+from wiremill.volumes.importers.importer import import_volume, store_array
+from wiremill.volumes.importers.source import Kind, Source
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.source import Kind, Source
 from wiremill.volumes.store import Store, to_url
 
 WIREMILL = (sys.executable, "-m", "wiremill")

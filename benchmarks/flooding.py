@@ -10,16 +10,16 @@ import numpy as np
 import torch
 
 from benchmarks.common import WORK, kasthuri, read, seconds, stored, weigh
-from wiremill.nets.ffn import FloodNet
-from wiremill.nets.flooder import Flooder
+from wiremill.nets.architectures.ffn import FloodNet
+from wiremill.nets.architectures.field_of_view import SURE
+from wiremill.nets.inference.ffn_predictor import Flooder
+from wiremill.nets.inference.predictor import load_weights
 from wiremill.nets.models import Model
-from wiremill.nets.predictor import load_weights
-from wiremill.nets.views import SURE
 from wiremill.pipeline.stages import plan_resolved
-from wiremill.review import metrics
-from wiremill.review.skeleton_metrics import run_lengths
+from wiremill.review.evaluation import metrics
+from wiremill.review.evaluation.skeleton_metrics import run_lengths
 from wiremill.shapes.settings import SkeletonSettings
-from wiremill.shapes.tracing import trace
+from wiremill.shapes.skeletonize import trace
 from wiremill.simulation.tissue import RESOLUTION
 from wiremill.volumes.box import Box
 

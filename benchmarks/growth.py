@@ -15,11 +15,11 @@ from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed, Table
 from wiremill.pipeline.stages import plan_resolved
 from wiremill.simulation.tissue import RESOLUTION
-from wiremill.synapses.connectome_stage import Connectome
+from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.table import COLUMNS
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
-from wiremill.volumes.importer import store_array
+from wiremill.volumes.importers.importer import store_array
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store, to_url
 from wiremill.volumes.tables import read_parts, write_parquet
@@ -50,7 +50,7 @@ def connectome(folder: Store, times: int) -> Plan:
         write_parquet(folder / "in", f"{part}.parquet", rows)
     feed = Feed(Layer.new(folder, Grid(box, box.shape), (40.0, 8.0, 8.0), "uint64"), box, "")
     rules = None, 700, False, False
-    stage = Connectome(folder / "run", feed, Table(folder / "in", parts, ""), *rules)
+    stage = ConnectomeStage(folder / "run", feed, Table(folder / "in", parts, ""), *rules)
     return Plan(RunFolder(folder / "run"), (stage,), {})
 
 

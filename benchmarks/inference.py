@@ -18,14 +18,14 @@ import torch
 import wiremill
 from benchmarks.common import kasthuri
 from wiremill.engine.pool import reuse_freed_memory
-from wiremill.nets.blending import Patches, blend
+from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.contrast import normalise
+from wiremill.nets.inference.blending import Patches, blend
+from wiremill.nets.inference.predictor import Predictor
+from wiremill.nets.inference.runner import Runner
+from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import Model
-from wiremill.nets.predictor import Predictor
-from wiremill.nets.runner import Runner
-from wiremill.nets.settings import InferenceSettings
-from wiremill.nets.unet import UNet
-from wiremill.review import metrics
+from wiremill.review.evaluation import metrics
 from wiremill.volumes.box import Box, triple
 from wiremill.volumes.resample import mirrored
 

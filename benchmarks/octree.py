@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from benchmarks import common
 from wiremill.engine.lease import Lease
 from wiremill.pipeline.stages import plan_resolved
-from wiremill.segmentation.octree_stage import OctreeStage
+from wiremill.segmentation.octree.octree_stage import OctreeStage
 
 SIZES = ((1, 1, 1), (4, 2, 2), (8, 4, 2))  # copies along z, y, x
 

@@ -12,7 +12,7 @@ import wiremill
 from benchmarks import common
 from wiremill.engine.lease import Lease
 from wiremill.pipeline.stages import plan_resolved
-from wiremill.review import metrics
+from wiremill.review.evaluation import metrics
 
 TENFOLD = (5, 2, 1)
 REPEATS = 3

@@ -13,13 +13,13 @@ from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 
 from benchmarks.common import WORK, data_folder, kasthuri, run, stored
-from wiremill.alignment.lens import fit_lens
-from wiremill.alignment.listing import read_sections
-from wiremill.alignment.pairs import neighbours
-from wiremill.alignment.render_json import read_match_specs
 from wiremill.alignment.solver import placed
+from wiremill.alignment.stitching.lens import fit_lens
+from wiremill.alignment.stitching.neighbours import neighbours
 from wiremill.alignment.stored import read_alignment, read_montage
-from wiremill.alignment.tiles import Tile
+from wiremill.alignment.tiles.listing import read_sections
+from wiremill.alignment.tiles.render_json import read_match_specs
+from wiremill.alignment.tiles.tile import Tile
 from wiremill.alignment.transforms import Chain, Polynomial, pixel_domain, rotation
 from wiremill.simulation.tiles import cut_tiles, store_tiles
 from wiremill.simulation.tissue import RESOLUTION

@@ -18,15 +18,20 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.common import data_folder
-from wiremill.alignment.listing import read_sections
 from wiremill.alignment.matching import as_matches
-from wiremill.alignment.montage import solve_montage
-from wiremill.alignment.pairs import neighbours
-from wiremill.alignment.render_json import match_specs, read_match_specs, read_tile_spec, tile_spec
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.solver import placed
-from wiremill.alignment.stitching import Stitcher
-from wiremill.alignment.tiles import Tile
+from wiremill.alignment.stitching.montage import solve_montage
+from wiremill.alignment.stitching.neighbours import neighbours
+from wiremill.alignment.stitching.stitch_section import Stitcher
+from wiremill.alignment.tiles.listing import read_sections
+from wiremill.alignment.tiles.render_json import (
+    match_specs,
+    read_match_specs,
+    read_tile_spec,
+    tile_spec,
+)
+from wiremill.alignment.tiles.tile import Tile
 from wiremill.alignment.transforms import Chain, Polynomial, pixel_domain
 from wiremill.volumes.rows import concatenate
 from wiremill.volumes.store import to_url

@@ -17,14 +17,14 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.common import RECIPES, WORK, data_folder, run, stored, train
-from wiremill.engine.documents import read_mapping
-from wiremill.review.scoring import Listed, evaluate
-from wiremill.review.synapse_metrics import MATCH_DISTANCE, match
+from wiremill.engine.yaml_files import read_mapping
+from wiremill.review.evaluation.scoring import Listed, evaluate
+from wiremill.review.evaluation.synapse_metrics import MATCH_DISTANCE, match
 from wiremill.simulation.sample import store_tissue
 from wiremill.simulation.tissue import simulate
 from wiremill.volumes.box import Box
+from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.sheets import to_csv
 from wiremill.volumes.store import Store, to_url
 
 COUNTS = ("synapses", "true_synapses", "matched_synapses", "matched_with_partners")

@@ -4,7 +4,7 @@ import json
 
 from wiremill.cluster_mgmt.settings import ClusterSettings
 from wiremill.engine.settings import Settings, dotted_keys, nested_model
-from wiremill.nets.recipe import Recipe
+from wiremill.nets.training.recipe import Recipe
 from wiremill.pipeline.spec import Spec
 
 INTRODUCTION = """\

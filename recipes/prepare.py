@@ -16,7 +16,7 @@ from scipy import ndimage
 from wiremill.segmentation.annotations import CLASSES
 from wiremill.simulation.sample import store_tissue
 from wiremill.simulation.tissue import RESOLUTION, simulate
-from wiremill.volumes.importer import store_array
+from wiremill.volumes.importers.importer import store_array
 from wiremill.volumes.store import Store, to_url
 
 HERE = Path(__file__).parent

@@ -11,7 +11,7 @@ import yaml
 
 from tests.helpers import invoke
 from wiremill.engine.settings import validate
-from wiremill.nets.recipe import Recipe
+from wiremill.nets.training.recipe import Recipe
 from wiremill.simulation.tiles import cut_tiles, store_tiles
 from wiremill.volumes.store import Store, to_url
 

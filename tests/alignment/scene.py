@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from tests.helpers import invoke, run
 from wiremill.simulation.tiles import cut_tiles, store_tiles
-from wiremill.volumes.sheets import to_csv
+from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.store import Store, to_url
 
 

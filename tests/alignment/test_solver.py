@@ -6,11 +6,11 @@ import renderapi
 from scipy.interpolate import RBFInterpolator
 
 from wiremill.alignment.matching import as_matches
-from wiremill.alignment.montage import solve_montage
-from wiremill.alignment.pairs import neighbours
-from wiremill.alignment.render_json import read_tile_spec
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.solver import Problem
+from wiremill.alignment.stitching.montage import solve_montage
+from wiremill.alignment.stitching.neighbours import neighbours
+from wiremill.alignment.tiles.render_json import read_tile_spec
 from wiremill.alignment.transforms import Chain, Polynomial, Spline, pixel_domain
 from wiremill.volumes.rows import concatenate
 

@@ -154,7 +154,10 @@ def test_the_schema_accepts_the_demo_and_refuses_a_typo():
         ("wiremill.cli.app", "numpy pydantic airflow"),
         ("wiremill.cli.runs", "torch numba airflow cloudvolume scipy matplotlib"),
         ("wiremill.segmentation.in_memory", "torch airflow cloudvolume"),
-        ("wiremill.dags.pages.reconstruct", "torch numba cloudvolume google.cloud.compute_v1"),
+        (
+            "wiremill.dags.definitions.reconstruct",
+            "torch numba cloudvolume google.cloud.compute_v1",
+        ),
     ],
 )
 def test_heavy_libraries_load_only_when_used(module, unwanted, tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ from tests.helpers import invoke, read, rows, run
 from wiremill.cli.runs import read_specs
 from wiremill.engine.folder import RunFolder
 from wiremill.review.overview import Overview
-from wiremill.review.report import report_page
+from wiremill.review.report.report import report_page
 from wiremill.volumes.store import to_url
 
 

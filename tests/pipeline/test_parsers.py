@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from wiremill.alignment.crack_points import CrackPoints
-from wiremill.alignment.listing import read_sections
+from wiremill.alignment.rough.crack_points import CrackPoints
+from wiremill.alignment.tiles.listing import read_sections
 from wiremill.cli.runs import read_specs
 from wiremill.errors import WiremillError
-from wiremill.review.synapse_metrics import read_synapses
+from wiremill.review.evaluation.synapse_metrics import read_synapses
 from wiremill.shapes.swc import read_swc
-from wiremill.volumes.sources import open_source
+from wiremill.volumes.importers.detect import open_source
 from wiremill.volumes.store import to_url
 
 SPEC = (

@@ -10,7 +10,7 @@ from scipy import ndimage
 import wiremill
 from tests.helpers import make_layer, plan_of, read, rows, run_plan, smooth_affinities
 from tests.segmentation import reference
-from wiremill.segmentation.contact_queue import compare_fractions
+from wiremill.segmentation.agglomeration.contact_queue import compare_fractions
 
 CONTACT = ("a", "b", "weight_sum", "edges", "first_edge")
 

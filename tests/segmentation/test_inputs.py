@@ -8,7 +8,7 @@ import pytest
 import wiremill
 from tests.helpers import make_layer, read, rows, run, smooth_affinities, stages_of
 from wiremill.errors import WiremillError
-from wiremill.segmentation import renames
+from wiremill.segmentation.octree import renames
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.store import Store, to_url

@@ -1,7 +1,7 @@
 import numpy as np
 
 from tests.helpers import make_layer, read, rows, run
-from wiremill.nets import targets
+from wiremill.nets.training import targets
 
 
 def test_the_predicted_classes_keep_an_axon_from_a_dendrite(tissue, sample, tmp_path):

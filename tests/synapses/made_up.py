@@ -6,7 +6,7 @@ from tests.helpers import run_plan
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed, Table
-from wiremill.synapses.connectome_stage import Connectome
+from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.table import COLUMNS
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
@@ -35,6 +35,6 @@ def consolidate(folder, rows, parts=3):
     for number, own in enumerate(np.array_split(np.arange(len(rows["id"])), parts)):
         write_parquet(source, f"{number}.parquet", take(rows, own))
     feed = Feed(Layer.new(source, Grid(BOX, BOX.shape), RESOLUTION, "uint64"), BOX, "a")
-    stage = Connectome(output, feed, Table(source, parts, "b"), None, 700, False, False)
+    stage = ConnectomeStage(output, feed, Table(source, parts, "b"), None, 700, False, False)
     run_plan(Plan(RunFolder(output), (stage,), {}))
     return folder / "run"

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from wiremill.alignment.listing import digest_of
 from wiremill.alignment.stored import read_record
+from wiremill.alignment.tiles.listing import digest_of
 from wiremill.engine.stage import WORK, Stage, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wiremill.alignment.crack_points import piecewise_affine
-from wiremill.alignment.field import Field
+from wiremill.alignment.fine.field import Field
+from wiremill.alignment.rough.crack_points import piecewise_affine
 from wiremill.alignment.stored import read_alignment, read_pairs
 from wiremill.alignment.transforms import Chain, pixel_domain
 from wiremill.alignment.window import Map, Window, coarsened

@@ -20,7 +20,7 @@ from wiremill.alignment.transforms import Chain
 from wiremill.alignment.window import Map
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
-from wiremill.volumes.sheets import Row
+from wiremill.volumes.csv_files import Row
 
 
 class Mapping:

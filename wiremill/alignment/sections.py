@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from wiremill.alignment.stored import read_montage
-from wiremill.alignment.tile_set import TileSet
-from wiremill.alignment.tiles import read_pixels
+from wiremill.alignment.tiles.tile import read_pixels
+from wiremill.alignment.tiles.tile_set import TileSet
 from wiremill.alignment.transforms import Chain, pixel_domain
 from wiremill.engine.stage import Feed, Table
 from wiremill.errors import WiremillError

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from wiremill.engine.settings import Length, Location, Settings, Size
+from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import STARTER, ModelName
-from wiremill.nets.settings import InferenceSettings
 
 PITCH = 2  # pixels of the layer `rough` between the points of the field
 Policy = Literal["mark", "stop", "ask"]

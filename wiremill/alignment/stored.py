@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from wiremill.alignment.render_json import read_tile_spec, read_transforms
-from wiremill.alignment.tiles import Tile
+from wiremill.alignment.tiles.render_json import read_tile_spec, read_transforms
+from wiremill.alignment.tiles.tile import Tile
 from wiremill.alignment.transforms import Chain
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.volumes.store import Store, to_url
@@ -36,7 +36,7 @@ def read_record(store: Store, name: str) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Stitched:
+class StoredMontage:
     """A section's tiles in their solved places, each with its lighting."""
 
     tiles: list[Tile]
@@ -48,10 +48,12 @@ class Stitched:
 
 
 @lru_cache(maxsize=4)
-def read_montage(output: Store, z: int, version: str = "") -> Stitched:
+def read_montage(output: Store, z: int, version: str = "") -> StoredMontage:
     """`version` tells the cache when the file may have changed."""
     record = read_record(output / MONTAGES, f"{z}.tiles.json")
-    return Stitched(list(map(stored_tile, record["tileSpecs"])), np.array(record["brightness"]))
+    return StoredMontage(
+        list(map(stored_tile, record["tileSpecs"])), np.array(record["brightness"])
+    )
 
 
 def stored_tile(spec: dict[str, Any]) -> Tile:

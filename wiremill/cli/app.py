@@ -260,7 +260,7 @@ def schema(
     """Print the JSON Schema of the run spec, for editors."""
     import json
 
-    from wiremill.nets.recipe import Recipe
+    from wiremill.nets.training.recipe import Recipe
     from wiremill.pipeline.spec import Spec
 
     print(json.dumps((Recipe if training else Spec).model_json_schema(), indent=2))

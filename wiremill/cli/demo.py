@@ -39,7 +39,7 @@ _TRUTH = "inputs.truth=sample/labels", "inputs.true_synapses=sample/synapses.csv
 
 def run_demo(folder: Path, local: bool) -> None:
     """The truth can only be laid over the result once that is aligned, so scoring comes apart."""
-    from wiremill.review.simulated_truth import store_aligned_truth
+    from wiremill.review.evaluation.simulated_truth import store_aligned_truth
     from wiremill.simulation.sample import KNOWN, store_sections
     from wiremill.simulation.tissue import simulate
 

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
-from wiremill.review.summary import summarise_scores
+from wiremill.review.evaluation.summary import summarise_scores
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 

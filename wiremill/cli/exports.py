@@ -12,7 +12,7 @@ from wiremill.review.overview import Overview
 from wiremill.synapses.query import Connection
 from wiremill.synapses.table import SYNAPSES
 from wiremill.volumes.box import flip, triple
-from wiremill.volumes.sheets import read_sheet
+from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.store import Store, to_url
 
 _LARGEST = 10
@@ -58,7 +58,7 @@ def _synapses(folder: RunFolder, dest: Store, form: str) -> None:
     from wiremill.exports.synapses import write_cave, write_csv, write_matrix
 
     if form == "plots":
-        from wiremill.review.report import connectome_charts
+        from wiremill.review.report.report import connectome_charts
 
         for name, picture in connectome_charts(Overview(folder)).items():
             dest.put(f"{name}.png", picture)

@@ -9,9 +9,9 @@ from wiremill.cli.display import out, print_scores, tracker
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
-from wiremill.review.links import PORT, local_link
+from wiremill.review.evaluation.scoring import Listed, evaluate
 from wiremill.review.overview import Overview
-from wiremill.review.scoring import Listed, evaluate
+from wiremill.review.viewer.links import PORT, local_link
 from wiremill.synapses.table import SYNAPSES
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import to_url
@@ -58,8 +58,8 @@ def evaluate_layer(
 
 
 def view_run(output: str, port: int | None, browser: bool) -> None:
-    from wiremill.review.server import open_server
-    from wiremill.review.state import shared_link
+    from wiremill.review.viewer.neuroglancer_state import shared_link
+    from wiremill.review.viewer.server import open_server
 
     run = Overview(RunFolder.at(to_url(output)))
     names = ", ".join([*run.layers, *(["synapses"] if run.has_synapses else [])])

@@ -10,20 +10,20 @@ import psutil
 
 from wiremill.cli.display import duration, err, out, print_scores, print_table, size
 from wiremill.cli.monitor import Monitor
-from wiremill.engine.documents import parse_overrides
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.local import run_locally
 from wiremill.engine.marks import Marks
 from wiremill.engine.plan import Plan
 from wiremill.engine.progress import StageProgress, read_progress
 from wiremill.engine.settings import override, validate
+from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
-from wiremill.pipeline.sampling import sample_inputs
+from wiremill.pipeline.input_checks import sample_inputs
 from wiremill.pipeline.spec import Spec
 from wiremill.pipeline.spec_files import read_spec_file
 from wiremill.pipeline.stages import make_plan
-from wiremill.review.report_stage import REPORT
-from wiremill.review.scoring import SCORES
+from wiremill.review.evaluation.scoring import SCORES
+from wiremill.review.report.report_stage import REPORT
 from wiremill.volumes.box import describe
 from wiremill.volumes.store import Store, to_url
 

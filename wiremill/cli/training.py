@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import fmean
 
 from wiremill.cli.display import bars, err, out
-from wiremill.engine.documents import parse_overrides
+from wiremill.engine.yaml_files import parse_overrides
 from wiremill.pipeline.training import load_recipe, open_training
 from wiremill.volumes.store import Store
 

@@ -8,9 +8,9 @@ import numpy as np
 from wiremill.cli.display import out, tracker
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Resolution, describe, flip, triple
-from wiremill.volumes.importer import import_volume
-from wiremill.volumes.source import Index, Kind, Source
-from wiremill.volumes.sources import open_source
+from wiremill.volumes.importers.detect import open_source
+from wiremill.volumes.importers.importer import import_volume
+from wiremill.volumes.importers.source import Index, Kind, Source
 from wiremill.volumes.store import Store, to_url
 
 

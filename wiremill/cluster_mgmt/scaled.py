@@ -16,10 +16,10 @@ from wiremill.cluster_mgmt.accounts import Account, Accounts
 from wiremill.cluster_mgmt.cluster import Cluster, Demand
 from wiremill.cluster_mgmt.group import Group, Machine, ShortageError
 from wiremill.cluster_mgmt.settings import ClusterSettings, GroupSettings
-from wiremill.engine.documents import read_mapping
 from wiremill.engine.lease import Lease, identify, live_claims
 from wiremill.engine.settings import validate
 from wiremill.engine.stage import Resource
+from wiremill.engine.yaml_files import read_mapping
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 

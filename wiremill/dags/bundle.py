@@ -8,4 +8,4 @@ from airflow.dag_processing.bundles.local import LocalDagBundle
 
 class PackageBundle(LocalDagBundle):
     def __init__(self, **kwargs: Any) -> None:
-        super().__init__(path=str(Path(__file__).parent / "pages"), **kwargs)
+        super().__init__(path=str(Path(__file__).parent / "definitions"), **kwargs)

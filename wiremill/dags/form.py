@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 
 from wiremill.engine.settings import dotted_keys, nested_model, override, validate
 from wiremill.errors import WiremillError
-from wiremill.pipeline.sampling import sample_inputs
+from wiremill.pipeline.input_checks import sample_inputs
 from wiremill.pipeline.spec import STAGE_KEYS, Spec
 from wiremill.pipeline.spec_files import read_one_spec
 

@@ -7,7 +7,7 @@ from typing import Any
 from wiremill.errors import WiremillError
 from wiremill.exports.synapses import cells
 from wiremill.synapses.table import COLUMNS, SYNAPSES
-from wiremill.volumes.sheets import to_csv
+from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import TABLE_VERSION, read_parts
 

@@ -3,7 +3,6 @@
 import json
 from dataclasses import replace
 
-from wiremill.alignment.render_json import tile_spec
 from wiremill.alignment.stored import (
     ALIGNMENT,
     MONTAGES,
@@ -12,6 +11,7 @@ from wiremill.alignment.stored import (
     read_montage,
     read_record,
 )
+from wiremill.alignment.tiles.render_json import tile_spec
 from wiremill.engine.folder import RunFolder
 from wiremill.volumes.store import Store
 

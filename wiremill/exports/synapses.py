@@ -5,8 +5,8 @@ import zipfile
 import numpy as np
 
 from wiremill.synapses.table import CONNECTIONS, SIDES, SYNAPSES
+from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.rows import concatenate
-from wiremill.volumes.sheets import to_csv
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import points, read_parts, write_parquet
 

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, ValidationInfo, model_validator
 
 from wiremill.engine.settings import Settings, Size, VoxelSize, locate, validate
 from wiremill.errors import WiremillError
-from wiremill.nets.architecture import Architecture, Flooding
+from wiremill.nets.architectures.architecture import Architecture, Flooding
 from wiremill.nets.tasks import HEADS, MYELIN, RECURRENT, Task, count_inputs
 from wiremill.volumes.store import Store
 

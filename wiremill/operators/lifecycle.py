@@ -17,7 +17,7 @@ from wiremill.errors import WiremillError, summarise
 from wiremill.operators.alerts import alert
 from wiremill.operators.links import ReportLink, ViewerLink
 from wiremill.operators.run import TICKET_KEY, Run, WiremillOperator, service_url
-from wiremill.review.scoring import SCORES
+from wiremill.review.evaluation.scoring import SCORES
 from wiremill.service.client import ERROR_KEY, FIRST_TASK, RunId
 
 Resolver = Callable[[Mapping[str, Any]], dict[str, Any]]

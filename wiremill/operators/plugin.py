@@ -9,7 +9,7 @@ class _Lazily:
     """Every Airflow process loads plugins, and only the API server needs this one's imports."""
 
     async def __call__(self, *request: Any) -> None:
-        from wiremill.operators.site import app
+        from wiremill.operators.web_routes import app
 
         await app(*request)
 

@@ -8,8 +8,8 @@ from typing import Any
 from airflow.sdk import Context
 
 from wiremill.cluster_mgmt.cluster import Demand, load_cluster
-from wiremill.engine import tether
-from wiremill.engine.documents import parse_overrides
+from wiremill.engine import kill_with_parent
+from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.operators.alerts import alert
 from wiremill.operators.run import PassingError, WiremillOperator
@@ -48,7 +48,10 @@ class Train(_TrainingTask):
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         pipes |= {"stderr": subprocess.STDOUT, "errors": "replace", "process_group": 0}
         error = None
-        with load_cluster().busy(), subprocess.Popen([*tether.COMMAND, *command], **pipes) as child:
+        with (
+            load_cluster().busy(),
+            subprocess.Popen([*kill_with_parent.COMMAND, *command], **pipes) as child,
+        ):
             for line in child.stdout or ():
                 print(line, end="")
                 error = line.removeprefix(_ERROR).strip() if line.startswith(_ERROR) else error

@@ -6,9 +6,9 @@ from wiremill.engine.folder import RunFolder
 from wiremill.engine.settings import Location, Settings
 from wiremill.engine.stage import Stage
 from wiremill.errors import WiremillError
-from wiremill.segmentation.edit_stage import EDITS, Editing
-from wiremill.segmentation.edits import read_edits
-from wiremill.synapses.connectome_stage import Connectome
+from wiremill.proofreading.edit_stage import EDITS, Editing
+from wiremill.proofreading.edits import read_edits
+from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.table import ASSIGNMENTS, SYNAPSES
 from wiremill.volumes.store import Store
 
@@ -50,4 +50,4 @@ def edit_stages(settings: EditSettings, output: Store) -> Iterator[Stage]:
         rules = (origin.facts(SYNAPSES)[key] for key in ("merge_distance", "autapses", "orient"))
         edited = editing.feed(editing.layers()[0])
         assignments = origin.table(ASSIGNMENTS, "synapses")
-        yield Connectome(output, edited, assignments, editing.renaming, *rules)
+        yield ConnectomeStage(output, edited, assignments, editing.renaming, *rules)

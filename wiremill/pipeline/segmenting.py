@@ -7,16 +7,16 @@ from wiremill.errors import WiremillError
 from wiremill.pipeline.copies_stage import Copies
 from wiremill.pipeline.inputs import blaming
 from wiremill.pipeline.spec import Spec
-from wiremill.segmentation.agglomeration_stage import Agglomeration, Draft, Sweep
+from wiremill.proofreading.corrections_stage import Corrections
+from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
 from wiremill.segmentation.annotations import Somata
-from wiremill.segmentation.corrections_stage import Corrections
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.flooded import Flooded
-from wiremill.segmentation.flooding_stage import LINKS, FloodFilling
-from wiremill.segmentation.resegmentation_stage import VERDICTS, Resegmentation
+from wiremill.segmentation.ffn.ffn_input import Flooded
+from wiremill.segmentation.ffn.flooding_stage import LINKS, FloodFilling
+from wiremill.segmentation.ffn.merge_decisions import Verdicts
+from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentation
 from wiremill.segmentation.settings import SegmentSettings
-from wiremill.segmentation.verdicts import Verdicts
-from wiremill.segmentation.watershed_stage import Watershed
+from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.volumes.box import flip
 from wiremill.volumes.store import Store
 

@@ -14,7 +14,7 @@ from wiremill.engine.settings import (
 )
 from wiremill.pipeline.copies_stage import CopySettings
 from wiremill.pipeline.editing import EditSettings
-from wiremill.review.pyramids_stage import PyramidSettings
+from wiremill.pipeline.pyramids_stage import PyramidSettings
 from wiremill.segmentation.settings import (
     AffinitySettings,
     CorrectionSettings,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from wiremill.engine.documents import as_mapping, read_document
+from wiremill.engine.yaml_files import as_mapping, read_document
 from wiremill.errors import WiremillError
 from wiremill.pipeline import seuron
 

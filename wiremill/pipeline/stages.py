@@ -3,44 +3,44 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from wiremill.alignment.defects_stage import Defects
-from wiremill.alignment.fine_stage import FineAlignment
+from wiremill.alignment.fine.defects_stage import Defects
+from wiremill.alignment.fine.fine_stage import FineAlignment
+from wiremill.alignment.fine.masks_stage import Masks
 from wiremill.alignment.inspection import AlignmentInspection, MontageInspection
-from wiremill.alignment.lens_stage import Lens
-from wiremill.alignment.masks_stage import Masks
-from wiremill.alignment.montage_stage import Montages
 from wiremill.alignment.render_stage import Aligned, GivenDefects, Rough, Stitched
-from wiremill.alignment.rough_stage import RoughAlignment
+from wiremill.alignment.rough.rough_stage import RoughAlignment
+from wiremill.alignment.stitching.lens_stage import Lens
+from wiremill.alignment.stitching.montage_stage import Montages
 from wiremill.alignment.stored import DEFECTS, FIELD, MISALIGNMENT, ROUGH
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.settings import validate
 from wiremill.engine.stage import Feed, Stage, Table
 from wiremill.errors import WiremillError
-from wiremill.nets.attention import Attention
-from wiremill.pipeline.assembly import assembly_stages
+from wiremill.nets.inference.cleft_window import Attention
+from wiremill.pipeline.alignment_stages import alignment_stages
 from wiremill.pipeline.copies_stage import Copies
 from wiremill.pipeline.editing import edit_stages
 from wiremill.pipeline.inputs import blaming, check_covered, open_inputs
+from wiremill.pipeline.pyramids_stage import Pyramids
 from wiremill.pipeline.segmenting import segment_stages
 from wiremill.pipeline.spec import Spec
-from wiremill.review.pyramids_stage import Pyramids
-from wiremill.review.report_stage import Report
-from wiremill.review.scoring import Listed, Score
-from wiremill.segmentation.affinities import Affinities
-from wiremill.segmentation.agglomeration_stage import Agglomeration, Draft, Sweep
-from wiremill.segmentation.census_stage import SEGMENTS, Census
-from wiremill.segmentation.corrections_stage import Corrections
-from wiremill.segmentation.edit_stage import Editing
-from wiremill.segmentation.flooding_stage import FloodFilling
-from wiremill.segmentation.resegmentation_stage import Resegmentation
-from wiremill.segmentation.semantic import Semantic
-from wiremill.segmentation.watershed_stage import Watershed
+from wiremill.proofreading.corrections_stage import Corrections
+from wiremill.proofreading.edit_stage import Editing
+from wiremill.review.evaluation.scoring import Listed, Score
+from wiremill.review.report.report_stage import Report
+from wiremill.segmentation.affinities_stage import Affinities
+from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
+from wiremill.segmentation.ffn.flooding_stage import FloodFilling
+from wiremill.segmentation.ffn.resegmentation_stage import Resegmentation
+from wiremill.segmentation.segment_list_stage import SEGMENTS, SegmentList
+from wiremill.segmentation.semantic_stage import Semantic
+from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.shapes.meshes_stage import Meshes
 from wiremill.shapes.skeletons_stage import Skeletons
 from wiremill.synapses.components_stage import Clefts, Components
-from wiremill.synapses.connectome_stage import Connectome
-from wiremill.synapses.detection import CleftDetection
+from wiremill.synapses.connectome_stage import ConnectomeStage
+from wiremill.synapses.detection_stage import CleftDetection
 from wiremill.synapses.partners_stage import Partners
 from wiremill.synapses.settings import CHUNK, SynapseSettings
 from wiremill.synapses.table import ASSIGNMENTS, SYNAPSES
@@ -70,8 +70,8 @@ STAGES: dict[str, tuple[type[Stage], ...]] = {
     "corrections": (Corrections,),
     "copies": (Copies,),
     "edit": (Editing,),
-    "inputs.segmentation": (Census,),
-    "synapses": (CleftDetection, Clefts, Partners, Connectome),
+    "inputs.segmentation": (SegmentList,),
+    "synapses": (CleftDetection, Clefts, Partners, ConnectomeStage),
     "components": (Components,),
     "pyramids": (Pyramids,),
     "meshes": (Meshes,),
@@ -113,7 +113,7 @@ def _stages(
     if DEFECTS in feeds:  # the run's own layer of that name is in the rough frame
         feeds["given_defects"] = feeds.pop(DEFECTS)
     if spec.stitch or spec.align:
-        yield from assembly_stages(spec, output, feeds, opened)
+        yield from alignment_stages(spec, output, feeds, opened)
         if image := feeds.get("aligned") or feeds.get("stitched"):
             feeds["image"] = image
             check_covered(feeds, image)
@@ -130,7 +130,7 @@ def _stages(
         with blaming("edit"):
             yield from edit_stages(spec.edit, output)
     if spec.copies_segmentation:
-        yield Census(output, feeds["segmentation"])
+        yield SegmentList(output, feeds["segmentation"])
     if spec.synapses:
         yield from _synapses(spec.synapses, output, feeds)
     if wanted := spec.components:
@@ -174,7 +174,7 @@ def _synapses(
     )
     yield partners
     rules = settings.merge_distance, settings.autapses, settings.orient
-    yield Connectome(output, feeds["segmentation"], partners.table(ASSIGNMENTS), None, *rules)
+    yield ConnectomeStage(output, feeds["segmentation"], partners.table(ASSIGNMENTS), None, *rules)
 
 
 def _supervoxels_of(segmentation: Feed) -> Feed | None:

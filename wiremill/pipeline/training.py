@@ -7,15 +7,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
-from wiremill.engine.documents import read_mapping
 from wiremill.engine.pool import reuse_freed_memory
 from wiremill.engine.settings import override, validate
+from wiremill.engine.yaml_files import read_mapping
 from wiremill.errors import WiremillError
-from wiremill.nets.recipe import NEEDS, Recipe, Volume
+from wiremill.nets.training.recipe import NEEDS, Recipe, Volume
 from wiremill.volumes.store import Store, to_url
 
 if TYPE_CHECKING:
-    from wiremill.nets.training import Training
+    from wiremill.nets.training.loop import Training
 
 
 def load_recipe(path: Path, overrides: Mapping[str, Any]) -> Recipe:
@@ -25,7 +25,7 @@ def load_recipe(path: Path, overrides: Mapping[str, Any]) -> Recipe:
 @contextmanager
 def open_training(recipe: Recipe) -> Iterator["Training"]:
     """Layers that are made from points or CREMI files last as long as the block."""
-    from wiremill.nets.training import Training
+    from wiremill.nets.training.loop import Training
     from wiremill.synapses.cremi import from_cremi
     from wiremill.synapses.truth import from_points
 

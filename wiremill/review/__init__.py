@@ -1,1 +1,1 @@
-"""Score a reconstruction against ground truth."""
+"""Look at a reconstruction: scores, the report and the viewer."""

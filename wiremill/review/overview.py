@@ -11,7 +11,7 @@ import numpy as np
 
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
-from wiremill.segmentation.census_stage import SEGMENTS
+from wiremill.segmentation.segment_list_stage import SEGMENTS
 from wiremill.synapses.table import CONNECTIONS, SYNAPSES
 from wiremill.volumes.box import Box, flip
 from wiremill.volumes.layer import Layer

@@ -8,9 +8,9 @@ import numpy as np
 
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box, Resolution
+from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import read_nearest
-from wiremill.volumes.sheets import read_sheet
 from wiremill.volumes.store import Store
 
 CLASSES = ("", "soma", "axon", "dendrite", "glia", "blood_vessel")

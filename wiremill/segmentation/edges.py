@@ -7,7 +7,7 @@ import numpy as np
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.segmentation import weights
-from wiremill.segmentation.site import CHANNELS, face, step
+from wiremill.segmentation.octree.leaf import CHANNELS, face, step
 from wiremill.volumes.box import Box, triple
 from wiremill.volumes.resample import read_mirrored, read_nearest
 

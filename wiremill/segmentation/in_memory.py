@@ -4,11 +4,13 @@ import numpy as np
 
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
-from wiremill.segmentation import agglomeration, region_graph, watershed, weights
-from wiremill.segmentation.constraints import Limits
+from wiremill.segmentation import weights
+from wiremill.segmentation.agglomeration import agglomeration, region_graph
+from wiremill.segmentation.agglomeration.constraints import MergeLimits
 from wiremill.segmentation.jit import relabel
+from wiremill.segmentation.octree.leaf import CHANNELS, Leaf, face
 from wiremill.segmentation.settings import SegmentSettings
-from wiremill.segmentation.site import CHANNELS, Site, face
+from wiremill.segmentation.watershed import watershed
 from wiremill.volumes.box import triple
 from wiremill.volumes.rows import lookup
 
@@ -47,14 +49,14 @@ def segment(
     if not levels.size:
         return np.zeros(levels.shape[1:], np.uint64)
 
-    site = Site.whole(triple(levels.shape[1:]))
+    leaf = Leaf.whole(triple(levels.shape[1:]))
     beyond = tuple(np.zeros_like(face(levels[0], channel, 0), order="C") for channel in CHANNELS)
-    leaf = watershed.flood(levels, beyond, site, settings.rules)
-    ids, without_dust = np.unique(leaf.ids, return_inverse=True)
-    labels = relabel(leaf.labels, without_dust.astype(np.uint32), leaf.labels)
+    flooded = watershed.flood(levels, beyond, leaf, settings.rules)
+    ids, without_dust = np.unique(flooded.ids, return_inverse=True)
+    labels = relabel(flooded.labels, without_dust.astype(np.uint32), flooded.labels)
 
-    objects, contacts = region_graph.survey(labels, ids, levels, site)
-    limits = Limits.of(settings.size_constraint, settings.semantic_constraint)
+    objects, contacts = region_graph.survey(labels, ids, levels, leaf)
+    limits = MergeLimits.of(settings.size_constraint, settings.semantic_constraint)
     renames = agglomeration.agglomerate(objects, contacts, 0, settings.threshold, limits).renames
     segments = lookup(renames["id"], renames["to"], ids)
     return relabel(labels, segments, np.empty(labels.shape, np.uint64))

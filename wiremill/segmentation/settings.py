@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from wiremill.engine.settings import Count, Fraction, Settings, Size
+from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import STARTER, ModelName, Precision
-from wiremill.nets.settings import InferenceSettings
 
 Voxels = Annotated[int, Field(ge=0, lt=1 << 62)]
 

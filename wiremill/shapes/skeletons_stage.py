@@ -33,7 +33,7 @@ class Skeletons(Shapes):
         }
 
     def cut(self, box: Box) -> Iterator[tuple[int, Rows]]:
-        from wiremill.shapes.tracing import trace
+        from wiremill.shapes.skeletonize import trace
 
         layer, volume = self.segmentation.layer, self.grid.bounds
         wider = box.grown((0, 0, 0), (1, 1, 1)) & volume
@@ -44,7 +44,7 @@ class Skeletons(Shapes):
             yield int(ids[label]), piece
 
     def assemble(self, pieces: list[Rows]) -> tuple[bytes, bytes]:
-        from wiremill.shapes.tracing import join
+        from wiremill.shapes.skeletonize import join
 
         resolution = self.segmentation.layer.resolution
         tree = join(pieces, resolution)

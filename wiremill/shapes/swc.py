@@ -3,7 +3,7 @@
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.volumes.sheets import decode
+from wiremill.volumes.csv_files import decode
 from wiremill.volumes.store import Store
 
 

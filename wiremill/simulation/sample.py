@@ -7,8 +7,8 @@ import numpy as np
 from wiremill.simulation.damage import Kind, distort
 from wiremill.simulation.tiles import cut_tiles, store_tiles
 from wiremill.simulation.tissue import RESOLUTION, Tissue
-from wiremill.volumes.importer import store_array
-from wiremill.volumes.sheets import to_csv
+from wiremill.volumes.csv_files import to_csv
+from wiremill.volumes.importers.importer import store_array
 from wiremill.volumes.store import Store
 
 KNOWN = "known.arrays"

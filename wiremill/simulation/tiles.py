@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from wiremill.volumes.sheets import to_csv
+from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.store import Store
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from wiremill.engine.shuffle import DIRECT, Shuffle
 from wiremill.engine.stage import Feed, Stage, Table, Wave
-from wiremill.segmentation.edits import Renaming
+from wiremill.proofreading.edits import Renaming
 from wiremill.synapses import consolidation
 from wiremill.synapses.annotations import Annotations
 from wiremill.synapses.graphml import write_graphml
@@ -22,7 +22,7 @@ PER_BUCKET = 400_000  # synapses
 
 
 @dataclass(frozen=True)
-class Connectome(Stage):
+class ConnectomeStage(Stage):
     """Clefts are dealt by their hashed presynaptic cell, so all that may merge meet in one task.
 
     The buckets follow from the volume alone: the files are the same for any chunk size.

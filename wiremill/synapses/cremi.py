@@ -7,11 +7,11 @@ import h5py
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.nets.recipe import Volume
+from wiremill.nets.training.recipe import Volume
 from wiremill.volumes.box import Box, Resolution, flip, triple
-from wiremill.volumes.hdf5_sources import CREMI_IGNORED
-from wiremill.volumes.importer import store_array
-from wiremill.volumes.sheets import to_csv
+from wiremill.volumes.csv_files import to_csv
+from wiremill.volumes.importers.hdf5_sources import CREMI_IGNORED
+from wiremill.volumes.importers.importer import store_array
 from wiremill.volumes.store import Store
 
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from wiremill.engine.stage import Feed, Stage, Wave
-from wiremill.nets.attention import Attention
-from wiremill.nets.inference import TORCH_BYTES
-from wiremill.nets.masked import Masked, read_mask
+from wiremill.nets.inference.cleft_window import Attention
+from wiremill.nets.inference.masked_image import Masked, read_mask
+from wiremill.nets.inference.stage import TORCH_BYTES
 from wiremill.segmentation.annotations import read_classes
 from wiremill.synapses.components_stage import Clefts
 from wiremill.synapses.table import ASSIGNMENTS, COLUMNS, ROW_BYTES, expected_synapses

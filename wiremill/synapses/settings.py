@@ -5,8 +5,8 @@ from typing import Annotated
 from pydantic import Field
 
 from wiremill.engine.settings import Settings, Size
+from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import STARTER, ModelName
-from wiremill.nets.settings import InferenceSettings
 
 CHUNK = (512, 512, 80)
 Threshold = Annotated[float, Field(ge=0, lt=1)]

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from wiremill.nets.recipe import Volume
+from wiremill.nets.training.recipe import Volume
 from wiremill.simulation.micrograph import borders
 from wiremill.volumes.box import Box, Resolution, triple
-from wiremill.volumes.importer import store_array
+from wiremill.volumes.csv_files import Row, read_sheet, to_csv
+from wiremill.volumes.importers.importer import store_array
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.sheets import Row, read_sheet, to_csv
 from wiremill.volumes.store import Store
 
 _RADIUS = 170  # nm around a listed point, within which the partners' contact is cleft

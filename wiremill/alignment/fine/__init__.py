@@ -1,0 +1,1 @@
+"""Displacement fields that follow folds and cracks, after Macrina et al. 2021."""

@@ -1,0 +1,58 @@
+"""Detection of folds, cracks and resin."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from wiremill.alignment.stored import DEFECTS
+from wiremill.engine.stage import Feed
+from wiremill.nets.contrast import normalise
+from wiremill.nets.inference.runner import Runner
+from wiremill.nets.inference.settings import InferenceSettings
+from wiremill.nets.inference.stage import Inference
+from wiremill.nets.models import Model
+from wiremill.volumes.store import Store
+
+_COARSER = 4
+_NARROWEST = 6  # coarse pixels; what is narrower is outlined better at full size
+
+
+class TwoScales(Runner):
+    """A fold that is wider than the net's view looks like dark tissue, but not from farther off."""
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        import cv2
+
+        answer = super().__call__(inputs)
+        if not isinstance(self.model, Model):
+            return answer
+        size, unit = inputs.shape[:1:-1], self.model.card.architecture.unit
+        smaller = [-(-side // _COARSER) for side in size]
+        shrunk = [cv2.resize(own, smaller, interpolation=cv2.INTER_AREA) for own in inputs[0]]
+        small = normalise(np.stack(shrunk))
+        padded = np.pad(
+            small, [(0, 0), *((0, -side % unit) for side in small.shape[1:])], "symmetric"
+        )
+        folds = super().__call__(padded[None])[0, :, : small.shape[1], : small.shape[2]]
+        for fine, coarse in zip(answer[0], folds, strict=True):
+            wide = cv2.morphologyEx(coarse, cv2.MORPH_OPEN, np.ones((_NARROWEST,) * 2))
+            np.maximum(fine, cv2.resize(wide, size), out=fine)
+        return answer
+
+
+class Defects(Inference):
+    name = "defects"
+    rival = "given_defects"
+    task = "defects"
+    outputs = (DEFECTS,)
+
+    @classmethod
+    def of(cls, output: Store, feeds: Mapping[str, Feed], settings: InferenceSettings) -> Self:
+        """Sections are never averaged, and pixels never enlarged, which would only widen folds."""
+        stage = super().of(output, feeds, settings.model_copy(update={"resample": False}))
+        wanted, pixel = stage.runner.resolution, stage.image.layer.resolution[2]
+        step = wanted[2] / pixel if wanted and settings.resample else 1
+        steps = (1, step, step) if step > 1.2 else (1, 1, 1)
+        return replace(stage, runner=TwoScales(**vars(stage.runner)), dtype="uint8", step=steps)

@@ -1,0 +1,166 @@
+"""Fine alignment of a run's sections."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from wiremill.alignment.settings import PITCH, FieldSettings
+from wiremill.alignment.stored import FIELD, MISALIGNMENT, RESIDUALS
+from wiremill.alignment.window import Window, coarsened, refined
+from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.nets.contrast import is_blank
+from wiremill.nets.inference.blending import Patches, blend
+from wiremill.nets.models import Model
+from wiremill.volumes.box import Box, flip, triple
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import read_mirrored
+from wiremill.volumes.tables import write_parquet
+
+if TYPE_CHECKING:
+    from wiremill.alignment.fine.field import Field
+
+
+@dataclass(frozen=True)
+class Held:
+    """An earlier run's field, which holds for all sections but those from `first` up to `last`."""
+
+    field: Feed
+    first: int
+    last: int
+
+
+@dataclass(frozen=True)
+class FineAlignment(Stage):
+    """Aligns overlapping patches apart, blends their fields, and maps what stays misaligned.
+
+    A pixel of `rough` is `factor` of the run's. The field's values are in the run's pixels.
+    """
+
+    name = "fine_alignment"
+    outputs = (FIELD, MISALIGNMENT, RESIDUALS)
+    slots: ClassVar = {"align": "cpu", "join": "cpu", "check": "cpu"}
+
+    rough: Feed
+    defects: Feed | None
+    factor: int
+    settings: FieldSettings
+    model: Model | None
+    held: Held | None
+
+    @cached_property
+    def patches(self) -> Patches:
+        """On the field's voxels."""
+        size = np.floor_divide(flip(self.settings.patch_size), (1, PITCH, PITCH))
+        bounds = coarsened(self.rough.box, PITCH)
+        return Patches(bounds, triple(size), triple(size // 4 * (size < bounds.shape)), (1, 8, 8))
+
+    @cached_property
+    def joined(self) -> Grid:
+        return Grid(self.patches.bounds, (16, 512, 512))
+
+    @cached_property
+    def checked(self) -> Grid:
+        return Grid(self.rough.box, (32, 512, 512))
+
+    @property
+    def reach(self) -> float:
+        """The most that the field moves anything, in the run's pixels."""
+        return 1.25 * self.settings.max_shift * self.factor
+
+    def layers(self) -> list[Layer]:
+        z, y, x = self.rough.layer.resolution
+        field = Layer.new(self.output / FIELD, self.joined, (z, PITCH * y, PITCH * x), "float32", 2)
+        return [
+            replace(field, grid=Grid(field.bounds, (1, 256, 256))),
+            Layer.new(self.output / MISALIGNMENT, self.checked, (z, y, x), "uint8"),
+        ]
+
+    def waves(self) -> list[Wave]:
+        depth, *sides = np.multiply(self.patches.shape, (1, PITCH, PITCH)).tolist()
+        area = sides[0] * sides[1]
+        memory, seconds = 3e8 + area * (600 + 16 * depth), 8e-6 * area * depth
+        return [
+            Wave("align", len(self.patches), self.align, memory, seconds),
+            Wave.over("join", self.joined, self.join, 60, 100),
+            Wave.over("check", self.checked, self.check, 80, 1500),
+        ]
+
+    def align(self, index: int) -> None:
+        from wiremill.alignment.drift import slant
+        from wiremill.alignment.fine.series import align_series
+
+        patch, propose = self.patches.box(index), None
+        pixels, torn = self._tissue(refined(patch, PITCH))
+        if self.model:
+            from wiremill.nets.inference.aligner_predictor import Proposer
+
+            propose = Proposer(self.model)
+        held = {}
+        for number, z in enumerate(range(patch.start[0], patch.stop[0])):
+            if self.held and not self.held.first <= z < self.held.last:
+                held[number] = self._field(self.held.field.layer, patch, z)
+        slope = 2 * slant(self.rough.layer.resolution)  # small places slant more than sections
+        fields = align_series(pixels, torn.mean((1, 2)), held, self.settings, slope, propose)
+        self.scratch.put_sections(f"align/{index}", [{"shifts": own.shifts} for own in fields])
+
+    def join(self, index: int) -> None:
+        box = self.joined.box(index)
+
+        def stored(patch: Box) -> np.ndarray:
+            shifts, name = np.zeros((*patch.shape, 2), "f4"), f"align/{self.patches.index(patch)}"
+            for z in range(patch.shape[0])[(patch & box).within(patch)[0]]:
+                shifts[z] = self.scratch.get_section(name, z)["shifts"]
+            return np.moveaxis(shifts, 3, 0)
+
+        shifts = blend(stored, box, self.patches, 2) * np.float32(self.factor)
+        self.layers()[0].write(box, shifts.clip(-self.reach, self.reach))
+
+    def check(self, index: int) -> None:
+        from wiremill.alignment.fine import misalignment
+
+        box, field = self.checked.box(index), self.layers()[0]
+        room = misalignment.CONTEXT, misalignment.WINDOW, misalignment.WINDOW
+        seen = box.grown(room, room) & self.rough.box
+        room = 0, int(self.reach / self.factor), int(self.reach / self.factor)
+        source = seen.grown(room, room) & self.rough.box
+        numbers = range(source.start[0], source.stop[0])
+        fields = (self._field(field, coarsened(source, PITCH), z) for z in numbers)
+        kinds, detail = misalignment.survey(
+            *self._tissue(source), fields, seen.within(source)[1:], self.settings.chatter
+        )
+        self.layers()[1].write(box, kinds[box.within(seen)])
+        rows = misalignment.residuals(detail[:, *box.within(seen)[1:]])
+        rows |= {"z": rows["z"] + seen.start[0], "residual": rows["residual"] * self.factor}
+        own = (rows["z"] >= box.start[0]) & (rows["z"] < box.stop[0])
+        write_parquet(
+            self.output / RESIDUALS, f"{index}.parquet", {k: v[own] for k, v in rows.items()}
+        )
+
+    def _tissue(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """The image with NaN where there is no sound tissue, and where it has defects."""
+        from wiremill.alignment.fine.defects import torn_and_resin
+
+        inside, layer = box & self.rough.box, self.rough.layer
+        pixels, damaged = np.zeros(box.shape, np.float32), np.zeros(box.shape, bool)
+        pixels[inside.within(box)] = layer.read(inside)
+        if self.defects:
+            found = self.defects.layer.read(inside)
+            damaged[inside.within(box)] = np.logical_or(*torn_and_resin(found, layer.resolution[2]))
+        damaged &= pixels != 0
+        pixels[damaged | (pixels == 0)] = np.nan
+        for section in pixels:
+            section[:] = np.nan if is_blank(section) else section
+        return pixels, damaged
+
+    def _field(self, layer: Layer, box: Box, z: int) -> Field:
+        """A section of a field's layer, in pixels of `rough` from the corner of `box`."""
+        from wiremill.alignment.fine.field import Field
+
+        section = Box.at((z, *box.start[1:]), (1, *box.shape[1:]))
+        shifts = read_mirrored(layer, section, layer.bounds)[:, 0] / np.float32(self.factor)
+        return Field(np.stack(shifts, -1), Window.of(Box.at((0, 0, 0), section.shape), PITCH))

@@ -1,0 +1,150 @@
+"""The field from one section to those that are already aligned, from coarse to fine.
+
+The three methods are those of "Alignment at 1024 nm & 64 nm" in Macrina et al.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from wiremill.alignment.correlation import band_pass, local_correlation, without_chatter
+from wiremill.alignment.fine import block_matching
+from wiremill.alignment.fine.elastic_mesh import Mesh
+from wiremill.alignment.fine.field import Field, sample
+from wiremill.alignment.settings import PITCH, FieldSettings
+from wiremill.alignment.window import Window
+
+Proposer = Callable[[np.ndarray, np.ndarray], np.ndarray]  # two images to a shift for each pixel
+_BLOCK_STIFFNESS, _STIFFNESS = 0.02, 0.3
+_YIELDS, _ITERATIONS = 3, 5
+_FADING = 0.6  # the weight of a reference beside that of the next nearer one
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A section's pixels, with NaN where there is no sound tissue. Sides are multiples of 16."""
+
+    pixels: np.ndarray
+    chatter: float | None = None
+
+    @property
+    def tissue(self) -> np.ndarray:
+        return np.isfinite(self.pixels)
+
+    @cached_property
+    def detail(self) -> np.ndarray:
+        detail = band_pass(self.pixels)
+        return detail if self.chatter is None else without_chatter(detail, self.chatter)
+
+    @cached_property
+    def halved(self) -> "View":
+        return View(cv2.resize(self.pixels, None, None, 0.5, 0.5, cv2.INTER_AREA), self.chatter)
+
+    def reduced(self, scale: int) -> "View":
+        return self.halved.reduced(scale // 2) if scale > 1 else self
+
+    def moved(self, field: Field) -> "View":
+        back = field.inverse(field.window)
+        return View(back.warp(self.pixels, np.nan), self.chatter)
+
+
+class Pairing:
+    """Moves `source` onto `targets`, of which the nearest come first. `shifts` are its nodes'."""
+
+    def __init__(self, source: View, targets: Sequence[View], settings: FieldSettings) -> None:
+        self.source, self.targets, self.settings = source, targets, settings
+        self.mesh = Mesh(source.tissue)
+        self.shifts = np.zeros((np.prod(self.mesh.window.shape), 2))
+
+    def align(self, propose: Proposer | None) -> Field:
+        if "blocks" in self.settings.methods:
+            farthest = min(self.settings.max_shift, max(self.source.pixels.shape) // 4)
+            if farthest > 64:
+                self.match(4, farthest // 4, self.targets)
+            self.match(2, min(farthest, 64) // 2, self.targets)
+            self.match(1, 8, self.targets[:3])
+        if propose:
+            pulled = (self._field().warp(own.pixels, np.nan) for own in self.targets)
+            proposal = propose(self.source.pixels, composite(list(pulled)))
+            weights = self.mesh.pooled(self.source.tissue.astype(np.float32))
+            self.shifts = self.mesh.fit(weights, self.shifts + self.mesh.pooled(proposal), 1)
+        if "refine" in self.settings.methods:
+            if self.settings.methods == ("refine",):
+                self.refine(2.0)
+            self.refine(0.0)
+        return self.mesh.field(self.shifts, PITCH)
+
+    def match(self, scale: int, reach: int, voters: Sequence[View]) -> None:
+        source, *targets = (own.reduced(scale) for own in (self.source, *voters))
+        small = Window.covering(self.source.pixels.shape, scale)
+        places = small.pixels(self._field()(small.grid()))
+        pulled = [sample(own.detail, places, 0) for own in targets]
+        matches = block_matching.consistent(
+            block_matching.match_blocks(source.detail, source.tissue, pulled, reach)
+        )
+        nodes = np.rint(self.mesh.window.pixels(small.points(matches["point"]))).astype(int)
+        nodes = np.ravel_multi_index(tuple(nodes.T[::-1]), self.mesh.window.shape, "clip")
+        wanted, weights = self.shifts.copy(), np.zeros(len(self.shifts))
+        wanted[nodes] += scale * matches["shift"]
+        weights[nodes] = matches["weight"]
+        weights *= self.mesh.alive.ravel()
+        for _ in range(_YIELDS if weights.any() else 0):
+            self.shifts = self.mesh.fit(weights, wanted, _BLOCK_STIFFNESS * self.settings.stiffness)
+            if not (weaker := self.mesh.yielding(self.shifts)):
+                break
+            self.mesh = weaker
+
+    def refine(self, blur: float) -> None:
+        """Descend on the squared difference of the images plus the mesh's penalty.
+
+        Each step is scaled by a fixed estimate of the curvature, so one factorisation serves all.
+        """
+        source, reference = self.source.detail, self._reference()
+        if blur:
+            source, reference = (
+                blur * cv2.GaussianBlur(x, (0, 0), blur) for x in (source, reference)
+            )
+        stiffness, grid = _STIFFNESS * self.settings.stiffness, Window.covering(source.shape).grid()
+        pulled, alive = sample(reference, grid + self._field().shifts, 0), self.mesh.alive.ravel()
+        likeness = np.nan_to_num(local_correlation(source, pulled, 48)).clip(0)
+        trust = cv2.erode(likeness * (pulled != 0) * self.source.tissue, np.ones((3, 3)))
+        curvature = self.mesh.pooled(trust * np.square(_slopes(source, pulled)).mean(2)) * alive
+        solve = self.mesh.solver(curvature + 1e-6, stiffness)
+        for _ in range(_ITERATIONS):
+            pulled = sample(reference, grid + self._field().shifts, 0)
+            forces = self.mesh.pooled(
+                _slopes(source, pulled) * (trust * (source - pulled))[..., None]
+            )
+            self.shifts += solve(
+                forces * alive[:, None] - stiffness * (self.mesh.penalty @ self.shifts)
+            )
+
+    def _field(self) -> Field:
+        return self.mesh.field(self.shifts, 1)
+
+    def _reference(self) -> np.ndarray:
+        """The targets' mean, in which each counts where it has tissue that is like the source."""
+        moved = self.source.moved(self.mesh.field(self.shifts, PITCH)).detail
+        total, power = np.zeros((2, *moved.shape), np.float32)
+        for distance, target in enumerate(self.targets):
+            likeness = np.nan_to_num(local_correlation(moved, target.detail, 48), nan=0.2).clip(
+                0.02
+            )
+            weight = _FADING**distance * likeness * target.tissue
+            total, power = total + weight * target.detail, power + weight
+        return total / (power + 1e-9)
+
+
+def _slopes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.stack(np.gradient((a + b) / 2)[::-1], 2)
+
+
+def composite(images: Sequence[np.ndarray]) -> np.ndarray:
+    """Each pixel from the first image that is not NaN there."""
+    whole = images[0]
+    for image in images[1:]:
+        whole = np.where(np.isnan(whole), image, whole)
+    return whole

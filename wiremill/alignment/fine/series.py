@@ -1,0 +1,66 @@
+"""Fine alignment of one patch through a block of sections."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import ndimage
+
+from wiremill.alignment.drift import drift
+from wiremill.alignment.fine.field import Field
+from wiremill.alignment.fine.pairwise import Pairing, Proposer, View
+from wiremill.alignment.settings import PITCH, FieldSettings
+from wiremill.alignment.window import Window
+
+_COARSE = 16  # pixels between the points at which drift is worked out
+_DAMAGED = 0.004  # with this share of defects, a section has half the say in what is drift
+
+
+def align_series(
+    pixels: np.ndarray,
+    damage: np.ndarray,
+    held: Mapping[int, Field],
+    settings: FieldSettings,
+    slope: float,
+    propose: Proposer | None = None,
+) -> list[Field]:
+    """Each section's field. `pixels` are as in `View`, and `damage` is each one's share of defects.
+
+    The soundest section is the anchor, because a tear in it would have to be copied by all others.
+    """
+    window = Window.covering(pixels[0].shape, PITCH)
+    tissue = np.array([np.isfinite(own).mean() for own in pixels])
+    usable, still = np.flatnonzero(tissue > 0.02), Field(np.zeros((*window.shape, 2), "f4"), window)
+    if not len(usable):
+        return [held.get(n, still) for n in range(len(pixels))]
+    soundness = tissue - 20 * damage - 0.1 * np.abs(np.arange(len(pixels)) / len(pixels) - 0.5)
+    fields = dict(held) or {int(usable[soundness[usable].argmax()]): still}
+
+    def nearest(number: int) -> list[int]:
+        placed = (n for n in fields if n != number and tissue[n] > 0.02)
+        return sorted(placed, key=lambda n: abs(n - number))[: settings.votes]
+
+    aligned: dict[int, View] = {}
+    anchor = min(fields)
+    for number in sorted(
+        set(usable.tolist()) - set(fields), key=lambda n: (n < anchor, abs(n - anchor))
+    ):
+        aligned = {
+            n: aligned.get(n) or View(pixels[n], settings.chatter).moved(fields[n])
+            for n in nearest(number)
+        }
+        pairing = Pairing(View(pixels[number], settings.chatter), [*aligned.values()], settings)
+        fields[number] = pairing.align(propose) if aligned else still
+    series = [fields.get(n, still) for n in range(len(pixels))]
+    if held:
+        return series
+    return _steadied(series, (tissue > 0.02) * tissue / (1 + (damage / _DAMAGED) ** 2), slope)
+
+
+def _steadied(fields: list[Field], weights: np.ndarray, slope: float) -> list[Field]:
+    coarse = Window.covering(tuple(np.multiply(fields[0].window.shape, PITCH)), _COARSE)
+    shifts = np.stack([field.resampled(coarse).shifts for field in fields])
+    drifts = ndimage.gaussian_filter(drift(shifts, weights, slope), (0, 1, 1, 0), mode="nearest")
+    return [
+        field.then(Field(-own.astype(np.float32), coarse)) if weight else field
+        for field, own, weight in zip(fields, drifts, weights, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""One smooth transform for each section, from matches between thumbnails."""

@@ -1,0 +1,77 @@
+"""The lens correction of a run."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from wiremill.alignment.settings import StitchSettings
+from wiremill.alignment.stored import LENS, read_record, write_record
+from wiremill.alignment.tiles.listing import Section, read_sections
+from wiremill.alignment.tiles.render_json import read_transforms, transform_spec
+from wiremill.alignment.transforms import Chain, Polynomial, Spline
+from wiremill.engine.stage import Stage, Wave
+from wiremill.errors import WiremillError
+from wiremill.volumes.store import Store
+
+_COVERED = 0.75  # of the parts of a tile, which matches must reach
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The first section of a tile list."""
+
+    url: str
+    digest: str
+
+    @classmethod
+    def open(cls, url: str) -> Self:
+        return cls(url, next(read_sections(url)).digest)
+
+
+@dataclass(frozen=True)
+class Lens(Stage):
+    """It matches twice, the second time through the first correction."""
+
+    name = "lens"
+    outputs = (LENS,)
+    slots: ClassVar = {"fit": "cpu"}
+
+    calibration: Calibration
+    max_shift: float | None
+
+    def waves(self) -> list[Wave]:
+        return [Wave("fit", 1, self.fit, 1e9, 30)]
+
+    def fit(self, index: int) -> None:
+        from wiremill.alignment.stitching.lens import fit_lens
+        from wiremill.alignment.stitching.stitch_section import Stitcher
+
+        section = seen = next(read_sections(self.calibration.url))
+        for _ in range(2):
+            stitcher = Stitcher(seen, StitchSettings(max_shift=self.max_shift))
+            matches = stitcher.survey(np.arange(len(section.tiles)), match=True)[0]
+            parts = np.vstack([matches["p"], matches["q"]]) * 4 // section.tiles[0].size
+            if len(np.unique(parts.clip(0, 3), axis=0)) < 16 * _COVERED + 1:
+                raise WiremillError(
+                    f"the matches of {Store(self.calibration.url)} do not cover a tile; "
+                    "a calibration montage needs tissue, and overlaps of half a tile"
+                )
+            lens, misses = fit_lens(stitcher.places, matches)
+            seen = corrected(section, (lens,))
+        record = {"transform": transform_spec(lens), "residual": float(np.median(misses))}
+        write_record(self.output, LENS, record | {"size": section.tiles[0].size.tolist()})
+
+
+def through_lens(section: Section, output: Store) -> Section:
+    record = read_record(output, LENS)
+    if odd := [tile for tile in section.tiles if tile.size.tolist() != record["size"]]:
+        raise WiremillError(f"the tile {odd[0].name} is not of the calibration tiles' size")
+    return corrected(section, tuple(read_transforms(record["transform"], {})))
+
+
+def corrected(section: Section, lens: tuple[Polynomial | Spline, ...]) -> Section:
+    tiles = (
+        replace(t, place=Chain((*lens, *t.place.steps), t.place.domain)) for t in section.tiles
+    )
+    return Section(section.z, tuple(tiles), section.digest)

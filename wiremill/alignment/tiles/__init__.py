@@ -1,0 +1,1 @@
+"""Tiles as a microscope or another tool lists them."""

@@ -1,0 +1,139 @@
+"""A run's tiles, as they were listed when it began.
+
+Lists are read once and a copy goes into the run's folder. Tasks then load an index and their own
+section, and sections that arrive meanwhile do not disturb them.
+"""
+
+import json
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import zstandard
+
+from wiremill.alignment.stored import read_record, stored_tile, write_record
+from wiremill.alignment.tiles.listing import Section, digest_of, read_sections
+from wiremill.alignment.tiles.render_json import tile_spec
+from wiremill.alignment.tiles.tile import read_header
+from wiremill.alignment.transforms import Polynomial
+from wiremill.engine.stage import WORK
+from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.volumes.box import Box, triple
+from wiremill.volumes.store import Store
+
+_INDEX = "index.json"
+# What this process read last, and has yet to store: a digest, the index, and each section's tiles.
+_FRESH: dict[str, tuple[dict[str, Any], dict[str, bytes]]] = {}
+
+
+class Entry(NamedTuple):
+    """A section's `shift` is how far it was moved, to lie on the first."""
+
+    z: int
+    listed: str
+    tiles: int
+    size: list[int]
+    extent: list[list[float]]
+    shift: list[float]
+
+    @property
+    def digest(self) -> str:
+        return digest_of([self.listed, self.shift])
+
+
+@dataclass(frozen=True)
+class TileSet:
+    """Without `images`, no tile's file is touched."""
+
+    store: Store
+    images: bool
+    digest: str
+
+    @classmethod
+    def read(cls, url: str, images: bool, output: Store) -> Self:
+        entries, files, channels = [], {}, dict[str, str]()
+        for section in read_sections(url, images):
+            first, specs = section.tiles[0], list(map(tile_spec, section.tiles))
+            facts = len(specs), first.size.tolist(), section.extent.tolist()
+            entries.append(Entry(section.z, section.digest, *facts, [0, 0]))
+            files[section.digest] = zstandard.compress(json.dumps(specs).encode())
+            if images and not channels:
+                urls = {"": first.url} | dict(first.channels)
+                channels = {name: read_header(own)[2] for name, own in urls.items()}
+        entries.sort()
+        if entries[-1].z - entries[0].z > 100 * len(entries):
+            raise WiremillError(f"z in {Store(url)} must count sections, but has gaps of hundreds")
+        index = {"sections": [_near(e, entries[0]) for e in entries], "channels": channels}
+        _FRESH.clear()
+        _FRESH[digest := digest_of(index)] = index, files
+        return cls(output / WORK / "tiles", images, digest)
+
+    @classmethod
+    def saved(cls, images: bool, output: Store) -> Self:
+        store = output / WORK / "tiles"
+        return cls(store, images, read_record(store, _INDEX)["digest"])
+
+    def save(self) -> None:
+        index, files = _FRESH[self.digest]
+        stored = set(self.store.names()) - {_INDEX}
+        for name in files.keys() - stored:
+            self.store.put(name, files[name])
+        write_record(self.store, _INDEX, index | {"digest": self.digest})
+        for name in stored - files.keys():
+            self.store.delete(name)
+
+    @property
+    def entries(self) -> dict[int, Entry]:
+        """By z, in order."""
+        return _index(self)[0]
+
+    @property
+    def first(self) -> Entry:
+        return next(iter(self.entries.values()))
+
+    @property
+    def channels(self) -> dict[str, str]:
+        """The data type of each, by its name. The first has none."""
+        return _index(self)[1]
+
+    def section(self, z: int) -> Section:
+        entry, fresh = self.entries[z], _FRESH.get(self.digest)
+        try:
+            data = fresh[1][entry.listed] if fresh else self.store.require(entry.listed)
+            tiles = map(stored_tile, json.loads(zstandard.decompress(data)))
+        except zstandard.ZstdError:
+            raise DamagedFileError(
+                (self.store / entry.listed).url, "is damaged; remove it"
+            ) from None
+        shift = Polynomial.shift(*entry.shift)
+        return Section(
+            z, tuple(replace(t, place=t.place.followed(shift)) for t in tiles), entry.digest
+        )
+
+    def canvas(self, margin: float, steady: bool) -> Box:
+        """What all sections cover, and a margin in which their tiles can move.
+
+        A `steady` one has a little more, and grows in steps, so that most new sections fit in.
+        """
+        extents = np.array([np.add(e.extent, e.shift) for e in self.entries.values()]) + 0.5
+        outwards = np.array([[-1], [1]])
+        beyond = ((extents - extents[0]) * outwards).max(0)
+        if steady:
+            beyond = (np.ceil(beyond / margin - 0.5) + 0.5) * margin
+        low, high = np.ceil(extents[0] * outwards + beyond + margin) * outwards
+        return Box(triple([self.first.z, *low[::-1]]), triple([max(self.entries) + 1, *high[::-1]]))
+
+
+@lru_cache(maxsize=2)
+def _index(tiles: TileSet) -> tuple[dict[int, Entry], dict[str, str]]:
+    index = _FRESH[tiles.digest][0] if tiles.digest in _FRESH else read_record(tiles.store, _INDEX)
+    return {own[0]: Entry(*own) for own in index["sections"]}, index["channels"]
+
+
+def _near(entry: Entry, first: Entry) -> Entry:
+    """Sections that the stage has wholly apart, as along a tape, are laid on the first."""
+    own, other = np.array(entry.extent), np.array(first.extent)
+    if ((own[0] < other[1]) & (own[1] > other[0])).all():
+        return entry
+    return entry._replace(shift=np.rint(other.mean(0) - own.mean(0)).tolist())

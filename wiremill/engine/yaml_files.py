@@ -1,0 +1,114 @@
+"""Read YAML and JSON as people and their editors save them, within limits."""
+
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from wiremill.errors import WiremillError
+from wiremill.volumes.csv_files import decode
+
+MAX_BYTES, MAX_DEPTH, MAX_VALUES = 1 << 20, 32, 100_000
+_INTEGER = "tag:yaml.org,2002:int"
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, of which plain YAML would keep the last without a word."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth, self._values, self._sizes = 0, 0, dict[int, int]()
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """An alias counts as all that it stands for."""
+        self._depth, before, mark = self._depth + 1, self._values, self.get_mark()
+        if self._depth > MAX_DEPTH:
+            raise _fault(f"it is nested more than {MAX_DEPTH} deep", mark)
+        alias, node = self.check_event(yaml.AliasEvent), super().compose_node(parent, index)
+        self._values += self._sizes.get(id(node), MAX_VALUES) if alias else 1
+        self._depth, self._sizes[id(node)] = self._depth - 1, self._values - before
+        if self._values > MAX_VALUES:
+            raise _fault(f"it holds more than {MAX_VALUES:,} values", mark)
+        return node
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise _fault(f"{key.value} is given twice", key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def _fault(problem: str, mark: Any) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(None, None, problem, mark)
+
+
+def _integer(loader: _Loader, node: Any) -> int | str:
+    """YAML would read 012 as ten, and 12:30 as 750. As text, they are twelve or an error."""
+    text = str(loader.construct_scalar(node))
+    return int(text) if re.fullmatch(r"[-+]?(0|[1-9][0-9_]*)", text) else text
+
+
+_Loader.add_constructor(_INTEGER, _integer)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
+
+
+def read_document(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise WiremillError(f"cannot read {path}: {error.strerror}") from None
+    if len(content) > MAX_BYTES:
+        raise WiremillError(f"{path} is larger than 1 MiB, so it is not a spec")
+    text = decode(content).rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
+    if re.match(r"\s*[\[{]", text):  # JSON may have tabs, and spell any character in two halves
+        text = re.sub(
+            r"(\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})",
+            _joined,
+            text.replace("\t", " "),
+        )
+    if quote := re.search(r"(?m)^[^#\n]*?(^|[\s\[{,:])[\u201c\u2018\u201e]", text):
+        line = text.count("\n", 0, quote.end()) + 1
+        raise WiremillError(f"{path}, line {line}: replace its curly quotes with straight ones")
+    return parse_value(text, str(path))
+
+
+def _joined(halves: re.Match[str]) -> str:
+    return str(json.loads(f'"{halves[0]}"'))
+
+
+def read_mapping(path: Path) -> dict[str, Any]:
+    return as_mapping(read_document(path), path)
+
+
+def as_mapping(document: Any, path: Path) -> dict[str, Any]:
+    if not isinstance(document, dict):
+        raise WiremillError(f"{path} must hold keys and values, as in `output: runs/first`")
+    return document
+
+
+def parse_value(text: str, origin: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        advice = "; indent with spaces, and not tabs" if "'\\t'" in str(error.problem) else ""
+        raise WiremillError(f"{origin}{line}: {error.problem}{advice}") from None
+    except (yaml.YAMLError, ValueError, LookupError, TypeError, OverflowError) as error:
+        raise WiremillError(f"{origin} is not YAML or JSON: {str(error).splitlines()[0]}") from None
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """Dotted keys and their values, from `KEY=VALUE` with the value in YAML."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or key.count(".") > MAX_DEPTH:
+            raise WiremillError(f"--set needs KEY=VALUE, not {assignment[:80]!r}")
+        overrides[key.strip()] = parse_value(text, f"--set {key}")
+    return overrides

@@ -1,0 +1,28 @@
+"""An aligner, loaded and ready to propose fields."""
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from wiremill.nets.architectures.aligner import SCALES, Aligner
+from wiremill.nets.contrast import normalise
+from wiremill.nets.device import best_device
+from wiremill.nets.inference.predictor import load_weights
+from wiremill.nets.models import Model
+
+
+class Proposer:
+    """From two images, with NaN where there is no tissue, to an x, y shift for each pixel."""
+
+    def __init__(self, model: Model) -> None:
+        self.device, self.net = best_device(), Aligner(model.card.architecture.widths)
+        load_weights(self.net, model).to(self.device)
+
+    @torch.inference_mode()
+    def __call__(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        arrays = *normalise(np.stack([source, target])), np.isfinite(source).astype(np.float32)
+        inputs = (torch.from_numpy(own)[None, None].to(self.device) for own in arrays)
+        *_, finest = self.net(*inputs)
+        field = SCALES[-1] * functional.interpolate(finest.field, source.shape, mode="bilinear")
+        shifts: np.ndarray = field[0].permute(1, 2, 0).contiguous().cpu().numpy()
+        return shifts

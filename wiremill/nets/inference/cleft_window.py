@@ -1,0 +1,50 @@
+"""Run a net that attends to one cleft, in a window of the image."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from wiremill.nets.contrast import normalise
+from wiremill.nets.inference.orientations import averaged
+from wiremill.nets.models import Model, Precision
+from wiremill.nets.tasks import Task
+from wiremill.nets.voxels import steps_between
+from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
+from wiremill.volumes.rescale import Rescaling
+
+_ORIENTATIONS = 4  # windows are few and small, so averaging costs little
+
+
+@dataclass(frozen=True)
+class Attention:
+    """`step` is the net's voxel, in the image's voxels."""
+
+    model: Model
+    step: Resolution
+    precision: Precision
+
+    @classmethod
+    def of(cls, name: str, task: Task, image: Resolution | None, precision: Precision) -> Self:
+        """With no voxel size for the image, it is not resampled."""
+        model = Model.open(name, task)
+        own = flip(model.card.resolution)
+        return cls(model, steps_between(image or own, own), precision)
+
+    @property
+    def window(self) -> Triple:
+        """The shape of the arrays that it takes."""
+        sides = np.multiply(flip(self.model.card.patch), self.step)
+        return triple(np.maximum(np.rint(sides), 1))
+
+    def __call__(self, image: np.ndarray, cleft: np.ndarray) -> np.ndarray:
+        from wiremill.nets.inference.predictor import load_predictor
+
+        window, patch = (Box.at((0, 0, 0), s) for s in (self.window, flip(self.model.card.patch)))
+        there = Rescaling(window, patch, self.step)
+        both = np.stack([image, cleft], dtype=np.float32)[:, *there.needs(patch).within(window)]
+        image, share = there.smooth(both, patch)
+        inputs = np.stack([normalise(image), share >= 0.4 * share.max()], dtype=np.float32)
+        answer = averaged(load_predictor(self.model, self.precision), inputs, _ORIENTATIONS, False)
+        back = there.inverse
+        return back.smooth(answer[:, *back.needs(window).within(patch)], window)

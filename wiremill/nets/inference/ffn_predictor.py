@@ -1,0 +1,64 @@
+"""A flood-filling net, loaded and ready to predict."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import torch
+
+from wiremill.nets.architectures.ffn import FloodNet
+from wiremill.nets.contrast import normalise
+from wiremill.nets.device import best_device, working_dtype
+from wiremill.nets.inference.blending import Patches, blend
+from wiremill.nets.inference.predictor import load_weights
+from wiremill.nets.models import Model, Precision
+from wiremill.volumes.box import Box
+from wiremill.volumes.resample import mirrored
+
+Update = Callable[[np.ndarray, np.ndarray], np.ndarray]  # views' centres and logits to new logits
+_SIDE, _OVERLAP = 256, (4, 24, 24)
+
+
+class Flooder:
+    def __init__(self, model: Model, precision: Precision) -> None:
+        card, self.device = model.card, best_device()
+        assert card.flooding
+        net = load_weights(
+            FloodNet(card.flooding, card.architecture if card.encoded else None), model
+        )
+        if net.encoder:
+            net.encoder.fold_norms()
+        self.dtype, self.views = working_dtype(self.device, precision), net.views
+        self.net = net.to(self.device, self.dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        self._patch, self._unit = (card.patch[2], _SIDE, _SIDE), card.architecture.unit
+
+    @torch.inference_mode()
+    def embed(self, image: np.ndarray) -> np.ndarray:
+        """What the net sees of a (z, y, x) image, in which NaN is masked."""
+        whole = Box.at((0, 0, 0), image.shape)
+
+        def embedded(patch: Box) -> np.ndarray:
+            pixels = torch.from_numpy(normalise(image[np.ix_(*mirrored(patch, whole))]))
+            embedding = self.net.embed(pixels[None, None].to(self.device, self.dtype))
+            return embedding.float().cpu().numpy()
+
+        overlap = min(_OVERLAP[0], self._patch[0] // 3), *_OVERLAP[1:]
+        patches = Patches(whole, self._patch, overlap, (1, self._unit, self._unit))
+        return blend(embedded, whole, patches, self.net.stem.out_channels)
+
+    @torch.inference_mode()
+    def over(self, embedding: np.ndarray, scale: int = 1) -> Update:
+        """The net on one volume, whose sections are `scale` times smaller."""
+        spread = self.net.spread_out(torch.from_numpy(embedding).to(self.device, self.dtype), scale)
+
+        @torch.inference_mode()
+        def update(places: np.ndarray, maps: np.ndarray) -> np.ndarray:
+            logits: torch.Tensor = self.net(spread, places, torch.from_numpy(maps).to(self.device))
+            return logits.cpu().numpy()
+
+        return update
+
+
+@lru_cache(maxsize=1)
+def load_flooder(model: Model, precision: Precision) -> Flooder:
+    return Flooder(model, precision)

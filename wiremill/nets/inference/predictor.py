@@ -1,0 +1,52 @@
+"""One of wiremill's models, loaded and ready to predict."""
+
+from functools import lru_cache
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import nn
+
+from wiremill.errors import WiremillError
+from wiremill.nets.architectures.unet import UNet
+from wiremill.nets.device import best_device, working_dtype
+from wiremill.nets.models import Model, Precision
+from wiremill.nets.tasks import count_inputs
+from wiremill.volumes.store import Store
+
+Net = TypeVar("Net", bound=nn.Module)
+
+
+def load_weights(net: Net, model: Model) -> Net:
+    # Tasks run side by side, and one thread keeps sums in one order on any number of cores.
+    torch.set_num_threads(1)
+    try:
+        net.load_state_dict({name: torch.tensor(array) for name, array in model.weights().items()})
+    except RuntimeError:
+        raise WiremillError(f"the weights in {Store(model.file.url)} do not fit its card") from None
+    return net.eval()
+
+
+class Predictor:
+    """From (channel, z, y, x) inputs to probabilities, without those that only serve training."""
+
+    def __init__(self, model: Model, precision: Precision) -> None:
+        self.device, card = best_device(), model.card
+        self.dtype = working_dtype(self.device, precision)
+        net = load_weights(UNet(card.architecture, count_inputs(card.task), len(card.heads)), model)
+        for name, values in list(net.head.named_parameters()):
+            setattr(net.head, name, nn.Parameter(values[: card.channels]))
+        net.fold_norms()
+        self.net = net.to(self.device, self.dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+
+    @torch.inference_mode()
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        batch = torch.from_numpy(inputs)[None].to(self.device, self.dtype)
+        logits = self.net(batch.contiguous(memory_format=torch.channels_last_3d))
+        probabilities: np.ndarray = logits[0].float().contiguous().sigmoid_().cpu().numpy()
+        return probabilities
+
+
+@lru_cache(maxsize=4)
+def load_predictor(model: Model, precision: Precision) -> Predictor:
+    return Predictor(model, precision)

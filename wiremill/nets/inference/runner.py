@@ -1,0 +1,102 @@
+"""A net of either kind, with all that decides its answer for a patch."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from wiremill.errors import WiremillError
+from wiremill.nets.inference.blending import Patches
+from wiremill.nets.inference.external import SUFFIXES, ExternalModel
+from wiremill.nets.inference.orientations import averaged
+from wiremill.nets.inference.settings import External, InferenceSettings
+from wiremill.nets.models import Card, Model, Precision
+from wiremill.nets.tasks import Task
+from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
+
+_OVERLAP = (4, 24, 24)
+_FLAT_OVERLAP = (0, 96, 96)  # a defect can be wide, and lies in one section
+_SIDE = 256  # wider patches waste less on overlap
+
+
+@dataclass(frozen=True)
+class Runner:
+    task: Task
+    model: Model | ExternalModel
+    patch: Triple
+    overlap: Triple
+    orientations: int
+    precision: Precision
+
+    @classmethod
+    def of(cls, task: Task, settings: InferenceSettings) -> Self:
+        patch = flip(settings.patch_size) if settings.patch_size else None
+        model: Model | ExternalModel
+        if settings.model.lower().endswith(SUFFIXES):
+            model = ExternalModel.open(settings.model, task, settings.external, patch)
+            patch = model.patch
+            if settings.orientations > 8 and patch[1] != patch[2]:
+                raise WiremillError("16 orientations need patches as wide as they are high")
+        else:
+            if settings.external != External():
+                raise WiremillError("the keys under external are for .onnx and .pt2 models only")
+            model = Model.open(settings.model, task)
+            patch = patch or _suiting(model.card)
+            try:
+                model.card.architecture.check_patch(flip(patch))
+            except ValueError as error:
+                raise WiremillError(f"patch_size: {error}") from None
+        most = _FLAT_OVERLAP if task == "defects" else _OVERLAP
+        usual = triple(min(part, side // 3) for part, side in zip(most, patch, strict=True))
+        overlap = flip(settings.overlap) if settings.overlap else usual
+        if any(2 * part > side for part, side in zip(overlap, patch, strict=True)):
+            raise WiremillError(f"overlap must be at most half of the patch, {list(flip(patch))}")
+        return cls(task, model, patch, overlap, settings.orientations, settings.precision)
+
+    @property
+    def channels(self) -> int:
+        return self.model.card.channels if isinstance(self.model, Model) else self.model.channels
+
+    @property
+    def resolution(self) -> Resolution | None:
+        own = self.model.card if isinstance(self.model, Model) else self.model.settings
+        return flip(own.resolution) if own.resolution else None
+
+    @property
+    def contrast(self) -> str:
+        return "patch" if isinstance(self.model, Model) else self.model.settings.contrast
+
+    @property
+    def margin(self) -> Triple:
+        return (0, 0, 0) if isinstance(self.model, Model) else self.model.margin
+
+    @property
+    def nanoseconds(self) -> float:
+        """An estimate for one voxel on one core."""
+        own = isinstance(self.model, Model) and self.model.card.architecture.widths
+        work = sum(width**2 / 4**level for level, width in enumerate(own or (32, 40, 80)))
+        return (1.6 * work + 300) * self.orientations
+
+    def patches(self, bounds: Box) -> Patches:
+        if isinstance(self.model, Model):
+            unit = self.model.card.architecture.unit
+            return Patches(bounds, self.patch, self.overlap, (1, unit, unit))
+        return Patches(bounds, self.patch, self.overlap, self.patch)
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        return averaged(self._once, inputs, self.orientations, self.task == "affinities")
+
+    def _once(self, inputs: np.ndarray) -> np.ndarray:
+        if isinstance(self.model, ExternalModel):
+            return self.model(inputs)
+        from wiremill.nets.inference.predictor import load_predictor
+
+        return load_predictor(self.model, self.precision)(inputs)
+
+
+def _suiting(card: Card) -> Triple:
+    """Nets come to rely on a patch's depth, and with instance norms on all of its size."""
+    z, y, x = flip(card.patch)
+    if card.task == "defects":
+        return 1, 3 * _SIDE, 3 * _SIDE
+    return (z, y, x) if card.architecture.norm == "instance" else (z, max(y, _SIDE), max(x, _SIDE))

@@ -1,0 +1,149 @@
+"""The stage that runs a net over an image."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.nets import contrast
+from wiremill.nets.inference.blending import blend
+from wiremill.nets.inference.masked_image import Masked, read_mask
+from wiremill.nets.inference.runner import Runner
+from wiremill.nets.inference.settings import InferenceSettings
+from wiremill.nets.tasks import Task
+from wiremill.nets.voxels import steps_between
+from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.read_ahead import ReadAhead
+from wiremill.volumes.resample import mirrored, read_mirrored
+from wiremill.volumes.rescale import Rescaled, Rescaling
+from wiremill.volumes.store import Store
+
+TORCH_BYTES = 500e6
+_CHUNK = (80, 512, 512)
+_SAMPLE = 256  # the side of the nine windows from which a section's levels come
+
+
+@dataclass(frozen=True)
+class Inference(Stage):
+    """Writes a net's probabilities on the image's voxels.
+
+    The net does not see what is under `input_mask`, and the result is 0 under `output_mask` and in
+    a patch of one flat value. `step` is the net's voxel, in the image's voxels.
+    """
+
+    task: ClassVar[Task]
+    slots: ClassVar = {"predict": "gpu"}
+    revision = 2
+
+    image: Feed
+    input_mask: Feed | None
+    output_mask: Feed | None
+    runner: Runner
+    step: Resolution
+    chunk: Triple
+    dtype: str
+
+    @classmethod
+    def of(cls, output: Store, feeds: Mapping[str, Feed], settings: InferenceSettings) -> Self:
+        image, runner = feeds["image"], Runner.of(cls.task, settings)
+        wanted = runner.resolution if settings.resample else None
+        step = steps_between(image.layer.resolution, wanted or image.layer.resolution)
+        usual = triple(n * (2 if s >= 2 else 1) for n, s in zip(_CHUNK, step, strict=True))
+        chunk = flip(settings.chunk_size) if settings.chunk_size else usual
+        masks = feeds.get("input_mask"), feeds.get("output_mask")
+        return cls(output, image, *masks, runner, step, chunk, settings.dtype)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.image.box, self.chunk)
+
+    @cached_property
+    def scaling(self) -> Rescaling:
+        return Rescaling.of(self.image.box, self.step)
+
+    @cached_property
+    def layer(self) -> Layer:
+        store, resolution = self.output / self.outputs[0], self.image.layer.resolution
+        layer = Layer.new(store, self.grid, resolution, self.dtype, self.runner.channels)
+        return replace(layer, encoding="fpzip") if self.dtype == "float32" else layer
+
+    def layers(self) -> list[Layer]:
+        return [self.layer]
+
+    def waves(self) -> list[Wave]:
+        shrink, voxels = float(np.prod(self.step)), self.grid.box(0).size
+        net = TORCH_BYTES + 600 * np.prod(self.runner.patches(self.scaling.target).shape)
+        per_voxel = 6 + 4 * self.layer.channels / shrink + float(net) / voxels
+        ns = self.runner.nanoseconds / shrink + 40
+        return [Wave.over("predict", self.grid, self.predict, per_voxel, ns)]
+
+    def predict(self, index: int) -> None:
+        box, back = self.grid.box(index), self.scaling.inverse
+        hidden = read_mask(self.output_mask, box, self.image.layer)
+        region = back.needs(box)
+        answer = self._answer(region, box, hidden)
+        for part in map(self.layer.grid.box, self.layer.grid.touching(box)):
+            piece = answer[:, *back.needs(part).within(region)]
+            faces = (2, 1, 0, None) if self.task == "affinities" else itertools.repeat(None)
+            values = np.stack(list(map(back.smooth, piece, itertools.repeat(part), faces)))
+            values = values.clip(0, 1) * ~hidden[part.within(box)]
+            uint8 = self.dtype == "uint8"
+            self.layer.write(part, np.rint(values * 255).astype(np.uint8) if uint8 else values)
+
+    def _answer(self, region: Box, box: Box, hidden: np.ndarray) -> np.ndarray:
+        """The prediction for `region` of the net's voxels; `hidden` is the mask of `box`."""
+        runner, bounds = self.runner, self.scaling.target
+        nothing = np.broadcast_to(np.float32(0), (runner.channels, *region.shape))
+        if hidden.all():
+            return nothing
+        patches = runner.patches(bounds)
+        context = patches.context(region).grown(runner.margin, runner.margin) & bounds
+        source = self.scaling.needs(context)
+        unseen = read_mask(self.input_mask, source, self.image.layer)
+        if unseen.all():
+            return nothing
+
+        with ReadAhead(self.image.layer, source) as voxels:
+            image = Rescaled(Masked(self.image.layer, voxels, unseen, source), self.scaling)
+            prepare = self._preparation(context)
+
+            def predict(patch: Box) -> np.ndarray | None:
+                reach = self.scaling.needs(patch.grown((1, 1, 1), (1, 1, 1)) & bounds) & box
+                if reach.size and hidden[reach.within(box)].all():
+                    return None
+                seen = patch.grown(runner.margin, runner.margin)
+                data = read_mirrored(image, seen, bounds)
+                return None if contrast.is_blank(data) else runner(prepare(data, seen)[None])
+
+            return blend(predict, region, patches, runner.channels)
+
+    def _preparation(self, context: Box) -> Callable[[np.ndarray, Box], np.ndarray]:
+        """What turns the voxels of a box within `context`, or its mirror, into the net's input."""
+        if self.runner.contrast == "patch":
+            return lambda data, box: contrast.normalise(data)
+        if self.runner.contrast == "none":
+            dtype = np.dtype(self.image.layer.dtype)
+            top = np.float32(1 if dtype.kind == "f" else np.iinfo(dtype).max)
+            return lambda data, box: np.nan_to_num(data) / top
+        first, last = context.start[0], context.stop[0]
+        levels = contrast.section_levels(self._samples(first, last))
+        bounds = self.scaling.target
+        return lambda data, box: contrast.stretch(data, levels[mirrored(box, bounds)[0] - first])
+
+    def _samples(self, first: int, last: int) -> np.ndarray:
+        """A row of voxels for each section, from places that no chunk size moves."""
+        layer, bounds, windows = self.image.layer, self.scaling.target, []
+        for place in itertools.product((1 / 6, 1 / 2, 5 / 6), repeat=2):
+            y, x = (bounds.start[1:] + np.multiply(bounds.shape[1:], place)).astype(int)
+            corner = first, y - _SAMPLE // 2, x - _SAMPLE // 2
+            window = Box.at(corner, (last - first, _SAMPLE, _SAMPLE)) & bounds
+            source = self.scaling.needs(window)
+            image = Masked(layer, layer, read_mask(self.input_mask, source, layer), source)
+            windows.append(Rescaled(image, self.scaling).read(window)[:, ::2, ::2])
+        return np.hstack([window.reshape(last - first, -1) for window in windows])

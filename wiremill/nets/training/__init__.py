@@ -1,0 +1,1 @@
+"""Examples, augmentation, losses and the training loop."""

@@ -1,0 +1,203 @@
+"""Draw training examples from layers."""
+
+import numpy as np
+
+from wiremill.errors import WiremillError
+from wiremill.nets.contrast import normalise
+from wiremill.nets.tasks import ATTENDING, HEADS, MYELIN
+from wiremill.nets.training import defect_examples, ffn_examples, targets
+from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_contrast
+from wiremill.nets.training.recipe import NEEDS, Recipe, Volume
+from wiremill.nets.voxels import steps_between
+from wiremill.volumes.box import Box, Resolution, describe, flip
+from wiremill.volumes.cache import Cached
+from wiremill.volumes.csv_files import read_sheet
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import STORAGE_CHUNK, Layer
+from wiremill.volumes.resample import read_mirrored
+from wiremill.volumes.rescale import Rescaled, Rescaling
+from wiremill.volumes.store import Store
+
+Example = tuple[np.ndarray, np.ndarray, np.ndarray]  # input, target, weight
+Synapse = dict[str, int]
+_CACHE = 50_000_000  # voxels of each layer
+_TRIES = 200
+_AUXILIARY = 0.25  # the weight of a long-range channel beside a nearest-neighbour one
+_COLUMNS = {"partners": ("pre_id", "post_id"), "signs": ("inhibitory",), "clefts": ()}
+
+
+class Examples:
+    """Patches of one volume at the model's voxel size, with what the net should answer."""
+
+    def __init__(self, volume: Volume, recipe: Recipe, resolution: Resolution) -> None:
+        self.recipe, self.patch, task = recipe, flip(recipe.patch), recipe.task
+        keys = ("image", *NEEDS[task], "mask", *([MYELIN] if MYELIN in recipe.heads else []))
+        keys += ("defects",) if task == "defects" else ()
+        urls = {key: getattr(volume, key) for key in keys if key != "synapses"}
+        layers = {key: Layer.open(url) for key, url in urls.items() if url}
+        self.name = layers["image"].store
+        self.identity = [layer.identity() for layer in layers.values()]
+        step = steps_between(layers["image"].resolution, resolution)
+        scaling = Rescaling.of(_shared_bounds(layers, volume), step)
+        self.bounds, grid = scaling.target, Grid(scaling.target, STORAGE_CHUNK)
+        self.layers = {
+            key: Cached(Rescaled(layer, scaling, key != "image"), grid, _CACHE)
+            for key, layer in layers.items()
+        }
+        self.synapses: list[Synapse] = []
+        if volume.synapses and task in _COLUMNS:
+            whole = layers["image"].bounds
+            self.synapses = _read_synapses(volume.synapses, _COLUMNS[task], whole, scaling)
+        elif task == "clefts":
+            self.synapses = _find_clefts(self.layers["clefts"], grid)
+
+    def draw(self, augment: Augmentation, rng: np.random.Generator) -> Example:
+        for _ in range(_TRIES):
+            if example := self._try(augment, rng):
+                return example
+        raise WiremillError(f"{_TRIES} patches in a row of {self.name} had no ground truth")
+
+    def _try(self, augment: Augmentation, rng: np.random.Generator) -> Example | None:
+        (centre, synapse), geometry = self._place(rng), draw_geometry(self.patch, augment, rng)
+        box = Box.at(centre + geometry.reach().start, geometry.reach().shape)
+        arrays = {key: layer.read(box) for key, layer in self.layers.items() if key != "image"}
+        inside = np.zeros(box.shape, bool)
+        inside[(box & self.bounds).within(box)] = True
+        arrays["mask"] = inside & (arrays.get("mask", 1) != 0)
+        if self.recipe.task in ATTENDING:
+            arrays["clefts"] = _cleft_at(arrays["clefts"], synapse, box)
+        truth = dict(zip(arrays, geometry.truth(*arrays.values()), strict=True))
+        pixels, task = (
+            geometry.image(read_mirrored(self.layers["image"], box, self.bounds)),
+            self.recipe.task,
+        )
+        if task == "aligner":
+            return defect_examples.pairs(pixels, rng)
+        if task == "defects" and "defects" not in truth:
+            pixels, truth["defects"] = defect_examples.sections(pixels, rng)
+            truth["mask"] = np.ones(pixels.shape, bool)
+        inputs = [vary_contrast(normalise(pixels), rng) if augment.contrast else normalise(pixels)]
+        if task == "ffn":
+            view = flip(self.recipe.flooding.field_of_view)
+            truth["seeds"] = ffn_examples.choose_seeds(truth["labels"] * truth["mask"], view, rng)
+        target, weight = self._lesson(truth, synapse)
+        if not weight.any():
+            return None
+        inputs += [truth["seeds"]] if task == "ffn" else []
+        inputs += [truth["clefts"]] if task in ATTENDING else []
+        return np.stack(inputs, dtype="f4"), targets.soften(target, self.recipe.loss.margin), weight
+
+    def _lesson(self, truth: dict[str, np.ndarray], synapse: Synapse) -> targets.Lesson:
+        known = truth["mask"]
+        match self.recipe.task:
+            case "affinities":
+                return self._affinities(truth)
+            case "semantic":
+                classes, count = truth["semantic"], len(HEADS["semantic"])
+                if classes.max() > count:
+                    raise WiremillError(f"the classes of {self.name} must be 0 to {count}")
+                return targets.masks(
+                    [classes == n + 1 for n in range(count)], known & (classes > 0)
+                )
+            case "clefts":
+                cleft = truth["clefts"] != 0
+                return targets.masks([cleft], known * (1 + 2 * cleft))
+            case "partners":
+                sides = [truth["labels"] == synapse[key] for key in ("pre_id", "post_id")]
+                return targets.masks(sides, known & truth["clefts"].any())
+            case "defects":  # folds are the hardest to tell from dark tissue
+                return targets.masks(
+                    [truth["defects"] == kind for kind in (1, 2, 3)],
+                    known * (1 + 2 * (truth["defects"] == 1)),
+                )
+            case "ffn":
+                return ffn_examples.objects(truth["labels"], truth["seeds"], known)
+            case _:
+                cleft = truth["clefts"]
+                weight = cleft * (cleft.size / max(cleft.sum(), 1))
+                return targets.masks([cleft & bool(synapse["inhibitory"])], weight)
+
+    def _affinities(self, truth: dict[str, np.ndarray]) -> targets.Lesson:
+        loss, labels, known = self.recipe.loss, truth["labels"], truth["mask"]
+        offsets = (*targets.NEAREST, *map(flip, loss.long_range))
+        target, weight = targets.affinities(labels, known, offsets)
+        if loss.rebalance:
+            weight = targets.rebalance(target, weight)
+        if loss.thin_cells:
+            weight *= 1 + target * (targets.thinness(labels) - 1)
+        weight[3:] *= _AUXILIARY
+        if MYELIN in self.recipe.heads:
+            myelin = truth.get(MYELIN, known) != 0
+            target = np.insert(target, 3, myelin, 0)
+            weight = np.insert(weight, 3, known & (MYELIN in truth), 0)
+        return target, weight
+
+    def _place(self, rng: np.random.Generator) -> tuple[np.ndarray, Synapse]:
+        """The centre of the next patch, and the synapse that it is about, if any."""
+        patch, bounds = np.array(self.patch), self.bounds
+        attending = self.recipe.task in ATTENDING
+        if attending or (self.synapses and rng.random() < 0.6):
+            synapse = self.synapses[rng.integers(len(self.synapses))]
+            play = patch // (10 if attending else 2)
+            centre = [synapse[axis] for axis in "zyx"] + rng.integers(-play, play + 1)
+            return np.clip(centre, bounds.start, np.subtract(bounds.stop, 1)), synapse
+        margin = np.minimum(patch // 3, np.subtract(bounds.shape, 1) // 2)
+        return rng.integers(bounds.start + margin, bounds.stop - margin), {}
+
+
+def _cleft_at(clefts: np.ndarray, synapse: Synapse, box: Box) -> np.ndarray:
+    """The connected cleft that is nearest to a synapse's point."""
+    import cc3d
+
+    pieces = cc3d.connected_components(clefts, connectivity=26)
+    voxels = np.argwhere(pieces)
+    if not len(voxels):
+        return np.zeros(clefts.shape, bool)
+    away = voxels + box.start - [synapse[axis] for axis in "zyx"]
+    return np.asarray(pieces == pieces[tuple(voxels[np.square(away).sum(1).argmin()])])
+
+
+def _shared_bounds(layers: dict[str, Layer], volume: Volume) -> Box:
+    image = layers["image"]
+    bounds = Box.from_xyz(volume.bbox) if volume.bbox else image.bounds
+    for layer in layers.values():
+        bounds &= layer.bounds
+        if layer.channels != 1:
+            raise WiremillError(f"{layer.store} has {layer.channels} channels; training needs 1")
+        if not np.allclose(layer.resolution, image.resolution, rtol=1e-3):
+            raise WiremillError(
+                f"{layer.store} has voxels of {describe(layer.resolution)} nm, "
+                f"but {image.store} has {describe(image.resolution)} nm"
+            )
+        if not bounds.size:
+            raise WiremillError(f"{layer.store} does not overlap the image and the bbox")
+    return bounds
+
+
+def _read_synapses(
+    url: str, columns: tuple[str, ...], whole: Box, scaling: Rescaling
+) -> list[Synapse]:
+    """Those in the part of the image `whole` that is used, with places in the model's voxels."""
+    synapses, bounds = [], scaling.source
+    for row in read_sheet(url, ("x", "y", "z", *columns)):
+        if Box.at(voxel := row.voxel(whole), (1, 1, 1)) in bounds and row.has(*columns):
+            place = bounds.start + ((voxel - bounds.start + 0.5) // scaling.step).astype(int)
+            synapses.append(_at(place) | {column: row.id(column) for column in columns})
+    if not synapses:
+        raise WiremillError(f"{Store(url)} lists no synapses within {bounds}")
+    return synapses
+
+
+def _find_clefts(clefts: Cached, grid: Grid) -> list[Synapse]:
+    """Places on the clefts. They are so rare that patches taken at random would teach little."""
+    import cc3d
+
+    found = []
+    for box in grid:
+        pieces = cc3d.connected_components(clefts.read(box) != 0)
+        found += list(cc3d.statistics(pieces)["centroids"][1:].astype(int) + box.start)
+    return list(map(_at, found))
+
+
+def _at(voxel: np.ndarray) -> Synapse:
+    return dict(zip("zyx", voxel.tolist(), strict=True))

@@ -1,0 +1,192 @@
+"""The training loop."""
+
+import hashlib
+import json
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from wiremill.errors import WiremillError
+from wiremill.nets.architectures.unet import UNet
+from wiremill.nets.device import has_fast_bfloat16
+from wiremill.nets.models import Card, Model, save_model
+from wiremill.nets.tasks import RECURRENT, count_inputs
+from wiremill.nets.training.augment import Augmentation
+from wiremill.nets.training.checkpoint import Checkpoint
+from wiremill.nets.training.distributed import Team
+from wiremill.nets.training.examples import Example, Examples
+from wiremill.nets.training.losses import Judged, lesson_for
+from wiremill.nets.training.optimiser import Optimiser
+from wiremill.nets.training.recipe import Recipe, Volume
+from wiremill.volumes.box import flip
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import Store
+
+_CHECKPOINT_SECONDS = 60
+_WARM_UP = 0.03
+# Batches are tiny, so their statistics differ from the running ones that inference uses.
+# The last part of training fixes the statistics, and lets the weights adapt to them.
+_FIXED_NORMS = 0.3
+_PLAIN = Augmentation(flips=False, contrast=False, warp=0, blur=0, defects=0)
+_VALIDATIONS, _VALIDATION_PATCHES, _SHOWN = 20, 16, 3
+
+
+class Training:
+    """A recipe in progress. Examples follow from the seed and step, so resuming changes nothing."""
+
+    def __init__(self, recipe: Recipe, as_layers: Callable[[Volume], Volume] = lambda v: v) -> None:
+        self.recipe = recipe
+        Store.holding(recipe.output)[0].check_writable()
+        start = _starting_model(recipe)
+        volumes = list(map(as_layers, recipe.volumes))
+        self.card = _card(recipe, Layer.open(str(volumes[0].image)), start)
+        self.volumes = self._open(volumes)
+        held_out = self._open(list(map(as_layers, recipe.validation)))
+        rng, count = np.random.default_rng(0), _VALIDATION_PATCHES if held_out else _SHOWN
+        sources = held_out or self.volumes
+        self.probes = [sources[n % len(sources)].draw(_PLAIN, rng) for n in range(count)]
+
+        self.team = Team()
+        facts: list[object] = [recipe.model_dump(exclude={"output"}), start and start.digest]
+        facts += [self.team.size, *([volume.identity, volume.synapses] for volume in self.volumes)]
+        fingerprint = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+        self.checkpoint = Checkpoint(recipe.output, fingerprint)
+
+        torch.manual_seed(recipe.seed)
+        self.lesson = lesson_for(self.card)
+        self.net = self.lesson.net
+        if start:
+            _inherit(self.net, self.card, start)
+        self.net.to(self.team.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        self.optimiser = Optimiser(self.net)
+        self.losses, self.validation = list[float](), dict[int, float]()
+        if state := self.checkpoint.load(self.team.device):
+            self.net.load_state_dict(state["net"])
+            self.optimiser.restore(state["optimiser"])
+            self.losses, self.validation = state["losses"].tolist(), state["validation"]
+        self.shared = self.team.share(self.lesson)
+
+    @property
+    def step(self) -> int:
+        return len(self.losses)
+
+    def run(self, on_step: Callable[[], None] = lambda: None) -> None:
+        steps, saved = self.recipe.steps, time.monotonic()
+        while self.step < steps:
+            self.losses.append(self._learn())
+            due = self.step % max(steps // _VALIDATIONS, 50) == 0 or self.step == steps
+            if self.recipe.validation and due and self.team.leads:
+                self.validation[self.step] = self._validate()
+            if time.monotonic() - saved > _CHECKPOINT_SECONDS and self.step < steps:
+                self.save()
+                saved = time.monotonic()
+            on_step()
+        self.save()
+        if self.team.leads:
+            weights = {k: v.cpu().contiguous().numpy() for k, v in self.net.state_dict().items()}
+            save_model(self.recipe.output, self.card, weights)
+        self.team.leave()
+
+    def save(self) -> None:
+        """Write the checkpoint and the page."""
+        from wiremill.nets.training.training_page import write_page
+
+        if not self.team.leads:
+            return
+        state = {"net": self.net.state_dict(), "optimiser": self.optimiser.state()}
+        losses = torch.tensor(self.losses, dtype=torch.float64)
+        self.checkpoint.save(state | {"losses": losses, "validation": self.validation})
+        samples = [(*probe, self._predict(probe)[0]) for probe in self.probes[:_SHOWN]]
+        write_page(self.recipe, self.card, self.losses, self.validation, samples)
+
+    def _open(self, volumes: Sequence[Volume]) -> list[Examples]:
+        return [Examples(volume, self.recipe, flip(self.card.resolution)) for volume in volumes]
+
+    def _learn(self) -> float:
+        recipe, progress = self.recipe, (self.step + 1) / (self.recipe.steps + 1)
+        rate = min(progress / _WARM_UP, 1, (1 - progress) / 0.7)
+        self.lesson.train()
+        self.net.train(progress < 1 - _FIXED_NORMS)
+        first = self.team.rank * recipe.batch_size
+        examples = [self._draw(slot) for slot in range(first, first + recipe.batch_size)]
+        loss = self._loss(self.shared, examples)[1]
+        mean = self.team.mean(loss)
+        if not math.isfinite(mean):
+            raise WiremillError(f"training diverged at step {self.step}; lower learning_rate")
+        self.optimiser.step(loss, recipe.learning_rate * rate)
+        return mean
+
+    def _draw(self, slot: int) -> Example:
+        rng = np.random.default_rng([self.recipe.seed, self.step, slot])
+        odds = np.array([volume.weight for volume in self.recipe.volumes])
+        volume = self.volumes[rng.choice(len(odds), p=odds / odds.sum())]
+        return volume.draw(self.recipe.augment, rng)
+
+    def _loss(self, lesson: torch.nn.Module, examples: Sequence[Example]) -> Judged:
+        device = self.team.device
+        parts = (np.stack(part, dtype=np.float32) for part in zip(*examples, strict=True))
+        mixed = self.recipe.precision == "auto" and has_fast_bfloat16(device)
+        with torch.autocast(device.type, torch.bfloat16, mixed):
+            return lesson(*(torch.from_numpy(part).to(device) for part in parts))
+
+    @torch.no_grad()
+    def _predict(self, example: Example) -> tuple[np.ndarray, float]:
+        answer, loss = self._loss(self.lesson.eval(), [example])
+        return answer[0].cpu().numpy(), loss.item()
+
+    def _validate(self) -> float:
+        return float(np.mean([self._predict(probe)[1] for probe in self.probes]))
+
+
+def _starting_model(recipe: Recipe) -> Model | None:
+    if not recipe.start_from:
+        return None
+    start = Model.open(recipe.start_from, recipe.task, strict=False)
+    tasks = start.card.task, recipe.task
+    if len(set(tasks)) > 1 and set(tasks) & set(RECURRENT) and tasks != ("affinities", "ffn"):
+        raise WiremillError(f"start_from: a net for {tasks[0]} cannot become one for {tasks[1]}")
+    return start
+
+
+def _card(recipe: Recipe, image: Layer, start: Model | None) -> Card:
+    architecture = start.card.architecture if start else recipe.architecture
+    try:
+        architecture.check_patch(recipe.patch)
+    except ValueError as error:
+        raise WiremillError(f"patch: {error}") from None
+    flooding = (start and start.card.flooding) or recipe.flooding
+    return Card(
+        task=recipe.task,
+        heads=recipe.heads,
+        architecture=architecture,
+        resolution=recipe.resolution or flip(image.resolution),
+        patch=recipe.patch,
+        steps=recipe.steps + (start.card.steps if start else 0),
+        credit=recipe.credit or (start.card.credit if start else ""),
+        flooding=flooding if recipe.task == "ffn" else None,
+        encoded=bool(
+            start and recipe.task == "ffn" and (start.card.encoded or not start.card.flooding)
+        ),
+    )
+
+
+def _inherit(net: torch.nn.Module, card: Card, start: Model) -> None:
+    """Take the weights of `start`. Outputs that it lacks begin afresh, and inputs at no weight."""
+    weights = {name: torch.tensor(array) for name, array in start.weights().items()}
+    if not isinstance(net, UNet):
+        if start.card.task != card.task:
+            shared = {name: own for name, own in weights.items() if not name.startswith("head.")}
+            weights = net.state_dict() | {f"encoder.{name}": own for name, own in shared.items()}
+        net.load_state_dict(weights)
+        return
+    stem, inputs = torch.zeros_like(net.stem.weight), count_inputs(start.card.task)
+    stem[:, :inputs] = weights["stem.weight"][:, : stem.shape[1]]
+    weights["stem.weight"] = stem
+    for name in ("head.weight", "head.bias"):
+        known = dict(zip(start.card.heads, weights[name], strict=True))
+        fresh = zip(card.heads, net.state_dict()[name], strict=True)
+        weights[name] = torch.stack([known.get(head, row) for head, row in fresh])
+    net.load_state_dict(weights)

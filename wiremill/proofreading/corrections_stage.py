@@ -1,0 +1,135 @@
+"""Propose cuts where agglomeration has joined an axon, a dendrite or glia."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from wiremill.engine.shuffle import Shuffle
+from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.segmentation.annotations import CLASSES, read_classes
+from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.weights import to_weights
+from wiremill.shapes.settings import SkeletonSettings
+from wiremill.volumes.box import Box, Triple
+from wiremill.volumes.csv_files import to_csv
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.rows import fold, group_starts, take
+from wiremill.volumes.shards import count_shards
+
+CORRECTIONS = "corrections.csv"
+COLUMNS = ("action", "a", "b", "segment", "gain", "class_a", "class_b", "x", "y", "z")
+_VOXELS_PER_ROW, _ROW_BYTES = 2000, 120
+_AROUND = (3, 9, 9)  # the voxels that vote on a node's class
+_SPACING = 100  # nm of a skeleton that count as one node
+
+
+@dataclass(frozen=True)
+class Corrections(Stage):
+    """Rows go to the task that owns their segment. One with `a` equal to `b` counts the nodes of a
+    supervoxel by class, and any other is a contact."""
+
+    name = "corrections"
+    outputs = (CORRECTIONS,)
+    slots: ClassVar = {"survey": "cpu", "sort": "cpu", "cut": "cpu", "list": "cpu"}
+
+    segmentation: Feed
+    supervoxels: Feed
+    semantic: Feed
+    edges: Edges
+    chunk: Triple
+    min_gain: int
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.segmentation.box, self.chunk)
+
+    @cached_property
+    def shuffle(self) -> Shuffle:
+        buckets = count_shards(self.grid.bounds.size / _VOXELS_PER_ROW, 5e5)
+        return Shuffle(self.scratch, "survey", len(self.grid), buckets, "segment")
+
+    def waves(self) -> list[Wave]:
+        rows, buckets = self.grid.bounds.size / _VOXELS_PER_ROW, self.shuffle.buckets
+        return [
+            Wave.over("survey", self.grid, self.survey, 120, 700),
+            *self.shuffle.waves(_ROW_BYTES * rows),
+            Wave("cut", buckets, self.cut, 3e8 + 1e3 * rows / buckets, 2e-5 * rows / buckets),
+            Wave("list", 1, self.publish, 3e8, 0.01 * buckets),
+        ]
+
+    def survey(self, index: int) -> None:
+        from wiremill.segmentation.ffn.resegmentation import decision_points
+
+        box = self.grid.box(index)
+        wide = box.grown((1, 1, 1), (0, 0, 0)) & self.grid.bounds
+        (labels, ids), levels = self.supervoxels.layer.read_labels(wide), self.edges.read(wide)
+        segments = np.zeros_like(ids)
+        segments[labels] = self.segmentation.layer.read(wide)
+        own = np.zeros(wide.shape, bool)
+        own[box.within(wide)] = True
+        pairs = decision_points(labels, to_weights(levels) * own)
+        pairs = take(pairs, segments[pairs["a"]] == segments[pairs["b"]])
+        classes = read_classes(self.semantic.layer, box, self.segmentation.layer.resolution)
+        nodes = self._nodes(labels[box.within(wide)], segments, classes)
+        every, none = np.arange(1, len(ids)), np.zeros((len(pairs["a"]), len(CLASSES)))
+        a, b = (np.append(pairs[end], every) for end in "ab")
+        rows = {
+            "segment": segments[a],
+            "a": ids[a],
+            "b": ids[b],
+            "nodes": np.vstack([none, nodes[1:]]),
+        }
+        rows["weight"] = np.pad(np.rint(pairs["mean"] * pairs["count"]), (0, len(every)))
+        rows["voxel"] = np.pad(pairs["voxel"] + wide.start, [(0, len(every)), (0, 0)])
+        self.shuffle.send(index, rows)
+
+    def cut(self, index: int) -> None:
+        import networkx
+
+        from wiremill.proofreading.corrections import propose_cuts
+
+        ways = {"nodes": np.add, "weight": np.add}
+        rows, found = fold(self.shuffle.receive(index), ("segment", "a", "b"), ways), []
+        for members in np.split(np.arange(len(rows["a"])), group_starts(rows["segment"]))[1:]:
+            own, graph = take(rows, members), networkx.Graph()
+            counted = take(own, own["a"] == own["b"])
+            nodes = dict(
+                zip(counted["a"].tolist(), counted["nodes"].round().astype(int), strict=True)
+            )
+            for a, b, weight, voxel in zip(
+                *(own[key].tolist() for key in ("a", "b", "weight", "voxel")), strict=True
+            ):
+                if a != b:
+                    graph.add_edge(a, b, capacity=int(weight) + 1, voxel=voxel)
+            for a, b, gain, classes in propose_cuts(graph, nodes, self.min_gain):
+                names, place = (CLASSES[kind] for kind in classes), graph.edges[a, b]["voxel"][::-1]
+                found.append(["cut", a, b, own["segment"][0], gain, *names, *place])
+        self.scratch.put_arrays(f"cut/{index}", {"cuts": np.array(found, str)})
+
+    def publish(self, index: int) -> None:
+        """The segments with the best cuts come first, each with its cuts in their order."""
+        parts = (self.scratch.get_arrays(f"cut/{n}")["cuts"] for n in range(self.shuffle.buckets))
+        cuts, best = [cut for part in parts for cut in part.tolist()], dict[str, int]()
+        for _, _, _, segment, gain, *_ in cuts:
+            best[segment] = max(best.get(segment, 0), int(gain))
+        self.output.put(
+            CORRECTIONS, to_csv(COLUMNS, sorted(cuts, key=lambda cut: (-best[cut[3]], int(cut[3]))))
+        )
+
+    def _nodes(self, labels: np.ndarray, segments: np.ndarray, classes: np.ndarray) -> np.ndarray:
+        """For each supervoxel's label, its segment's skeleton within it, by class."""
+        from wiremill.shapes.skeletonize import trace
+
+        resolution, whole = self.segmentation.layer.resolution, Box.at((0, 0, 0), labels.shape)
+        cells = np.unique(segments, return_inverse=True)[1].astype(np.uint32)[labels]
+        nodes = np.zeros((len(segments), len(CLASSES)))
+        for cell, tree in trace(cells, (0, 0, 0), [], resolution, SkeletonSettings()):
+            for start, end in tree["voxels"][tree["edges"]]:
+                near = (Box.around(start, _AROUND) & whole).within(whole)
+                kind = np.bincount(classes[near][cells[near] == cell]).argmax()
+                nodes[labels[tuple(start)], kind] += (
+                    np.linalg.norm((end - start) * resolution) / _SPACING
+                )
+        return nodes

@@ -1,0 +1,1 @@
+"""Score a reconstruction against ground truth."""

@@ -1,0 +1,52 @@
+"""Bring the truth of a simulated sample into the frame that a run has aligned it in."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from wiremill.alignment.fine.field import Field
+from wiremill.alignment.points import Mapping
+from wiremill.alignment.window import Window
+from wiremill.engine.folder import RunFolder
+from wiremill.simulation.sample import KNOWN
+from wiremill.simulation.tiles import tile_name
+from wiremill.volumes.csv_files import to_csv
+from wiremill.volumes.importers.importer import store_array
+from wiremill.volumes.store import Store
+
+
+def store_aligned_truth(sample: Store, run: RunFolder, lost: int) -> None:
+    """Write `labels` and `synapses.csv` beside the sample. What no section shows is unlabelled."""
+    known, layer, mapping = (
+        sample.get_arrays(KNOWN),
+        run.feed("aligned", "align").layer,
+        Mapping(run),
+    )
+    window, labels = Window.of(layer.bounds), np.zeros(layer.bounds.shape, np.uint32)
+    synapses, sections = (
+        known["synapses"].copy(),
+        range(layer.bounds.start[0], layer.bounds.stop[0]),
+    )
+    for z, plane in zip(sections, labels, strict=True):
+        own = z - (z == lost)
+        tile, section, corner = (
+            mapping.tile(own, tile_name(own, 0, 0)),
+            mapping.section(own),
+            known["corners"][own],
+        )
+        recorded = Window.covering(known["labels"].shape[1:], 2)
+        forward = Field.of(lambda points: section(tile(points - corner)), recorded)  # noqa: B023
+        origins = _nearest(known["origins"][own], forward.inverse(window)(window.grid()), -9)
+        plane[:] = _nearest(known["labels"][z], origins, 0)
+        if len(here := np.flatnonzero(synapses["z"] == z)):
+            points = np.column_stack([synapses["x"][here], synapses["y"][here]])
+            nearest = KDTree(origins.reshape(-1, 2)).query(points)[1]
+            synapses["x"][here], synapses["y"][here] = window.grid().reshape(-1, 2)[nearest].T
+    sample.delete("labels")
+    store_array(labels, sample / "labels", layer.resolution, layer.bounds.start)
+    sample.put("synapses.csv", to_csv(synapses.dtype.names or (), synapses.tolist()))
+
+
+def _nearest(values: np.ndarray, points: np.ndarray, outside: int) -> np.ndarray:
+    padded = np.pad(values, [(1, 1), (1, 1), (0, 0)][: values.ndim], constant_values=outside)
+    x, y = np.moveaxis(np.rint(points).astype(int).clip(-1, values.shape[1::-1]) + 1, 2, 0)
+    return np.asarray(padded[y, x])

@@ -1,0 +1,87 @@
+"""Score synapses against listed ones, matched one to one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from wiremill.errors import WiremillError
+from wiremill.volumes.box import Resolution
+from wiremill.volumes.csv_files import read_sheet
+from wiremill.volumes.rows import Rows, concatenate
+from wiremill.volumes.store import Store
+from wiremill.volumes.tables import points, read_parts
+
+MATCH_DISTANCE = 300.0  # nm
+_ENDS = ("pre_id", "post_id")
+
+
+def read_synapses(url: str) -> Rows:
+    """`x`, `y`, `z`, `pre_id` and `post_id` from Parquet or CSV. An unknown partner is 0."""
+    if url.lower().endswith(".parquet"):
+        rows = concatenate(read_parts(Store(url), [*"xyz", *_ENDS]))
+        if not set("xyz") <= set(rows):
+            raise WiremillError(f"{Store(url)} needs the columns x, y and z")
+        if any(rows[end].dtype.kind not in "iu" for end in _ENDS if end in rows):
+            raise WiremillError(f"the partners' ids in {Store(url)} must be stored as integers")
+        return rows | {end: rows.get(end, 0 * rows["x"]).astype(np.uint64) for end in _ENDS}
+    lines = read_sheet(url, ("x", "y", "z"))
+    voxels = np.array([line.voxel() for line in lines], np.int64).reshape(-1, 3)
+    ends = {e: np.array([line.id(e) if line.has(e) else 0 for line in lines], "u8") for e in _ENDS}
+    return dict(zip("zyx", voxels.T, strict=True)) | ends
+
+
+def match(found: np.ndarray, true: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
+    """As many pairs within `distance` as can be, and among those the nearest in sum."""
+    from scipy import sparse
+    from scipy.spatial import KDTree
+
+    near = KDTree(true).sparse_distance_matrix(KDTree(found), distance, output_type="ndarray")
+    if not len(near):
+        return near["j"], near["i"]
+    # Each true one may also go unmatched, at a cost above that of any set of pairs.
+    costs = sparse.coo_array(
+        (near["v"] / distance + 1, (near["i"], near["j"])), (len(true), len(found))
+    )
+    alone = sparse.eye_array(len(true)) * (2.0 * len(true) + 2)
+    rows, columns = sparse.csgraph.min_weight_full_bipartite_matching(
+        sparse.hstack([costs, alone], "csr")
+    )
+    return columns[columns < len(found)], rows[columns < len(found)]
+
+
+def score_synapses(
+    found: Rows,
+    true: Rows,
+    resolution: Resolution,
+    cell_of: Callable[[np.ndarray], np.ndarray],
+    distance: float = MATCH_DISTANCE,
+) -> dict[str, float | None]:
+    """`cell_of` gives the true cell that each segment stands for. What has no basis is None."""
+    mine, theirs = match(points(found) * resolution, points(true) * resolution, distance)
+    claimed = np.stack([cell_of(found[end]) for end in _ENDS], 1)
+    listed = np.stack([true[end] for end in _ENDS], 1)
+    known = listed[theirs].all(1)
+    said, meant = claimed[mine[known]], listed[theirs[known]]
+    forward = (said == meant).all(1).sum()
+    either = ((said == meant).all(1) | (said[:, ::-1] == meant).all(1)).sum()
+    edges = [set(map(tuple, ends.tolist())) for ends in (claimed, listed[listed.all(1)])]
+    counts = len(claimed), len(listed)
+    return {
+        "synapses": counts[0],
+        "true_synapses": counts[1],
+        "matched_synapses": len(mine),
+        "synapse_precision": _share(len(mine), counts[0]),
+        "synapse_recall": _share(len(mine), counts[1]),
+        "synapse_f1": _share(2 * len(mine), sum(counts)),
+        "matched_with_partners": len(said),
+        "partner_accuracy": _share(either, len(said)),
+        "direction_accuracy": _share(forward, either),
+        "assignment_accuracy": _share(forward, len(said)),
+        "connection_f1": _share(
+            2 * len(edges[0] & edges[1]), len(edges[1]) and sum(map(len, edges))
+        ),
+    }
+
+
+def _share(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None

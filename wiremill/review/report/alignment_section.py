@@ -1,0 +1,169 @@
+"""The report's part on stitching and alignment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.ticker import MaxNLocator
+
+from wiremill.alignment.inspection import problems_in, spans
+from wiremill.alignment.rough.thumbnails import as_picture
+from wiremill.alignment.stored import (
+    ALIGNMENT,
+    DEFECT,
+    MISALIGNMENT,
+    MONTAGES,
+    RESIDUALS,
+    SLIP,
+    STEP,
+    STITCHING,
+    read_montage,
+    read_record,
+)
+from wiremill.alignment.window import Window
+from wiremill.html.pictures import BLUE, ORANGE, chart, chart_png, image_png
+from wiremill.review.overview import Overview
+from wiremill.review.report import drawing
+from wiremill.volumes.box import Box
+from wiremill.volumes.resample import footprint, read_nearest
+from wiremill.volumes.rows import concatenate, fold
+from wiremill.volumes.tables import read_parts
+
+_MAPS, _ROWS = 4, 30
+
+
+def stitching(run: Overview) -> dict[str, Any] | None:
+    if not run.folder.has(STITCHING):
+        return None
+    record = read_record(run.folder.store, STITCHING)
+    worst = sorted(
+        record["sections"], key=lambda row: (not row["problems"], -(row["residual"] or 0))
+    )
+    return {
+        "problems": list(problems_in(record))[:_ROWS],
+        "absent": spans(record["absent"]) if record["absent"] else "",
+        "worst": sorted(worst[:_ROWS], key=lambda row: row["z"]),
+        "residuals": _residuals(record["sections"]) if len(worst) > 1 else None,
+        "maps": {row["z"]: _map(run, row["z"]) for row in worst[:_MAPS]},
+    }
+
+
+def alignment(run: Overview) -> dict[str, Any] | None:
+    if not run.folder.has(ALIGNMENT):
+        return None
+    sections = read_record(run.folder.store, ALIGNMENT)["sections"]
+    used = run.folder.has("aligned") and run.folder.facts("aligned")["field"]
+    fine = _fine_residuals(run) if used else {}
+    return {
+        "problems": list(problems_in({"sections": sections}))[:_ROWS],
+        "residuals": _residuals(sections, fine),
+        "slices": _slices(run),
+        "faults": _faults(run) if used else {},
+    }
+
+
+def _fine_residuals(run: Overview) -> dict[int, float]:
+    rows = concatenate(read_parts(run.folder.store / RESIDUALS))
+    rows["residual"] = rows["residual"] * rows["blocks"]
+    rows = fold(rows, ("z",), {"residual": np.add, "blocks": np.add})
+    return dict(zip(rows["z"].tolist(), rows["residual"] / rows["blocks"], strict=True))
+
+
+def _slices(run: Overview) -> dict[str, bytes]:
+    """Through the middle, in x and z."""
+    box = Box.around(np.add(run.box.start, run.box.stop) // 2, (128, 1, 768)) & run.box
+    stretch, pictures = max(round(run.main.resolution[0] / run.main.resolution[2]), 1), {}
+    before = next((name for name in ("stitched", "image") if name in run.layers), "")
+    shown = {
+        "before alignment": before,
+        "after rough alignment": "rough",
+        "after alignment": "aligned",
+    }
+    if not before and run.folder.has(MONTAGES):
+        pictures["before alignment"] = drawing.grey(_stitched_slice(run, box))
+    for caption, name in shown.items():
+        if (layer := run.layers.get(name)) and (
+            footprint(box, run.main.resolution, layer) & layer.bounds
+        ).size:
+            pictures[caption] = drawing.grey(read_nearest(layer, box, run.main.resolution)[:, 0])
+    return {caption: image_png(own.repeat(stretch, 0)) for caption, own in pictures.items()}
+
+
+def _stitched_slice(run: Overview, box: Box) -> np.ndarray:
+    """From the sections' thumbnails, where the run has rendered no `stitched`."""
+    rows, store = np.zeros((box.shape[0], box.shape[2])), run.folder.store / MONTAGES
+    for z, row in enumerate(rows, box.start[0]):
+        if store.exists(f"{z}.thumbnail") and (
+            picture := as_picture(store.get_arrays(f"{z}.thumbnail"))
+        ):
+            row[:] = np.nan_to_num(picture.view(Window.of(box))[0])
+    return rows
+
+
+def _faults(run: Overview) -> dict[str, bytes]:
+    """The middle of the sections that have the most of each fault there, with the fault in red."""
+    box = Box.around(np.add(run.box.start, run.box.stop) // 2, (128, 512, 512)) & run.box
+    kinds, pictures = read_nearest(run.layers[MISALIGNMENT], box, run.main.resolution), {}
+    for kind, name in ((DEFECT, "fold, crack or resin"), (SLIP, "slip"), (STEP, "step")):
+        areas = (kinds == kind).sum((1, 2))
+        for n in sorted(n for n in np.argsort(-areas, kind="stable")[:2] if areas[n]):
+            section = Box.at(np.add(box.start, (n, 0, 0)), (1, *box.shape[1:]))
+            picture = drawing.grey(run.layers["aligned"].read(section)[0])
+            picture[kinds[n] == kind] = 0.6 * picture[kinds[n] == kind] + (0.4, 0, 0)
+            pictures[f"Section {section.start[0]}, aligned, with its {name} masked"] = image_png(
+                picture
+            )
+    return pictures
+
+
+def _residuals(sections: list[dict[str, Any]], fine: Mapping[int, float] | None = None) -> bytes:
+    axes = chart("section", "median residual (px)")
+    for failing, colour in ((False, BLUE), (True, ORANGE)):
+        own = [row for row in sections if bool(row["problems"]) == failing]
+        axes.plot(
+            [row["z"] for row in own],
+            [row["residual"] or 0 for row in own],
+            "o",
+            color=colour,
+            ms=4,
+            clip_on=False,
+        )
+    if fine:
+        axes.plot(list(fine), list(fine.values()), "s", color="black", ms=3, clip_on=False)
+        axes.legend([axes.lines[0], axes.lines[-1]], ["rough", "fine"], frameon=False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_ylim(bottom=0)
+    return chart_png(axes)
+
+
+def _map(run: Overview, z: int) -> bytes:
+    store = run.folder.store / MONTAGES
+    quality = read_record(store, f"{z}.quality.json")
+    tiles = read_montage(
+        run.folder.store, z, quality["digest"] + run.folder.require()["started"]
+    ).tiles
+    corners = np.stack([tile.place(tile.place.grid(2))[[0, 1, 3, 2]] for tile in tiles])
+    axes, centres = chart("x (px)", "y (px)", (6, 5)), corners.mean(1)
+    if store.exists(f"{z}.thumbnail"):
+        thumbnail = store.get_arrays(f"{z}.thumbnail")
+        (x, y, step), (height, width) = thumbnail["layout"], thumbnail["pixels"].shape
+        extent = x, x + step * width, y + step * height, y
+        axes.imshow(thumbnail["pixels"], "gray", extent=extent)
+    colours = np.full(len(tiles), BLUE, object)
+    colours[quality["resin"]], colours[quality["unmatched"]] = "gold", "red"
+    axes.add_collection(
+        PolyCollection(list(corners), facecolors="none", edgecolors=colours, lw=0.7)
+    )
+    pairs = quality["pairs"]
+    links = LineCollection(
+        list(centres[np.array([pairs["a"], pairs["b"]], int).T]), cmap="cool", lw=2.5
+    )
+    links.set(array=np.array(pairs["residual"]), clim=(0, max([1, *pairs["residual"]])))
+    axes.figure.colorbar(axes.add_collection(links), ax=axes, label="residual of a pair (px)")
+    for faulty in (quality["seams"], quality["gaps"]):
+        axes.plot(*centres[np.array(faulty, int).reshape(-1, 2)].mean(1).T, "rx", ms=9)
+    (left, top), (right, bottom) = quality["extent"]
+    axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+    axes.locator_params(nbins=5)
+    return chart_png(axes)

@@ -1,0 +1,62 @@
+"""The last stage: the report, and the list of segments for the viewer."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.stage import Stage, Wave
+from wiremill.review.overview import Overview
+from wiremill.volumes.attachments import attach
+
+REPORT, PROPERTIES = "report.html", "segment_properties"
+
+
+@dataclass(frozen=True)
+class Report(Stage):
+    """`after` has the name and the fingerprint of each stage that it describes."""
+
+    name = "report"
+    outputs = (REPORT, f"segmentation/{PROPERTIES}")
+    slots: ClassVar = {"write": "highmem"}
+
+    after: tuple[tuple[str, str], ...]
+    lists_segments: bool
+
+    def owned(self) -> tuple[str, ...]:
+        return self.outputs[: 1 + self.lists_segments]
+
+    def makers(self) -> set[str]:
+        return {name for name, _ in self.after}
+
+    def storage(self) -> float:
+        return 4e6
+
+    def waves(self) -> list[Wave]:
+        return [Wave("write", 1, self.write, 1e9, 10)]
+
+    def write(self, index: int) -> None:
+        from wiremill.review.report.report import report_page
+
+        run = Overview(RunFolder(self.output))
+        if self.lists_segments:
+            (self.output / self.outputs[1]).put_json("info", segment_properties(run))
+            attach(self.output / "segmentation", PROPERTIES)
+        self.output.put(REPORT, report_page(run))
+
+
+def segment_properties(run: Overview) -> dict[str, Any]:
+    assert run.census
+    cells = run.census[0]
+    numbers = {"voxels": cells["size"].astype("f4")}
+    if run.has_synapses:
+        counts = (own.astype("u4") for own in run.synapse_counts(cells["id"]))
+        numbers |= zip(("synapses_out", "synapses_in"), counts, strict=True)
+    properties = [
+        {"id": name, "type": "number", "data_type": values.dtype.name, "values": values.tolist()}
+        for name, values in numbers.items()
+    ]
+    if tags := sorted(set(cells.get("class", ())) - {""}):
+        values = [[tags.index(kind)] if kind else [] for kind in cells["class"]]
+        properties.append({"id": "class", "type": "tags", "tags": tags, "values": values})
+    inline = {"ids": list(map(str, cells["id"].tolist())), "properties": properties}
+    return {"@type": "neuroglancer_segment_properties", "inline": inline}

@@ -1,0 +1,1 @@
+"""Neuroglancer on a run's layers."""

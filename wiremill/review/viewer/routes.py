@@ -1,0 +1,136 @@
+"""A run as a web site: Neuroglancer, the run's files and its report. Any server can carry it.
+
+It hands out no file from beyond the run's folder. An input layer is shown as decoded voxels, and
+only within the run's box.
+"""
+
+import json
+import mimetypes
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
+from pathlib import Path
+
+from wiremill.errors import WiremillError
+from wiremill.review.overview import Overview
+from wiremill.review.report.report_stage import REPORT
+from wiremill.review.viewer.links import LOCAL
+from wiremill.review.viewer.neuroglancer_state import fragment, viewer_state
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import footprint
+
+_PRELUDE = b"""<link rel="icon" href="data:,"><script>
+// The Python package's client waits for a Python server, of which a view has no need.
+EventSource = class { constructor() { setTimeout(() => this.onopen()) } };
+// If starting takes long, it saves its state halfway through making a layer, and loses that layer.
+{ const now = Date.now, start = now(); Date.now = () => start;
+  addEventListener("DOMContentLoaded", () => { Date.now = now }) }
+</script>"""
+_NO_SCRIPTS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CLIENT = "v/wiremill/"
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    body: bytes = b""
+    kind: str = "text/plain; charset=utf-8"
+    extra: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def headers(self) -> dict[str, str]:
+        fixed = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
+        return {"Content-Type": self.kind, **fixed, **self.extra}
+
+
+_ABSENT = Reply(404, b"There is no such file.")
+
+
+@dataclass(frozen=True)
+class Site:
+    """`root` is the site's own URL, with its last slash."""
+
+    run: Overview
+    root: str
+
+    def get(self, path: str, query: Mapping[str, str], span: str | None) -> Reply:
+        """`path` is below the root, unquoted. `span` is the Range header."""
+        parts = path.split("/")
+        if any(part.startswith(".") or re.search(r"[\\\0]", part) for part in parts):
+            return _ABSENT
+        try:
+            if path in ("", "view"):
+                return self._view(query)
+            if path == REPORT:
+                return self._report()
+            if path.startswith(_CLIENT):
+                return _client(path.removeprefix(_CLIENT) or "index.html")
+            if parts[0] == "files" and all(parts):
+                return self._file("/".join(parts[1:]), span)
+            if parts[0] == "voxels" and len(parts) > 2 and parts[1] in self.run.layers:
+                return self._voxels(self.run.layers[parts[1]], parts[-1])
+        except (WiremillError, OSError) as error:
+            return Reply(500, str(error).encode())
+        return _ABSENT
+
+    def _view(self, query: Mapping[str, str]) -> Reply:
+        lists = {
+            key: list(map(int, re.findall(r"-?\d{1,20}", text))) for key, text in query.items()
+        }
+        at = lists.pop("at", [])
+        state = viewer_state(self.run, self._source, at if len(at) == 3 else (), lists)
+        # A page that moves on, as the state is too long for some proxies' headers.
+        target = json.dumps(self.root + _CLIENT + fragment(state)).replace("<", "\\u003c")
+        return Reply(200, f"<script>location.replace({target})</script>".encode(), "text/html")
+
+    def _source(self, name: str) -> str:
+        layer = self.run.layers.get(name)
+        as_stored = layer is None or (self.run.folder.has(name) and layer.encoding != "fpzip")
+        return f"{self.root}{'files' if as_stored else 'voxels'}/{name}"
+
+    def _report(self) -> Reply:
+        if (page := self._file(REPORT, None)).status != 200:
+            return Reply(404, b"This run has no report yet.")
+        body = page.body.replace(LOCAL.encode(), b"")
+        return Reply(
+            200, body, "text/html; charset=utf-8", {"Content-Security-Policy": _NO_SCRIPTS}
+        )
+
+    def _file(self, name: str, span: str | None) -> Reply:
+        store = self.run.folder.store
+        if store.path and not (store.path / name).resolve().is_relative_to(store.path.resolve()):
+            return _ABSENT
+        ends = re.fullmatch(r"bytes=(\d{1,15})-(\d{1,15})", span or "")
+        wanted = (int(ends[1]), int(ends[2]) + 1) if ends else None
+        if wanted and not 0 < wanted[1] - wanted[0] <= 1 << 31:
+            return Reply(416)
+        if (data := store.get(name, wanted)) is None:
+            return _ABSENT
+        if not wanted:
+            return Reply(200, data, "application/octet-stream")
+        extra = {"Content-Range": f"bytes {wanted[0]}-{wanted[0] + len(data) - 1}/*"}
+        return Reply(206, data, "application/octet-stream", extra) if data else Reply(416)
+
+    def _voxels(self, layer: Layer, name: str) -> Reply:
+        """The part of `layer` that the run covers, as a Precomputed layer of raw chunks."""
+        bounds = footprint(self.run.box, self.run.main.resolution, layer) & layer.bounds
+        shown = replace(layer, grid=Grid(bounds, layer.grid.chunk), encoding="raw", key="raw")
+        if name == "info":
+            return Reply(200, json.dumps(shown.info()).encode(), "application/json")
+        box = shown.chunk_at(f"{layer.store.url}/raw/{name}")
+        if box is None or box not in bounds or not 0 < box.size <= shown.grid.box(0).size:
+            return _ABSENT
+        return Reply(200, layer.read(box).tobytes(), "application/octet-stream")
+
+
+def _client(name: str) -> Reply:
+    package = find_spec("neuroglancer")
+    assert package and package.origin
+    file = Path(package.origin).parent / "static/client" / name
+    if "/" in name or not file.is_file():
+        return _ABSENT
+    body = file.read_bytes()
+    body = body.replace(b"<head>", b"<head>" + _PRELUDE) if name == "index.html" else body
+    return Reply(200, body, mimetypes.guess_type(name)[0] or "application/octet-stream")

@@ -1,0 +1,81 @@
+"""Mean-affinity agglomeration over an octree, as functions from tables to tables.
+
+Objects and contacts are as in `region_graph`. An object that touches an open face is frozen, and
+so is one whose best contact has a frozen side. Only those, and the contacts among them, pass up.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wiremill.segmentation import weights
+from wiremill.segmentation.agglomeration.constraints import MergeLimits
+from wiremill.segmentation.agglomeration.contact_queue import CONTACT
+from wiremill.segmentation.agglomeration.mean_affinity import merge_best_first
+from wiremill.segmentation.agglomeration.region_graph import CONTACT_PARTS, OBJECT_PARTS, between
+from wiremill.volumes.rows import Rows, concatenate, fold, take
+
+_TOTALS = ("voxels", "supervoxels", "somata", "classes")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`segments` are final, and `decisions` are the merges (`reason` 0) and the refusals."""
+
+    objects: Rows
+    contacts: Rows
+    renames: Rows
+    segments: Rows
+    decisions: Rows
+
+
+def agglomerate(
+    objects: Rows, contacts: Rows, level: int, threshold: float, limits: MergeLimits
+) -> Outcome:
+    """Decide what a node of `level` can. `objects` are sorted by id, and a pair has one contact."""
+    count = len(contacts["a"])
+    records = np.zeros(2 * count, CONTACT)
+    for name in CONTACT_PARTS:
+        records[name][:count] = contacts[name]
+    for end in "ab":
+        records[end][:count] = np.searchsorted(objects["id"], contacts[end])
+
+    ids, frozen = objects["id"].copy(), objects["ceiling"] > level
+    voxels, supervoxels, somata, classes = (objects[name].copy() for name in _TOTALS)
+    totals = voxels, supervoxels, somata, classes
+    into, alive, decided = merge_best_first(
+        ids, frozen, *totals, records, count, weights.weight(threshold), limits
+    )
+
+    merged = fold(objects | {"id": ids[into], "frozen": frozen[into]}, ("id",), OBJECT_PARTS)
+    open_ended = merged.pop("frozen")
+    left = records[alive & frozen[records["a"]] & frozen[records["b"]]] if count else records
+    decisions = {name: decided[name].copy() for name in ("a", "b", "reason")}
+    return Outcome(
+        take(merged, open_ended),
+        between(ids[left["a"]], ids[left["b"]]) | _values(left),
+        take({"id": objects["id"], "to": ids[into]}, objects["id"] != ids[into]),
+        take(merged, ~open_ended),
+        decisions | _values(records[decided["contact"]]),
+    )
+
+
+def gather(objects: list[Rows], contacts: list[Rows]) -> tuple[Rows, Rows]:
+    """Put the children's tables together. An id that several hold is one supervoxel, in parts."""
+    parts = OBJECT_PARTS | {"supervoxels": np.maximum}
+    return fold(concatenate(objects), ("id",), parts), add_up(contacts)
+
+
+def add_up(contacts: list[Rows]) -> Rows:
+    return fold(concatenate(contacts), ("a", "b"), CONTACT_PARTS)
+
+
+def split_finished(contacts: Rows, objects: Rows, level: int) -> tuple[Rows, Rows]:
+    """Contacts between supervoxels that are whole, and those whose sides both go on past a face."""
+    reaching = objects["id"][objects["ceiling"] > level]
+    partial = np.isin(contacts["a"], reaching) & np.isin(contacts["b"], reaching)
+    return take(contacts, ~partial), take(contacts, partial)
+
+
+def _values(records: np.ndarray) -> Rows:
+    return {name: records[name].copy() for name in CONTACT_PARTS}

@@ -1,0 +1,110 @@
+"""Steps 6 and 7: merge along the best contact, again and again, in one node of the octree.
+
+Contacts are never changed in value: two that are combined die, and a new one is appended. Each has
+two ends, `2 * contact` and `2 * contact + 1`, that sit in the linked lists of its objects.
+"""
+
+import numpy as np
+
+from wiremill.segmentation.agglomeration.constraints import MergeLimits, objection
+from wiremill.segmentation.agglomeration.contact_queue import offer, pop
+from wiremill.segmentation.jit import kernel
+
+DECISION = np.dtype([("contact", "i8"), ("a", "u8"), ("b", "u8"), ("reason", "u1")])
+
+
+@kernel
+def merge_best_first(
+    ids: np.ndarray,
+    frozen: np.ndarray,
+    voxels: np.ndarray,
+    supervoxels: np.ndarray,
+    somata: np.ndarray,
+    classes: np.ndarray,
+    contacts: np.ndarray,
+    used: int,
+    threshold: int,
+    limits: MergeLimits,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Update the objects and the first `used` of `contacts`, which has room for as many again.
+
+    Returns the object that each was merged into, which contacts are alive, and every decision.
+    """
+    into, alive = np.arange(len(ids)), np.arange(len(contacts)) < used
+    first, degree = np.full(len(ids), -1), np.zeros(len(ids), np.int64)
+    following, heap = np.empty(2 * len(contacts), np.int64), np.empty(len(contacts), np.uint32)
+    decisions, decided, waiting = np.empty(used, DECISION), 0, 0
+    between = {-1: -1}
+    for contact in range(used):
+        _attach(contacts, contact, first, degree, following)
+        between[_key(contacts[contact].a, contacts[contact].b)] = contact
+        waiting = offer(heap, waiting, contacts, contact, threshold)
+
+    while waiting:
+        waiting -= 1
+        best = pop(heap, waiting, contacts)
+        if not alive[best]:
+            continue
+        a, b = contacts[best].a, contacts[best].b
+        if frozen[a] or frozen[b]:
+            frozen[a] = frozen[b] = True
+            continue
+        mean = np.int64(contacts[best].sum // contacts[best].count)
+        reason = objection(a, b, mean, voxels, supervoxels, somata, classes, limits)
+        decision, decided, alive[best] = decisions[decided], decided + 1, False
+        decision.contact, decision.reason = best, reason
+        decision.a, decision.b = min(ids[a], ids[b]), max(ids[a], ids[b])
+        if reason:
+            continue
+
+        keep, gone = (a, b) if degree[a] >= degree[b] else (b, a)
+        into[gone], ids[keep] = keep, decision.a
+        for total in (voxels, supervoxels, somata):
+            total[keep] += total[gone]
+        classes[keep] += classes[gone]
+        end = first[gone]
+        while end >= 0:
+            moved, this, end = end // 2, end, following[end]
+            if not alive[moved]:
+                continue
+            other = contacts[moved].a if this & 1 else contacts[moved].b
+            twin = between.setdefault(_key(keep, other), moved)
+            if twin != moved and alive[twin]:
+                _combine(contacts, twin, moved, used)
+                alive[twin], alive[moved], alive[used] = False, False, True
+                _attach(contacts, used, first, degree, following)
+                waiting = offer(heap, waiting, contacts, used, threshold)
+                moved, used = used, used + 1
+            else:
+                contacts[moved].a, contacts[moved].b = (other, keep) if this & 1 else (keep, other)
+                following[this], first[keep] = first[keep], this
+                degree[keep] += 1
+            between[_key(keep, other)] = moved
+
+    for decision in decisions[:decided][::-1]:  # later merges first, so each path is one step
+        if not decision.reason:
+            for side in (contacts[decision.contact].a, contacts[decision.contact].b):
+                into[side] = into[into[side]]
+    return into, alive, decisions[:decided]
+
+
+@kernel
+def _key(a: int, b: int) -> int:
+    return np.int64(min(a, b)) << 32 | np.int64(max(a, b))  # type: ignore[return-value]
+
+
+@kernel
+def _attach(
+    contacts: np.ndarray, contact: int, first: np.ndarray, degree: np.ndarray, following: np.ndarray
+) -> None:
+    for side, owner in enumerate((contacts[contact].a, contacts[contact].b)):
+        following[2 * contact + side], first[owner] = first[owner], 2 * contact + side
+        degree[owner] += 1
+
+
+@kernel
+def _combine(contacts: np.ndarray, kept: int, added: int, new: int) -> None:
+    contacts[new] = contacts[kept]
+    contacts[new].sum += contacts[added].sum
+    contacts[new].count += contacts[added].count
+    contacts[new].number = min(contacts[kept].number, contacts[added].number)

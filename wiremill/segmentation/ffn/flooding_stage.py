@@ -1,0 +1,109 @@
+"""From an image to supervoxels, by flood filling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from wiremill.engine.stage import Stage, Wave
+from wiremill.nets.inference.masked_image import read_mask
+from wiremill.nets.inference.stage import TORCH_BYTES
+from wiremill.segmentation.ffn.ffn_input import Flooded
+from wiremill.segmentation.ffn.merge_decisions import verdict_rows
+from wiremill.segmentation.octree.leaf import CHANNELS, Leaf, step
+from wiremill.volumes.box import Box, flip
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.rows import concatenate, take
+from wiremill.volumes.tables import write_parquet
+
+LINKS = "links.parquet"
+
+
+@dataclass(frozen=True)
+class FloodFilling(Stage):
+    """Chunks are flooded with a margin, and supervoxels end at their faces.
+
+    Two that meet there are linked if both chunks, in what they share, take them for one object.
+    """
+
+    name = "flood_filling"
+    rival = "watershed"
+    outputs = ("supervoxels", LINKS)
+    slots: ClassVar = {"fill": "gpu", "reconcile": "cpu"}
+
+    flooded: Flooded
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.flooded.image.box, flip(self.flooded.settings.chunk_size))
+
+    def layers(self) -> list[Layer]:
+        resolution = self.flooded.image.layer.resolution
+        return [Layer.new(self.output / "supervoxels", self.grid, resolution, "uint64")]
+
+    def waves(self) -> list[Wave]:
+        settings, shrink = self.flooded.settings, float(np.prod(self.flooded.step))
+        passes = len(settings.orders) + sum(scale**-2 for scale in settings.coarse_scales)
+        per_voxel = 300 / shrink + 60 + TORCH_BYTES / self.grid.box(0).size
+        return [
+            Wave.over("fill", self.grid, self.fill, per_voxel, (4e3 + 15e3 * passes) / shrink),
+            Wave.over("reconcile", self.grid, self.reconcile, 40, 30),
+        ]
+
+    def fill(self, index: int) -> None:
+        import cc3d
+
+        leaf, wide, (layer,) = Leaf(self.grid, index), self._wide(index), self.layers()
+        hidden = read_mask(self.flooded.output_mask, wide, self.flooded.image.layer)
+        labels = np.zeros(wide.shape, np.uint32) if hidden.all() else self._flood(wide) * ~hidden
+        pieces = cc3d.connected_components(labels[leaf.box.within(wide)], connectivity=6)
+        numbers, firsts = np.unique(pieces, return_index=True)
+        ids = np.zeros(numbers[-1] + 1, np.uint64)
+        ids[numbers] = (leaf.voxel_numbers(firsts) + np.uint64(1)) * (numbers != 0)
+        layer.write_labels(leaf.box, pieces, ids)
+        self.scratch.put_arrays(f"fill/{index}", {"labels": labels})
+
+    def reconcile(self, index: int) -> None:
+        from wiremill.segmentation.ffn.consensus import same_objects
+
+        leaf, wide, (layer,) = Leaf(self.grid, index), self._wide(index), self.layers()
+        mine = self.scratch.get_arrays(f"fill/{index}")["labels"]
+        found = [{"voxel": np.zeros((0, 3), int), "channel": np.zeros(0, np.uint8)}]
+        for channel in (channel for channel in CHANNELS if leaf.near_level(channel)):
+            other = self._wide(before := leaf.before(channel) or 0)
+            theirs = self.scratch.get_arrays(f"fill/{before}")["labels"]
+            shared = wide & other
+            same = same_objects(mine[shared.within(wide)], theirs[shared.within(other)])
+            partner = np.zeros(mine.max() + 1, np.uint32)
+            partner[same["a"]] = same["b"]
+            face = Box.at(leaf.box.start, np.where(step(channel), 1, leaf.box.shape))
+            beyond = Box.at(np.subtract(face.start, step(channel)), face.shape)
+            expected = partner[mine[face.within(wide)]]
+            voxels = np.argwhere((expected == theirs[beyond.within(other)]) & (expected != 0))
+            found.append(
+                {"voxel": voxels + face.start, "channel": np.full(len(voxels), channel, "u1")}
+            )
+        edges = concatenate(found)
+        rows = verdict_rows(edges["voxel"], edges["channel"], np.ones(len(edges["voxel"])), layer)
+        firsts = np.unique(np.stack([rows["a"], rows["b"]], 1), return_index=True, axis=0)[1]
+        write_parquet(self.output / LINKS, f"{index}.parquet", take(rows, firsts))
+
+    def _wide(self, index: int) -> Box:
+        margin = flip(self.flooded.settings.overlap)
+        return self.grid.box(index).grown(margin, margin) & self.grid.bounds
+
+    def _flood(self, box: Box) -> np.ndarray:
+        from wiremill.segmentation.ffn.consensus import completed, consensus, grown
+        from wiremill.segmentation.ffn.flood_filling import find_seeds
+
+        scene, settings = self.flooded.scene(box), self.flooded.settings
+        seeds, canvas = find_seeds(scene.image, scene.resolution), scene.canvas(1)
+        orders = {"forward": seeds, "reverse": seeds[::-1]}
+        passes = [canvas.segment(orders[order], settings.min_size) for order in settings.orders]
+        for scale in settings.coarse_scales:
+            coarse = scene.canvas(scale).segment(seeds // (1, scale, scale), settings.min_size)
+            passes.append(coarse.repeat(scale, 1).repeat(scale, 2)[canvas.box.within(canvas.box)])
+        agreed = consensus([grown(own, canvas.barred) for own in passes], settings.min_size)
+        return scene.outward(completed(agreed, canvas.barred))

@@ -1,0 +1,66 @@
+"""What flood filling has decided about contacts, in the form that agglomeration takes.
+
+A verdict names one edge, and makes it count as very many of a given affinity. It thus outweighs
+the rest of its contact, while the order of merges and the constraints work as they always do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wiremill.engine.stage import Table
+from wiremill.segmentation.octree.leaf import Leaf
+from wiremill.segmentation.weights import ONE
+from wiremill.volumes.box import Triple
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import read_voxels
+from wiremill.volumes.rows import Rows, concatenate, take
+from wiremill.volumes.tables import points, read_parquet
+
+_EDGES = 1 << 24
+
+
+def verdict_rows(
+    voxels: np.ndarray, channels: np.ndarray, affinities: np.ndarray, supervoxels: Layer
+) -> Rows:
+    """An edge leads from a voxel to the one before it along x, y or z. NaN decides nothing."""
+    before = voxels - np.eye(3, dtype=int)[::-1][channels]
+    ends = dict(
+        zip(
+            "ab",
+            np.sort([read_voxels(supervoxels, own) for own in (voxels, before)], 0),
+            strict=True,
+        )
+    )
+    return (
+        ends
+        | dict(zip("xyz", voxels.T[::-1], strict=True))
+        | {"channel": channels, "affinity": affinities}
+    )
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """A table with a part for each chunk, which has the verdicts on that chunk's edges."""
+
+    table: Table
+    chunk: Triple
+
+    def contacts(self, leaf: Leaf) -> Rows:
+        """Those of a leaf, each with the `level` of the node that holds both its voxels."""
+        parts = Grid(leaf.grid.bounds, self.chunk).touching(leaf.box)
+        rows = concatenate(read_parquet(self.table.store, f"{part}.parquet") for part in parts)
+        rows = take(rows, leaf.box.holds(points(rows)) & np.isfinite(rows["affinity"]))
+        local, channels = points(rows) - leaf.box.start, rows["channel"]
+        on_face = local[np.arange(len(local)), 2 - channels.astype(int)] == 0
+        levels = np.array([leaf.near_level(channel) for channel in range(3)], np.uint8)
+        numbers = np.ravel_multi_index(tuple(local.T), leaf.box.shape)
+        return {
+            "a": rows["a"],
+            "b": rows["b"],
+            "sum": (rows["affinity"] * ONE).astype(np.uint64) * np.uint64(_EDGES),
+            "count": np.full(len(local), _EDGES, np.uint64),
+            "number": leaf.edge_numbers(numbers, channels.astype(np.uint64)),
+            "level": levels[channels] * on_face,
+        }

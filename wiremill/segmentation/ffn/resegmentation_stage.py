@@ -1,0 +1,119 @@
+"""Flood filling as the judge of contacts between segments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.nets.inference.stage import TORCH_BYTES
+from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.ffn.ffn_input import Flooded
+from wiremill.segmentation.ffn.merge_decisions import verdict_rows
+from wiremill.segmentation.settings import Criteria, Hybrid
+from wiremill.segmentation.weights import ONE, to_weights
+from wiremill.volumes.box import Box, flip, triple
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.rows import Rows, take
+from wiremill.volumes.tables import write_parquet
+
+if TYPE_CHECKING:
+    from wiremill.segmentation.ffn.resegmentation import Trial
+
+VERDICTS = "verdicts.parquet"
+_LEAST_EDGES = 8  # a smaller contact is where two cells graze
+
+
+@dataclass(frozen=True)
+class Resegmentation(Stage):
+    """A chunk judges the contacts between `segments` whose decision points it holds.
+
+    With `hybrid`, those are the doubtful ones that matter most, up to its share of the budget.
+    """
+
+    name = "resegmentation"
+    outputs = (VERDICTS,)
+    slots: ClassVar = {"judge": "gpu"}
+
+    flooded: Flooded
+    segments: Feed
+    supervoxels: Feed
+    edges: Edges
+    threshold: float
+    criteria: Criteria
+    hybrid: Hybrid | None
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.segments.box, flip(self.flooded.settings.chunk_size))
+
+    def waves(self) -> list[Wave]:
+        voxels, shrink = self.grid.bounds.size, float(np.prod(self.flooded.step))
+        contacts = self.hybrid.budget if self.hybrid else voxels / shrink / 1500
+        per_voxel = 300 / shrink + 100 + TORCH_BYTES / self.grid.box(0).size
+        ns = 3e3 / shrink + 1e8 * contacts / voxels
+        return [Wave.over("judge", self.grid, self.judge, per_voxel, ns)]
+
+    def judge(self, index: int) -> None:
+        from wiremill.segmentation.ffn.resegmentation import Trial, decision_points
+
+        box, margin = (
+            self.grid.box(index),
+            triple(np.ceil(np.multiply(flip(self.criteria.radius), self.flooded.step))),
+        )
+        wide = box.grown(margin, margin) & self.grid.bounds
+        labels = self.segments.layer.read_labels(wide)[0]
+        pairs = decision_points(labels, to_weights(self.edges.read(wide)) / np.float32(ONE))
+        pairs = take(
+            pairs, box.holds(pairs["voxel"] + wide.start) & (pairs["count"] >= _LEAST_EDGES)
+        )
+        if self.hybrid:
+            pairs = self._doubtful(pairs, np.bincount(labels.ravel()), index, self.hybrid)
+        trials, tips = self._try(pairs, labels, wide) if len(pairs["a"]) else ([], [])
+
+        scores = np.array(trials).reshape(-1, len(Trial._fields)).T
+        joined = np.array([trial.joins(self.criteria) for trial in trials], bool) | np.array(
+            tips, bool
+        )
+        parted = np.array([trial.parts(self.criteria) for trial in trials], bool)
+        # Just above the threshold: after the sure merges, in order, and under the constraints.
+        above = self.threshold + (1 - self.threshold) * (0.01 + 0.19 * scores[-1])
+        affinity = np.select(
+            [joined, parted & (pairs["mean"] > self.threshold)], [above, 0], np.nan
+        )
+        rows = verdict_rows(
+            pairs["voxel"] + wide.start, pairs["channel"], affinity, self.supervoxels.layer
+        )
+        rows |= {"mean": pairs["mean"], **dict(zip(Trial._fields, scores, strict=True))}
+        write_parquet(self.output / VERDICTS, f"{index}.parquet", rows)
+
+    def _doubtful(self, pairs: Rows, sizes: np.ndarray, index: int, hybrid: Hybrid) -> Rows:
+        """A mistake costs more when both sides are large, and is likelier near the threshold."""
+        pairs = take(pairs, pairs["mean"] > self.threshold - hybrid.below)
+        smaller = np.minimum(sizes[pairs["a"]], sizes[pairs["b"]])
+        doubt = 1 - np.abs(pairs["mean"] - self.threshold) / (hybrid.below + hybrid.above + 1e-9)
+        before, up_to = (hybrid.budget * n // len(self.grid) for n in (index, index + 1))
+        return take(
+            pairs,
+            np.argsort(-(doubt.clip(0) ** 4) * np.sqrt(smaller), kind="stable")[: up_to - before],
+        )
+
+    def _try(self, pairs: Rows, labels: np.ndarray, box: Box) -> tuple[list[Trial], list[bool]]:
+        """Each pair's trial, and whether floods from their skeletons' ends join the two."""
+        from wiremill.segmentation.ffn.resegmentation import Judge
+        from wiremill.shapes.skeletonize import endpoints
+
+        scene = self.flooded.scene(box)
+        small = scene.inward(labels)
+        judge = Judge(scene.canvas(1), small, self.criteria, scene.resolution)
+        places = np.minimum(pairs["voxel"] // self.flooded.step, np.subtract(small.shape, 1))
+        at_stake = pairs["mean"] > self.threshold
+        trials, linked = list(judge.pairs(pairs | {"voxel": places.astype(int)}, at_stake)), set()
+        if not self.hybrid and self.criteria.endpoints < 1:
+            linked = judge.endpoints(endpoints(small, scene.resolution))
+        return trials, [
+            pair in linked for pair in zip(pairs["a"].tolist(), pairs["b"].tolist(), strict=True)
+        ]

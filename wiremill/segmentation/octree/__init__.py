@@ -1,0 +1,1 @@
+"""What lets the watershed and agglomeration run chunk by chunk, with one exact result."""

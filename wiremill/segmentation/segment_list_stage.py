@@ -1,0 +1,80 @@
+"""Take a segmentation into a run's folder, and list its segments."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from wiremill.engine.shuffle import Shuffle
+from wiremill.engine.stage import Feed, Resource, Stage, Wave
+from wiremill.errors import WiremillError
+from wiremill.volumes.box import Box
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.rows import fold, take
+from wiremill.volumes.shards import count_shards
+from wiremill.volumes.tables import corner_columns, write_parquet
+
+SEGMENTS = "segments.parquet"
+_CHUNK = (64, 256, 256)
+_ROWS_PER_CHUNK, _ROW_BYTES = 500, 64
+
+
+@dataclass(frozen=True)
+class SegmentList(Stage):
+    """Meshes, skeletons and pyramids sit inside a layer, and a given one is not ours to change."""
+
+    name = "census"
+    outputs: ClassVar[tuple[str, ...]] = ("segmentation", SEGMENTS)
+    slots: ClassVar[Mapping[str, Resource]] = {"copy": "cpu", "sort": "cpu", "total": "cpu"}
+
+    source: Feed
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.source.box, _CHUNK)
+
+    @cached_property
+    def shuffle(self) -> Shuffle:
+        buckets = count_shards(_ROWS_PER_CHUNK * len(self.grid), 2e6)
+        return Shuffle(self.scratch, "copy", len(self.grid), buckets, "id")
+
+    def layers(self) -> list[Layer]:
+        resolution = self.source.layer.resolution
+        return [Layer.new(self.output / "segmentation", self.grid, resolution, "uint64")]
+
+    def waves(self) -> list[Wave]:
+        rows, buckets = _ROWS_PER_CHUNK * len(self.grid), self.shuffle.buckets
+        memory, seconds = 2e8 + 4 * _ROW_BYTES * rows / buckets, 1e-6 * rows / buckets
+        return [
+            Wave.over("copy", self.grid, self.copy, 60, 40),
+            *self.shuffle.waves(_ROW_BYTES * rows),
+            Wave("total", buckets, self.total, memory, seconds),
+        ]
+
+    def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Labels, and the id of each. Several labels may have one id."""
+        labels, ids = self.source.layer.read_labels(box)
+        if ids[0] < 0:
+            raise WiremillError(f"{self.source.layer.store} has the negative id {ids[0]} in {box}")
+        return labels, ids.astype(np.uint64)
+
+    def copy(self, index: int) -> None:
+        import cc3d
+
+        box = self.grid.box(index)
+        labels, ids = self.read(box)
+        self.layers()[0].write_labels(box, labels, ids)
+        found = cc3d.statistics(labels, no_slice_conversion=True)
+        corners = found["bounding_boxes"].astype(np.int64)
+        rows = {"id": ids[: len(corners)], "size": found["voxel_counts"].astype(np.int64)}
+        rows |= {"start": corners[:, ::2] + box.start, "stop": corners[:, 1::2] + 1 + box.start}
+        self.shuffle.send(index, take(rows, (rows["id"] != 0) & (rows["size"] > 0)))
+
+    def total(self, index: int) -> None:
+        ways = {"size": np.add, "start": np.minimum, "stop": np.maximum}
+        rows = fold(self.shuffle.receive(index), ("id",), ways)
+        corners = corner_columns(rows.pop("start"), rows.pop("stop"))
+        write_parquet(self.output / SEGMENTS, f"{index}.parquet", rows | corners)

@@ -1,9 +1,0 @@
-"""Cleft detection."""
-
-from wiremill.nets.inference import Inference
-
-
-class CleftDetection(Inference):
-    name = "cleft_detection"
-    task = "clefts"
-    outputs = ("cleft_probability",)

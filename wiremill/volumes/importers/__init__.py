@@ -1,0 +1,1 @@
+"""Read other tools' formats, and copy them into layers."""
