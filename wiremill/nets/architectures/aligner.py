@@ -12,6 +12,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from wiremill.nets.architectures.convolution import Convolution
+
 SCALES = (8, 4, 2)
 _RADIUS = 2  # of the shifts that are compared at each scale
 
@@ -44,13 +46,13 @@ class Aligner(nn.Module):
 
     def __init__(self, widths: tuple[int, ...]) -> None:
         super().__init__()
-        self.stem = nn.Conv3d((2 * _RADIUS + 1) ** 2 + 1, widths[0], (1, 3, 3), padding="same")
+        self.stem = Convolution((2 * _RADIUS + 1) ** 2 + 1, widths[0], (1, 3, 3), padding="same")
         spreads = ((1, 1 << n % 3, 1 << n % 3) for n in range(len(widths)))
         self.stack = nn.ModuleList(
-            nn.Conv3d(a, b, (1, 3, 3), padding=(0, *spread[1:]), dilation=spread)
+            Convolution(a, b, (1, 3, 3), padding=(0, *spread[1:]), dilation=spread)
             for (a, b), spread in zip(pairwise(widths), spreads, strict=False)
         )
-        self.head = nn.Conv3d(widths[-1], 2, (1, 3, 3), padding="same")
+        self.head = Convolution(widths[-1], 2, (1, 3, 3), padding="same")
 
     def forward(
         self, source: torch.Tensor, target: torch.Tensor, tissue: torch.Tensor

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from wiremill.nets.architectures.convolution import Convolution
 from wiremill.nets.architectures.architecture import Architecture, Flooding
 from wiremill.nets.architectures.field_of_view import SURE, Views
 from wiremill.nets.architectures.unet import UNet
@@ -18,9 +19,9 @@ _KEPT, _GAIN = 0.5, 1.7
 
 
 def _module(width: int, dilation: int) -> nn.Sequential:
-    def convolution() -> nn.Conv3d:
+    def convolution() -> Convolution:
         spread = (1, dilation, dilation)
-        return nn.Conv3d(width, width, 3, padding=spread, dilation=spread)
+        return Convolution(width, width, 3, padding=spread, dilation=spread)
 
     return nn.Sequential(nn.ReLU(), convolution(), nn.ReLU(inplace=True), convolution())
 
@@ -33,11 +34,11 @@ class FloodNet(nn.Module):
         self.stride, self.views = shape.stride, Views(flip(shape.field_of_view), flip(shape.step))
         self.encoder = UNet(encoder, 1, 1).requires_grad_(False) if encoder else None
         width, strided = shape.features, shape.stride > 1
-        self.stem = nn.Conv3d(encoder.widths[0] if encoder else 1, width, (1, 3, 3), padding="same")
-        self.stem_map = nn.Conv3d(1, width, 3, padding=1, bias=False)
+        self.stem = Convolution(encoder.widths[0] if encoder else 1, width, (1, 3, 3), padding="same")
+        self.stem_map = Convolution(1, width, 3, padding=1, bias=False)
         dilations = (1 + (strided and number % 2) for number in range(shape.modules))
         self.stack = nn.ModuleList(_module(width, dilation) for dilation in dilations)
-        self.head = nn.Conv3d(width, shape.stride**2, 1)
+        self.head = Convolution(width, shape.stride**2, 1)
 
     def embed(self, image: torch.Tensor) -> torch.Tensor:
         """From (1, 1, z, y, x) to (feature, z, y, x)."""

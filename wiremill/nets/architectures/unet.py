@@ -6,18 +6,19 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from wiremill.nets.architectures.convolution import Convolution
 from wiremill.nets.architectures.architecture import Architecture
 
 
 def _convolution(inputs: int, outputs: int, depth: int, norm: str) -> nn.Sequential:
     return nn.Sequential(
-        nn.Conv3d(inputs, outputs, (depth, 3, 3), padding=(depth // 2, 1, 1), bias=False),
+        Convolution(inputs, outputs, (depth, 3, 3), padding=(depth // 2, 1, 1), bias=False),
         nn.BatchNorm3d(outputs) if norm == "batch" else nn.GroupNorm(outputs, outputs),
     )
 
 
-def _flat(inputs: int, outputs: int, side: int) -> nn.Conv3d:
-    return nn.Conv3d(inputs, outputs, (1, side, side), padding=(0, side // 2, side // 2))
+def _flat(inputs: int, outputs: int, side: int) -> Convolution:
+    return Convolution(inputs, outputs, (1, side, side), padding=(0, side // 2, side // 2))
 
 
 class Block(nn.Module):
