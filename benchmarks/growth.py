@@ -49,8 +49,15 @@ def connectome(folder: Store, times: int) -> Plan:
             rows[key][::10] = rows[key][1::10]
         write_parquet(folder / "in", f"{part}.parquet", rows)
     feed = Feed(Layer.new(folder, Grid(box, box.shape), (40.0, 8.0, 8.0), "uint64"), box, "")
-    rules = None, 700, False, False
-    stage = ConnectomeStage(folder / "run", feed, Table(folder / "in", parts, ""), *rules)
+    stage = ConnectomeStage(
+        output=folder / "run",
+        segmentation=feed,
+        assignments=Table(folder / "in", parts, ""),
+        renaming=None,
+        merge_distance=700,
+        autapses=False,
+        orient=False,
+    )
     return Plan(RunFolder(folder / "run"), (stage,), {})
 
 

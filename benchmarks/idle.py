@@ -10,7 +10,7 @@ from wiremill.engine.stage import Stage, Wave
 from wiremill.volumes.store import Store
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Idle(Stage):
     name = "idle"
     outputs = ()
@@ -27,4 +27,4 @@ class Idle(Stage):
 
 def plan(spec: Mapping[str, Any], opened: bool = False) -> Plan:
     output = Store(spec["output"])
-    return Plan(RunFolder(output), (Idle(output, spec["count"]),), spec)
+    return Plan(RunFolder(output), (Idle(output=output, count=spec["count"]),), spec)

@@ -8,7 +8,8 @@ import pytest
 
 from tests.cluster_mgmt.fake_gce import FakeGce, refusal
 from wiremill.cluster_mgmt import gce, policy
-from wiremill.cluster_mgmt.cluster import Demand, load_cluster
+from wiremill.cluster_mgmt.cluster import Demand
+from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.cluster_mgmt.group import ShortageError
 from wiremill.errors import WiremillError
 

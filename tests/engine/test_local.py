@@ -19,7 +19,10 @@ def output(tmp_path):
 
 @pytest.mark.parametrize(
     ("fault", "message"),
-    [("raise", "task 7 failed: ZeroDivisionError"), ("die", "killed or crashed")],
+    [
+        ("raise", "task 7 failed: ZeroDivisionError"),
+        ("die", "task 7 failed: its process was killed"),
+    ],
 )
 def test_a_failure_is_reported_with_its_log_and_finished_tasks_are_kept(output, fault, message):
     Path(f"{output}.fault-7").write_text(fault)

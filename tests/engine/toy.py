@@ -15,7 +15,7 @@ from wiremill.engine.stage import Stage, Wave
 from wiremill.volumes.store import Store, to_url
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Squares(Stage):
     name = "squares"
     outputs = ("total.json",)
@@ -45,4 +45,4 @@ class Squares(Stage):
 
 def toy_plan(output, count=10):
     store = Store(to_url(output))
-    return Plan(RunFolder(store), (Squares(store, count),), {"count": count})
+    return Plan(RunFolder(store), (Squares(output=store, count=count),), {"count": count})

@@ -35,6 +35,14 @@ def consolidate(folder, rows, parts=3):
     for number, own in enumerate(np.array_split(np.arange(len(rows["id"])), parts)):
         write_parquet(source, f"{number}.parquet", take(rows, own))
     feed = Feed(Layer.new(source, Grid(BOX, BOX.shape), RESOLUTION, "uint64"), BOX, "a")
-    stage = ConnectomeStage(output, feed, Table(source, parts, "b"), None, 700, False, False)
+    stage = ConnectomeStage(
+        output=output,
+        segmentation=feed,
+        assignments=Table(source, parts, "b"),
+        renaming=None,
+        merge_distance=700,
+        autapses=False,
+        orient=False,
+    )
     run_plan(Plan(RunFolder(output), (stage,), {}))
     return folder / "run"

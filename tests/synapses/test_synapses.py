@@ -26,7 +26,13 @@ def test_components_equal_cc3d_on_the_whole_volume(seed, tmp_path):
     stored = values.astype("u8") * np.uint64(2**60 + 1) if seed % 2 else values.astype("u1") * 200
     layer = Layer.open(to_url(make_layer(tmp_path / "in", stored, offset, (1.0, 1.0, 1.0))))
     output, chunk = Store(to_url(tmp_path / "run")), tuple(rng.integers(3, 9, 3).tolist())
-    stage = Clefts(output, Feed(layer, layer.bounds, "x"), chunk, threshold=0.5, min_volume=2)
+    stage = Clefts(
+        output=output,
+        source=Feed(layer, layer.bounds, "x"),
+        chunk=chunk,
+        threshold=0.5,
+        min_volume=2,
+    )
     run_plan(Plan(RunFolder(output), (stage,), {}), rng)
 
     labels, expected, table = cc3d.connected_components(values), np.zeros(shape, np.uint64), []

@@ -25,7 +25,7 @@ def spans(numbers: Sequence[int]) -> str:
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Inspection(Stage):
     """Fails while `summary` has a problem that nobody has approved. An approval outlasts reruns."""
 
@@ -33,6 +33,7 @@ class Inspection(Stage):
     outputs = ()
     slots: ClassVar = {"decide": "cpu"}
     asks = True
+    fact_names = "summary may_ask"
 
     summary: Table
     may_ask: bool

@@ -29,6 +29,8 @@ class Mapping:
     def __init__(self, folder: RunFolder) -> None:
         self._store, stages = folder.store, folder.require()["stages"]
         self._stitched, self._aligned = folder.has(MONTAGES), folder.has(ALIGNMENT)
+        if not self._stitched and ALIGNMENT in folder.stale():
+            folder.result(ALIGNMENT, "align")  # it says why that is of no use
         if not (self._stitched or self._aligned):
             raise WiremillError(f"{folder.store} has no finished `stitch` or `align`")
         self._version = " ".join(str(entry["fingerprint"]) for entry in stages.values())
@@ -37,8 +39,7 @@ class Mapping:
             self._numbers = set(read_alignment(self._url, self._version))
         else:
             self._numbers = {own["z"] for own in read_record(self._store, STITCHING)["sections"]}
-        # A field that an earlier spec has left is no part of `aligned`.
-        if "aligned" in stages and stages["aligned"]["facts"]["field"]:
+        if self._aligned and "aligned" in stages and stages["aligned"]["facts"]["field"]:
             layer = folder.feed(FIELD, "align").layer
             self._fields = Fields(layer, PITCH * folder.facts(FIELD)["factor"])
 

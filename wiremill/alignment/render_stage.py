@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _STORAGE_SIDE = 512  # chunks are one section deep, so they are wider than other layers'
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Rendering(Stage):
     """0 is where there are no data: in unsigned layers, a pixel that has any is at least 1.
 
@@ -32,6 +32,7 @@ class Rendering(Stage):
     """
 
     slots: ClassVar = {"render": "cpu"}
+    fact_names = "source alignment box resolution factor"
 
     source: TileSections | LayerSections
     alignment: Table | None
@@ -138,6 +139,7 @@ class Rough(Rendering):
 
     name = "rough"
     outputs = (ROUGH,)
+    serves = "aligned"
 
     def channels(self) -> dict[str, str]:
         return {"": self.source.channels()[""]}
@@ -149,21 +151,26 @@ class GivenDefects(Rendering):
     name = "given_defects"
     rival = "defects"
     outputs = (DEFECTS,)
+    serves = "aligned"
 
     def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:
         return (np.where(own > 64, 255, np.nan) for own in super().sections(box, channel))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Aligned(Rendering):
     """`composite` is how many sections away a pixel without data may take its value from."""
 
     name = "aligned"
     outputs = ("aligned",)
+    fact_names = "source alignment box resolution factor field reach composite"
 
     field: Feed | None = None
     reach: float = 0
     composite: int = 0
+
+    def makes(self) -> dict[str, str]:
+        return super().makes() | {"image": self.fingerprint}
 
     def fields(self) -> tuple[Fields | None, float]:
         from wiremill.alignment.placement import Fields

@@ -34,6 +34,8 @@ def frame_of(box: Box) -> Chain:
 class TileSections:
     """`lineage` stands for how they are stitched. `whole`: the box is meant to hold all of them."""
 
+    fact_names = "tiles montages lineage box whole"
+
     tiles: TileSet
     montages: Table
     lineage: str
@@ -69,8 +71,8 @@ class TileSections:
         )
         near = (montage.extents[:, 0] < extent[1] + 8) & (montage.extents[:, 1] > extent[0] - 8)
         for number in np.flatnonzero(near.all(1)):
-            tile = montage.tiles[number]
-            url = tile.channels[channel] if channel else tile.url
+            tile, files = montage.tiles[number], self.tiles.files(z)[number]
+            url = files.channels[channel] if channel else files.url
             pixels = _pixels(url, tuple(tile.size), self.stamp(z))
             if pixels.dtype != self.channels()[channel]:
                 raise WiremillError(f"the tile {Store(url)} holds {pixels.dtype}, unlike the first")
@@ -87,6 +89,8 @@ def _pixels(url: str, size: tuple[int, int], version: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LayerSections:
+    fact_names = "image"
+
     image: Feed
 
     @property
@@ -137,6 +141,8 @@ class LayerSections:
 @dataclass(frozen=True)
 class MaskSections(LayerSections):
     """A mask at any voxel size, as pictures of 1 and 255 on the voxels of `box`."""
+
+    fact_names = "image covered resolution"
 
     covered: Box
     resolution: Resolution

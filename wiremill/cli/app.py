@@ -57,6 +57,9 @@ Sets = Annotated[
 ]
 EngineOption = Annotated[Engine, Option(help="Through Airflow, or in this process alone.")]
 Workers = Annotated[int | None, Option(min=1, help="Processes on a machine. [default: its cores]")]
+Upgrade = Annotated[
+    bool, Option("--upgrade", help="Move the folder to the newest defaults and starter models.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
@@ -98,12 +101,12 @@ def import_(
 
 
 @app.command()
-def check(spec: SpecFile, sets: Sets = None) -> None:
+def check(spec: SpecFile, sets: Sets = None, upgrade: Upgrade = False) -> None:
     """Validate a spec and its data, and print the plan."""
     from wiremill.cli.runs import checked_plan, read_specs
 
     for each in read_specs(spec, sets):
-        checked_plan(each)
+        checked_plan(each, upgrade)
 
 
 @app.command()
@@ -115,12 +118,13 @@ def run(
     detach: Annotated[
         bool, Option("--detach", help="Start it on the service, and return.")
     ] = False,
+    upgrade: Upgrade = False,
 ) -> None:
     """Run a spec, or resume it."""
     from wiremill.cli.runs import read_specs, run_spec
 
     for each in read_specs(spec, sets):
-        run_spec(each, engine == Engine.local, workers, detach)
+        run_spec(each, engine == Engine.local, workers, detach, upgrade)
 
 
 @app.command()

@@ -89,7 +89,7 @@ def _chunked_graph(folder: RunFolder, dest: Store, chunk: str) -> None:
 
     if len(sides := _whole_numbers(chunk, "--chunk-size")) != 3 or not all(sides):
         raise WiremillError(f"--chunk-size must be three numbers above 0, X,Y,Z, not {chunk!r}")
-    if origin := folder.require()["spec"].get("edit", {}).get("run"):
+    if origin := folder.spec().get("edit", {}).get("run"):
         raise WiremillError(f"an edited run has no supervoxels; export {Store(origin)} instead")
     feeds = [folder.feed(name, "segment") for name in ("supervoxels", "segmentation")]
     used, layers = folder.facts("segmentation")["edges"], Overview(folder).layers
@@ -102,7 +102,13 @@ def _chunked_graph(folder: RunFolder, dest: Store, chunk: str) -> None:
     mask = feed("output_mask") if used["mask"] else None
     flooded = used["affinities"]["fingerprint"] == feeds[0].fingerprint
     edges = Edges(feeds[0] if flooded else feed("affinities"), mask, used["myelin_threshold"])
-    stage = ChunkedGraph(dest, feeds[0], feeds[1], edges, triple(flip(sides)))
+    stage = ChunkedGraph(
+        output=dest,
+        supervoxels=feeds[0],
+        segmentation=feeds[1],
+        affinities=edges,
+        chunk=triple(flip(sides)),
+    )
     with Monitor(RunFolder(dest)) as monitor:
         run_locally(Plan(RunFolder(dest), (stage,), {}), on_open=monitor.follow)
 

@@ -17,6 +17,7 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import to_url
 
 _SHOWN = 5
+_INHERITED = ("defaults", "pyramids", "meshes", "skeletons")  # by an edited run
 
 
 def evaluate_layer(
@@ -58,6 +59,7 @@ def evaluate_layer(
 
 
 def view_run(output: str, port: int | None, browser: bool) -> None:
+    from wiremill.cli.runs import stale_notes
     from wiremill.review.viewer.neuroglancer_state import shared_link
     from wiremill.review.viewer.server import open_server
 
@@ -73,6 +75,8 @@ def view_run(output: str, port: int | None, browser: bool) -> None:
     out.print(f"Viewer: {root}view\nReport: {root}report.html\nLayers: {names}")
     if link := shared_link(run):
         out.print(f"To share with those who can read the bucket: {link}")
+    for note in (*run.left_out, *stale_notes(run.folder)):
+        out.print(f"Note: {note}.")
     out.print("Press Ctrl-C to stop.")
     with server, suppress(KeyboardInterrupt):
         if browser and out.is_terminal:
@@ -84,11 +88,13 @@ def edit_run(output: str, edits: str, dest: str, local: bool, workers: int | Non
     from wiremill.cli.runs import run_spec
     from wiremill.pipeline.spec import Spec
 
-    earlier = RunFolder.at(to_url(output)).require()["spec"]
-    keys = {key: earlier[key] for key in ("pyramids", "meshes", "skeletons") if key in earlier}
+    earlier = RunFolder.at(to_url(output)).spec()
+    keys = {key: earlier[key] for key in _INHERITED if key in earlier}
     inputs = earlier["inputs"]
     if "truth" in inputs:
         kept = ("resolution", "fill_missing")
         keys["inputs"] = {k: v for k, v in inputs.items() if k.startswith("tru") or k in kept}
     keys |= {"output": dest, "edit": {"run": output, "file": edits}, "report": earlier["report"]}
+    if RunFolder.at(to_url(dest)).record():
+        keys.pop("defaults", None)
     run_spec(validate(Spec, keys, Path.cwd()), local, workers)

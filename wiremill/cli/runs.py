@@ -2,11 +2,14 @@
 
 import json
 import shlex
+import sys
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 import psutil
+import typer
 
 from wiremill.cli.display import duration, err, out, print_scores, print_table, size
 from wiremill.cli.monitor import Monitor
@@ -18,7 +21,8 @@ from wiremill.engine.progress import StageProgress, read_progress
 from wiremill.engine.settings import override, validate
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
-from wiremill.pipeline.input_checks import sample_inputs
+from wiremill.pipeline.editions import with_edition
+from wiremill.pipeline.input_checks import sample_inputs, unused_inputs
 from wiremill.pipeline.spec import Spec
 from wiremill.pipeline.spec_files import read_spec_file
 from wiremill.pipeline.stages import make_plan
@@ -37,9 +41,9 @@ def read_specs(path: Path, assignments: Sequence[str] | None) -> list[Spec]:
     return [validate(Spec, override(keys, overrides), path.absolute().parent) for keys in runs]
 
 
-def checked_plan(spec: Spec) -> Plan:
-    plan = make_plan(spec)
-    notes = sample_inputs(spec)
+def checked_plan(spec: Spec, upgrade: bool = False) -> Plan:
+    plan = make_plan(with_edition(spec, upgrade))
+    notes = [*sample_inputs(spec), *unused_inputs(spec, plan), *plan.notes]
     plan.folder.check(plan.stages)
     _print_plan(plan, notes)
     return plan
@@ -76,10 +80,14 @@ def _print_plan(plan: Plan, notes: list[str]) -> None:
     out.print()
 
 
-def run_spec(spec: Spec, local: bool, workers: int | None, detach: bool = False) -> None:
+def run_spec(
+    spec: Spec, local: bool, workers: int | None, detach: bool = False, upgrade: bool = False
+) -> None:
     if local and detach:
         raise WiremillError("--detach needs Airflow; leave out --engine local")
-    plan = checked_plan(spec)
+    plan = checked_plan(spec, upgrade)
+    if upgrade and out.is_terminal and sys.stdin.isatty() and plan.folder.outdated(plan.stages):
+        typer.confirm("Delete those results, and compute them again?", abort=True)
     run_plan(plan, local, workers, detach)
     if not detach:
         print_results(plan)
@@ -106,6 +114,7 @@ def print_results(plan: Plan) -> None:
         out.print()
         print_scores(scores)
     notes = [note for stage in plan.stages for note in stage.notes()]
+    notes += stale_notes(plan.folder)
     for note in notes[:_NOTES]:
         out.print(f"Note: {note}.")
     if len(notes) > _NOTES:
@@ -113,6 +122,17 @@ def print_results(plan: Plan) -> None:
     if REPORT in outputs:
         out.print(f"\nReport: {store / REPORT}")
     out.print(f"To look at it: wiremill view {shlex.quote(str(store))}")
+
+
+def stale_notes(folder: RunFolder) -> list[str]:
+    by_reason = defaultdict[str, list[str]](list)
+    for name, reason in folder.stale().items():
+        by_reason[reason] += [] if "/" in name else [name]
+    return [
+        f"left out of views, queries and exports, as each {reason}: {', '.join(names)}"
+        for reason, names in by_reason.items()
+        if names
+    ]
 
 
 def show_status(output: str, as_json: bool) -> None:

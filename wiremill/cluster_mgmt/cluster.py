@@ -1,13 +1,10 @@
 """The cluster as runs see it. The default is a fixed pool, which nothing scales."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 from wiremill.cluster_mgmt import policy
-from wiremill.engine.settings import count_from_environment
 from wiremill.engine.stage import Resource
 
 
@@ -58,12 +55,3 @@ class Cluster:
     def busy(self) -> Iterator[None]:
         """Keep this machine from being scaled away while the block runs."""
         yield
-
-
-def load_cluster() -> Cluster:
-    pool_size = count_from_environment("WIREMILL_POOL_SIZE") or 1
-    if not (name := os.environ.get("WIREMILL_CLUSTER")):
-        return Cluster(pool_size)
-    from wiremill.cluster_mgmt.scaled import ScaledCluster
-
-    return ScaledCluster.from_file(Path(name), pool_size)

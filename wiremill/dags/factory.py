@@ -7,13 +7,12 @@ from airflow.sdk import DAG
 from wiremill.dags.form import form, resolve_conf
 from wiremill.dags.graph import draw
 from wiremill.operators.run import RETRIES
-from wiremill.pipeline.dag_ids import DAG_KEYS, stages_of
-from wiremill.pipeline.spec import STAGE_KEYS
+from wiremill.pipeline.dag_ids import keys_of, stages_of
 
 
 def spec_dag(dag_id: str, description: str) -> DAG:
     """A DAG with a single stage key runs it without being asked."""
-    stage_keys = [key for key in DAG_KEYS[dag_id] if key in STAGE_KEYS]
+    stage_keys = keys_of(dag_id)
     resolve = partial(resolve_conf, implied=stage_keys if len(stage_keys) == 1 else ())
     with DAG(
         dag_id,

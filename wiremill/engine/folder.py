@@ -9,7 +9,10 @@ from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
 
+from wiremill.engine import version_1
+from wiremill.engine.currency import stale_stages
 from wiremill.engine.marks import Marks
+from wiremill.engine.moves import Move, exists
 from wiremill.engine.repair import repair
 from wiremill.engine.stage import WORK, Feed, Stage, Table
 from wiremill.errors import WiremillError
@@ -17,7 +20,7 @@ from wiremill.volumes.attachments import detach
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "run.json"
 _PACKAGES = ("wiremill", "numpy", "numba", "torch", "cloud-volume", "apache-airflow")
 _HOURS = ("machine_hours", "earlier_machine_hours")
@@ -44,16 +47,58 @@ class RunFolder:
             return None
         if record["format_version"] > FORMAT_VERSION:
             raise WiremillError(f"{self.store} was written by a newer wiremill; upgrade to use it")
-        return record
+        return version_1.migrate(record) if record["format_version"] == 1 else record
 
     def require(self) -> dict[str, Any]:
         if (record := self.record()) is None:
             raise WiremillError(f"{self.store} is not a run's output: it has no {RECORD}")
         return record
 
+    @property
+    def move(self) -> Move:
+        spec = (self.record() or {}).get("spec", {})
+        return Move(spec.get("output", self.store.url), self.store.url)
+
+    def spec(self) -> dict[str, Any]:
+        """The last run's, with the places that its files have now."""
+        return dict(_located(self.require()["spec"], self.move))
+
+    def first_place(self, url: str) -> str:
+        """The URL that the layer at `url` had when this folder first used it.
+
+        It has stayed, or moved along with the folder, or kept its name and left its old place.
+        """
+        known, move = (self.record() or {}).get("first_places", {}), self.move
+        for last, first in known.items():
+            if url in (last, move.follow(last)):
+                return str(first)
+        name = Store.holding(url)[1]
+        left = (last for last in known if Store.holding(last)[1] == name and _is_gone(last))
+        return str(known.get(next(left, None), url))
+
     def has(self, name: str) -> bool:
-        """Whether the stage that makes the result `name` has finished."""
-        return self._maker(name) is not None
+        """Whether the result `name` is finished and current. Nothing else is ever shown or used."""
+        return self._maker(name) is not None and name not in self.stale()
+
+    def stale(self) -> dict[str, str]:
+        """The results that earlier specs left, and that no longer fit; each with the reason."""
+        record = self.require()
+        stages = stale_stages(record["stages"], record["plan"])
+        return {own: stages[name] for name in stages for own in record["stages"][name]["outputs"]}
+
+    def layer_names(self) -> list[str]:
+        """Its finished and current layers."""
+        made = (name for entry in self.require()["stages"].values() for name in entry["makes"])
+        return [name for name in dict.fromkeys(made) if self.has(name)]
+
+    def inputs(self) -> dict[str, set[str]]:
+        """The content of each layer that current results were made from, by its role."""
+        record, found = self.require(), dict[str, set[str]]()
+        stale = stale_stages(record["stages"], record["plan"])
+        for name, entry in record["stages"].items():
+            for role, content in entry["reads"].items() if name not in stale else ():
+                found.setdefault(role, set()).add(content)
+        return found
 
     def result(self, name: str, key: str) -> Store:
         """A finished result. `key` is what a spec needs to make it."""
@@ -63,6 +108,8 @@ class RunFolder:
         """A finished result, as an input of another run."""
         if (entry := self._maker(name)) is None:
             raise WiremillError(f"{self.store} has no finished {name}; a run with `{key}` makes it")
+        if reason := self.stale().get(name):
+            raise WiremillError(f"{self.store / name} {reason}; run a spec with `{key}` again")
         return Table(self.store / name, entry["waves"][-1]["tasks"], entry["fingerprint"])
 
     def facts(self, name: str) -> dict[str, Any]:
@@ -73,6 +120,10 @@ class RunFolder:
         result = self.table(name, key)
         layer = Layer.open(result.store.url)
         return Feed(layer, layer.bounds, result.fingerprint)
+
+    def fingerprint(self, name: str) -> str | None:
+        """That of the stage which has finished the result `name`, whether current or not."""
+        return (self._maker(name) or {}).get("fingerprint") if self.record() else None
 
     def check(self, stages: Sequence[Stage]) -> None:
         """Refuse a plan that would overwrite anything that is not its own earlier work."""
@@ -118,10 +169,19 @@ class RunFolder:
         deleted = [s.name for s in stages if s.name in entries and not self._intact(s)]
         return list(dict.fromkeys(changed + deleted + _attached_to(changed + deleted, entries)))
 
-    def open(self, stages: Sequence[Stage], spec: Mapping[str, Any], run: str) -> None:
+    def open(
+        self,
+        stages: Sequence[Stage],
+        spec: Mapping[str, Any],
+        first_places: Mapping[str, str],
+        run: str,
+    ) -> None:
         """Make the folder ready for `stages`. A crash at any point leaves it safe to open again."""
         self.check(stages)
-        earlier = self.record() or {}
+        for stage in stages:
+            stage.remember()
+        earlier, move = self.record() or {}, self.move
+        known = {move.locate(url): own for url, own in earlier.get("first_places", {}).items()}
         entries = earlier.get("stages", {})
         stale = self.outdated(stages)
         growing = [s.name for s in stages if s.name in stale and self._grows(s, entries[s.name])]
@@ -146,6 +206,7 @@ class RunFolder:
             "earlier_machine_hours": sum(earlier.get(key, 0) for key in _HOURS),
             "spec": spec,
             "versions": {"python": platform.python_version()} | _versions(),
+            "first_places": known | dict(first_places),
             "plan": [stage.name for stage in stages],
             "stages": entries,
         }
@@ -161,6 +222,7 @@ class RunFolder:
             stage.create()
             entries[stage.name] = _entry(stage, self.store, entries)
         for stage in stages:
+            entries[stage.name] = entries.pop(stage.name)  # the newest come last
             for wave in stage.waves():
                 Marks.of(stage, wave).forget_failures()
         self.store.put_json(RECORD, record, durable=True)
@@ -223,20 +285,40 @@ def _attached_to(stages: Sequence[str], entries: Mapping[str, Any]) -> list[str]
 
 
 def _entry(stage: Stage, output: Store, entries: Mapping[str, Any]) -> dict[str, Any]:
-    makers = stage.makers()
-    given = {feed.layer.store for feed in stage.feeds()}
-    makers |= {n for n, entry in entries.items() if given & {output / o for o in entry["outputs"]}}
+    own = {output / o: (name, o) for name, entry in entries.items() for o in entry["outputs"]}
+    makers, makes, reads = stage.makers(), stage.makes(), {}
+    for feed in stage.feeds():
+        content = feed.content
+        if not feed.maker and feed.layer.store in own:  # one of the folder's own layers was given
+            maker, name = own[feed.layer.store]
+            makers, content = makers | {maker}, entries[maker]["makes"].get(name, content)
+        if feed.role:
+            reads[f"given {feed.role}" if feed.role in makes else feed.role] = content
     return {
         "fingerprint": stage.fingerprint,
         "lineage": stage.lineage(),
         "facts": stage.facts(),
         "after": sorted(makers),
+        "reads": reads,
+        "makes": makes,
+        "serves": stage.serves,
         "outputs": stage.owned(),
         "waves": [
             {"name": wave.name, "tasks": wave.count, "estimated_task_seconds": wave.seconds}
             for wave in stage.waves()
         ],
     }
+
+
+def _located(value: Any, move: Move) -> Any:
+    if isinstance(value, dict):
+        return {key: _located(own, move) for key, own in value.items()}
+    return move.locate(value) if isinstance(value, str) else value
+
+
+def _is_gone(url: str) -> bool:
+    """Only this machine is asked: the spec may no longer have leave to read a bucket."""
+    return Store(url).path is not None and not exists(url)
 
 
 def _versions() -> dict[str, str]:

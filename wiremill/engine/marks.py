@@ -118,8 +118,12 @@ class Marks:
         names = [name for name in (self.store / "failures").names() if name.endswith(".json")]
         indices = sorted(int(name.removesuffix(".json")) for name in names)
         unmended = (index for index in indices if not self.all_done(range(index, index + 1)))
-        records = (self._record(f"failures/{index}.json") for index in islice(unmended, limit))
-        return [Failure(**record) for record in records if record]
+        found = []
+        for index in islice(unmended, limit):
+            if record := self._record(f"failures/{index}.json"):
+                log = self.store / "failures" / f"{index}.log"  # the folder may have moved since
+                found.append(Failure(**record | {"log": str(log)}))
+        return found
 
     def forget_failures(self) -> None:
         self.store.delete("failures")

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from wiremill.engine.folder import RunFolder, is_done
@@ -13,9 +13,13 @@ from wiremill.errors import WiremillError
 
 @dataclass(frozen=True)
 class Plan:
+    """`first_places` are the URLs by which the folder knows the inputs. `notes` are for users."""
+
     folder: RunFolder
     stages: tuple[Stage, ...]
     spec: Mapping[str, Any]
+    first_places: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def stage(self, name: str) -> Stage:
         return {stage.name: stage for stage in self.stages}[name]
@@ -32,7 +36,7 @@ class Plan:
         if rival := lease.take():
             raise in_use(self.folder, rival)
         try:
-            self.folder.open(self.stages, self.spec, lease.owner)
+            self.folder.open(self.stages, self.spec, self.first_places, lease.owner)
         except BaseException:
             lease.release()
             raise

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import psutil
 
@@ -23,6 +23,7 @@ from wiremill.engine.stage import Stage, Wave
 from wiremill.errors import WiremillError
 
 _DIED = "its process was killed or crashed; if memory ran out, use fewer workers or smaller chunks"
+_ROW: list[tuple[Any, int]] = []  # in a worker: the pool's table of tasks at work, and its own row
 
 
 class TaskError(WiremillError):
@@ -73,7 +74,8 @@ class Pool:
     def __init__(self, workers: int | None = None) -> None:
         self.workers = workers or cores()
         context = multiprocessing.get_context("spawn")
-        self._executor = ProcessPoolExecutor(self.workers, context, _start_worker)
+        self._at_work = context.Array("q", 2 * self.workers)  # each worker's process id and task
+        self._executor = ProcessPoolExecutor(self.workers, context, _start_worker, (self._at_work,))
 
     def __enter__(self) -> Self:
         return self
@@ -98,14 +100,27 @@ class Pool:
 
         try:
             for index in job.marks.pending(span):
-                running[self._executor.submit(job, index)] = index
+                running[self._executor.submit(_work, job, index)] = index
                 if len(running) >= width:
                     collect()
             while running:
                 collect()
         except BrokenProcessPool:
-            index = min(running.values(), default=span.start)
+            index = self._lost_task(job, span)
             raise TaskError(job.fail(index, WiremillError(_DIED)), lasting=False) from None
+
+    def _lost_task(self, job: Job, span: range) -> int:
+        """The task whose process died. One that died between tasks costs the next of `span`.
+
+        The executor ends the other workers with SIGTERM, and until then they can finish tasks.
+        """
+        processes = dict(self._executor._processes)
+        self._executor.shutdown()
+        died = {pid for pid, own in processes.items() if own.exitcode != -signal.SIGTERM}
+        table: Any = self._at_work.get_obj()
+        tasks = (task for pid, task in zip(table[::2], table[1::2], strict=True) if pid in died)
+        unfinished = (n for n in tasks if n in span and not job.marks.all_done(range(n, n + 1)))
+        return next(unfinished, next(job.marks.pending(span), span.start))
 
 
 def reuse_freed_memory() -> None:
@@ -116,7 +131,18 @@ def reuse_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
 
 
-def _start_worker() -> None:
+def _work(job: Job, index: int) -> None:
+    table, row = _ROW[0]
+    table[row + 1] = index
+    job(index)
+
+
+def _start_worker(at_work: Any) -> None:
+    with at_work.get_lock():
+        table = at_work.get_obj()
+        row = 2 * table[::2].index(0)
+        table[row : row + 2] = os.getpid(), -1
+    _ROW.append((table, row))
     reuse_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if parent := multiprocessing.parent_process():

@@ -6,7 +6,7 @@ import re
 import typing
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -33,6 +33,7 @@ class Settings(BaseModel):
         coerce_numbers_to_str=True,  # a folder may be named 2024
         validate_default=True,  # so that a default and the same value written out hash alike
     )
+    fact_names: ClassVar[str] = ""  # see `fingerprints`
 
 
 def locate(location: str, info: ValidationInfo) -> str:

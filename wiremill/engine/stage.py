@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -12,7 +10,7 @@ from functools import cached_property
 from importlib import metadata
 from typing import Any, ClassVar, Literal, TypeVar
 
-from wiremill.engine.settings import Settings
+from wiremill.engine.fingerprints import digest_of, fields_of
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
@@ -48,12 +46,26 @@ class Wave:
 
 @dataclass(frozen=True)
 class Feed:
-    """A layer as a stage's input: the part to use, a stand-in for its content, and its maker."""
+    """A layer as a stage's input: the part to use, a stand-in for its content, and its maker.
+
+    `role` is the name under which a plan offers it. A copy has its source's fingerprint as
+    `copy_of`, as results that were made from either go with both.
+    """
 
     layer: Layer
     box: Box
     fingerprint: str
     maker: str | None = None
+    role: str = dataclasses.field(default="", compare=False)
+    copy_of: str = ""
+
+    @property
+    def content(self) -> str:
+        return self.copy_of or self.fingerprint
+
+    @property
+    def digest(self) -> dict[str, Any]:
+        return {"fingerprint": self.fingerprint, "bbox": self.box.xyz}
 
 
 @dataclass(frozen=True)
@@ -70,13 +82,13 @@ class Table:
         return self.fingerprint
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stage(ABC):
-    """A step of the pipeline. Its fields are all that its results depend on.
+    """A step of the pipeline. Its fields are all that its results depend on; see `fingerprints`.
 
     `slots` names every wave that the stage can have, in order, with its resource; the DAG is drawn
-    from them. `outputs` are the names that it owns in the run's folder. Raise `revision` when
-    results or scratch files change, so that older work is redone.
+    from them. `outputs` are the names that it owns in the run's folder. A new `revision` has every
+    stored result redone, so a released stage changes through a new field instead.
     """
 
     name: ClassVar[str]
@@ -85,6 +97,8 @@ class Stage(ABC):
     revision: ClassVar[int] = 1
     asks: ClassVar[bool] = False
     rival: ClassVar[str] = ""  # a stage that makes the same result in another way
+    serves: ClassVar[str] = ""  # the stage without which its results mean nothing
+    fact_names: ClassVar[str] = ""
 
     output: Store
 
@@ -98,6 +112,19 @@ class Stage(ABC):
     def owned(self) -> tuple[str, ...]:
         """The names that this very stage makes. `LAYER/NAME` is attached to another's layer."""
         return self.outputs
+
+    def own_layers(self) -> dict[str, Layer]:
+        """Those of its layers that lie in the run's folder, by their names there."""
+        inside = f"{self.output.url}/"
+        own = (layer for layer in self.layers() if layer.store.url.startswith(inside))
+        return {layer.store.url.removeprefix(inside): layer for layer in own}
+
+    def makes(self) -> dict[str, str]:
+        """The content that it gives the folder in each role; see `currency`."""
+        return {name: self.feed(layer).content for name, layer in self.own_layers().items()}
+
+    def remember(self) -> None:  # noqa: B027
+        """Store what the next plan needs to recognise the inputs. Every run calls it first."""
 
     def create(self) -> None:
         """Write the metadata, before the first wave."""
@@ -113,16 +140,14 @@ class Stage(ABC):
         return sum(layer.storage for layer in self.layers())
 
     def facts(self) -> dict[str, Any]:
-        fields = (field.name for field in dataclasses.fields(self) if field.name != "output")
-        return {name: _plain(getattr(self, name)) for name in fields}
+        return fields_of(self, without=("output",))
 
     @cached_property
     def fingerprint(self) -> str:
         return self.digest_of(self.facts())
 
     def digest_of(self, facts: Any) -> str:
-        text = json.dumps([self.name, self.revision, facts], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+        return digest_of([self.name, self.revision, facts])
 
     def lineage(self) -> str:
         """For a stage whose input can grow: what stands for all else.
@@ -170,19 +195,6 @@ class Stage(ABC):
 
 def work_folder(output: Store, stage: str, fingerprint: str) -> Store:
     return output / WORK / stage / fingerprint
-
-
-def _plain(value: Any) -> Any:
-    """A field as JSON. Inputs count by content, so a run's folder can be moved."""
-    if isinstance(value, Feed):
-        return {"fingerprint": value.fingerprint, "bbox": value.box.xyz}
-    if isinstance(value, Settings):
-        return value.model_dump(mode="json")
-    if hasattr(value, "digest"):
-        return value.digest
-    if dataclasses.is_dataclass(value):
-        return {f.name: _plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
-    return [_plain(item) for item in value] if isinstance(value, tuple) else value
 
 
 def _found(value: Any, kind: type[T]) -> Iterator[T]:

@@ -12,9 +12,10 @@ def write_cells(segmentation: Store, cells: Sequence[int], suffix: str, dest: St
     import zmesh
     from cloudvolume.exceptions import EmptyFileException, MeshMissingError
 
-    from wiremill.volumes.cloud import open_volume
+    from wiremill.volumes.cloud import Scale, open_volume
 
-    volume = open_volume(Layer.open(segmentation.url))
+    layer = Layer.open(segmentation.url)
+    volume = open_volume(Scale(layer.store, layer.key, fill_missing=False, version=layer))
     source = volume.skeleton if suffix == "swc" else volume.mesh
     for cell in cells:
         try:

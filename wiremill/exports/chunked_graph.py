@@ -21,13 +21,14 @@ _PLACE_BITS, _PIECE_BITS = 10, 26
 _STEPS = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ChunkedGraph(Stage):
     """A piece is what a chunk holds of a supervoxel. Its id says its chunk and its rank there."""
 
     name = "pychunkedgraph"
     outputs = ("supervoxels", "edges", "components")
     slots: ClassVar = {"pieces": "cpu", "edges": "cpu"}
+    fact_names = "supervoxels segmentation affinities chunk"
 
     supervoxels: Feed
     segmentation: Feed

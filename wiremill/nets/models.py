@@ -3,29 +3,37 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
 import safetensors.numpy
 from pydantic import AfterValidator, ValidationInfo, model_validator
 
-from wiremill.engine.settings import Settings, Size, VoxelSize, locate, validate
+from wiremill.engine.settings import Length, Settings, Size, VoxelSize, locate, validate
 from wiremill.errors import WiremillError
 from wiremill.nets.architectures.architecture import Architecture, Flooding
+from wiremill.nets.starters import edition_of, starter_url
 from wiremill.nets.tasks import HEADS, MYELIN, RECURRENT, Task, count_inputs
 from wiremill.volumes.store import Store
 
 FORMAT_VERSION = 1
-STARTER = "starter"
 Precision = Literal["auto", "float32"]
 
 
 def _locate_model(name: str, info: ValidationInfo) -> str:
-    return name if name == STARTER else locate(name, info)
+    return name if edition_of(name) else locate(name, info)
 
 
 ModelName = Annotated[str, AfterValidator(_locate_model)]
+
+
+def _ascending(sizes: tuple[float, float]) -> tuple[float, float]:
+    if sizes[0] > sizes[1]:
+        raise ValueError("give the smaller size first")
+    return sizes
+
+
+PixelRange = Annotated[tuple[Length, Length], AfterValidator(_ascending)]
 
 
 class Card(Settings):
@@ -36,6 +44,7 @@ class Card(Settings):
     heads: tuple[str, ...]
     architecture: Architecture
     resolution: VoxelSize
+    pixel_range: PixelRange | None = None
     patch: Size
     steps: int
     credit: str = ""
@@ -89,10 +98,7 @@ class Model:
     @classmethod
     def open(cls, name: str, task: Task, *, strict: bool = True) -> Self:
         """Read the starter model for `task`, or the file at a URL, and check that it is whole."""
-        starter = Path(__file__).parent / "starters" / f"{task}.safetensors"
-        if name == STARTER and not starter.exists():
-            raise WiremillError(f"there is no starter for {task}; `wiremill train` makes a model")
-        url = f"file://{starter}" if name == STARTER else name
+        url = starter_url(task, edition) if (edition := edition_of(name)) else name
         file, data = ModelFile.open(url)
         card = _card(data, url)
         if strict and card.task != task:

@@ -1,5 +1,7 @@
 """When an image is resampled for a net."""
 
+import math
+
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Resolution, describe
 
@@ -8,11 +10,14 @@ _THINNER = 1.6
 _FARTHEST = 16
 
 
-def steps_between(image: Resolution, model: Resolution) -> Resolution:
+def steps_between(
+    image: Resolution, model: Resolution, pixel_range: tuple[float, float] | None = None
+) -> Resolution:
     """How many of the image's voxels make one of the model's along z, y, x; 1 if near enough.
 
     Thin sections are averaged, but thick ones are left alone: interpolation cannot tell what lay
-    between them, and nets train on lost sections.
+    between them, and nets train on lost sections. A model with a `pixel_range` (nm) takes pixels
+    within it as they are, finer ones binned by a whole number, and coarser ones enlarged.
     """
     z, y, x = (wanted / own for wanted, own in zip(model, image, strict=True))
     if not all(1 / _FARTHEST <= ratio <= _FARTHEST for ratio in (z, y, x)):
@@ -20,5 +25,17 @@ def steps_between(image: Resolution, model: Resolution) -> Resolution:
             f"the model is for voxels of {describe(model)} nm, too far from the image's "
             f"{describe(image)} nm; check that both are in nanometres"
         )
-    y, x = (1 if 1 / _TOLERANCE <= ratio <= _TOLERANCE else ratio for ratio in (y, x))
+    if pixel_range:
+        y, x = (_into_range(image[axis], model[axis], *pixel_range) for axis in (1, 2))
+        if model[0] <= pixel_range[1]:  # the model is isotropic
+            return max(_into_range(image[0], model[0], *pixel_range), 1), y, x
+    else:
+        y, x = (1 if 1 / _TOLERANCE <= ratio <= _TOLERANCE else ratio for ratio in (y, x))
     return z if z >= _THINNER else 1, y, x
+
+
+def _into_range(own: float, wanted: float, smallest: float, largest: float) -> float:
+    if own >= smallest:
+        return min(largest / own, 1)
+    whole = max(round(wanted / own), math.ceil(smallest / own))
+    return whole if whole * own <= largest else wanted / own

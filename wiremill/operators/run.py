@@ -15,7 +15,8 @@ from airflow.sdk import BaseOperator, Context
 from airflow.sdk.configuration import conf
 from airflow.sdk.exceptions import AirflowFailException, DownstreamTasksSkipped
 
-from wiremill.cluster_mgmt.cluster import Cluster, load_cluster
+from wiremill.cluster_mgmt.cluster import Cluster
+from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.engine.batch import Ticket
 from wiremill.engine.lease import Lease
 from wiremill.engine.plan import Plan

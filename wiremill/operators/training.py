@@ -7,7 +7,8 @@ from typing import Any
 
 from airflow.sdk import Context
 
-from wiremill.cluster_mgmt.cluster import Demand, load_cluster
+from wiremill.cluster_mgmt.cluster import Demand
+from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.engine import kill_with_parent
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError

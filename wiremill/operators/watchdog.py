@@ -6,7 +6,8 @@ from typing import Any
 
 from airflow.sdk import BaseOperator, Context
 
-from wiremill.cluster_mgmt.cluster import Cluster, load_cluster
+from wiremill.cluster_mgmt.cluster import Cluster
+from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.engine.batch import Ticket
 from wiremill.errors import WiremillError, summarise
 from wiremill.operators.run import TICKET_KEY, Run

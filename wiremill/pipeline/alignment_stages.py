@@ -1,11 +1,13 @@
 """The stages that make a run's image, from tiles or from unaligned sections."""
 
 import math
-from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from wiremill.alignment.fine.defects_stage import Defects
 from wiremill.alignment.fine.fine_stage import FineAlignment, Held
-from wiremill.alignment.inspection import AlignmentInspection, MontageInspection
+from wiremill.alignment.inspection import AlignmentInspection, MontageInspection, spans
 from wiremill.alignment.render_stage import Aligned, GivenDefects, Rough, Stitched
 from wiremill.alignment.rough.crack_points import CrackPoints
 from wiremill.alignment.rough.rough_stage import Earlier, RoughAlignment
@@ -13,18 +15,18 @@ from wiremill.alignment.sections import LayerSections, MaskSections, TileSection
 from wiremill.alignment.settings import PITCH, AlignSettings, StitchSettings, max_shift
 from wiremill.alignment.stitching.given_matches import GivenMatches
 from wiremill.alignment.stitching.lens_stage import Calibration, Lens
-from wiremill.alignment.stitching.montage_stage import Montages
+from wiremill.alignment.stitching.montage_stage import Montages, looks_as_stitched
 from wiremill.alignment.stored import ALIGNMENT, DEFECTS, FIELD, LENS, MONTAGES, ROUGH, STITCHING
 from wiremill.alignment.tiles.tile_set import TileSet
 from wiremill.alignment.window import coarsened, refined
 from wiremill.engine.folder import RunFolder
+from wiremill.engine.planner import Step, blaming
 from wiremill.engine.settings import S
-from wiremill.engine.stage import Feed, Stage
 from wiremill.errors import WiremillError
-from wiremill.nets.models import STARTER, Model
-from wiremill.pipeline.inputs import blaming
-from wiremill.pipeline.spec import Spec
-from wiremill.volumes.box import Box, Resolution, flip
+from wiremill.nets.models import Model
+from wiremill.nets.starters import STARTER
+from wiremill.pipeline.given import RunPlanner
+from wiremill.volumes.box import Resolution, flip
 from wiremill.volumes.resample import covers
 from wiremill.volumes.store import Store
 
@@ -33,111 +35,163 @@ _LATER = {"on_failure", "render", "margin", "lens", "matches", "earlier", "secti
 _LATER |= {"fine", "pixel", "detect", "defects", "field", "composite"}
 
 
-def alignment_stages(
-    spec: Spec, output: Store, feeds: Mapping[str, Feed], opened: bool
-) -> Iterator[Stage]:
-    """Once the run has `opened` its folder, its tiles are those that it found then."""
-    source: TileSections | LayerSections
-    if spec.stitch:
-        assert spec.inputs.resolution
-        resolution = flip(spec.inputs.resolution)
-        source = yield from _stitch(spec, spec.stitch, output, resolution, opened)
-    else:
-        source, resolution = LayerSections(feeds["image"]), feeds["image"].layer.resolution
-    if spec.align:
-        yield from _align(spec.align, spec.inputs.crack_points, source, output, resolution, feeds)
+def plan_stitching(planner: RunPlanner, settings: StitchSettings) -> None:
+    output, montages = planner.output, _plan_montages(planner, settings)
+    if settings.on_failure != "mark":
+        summary, may_ask = montages.table(STITCHING), settings.on_failure == "ask"
+        planner.add(MontageInspection(output=output, summary=summary, may_ask=may_ask))
+
+    tiles, steady = montages.tiles, settings.margin is None
+    usual = max_shift(settings, min(tiles.first.size)) / 2
+    canvas = tiles.canvas(usual if settings.margin is None else settings.margin, steady)
+    box = planner.bbox or canvas
+    source = TileSections(
+        tiles, montages.table(MONTAGES), montages.lineage(), box, not planner.bbox
+    )
+    if not ((box & canvas).size and source.numbers()):
+        raise WiremillError(f"bbox {box} holds none of the tiles, which lie in {canvas}")
+    planner.stitched = source
+    if settings.render:
+        frame: dict[str, Any] = {"box": box, "resolution": _resolution(planner)}
+        planner.add(Stitched(output=output, source=source, alignment=None, **frame))
 
 
-def _stitch(
-    spec: Spec, settings: StitchSettings, output: Store, resolution: Resolution, opened: bool
-) -> Generator[Stage, None, TileSections]:
+def _plan_montages(planner: RunPlanner, settings: StitchSettings) -> Montages:
+    """Once the run has opened its folder, its tiles are those that it found then."""
+    output, lens, given = planner.output, None, None
+    images = settings.render or "align" in planner.keys or not settings.matches
     with blaming("inputs.tiles"):
-        images = settings.render or bool(spec.align) or not settings.matches
-        url = str(spec.inputs.tiles)
-        tiles = TileSet.saved(images, output) if opened else TileSet.read(url, images, output)
-    lens = given = None
+        if planner.opened:
+            tiles = TileSet.saved(images, output)
+        else:
+            likeness = partial(looks_as_stitched, output, settings)
+            tiles = TileSet.read(str(planner.inputs.tiles), images, output, likeness)
+    if tiles.unproven:
+        planner.notes.append(
+            f"The tiles of sections {spans(tiles.unproven)} have new dates, and no checksums were "
+            "stored of them. They are taken for copies; if you replaced any, choose another output."
+        )
     if settings.lens:
         with blaming("stitch.lens"):
-            yield (fit := Lens(output, Calibration.open(settings.lens), settings.max_shift))
-        lens = fit.table(LENS)
+            calibration = Calibration.open(settings.lens, output, planner.opened)
+            fit = Lens(output=output, calibration=calibration, max_shift=settings.max_shift)
+        if calibration.unproven:
+            planner.notes.append(
+                "No checksum was stored of the lens's tiles. They are taken for copies; "
+                "if you replaced any, choose another output."
+            )
+        lens = planner.add(fit).table(LENS)
     if settings.matches:
         with blaming("stitch.matches"):
             given = GivenMatches.open(settings.matches)
-            if not (opened or any(given.of(tiles.section(z)) for z in tiles.entries)):
+            if not (planner.opened or any(given.of(tiles.section(z)) for z in tiles.entries)):
                 raise WiremillError("none of them is between two of the listed tiles")
-    yield (montages := Montages(output, tiles, lens, given, _own(settings)))
-    if settings.on_failure != "mark":
-        yield MontageInspection(output, montages.table(STITCHING), settings.on_failure == "ask")
-
-    usual = max_shift(settings, min(tiles.first.size)) / 2
-    canvas = (
-        tiles.canvas(usual, True)
-        if settings.margin is None
-        else tiles.canvas(settings.margin, False)
+    return planner.add(
+        Montages(output=output, tiles=tiles, lens=lens, given=given, settings=_own(settings))
     )
-    box = Box.from_xyz(spec.bbox) if spec.bbox else canvas
-    source = TileSections(tiles, montages.table(MONTAGES), montages.lineage(), box, not spec.bbox)
-    if not ((box & canvas).size and source.numbers()):
-        raise WiremillError(f"bbox {box} holds none of the tiles, which lie in {canvas}")
-    if settings.render:
-        yield Stitched(output, source, None, box, resolution)
-    return source
 
 
-def _align(
-    settings: AlignSettings,
-    points: str | None,
-    source: TileSections | LayerSections,
-    output: Store,
-    resolution: Resolution,
-    feeds: Mapping[str, Feed],
-) -> Iterator[Stage]:
-    earlier = None
+def plan_alignment(planner: RunPlanner, settings: AlignSettings) -> None:
+    source = planner.stitched or LayerSections(replace(planner.feed("image"), role="unaligned"))
+    output, resolution = planner.output, _resolution(planner)
+    mask = planner.withdraw(DEFECTS)  # the run's own layer of that name is in the rough frame
+    alignment = _plan_rough(planner, settings, source).table(ALIGNMENT)
+    if settings.on_failure != "mark":
+        may_ask = settings.on_failure == "ask"
+        planner.add(AlignmentInspection(output=output, summary=alignment, may_ask=may_ask))
+    room = 0, settings.margin, settings.margin
+    box, reach = source.box.grown(room, room), 0.0
+    if settings.fine:
+        factor = 2 ** max(math.ceil(math.log2(settings.pixel / resolution[2])), 0)
+        z, y, x = resolution
+        small: dict[str, Any] = {
+            "output": output,
+            "alignment": alignment,
+            "box": refined(coarsened(box, PITCH * factor), PITCH),
+            "resolution": (z, factor * y, factor * x),
+            "factor": factor,
+        }
+        planner.add(Rough(source=source, **small))
+        if mask:
+            if not covers(mask.layer, source.box, resolution):
+                raise WiremillError(f"inputs.defects does not cover the sections' box {source.box}")
+            planner.add(GivenDefects(source=MaskSections(mask, source.box, resolution), **small))
+        elif settings.detect:
+            with blaming("align.defects"):
+                planner.add(Defects.of(output, {"image": planner.feed(ROUGH)}, settings.defects))
+        reach = _plan_fine(planner, settings, factor).reach
+    planner.add(
+        Aligned(
+            output=output,
+            source=source,
+            alignment=alignment,
+            box=box,
+            resolution=resolution,
+            field=planner.feeds.get(FIELD),
+            reach=reach,
+            composite=settings.composite,
+        )
+    )
+
+
+def _plan_rough(
+    planner: RunPlanner, settings: AlignSettings, source: TileSections | LayerSections
+) -> RoughAlignment:
+    earlier, points, resolution = None, planner.inputs.crack_points, _resolution(planner)
     if settings.earlier and settings.sections:
         with blaming("align.earlier"):
-            if Store(settings.earlier) == output / ALIGNMENT:
+            if Store(settings.earlier) == planner.output / ALIGNMENT:
                 raise WiremillError("the run would replace that file; choose another output")
             earlier = Earlier.open(settings.earlier, settings.sections, source.numbers())
     with blaming("inputs.crack_points"):
         cracks = CrackPoints.open(points, resolution, source.numbers()) if points else None
-    yield (rough := RoughAlignment(output, source, earlier, _own(settings), cracks, resolution))
-    alignment, room = rough.table(ALIGNMENT), (0, settings.margin, settings.margin)
-    if settings.on_failure != "mark":
-        yield AlignmentInspection(output, alignment, settings.on_failure == "ask")
-    box, field, reach = source.box.grown(room, room), None, 0.0
-    if settings.fine:
-        factor = 2 ** max(math.ceil(math.log2(settings.pixel / resolution[2])), 0)
-        z, y, x = resolution
-        small = refined(coarsened(box, PITCH * factor), PITCH), (z, factor * y, factor * x), factor
-        yield Rough(output, source, alignment, *small)
-        if given := feeds.get("given_defects"):
-            if not covers(given.layer, source.box, resolution):
-                raise WiremillError(f"inputs.defects does not cover the sections' box {source.box}")
-            mask = MaskSections(given, source.box, resolution)
-            yield GivenDefects(output, mask, alignment, *small)
-        elif settings.detect:
-            with blaming("align.defects"):
-                yield Defects.of(output, {"image": feeds[ROUGH]}, settings.defects)
-        yield (fine := _fine(settings, output, feeds, factor))
-        field, reach = feeds[FIELD], fine.reach
-    yield Aligned(output, source, alignment, box, resolution, 1, field, reach, settings.composite)
+    return planner.add(
+        RoughAlignment(
+            output=planner.output,
+            source=source,
+            earlier=earlier,
+            settings=_own(settings),
+            cracks=cracks,
+            resolution=resolution,
+        )
+    )
 
 
-def _fine(
-    settings: AlignSettings, output: Store, feeds: Mapping[str, Feed], factor: int
-) -> FineAlignment:
-    own, held = settings.field, None
+def _plan_fine(planner: RunPlanner, settings: AlignSettings, factor: int) -> FineAlignment:
+    own, held, rough = settings.field, None, planner.feed(ROUGH)
     with blaming("align.field.model"):
         model = Model.open(own.model, "aligner") if "net" in own.methods else None
     if settings.earlier and settings.sections:
         with blaming("align.earlier"):
             field = RunFolder(Store.holding(settings.earlier)[0]).feed(FIELD, "align.fine")
-            if refined(field.box, PITCH) != feeds[ROUGH].box:
+            if refined(field.box, PITCH) != rough.box:
                 raise WiremillError("its field is of another box, or of another align.pixel")
         held = Held(field, *settings.sections)
-    unnamed = own.model_copy(update={"model": STARTER})  # a model counts by its content
-    return FineAlignment(output, feeds[ROUGH], feeds.get(DEFECTS), factor, unnamed, model, held)
+    return planner.add(
+        FineAlignment(
+            output=planner.output,
+            rough=rough,
+            defects=planner.feeds.get(DEFECTS),
+            factor=factor,
+            settings=own.model_copy(update={"model": STARTER}),  # a model counts by its content
+            model=model,
+            held=held,
+        )
+    )
+
+
+def _resolution(planner: RunPlanner) -> Resolution:
+    if planner.inputs.tiles and planner.inputs.resolution:
+        return flip(planner.inputs.resolution)
+    return planner.feed("image").layer.resolution
 
 
 def _own(settings: S) -> S:
     return type(settings)(**settings.model_dump(exclude=_LATER))
+
+
+STITCH = Step(plan_stitching, Lens, Montages, MontageInspection, Stitched)
+ALIGN = Step(
+    plan_alignment,
+    *(RoughAlignment, AlignmentInspection, Rough, GivenDefects, Defects, FineAlignment, Aligned),
+)

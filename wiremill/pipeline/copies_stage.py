@@ -1,10 +1,11 @@
 """Copy a run's results to places outside its folder."""
 
-import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.settings import Location, Settings
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.errors import WiremillError
@@ -23,31 +24,22 @@ class CopySettings(Settings):
 
 
 @dataclass(frozen=True)
+class Place:
+    """It counts by the URL that it first had, so it can move along with the run's folder."""
+
+    store: Store
+    digest: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class Copies(Stage):
     name = "copies"
     outputs = ()
     slots: ClassVar = {"copy": "cpu"}
+    fact_names = "sources places"
 
     sources: tuple[Feed, ...]
-    places: tuple[str, ...]
-
-    @classmethod
-    def of(cls, output: Store, wanted: dict[str, Feed]) -> Self:
-        for place in map(Store, wanted):
-            place.check_writable()
-            others = (output.url, *(url for url in wanted if url != place.url))
-            if any(
-                f"{a}/".startswith(f"{b}/")
-                for url in others
-                for a, b in ((url, place.url), (place.url, url))
-            ):
-                raise WiremillError(f"{place} must lie apart from the output and from other copies")
-            ours = (place.get("provenance") or b"").count(
-                json.dumps({"of": output.url})[1:-1].encode()
-            )
-            if not ours and next(place.names(), None):
-                raise WiremillError(f"{place} holds files that this run did not copy there")
-        return cls(output, tuple(wanted.values()), tuple(wanted))
+    places: tuple[Place, ...]
 
     @cached_property
     def grid(self) -> Grid:
@@ -55,7 +47,7 @@ class Copies(Stage):
 
     def layers(self) -> list[Layer]:
         resolution = self.sources[0].layer.resolution
-        return [Layer.new(Store(place), self.grid, resolution, "uint64") for place in self.places]
+        return [Layer.new(place.store, self.grid, resolution, "uint64") for place in self.places]
 
     def provenance(self) -> dict[str, Any]:
         return super().provenance() | {"of": self.output.url}
@@ -72,3 +64,49 @@ class Copies(Stage):
         box = self.grid.box(index)
         for source, layer in zip(self.sources, self.layers(), strict=True):
             layer.write(box, source.layer.read(box))
+
+
+def plan_copies(planner: Planner, settings: CopySettings) -> None:
+    if not (wanted := settings.model_dump(exclude_none=True)):
+        return
+    folder, urls = RunFolder(planner.output), list(wanted.values())
+    stage = Copies(
+        output=planner.output,
+        sources=tuple(map(planner.feed, wanted)),
+        places=tuple(Place(Store(url), folder.first_place(url)) for url in urls),
+    )
+    with blaming("copies"):
+        if len(set(urls)) < len(urls):
+            raise WiremillError("the two layers need a place each")
+        for place in map(Store, urls):
+            place.check_writable()
+            others = (planner.output.url, *(url for url in urls if url != place.url))
+            if any(_within(url, place.url) or _within(place.url, url) for url in others):
+                raise WiremillError(f"{place} must lie apart from the output and from other copies")
+            if next(place.names(), None) and not _may_use(place, stage, folder):
+                raise WiremillError(f"{place} holds files that this run did not copy there")
+    planner.add(stage)
+
+
+def _within(url: str, folder: str) -> bool:
+    return f"{url}/".startswith(f"{folder}/")
+
+
+def _may_use(place: Store, stage: Copies, folder: RunFolder) -> bool:
+    """Whether `place` holds this folder's copy, or the very one that `stage` would write.
+
+    Where a project was duplicated and the place was not, it stays the original's.
+    """
+    try:
+        made = place.get_json("provenance")["processing"][0]["method"]
+        owner, fingerprint = made["of"], made["fingerprint"]
+    except (WiremillError, LookupError, TypeError):
+        return False
+    if owner == folder.store.url or fingerprint == stage.fingerprint:
+        return True
+    recorded = (folder.record() or {}).get("stages", {}).get(stage.name, {}).get("fingerprint")
+    moved = folder.first_place(place.url) != place.url or RunFolder.at(owner).record() is None
+    return fingerprint == recorded and moved
+
+
+COPIES = Step(plan_copies, Copies)

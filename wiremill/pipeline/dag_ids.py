@@ -2,28 +2,27 @@
 
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Stage
+from wiremill.pipeline.spec import STAGE_KEYS, STEPS
 from wiremill.pipeline.stages import STAGES
 
-# Keys of `STAGES`, from the smallest DAG up.
-DAG_KEYS = {
-    "inference": ("affinities", "report"),
-    "segmentation": (
-        "segment",
-        "segment.threshold",
-        "segment.sweep",
-        "copies",
-        "inputs.truth",
-        "report",
-    ),
-    "reconstruct": tuple(STAGES),
+# The names of their stages, from the smallest DAG up.
+_DAGS = {
+    "inference": {"affinities", "report"},
+    "segmentation": {"watershed", "agglomeration", "sweep", "copies", "score", "report"},
+    "reconstruct": {stage.name for stage in STAGES},
 }
 
 
 def stages_of(dag_id: str) -> list[type[Stage]]:
-    return [stage for key in DAG_KEYS[dag_id] for stage in STAGES[key]]
+    return [stage for stage in STAGES if stage.name in _DAGS[dag_id]]
+
+
+def keys_of(dag_id: str) -> list[str]:
+    """The spec's keys that ask for one of its stages."""
+    return [key for key in STAGE_KEYS if set(STEPS[key].stages) & set(stages_of(dag_id))]
 
 
 def smallest_dag(plan: Plan) -> str:
     """Even skipped nodes cost the scheduler time, and clutter the UI."""
     needed = {stage.name for stage in plan.stages}
-    return next(dag for dag in DAG_KEYS if needed <= {stage.name for stage in stages_of(dag)})
+    return next(dag for dag, stages in _DAGS.items() if needed <= stages)

@@ -1,10 +1,8 @@
 """The stages that make a new run from an earlier one and a file of edits."""
 
-from collections.abc import Iterator
-
 from wiremill.engine.folder import RunFolder
+from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.settings import Location, Settings
-from wiremill.engine.stage import Stage
 from wiremill.errors import WiremillError
 from wiremill.proofreading.edit_stage import EDITS, Editing
 from wiremill.proofreading.edits import read_edits
@@ -22,11 +20,13 @@ class EditSettings(Settings):
     """A CSV file of edits."""
 
 
-def edit_stages(settings: EditSettings, output: Store) -> Iterator[Stage]:
+@blaming("edit")
+def plan_edits(planner: Planner, settings: EditSettings) -> None:
     """Edits of an edited run are applied, after its own, to the run that has the supervoxels."""
+    output = planner.output
     earlier = origin = RunFolder.at(settings.run)
     files, seen = [settings.file], {output}
-    while origin.store not in seen and (edit := origin.require()["spec"].get("edit")):
+    while origin.store not in seen and (edit := origin.spec().get("edit")):
         seen.add(origin.store)
         origin = RunFolder.at(edit["run"])
     if origin.store in seen:
@@ -45,9 +45,23 @@ def edit_stages(settings: EditSettings, output: Store) -> Iterator[Stage]:
 
     edits = tuple(edit for file in files for edit in read_edits(file, supervoxels.layer))
     contacts = origin.table("region_graph.parquet", "segment")
-    yield (editing := Editing(output, segmentation, supervoxels, contacts, edits))
+    editing = Editing(
+        output=output, source=segmentation, supervoxels=supervoxels, contacts=contacts, edits=edits
+    )
+    planner.add(editing)
     if origin.has(SYNAPSES):
-        rules = (origin.facts(SYNAPSES)[key] for key in ("merge_distance", "autapses", "orient"))
-        edited = editing.feed(editing.layers()[0])
-        assignments = origin.table(ASSIGNMENTS, "synapses")
-        yield ConnectomeStage(output, edited, assignments, editing.renaming, *rules)
+        rules = origin.facts(SYNAPSES)
+        planner.add(
+            ConnectomeStage(
+                output=output,
+                segmentation=planner.feed("segmentation"),
+                assignments=origin.table(ASSIGNMENTS, "synapses"),
+                renaming=editing.renaming,
+                merge_distance=rules["merge_distance"],
+                autapses=rules["autapses"],
+                orient=rules["orient"],
+            )
+        )
+
+
+EDIT = Step(plan_edits, Editing)

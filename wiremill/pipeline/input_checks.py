@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from wiremill.engine.plan import Plan
+from wiremill.engine.planner import blaming
 from wiremill.engine.stage import Feed
 from wiremill.errors import DamagedFileError, WiremillError
-from wiremill.pipeline.inputs import OWN_RESOLUTION, blaming, open_inputs
+from wiremill.pipeline.inputs import OWN_RESOLUTION, open_inputs
 from wiremill.pipeline.spec import Spec
 from wiremill.segmentation.annotations import read_classes
 from wiremill.segmentation.weights import ONE, to_levels, to_weights
@@ -35,24 +37,24 @@ def sample_inputs(spec: Spec) -> list[str]:
                 notes += _sample(role, feed, resolution)
             except DamagedFileError as error:  # the plan is still of use while data is on its way
                 notes.append(f"A run will fail on inputs.{role}: {error}.")
-    nets = spec.runs_nets
-    unused = ["somata"] if not spec.segment else []
-    unused += ["semantic"] if not (spec.segment or spec.synapses) else []
-    unused += ["probability"] if not spec.components else []
-    unused += ["input_mask"] if not nets else []
-    unused += ["output_mask"] if not (nets or spec.segment) else []
-    unused += ["defects"] if not (spec.align and spec.align.fine) else []
-    unused += ["crack_points"] if not spec.align else []
-    unused += ["clefts"] if not spec.synapses else []
-    unused += ["truth"] if not (spec.segment or spec.edit or spec.inputs.segmentation) else []
-    return notes + [f"No stage uses inputs.{key}." for key in unused if getattr(spec.inputs, key)]
+    return notes
+
+
+def unused_inputs(spec: Spec, plan: Plan) -> list[str]:
+    """Notes for the user."""
+    read = {feed.layer.store for stage in plan.stages for feed in stage.feeds()}
+    unused = [role for role, feed in open_inputs(spec).items() if feed.layer.store not in read]
+    unused = [role for role in unused if role != "image"]  # the report and the viewer show it
+    unused += ["somata"] if spec.inputs.somata and not spec.segment else []
+    unused += ["crack_points"] if spec.inputs.crack_points and not spec.align else []
+    return [f"No stage uses inputs.{key}." for key in unused]
 
 
 def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
     layer = feed.layer
     region = feed.box if role in OWN_RESOLUTION else feed.box & layer.bounds
     shape = np.minimum(np.maximum(np.array(region.shape) // 2, 32), (16, 192, 192))
-    box = Box.around(np.add(region.start, region.stop) // 2, shape.tolist()) & region
+    box = Box.around(region.middle, shape.tolist()) & region
     if role.endswith(("_mask", "defects")) or not box.size:
         return
     if role == "affinities" and layer.channels == 1:
@@ -60,8 +62,19 @@ def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
     data = read_classes(layer, box, resolution) if role == "semantic" else layer.read(box)
     if role == "affinities":
         yield from _doubts(to_weights(to_levels(data)) / np.float32(ONE))
+    if role in ("clefts", "probability") and layer.labels and _seems_graded(data):
+        yield (
+            f"inputs.{role} is read as ids, since its info file has the type segmentation, but it "
+            "looks like probabilities; if it is, change the type to image."
+        )
     if role not in ("clefts", "probability") and not data.any():
         yield f"inputs.{role} is all 0 in the middle of the box."
+
+
+def _seems_graded(data: np.ndarray) -> bool:
+    """Among ids, most voxels that are not 0 equal their neighbour."""
+    here, before = data[..., 1:], data[..., :-1]
+    return bool(((here != before) & (here != 0)).sum() > 0.7 * np.count_nonzero(here))
 
 
 def _doubts(affinities: np.ndarray) -> Iterator[str]:

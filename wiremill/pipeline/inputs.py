@@ -1,8 +1,9 @@
 """Open a spec's input layers, and check that they fit their roles and each other."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.planner import blaming
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.pipeline.spec import Spec
@@ -29,18 +30,15 @@ _FORMS: dict[str, dict[int, tuple[str, ...]]] = {
 OWN_RESOLUTION = ("semantic", "input_mask", "output_mask", "defects")
 
 
-@contextmanager
-def blaming(key: str) -> Iterator[None]:
-    """Put the spec's key before the message of an error."""
-    try:
-        yield
-    except WiremillError as error:
-        raise WiremillError(f"{key}: {error}") from None
+def first_places(spec: Spec) -> dict[str, str]:
+    """For each layer outside the run's folder, the URL by which the folder knows it."""
+    urls = (*(getattr(spec.inputs, role) for role in _FORMS), *dict(spec.copies).values())
+    return {url: RunFolder.at(spec.output).first_place(url) for url in urls if url}
 
 
 def open_inputs(spec: Spec) -> dict[str, Feed]:
     """Each given layer by its role. The first sets the voxel size and the default box."""
-    inputs, feeds = spec.inputs, dict[str, Feed]()
+    inputs, feeds, known = spec.inputs, dict[str, Feed](), first_places(spec)
     resolution = flip(inputs.resolution) if inputs.resolution else None
     for role in (role for role in _FORMS if getattr(inputs, role)):
         with blaming(f"inputs.{role}"):
@@ -49,8 +47,9 @@ def open_inputs(spec: Spec) -> dict[str, Feed]:
                 getattr(inputs, role), resolution=scale, fill_missing=inputs.fill_missing
             )
             _check_form(layer, role)
+            identity = layer.identity(known[getattr(inputs, role)])
             if spec.inputs.tiles:  # the box is not known until they are read
-                feeds[role] = Feed(layer, layer.bounds, layer.identity())
+                feeds[role] = Feed(layer, layer.bounds, identity)
                 continue
             if not feeds:
                 resolution = layer.resolution
@@ -66,7 +65,7 @@ def open_inputs(spec: Spec) -> dict[str, Feed]:
             elif role != "truth" and box not in layer.bounds:
                 name = "bbox" if spec.bbox else "the run's box"
                 raise WiremillError(f"{name} {box} is outside the layer's bounds {layer.bounds}")
-            feeds[role] = Feed(layer, box, layer.identity())
+            feeds[role] = Feed(layer, box, identity)
     return feeds
 
 

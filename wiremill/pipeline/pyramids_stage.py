@@ -1,9 +1,12 @@
 """Coarser scales of a run's layers, for viewing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar
 
+from wiremill.alignment.fine.masks_stage import Masks
+from wiremill.alignment.stored import DEFECTS, FIELD, MISALIGNMENT, ROUGH
+from wiremill.engine.planner import Planner, Step
 from wiremill.engine.settings import Settings
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.volumes import pyramid
@@ -16,13 +19,14 @@ class PyramidSettings(Settings):
     """Coarser scales of every layer that the run makes. An image of one scale is copied in."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pyramids(Stage):
     """`sources` are the run's own layers, and `image` is one to copy."""
 
     name = "pyramids"
     outputs = ("image",)
     slots: ClassVar = {f"scale_{level}": "cpu" for level in range(pyramid.MAX_LEVELS + 1)}
+    fact_names = "sources image"
 
     sources: tuple[Feed, ...]
     image: Feed | None
@@ -37,6 +41,10 @@ class Pyramids(Stage):
             return []
         grid, layer = pyramid.tasks(self.image.box), self.image.layer
         return [Layer.new(self.output / "image", grid, layer.resolution, layer.dtype)]
+
+    def feed(self, layer: Layer) -> Feed:
+        assert self.image
+        return replace(super().feed(layer), copy_of=self.image.content)
 
     def owned(self) -> tuple[str, ...]:
         scales = (scale for scales in self.pyramids[bool(self.image) :] for scale in scales[1:])
@@ -85,3 +93,18 @@ class Pyramids(Stage):
             scales for scales in self.pyramids[: None if level else 1] if level < len(scales)
         ]
         return [(pyramid.tasks(scales[level].bounds), scales) for scales in reaching]
+
+
+def plan_pyramids(planner: Planner, settings: PyramidSettings) -> None:
+    feeds, coarse = planner.feeds, (ROUGH, DEFECTS, FIELD, MISALIGNMENT, "draft", *Masks.outputs)
+    made = (feed for name, feed in feeds.items() if feed.maker and name not in coarse)
+    segmentation = planner.output / "segmentation"
+    given = (feed for feed in feeds.values() if not feed.maker and feed.layer.store == segmentation)
+    sources, image = (*dict.fromkeys(made), *given), feeds.get("image")
+    if image and (image.maker or len(Layer.open_scales(image.layer.store.url)) > 1):
+        image = None
+    if sources or image:
+        planner.add(Pyramids(output=planner.output, sources=sources, image=image))
+
+
+PYRAMIDS = Step(plan_pyramids, Pyramids)

@@ -1,12 +1,11 @@
 """The stages that make a run's segmentation, by each method."""
 
-from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
-from wiremill.engine.stage import Feed, Stage
-from wiremill.errors import WiremillError
-from wiremill.pipeline.copies_stage import Copies
-from wiremill.pipeline.inputs import blaming
-from wiremill.pipeline.spec import Spec
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.pipeline.given import RunPlanner
 from wiremill.proofreading.corrections_stage import Corrections
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
 from wiremill.segmentation.annotations import Somata
@@ -15,50 +14,94 @@ from wiremill.segmentation.ffn.ffn_input import Flooded
 from wiremill.segmentation.ffn.flooding_stage import LINKS, FloodFilling
 from wiremill.segmentation.ffn.merge_decisions import Verdicts
 from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentation
-from wiremill.segmentation.settings import SegmentSettings
+from wiremill.segmentation.settings import CorrectionSettings, SegmentSettings
 from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.volumes.box import flip
-from wiremill.volumes.store import Store
 
 
-def segment_stages(
-    spec: Spec, settings: SegmentSettings, output: Store, feeds: Mapping[str, Feed]
-) -> Iterator[Stage]:
-    chunk, verdicts, flooded = flip(settings.chunk_size), list[Verdicts](), None
+def plan_segmentation(planner: RunPlanner, settings: SegmentSettings) -> None:
+    output, chunk = planner.output, flip(settings.chunk_size)
+    flooded, verdicts = None, list[Verdicts]()
     if settings.method != "watershed":
         with blaming("segment.ffn"):
-            flooded = Flooded.of(feeds, settings.ffn)
+            flooded = Flooded.of(planner.feeds, settings.ffn)
     if flooded and settings.method == "ffn":
-        yield (filling := FloodFilling(output, flooded))
+        filling = planner.add(FloodFilling(output=output, flooded=flooded))
         verdicts.append(Verdicts(filling.table(LINKS), filling.grid.chunk))
-        edges = Edges(feeds["supervoxels"], None, 1)
+        edges = Edges(planner.feed("supervoxels"), None, 1)
     else:
-        affinities = feeds["affinities"]
-        myelin = settings.myelin_threshold if affinities.layer.channels == 4 else 1
-        edges = Edges(affinities, feeds.get("output_mask"), myelin)
-        yield Watershed(output, edges, chunk, settings.rules)
+        mask = planner.feeds.get("output_mask")
+        edges = Edges.of(planner.feed("affinities"), mask, settings.myelin_threshold)
+        planner.add(Watershed(output=output, edges=edges, chunk=chunk, rules=settings.rules))
 
-    supervoxels, points = feeds["supervoxels"], spec.inputs.somata
+    supervoxels, points = planner.feed("supervoxels"), planner.inputs.somata
     with blaming("inputs.somata"):
         somata = Somata.open(points, supervoxels.box) if points else None
-    graph = output, edges, chunk, supervoxels, feeds.get("semantic"), somata
-    constraints = settings.size_constraint, settings.semantic_constraint
+    graph: dict[str, Any] = {
+        "output": output,
+        "edges": edges,
+        "chunk": chunk,
+        "supervoxels": supervoxels,
+        "semantic": planner.feeds.get("semantic"),
+        "somata": somata,
+        "size_constraint": settings.size_constraint,
+        "semantic_constraint": settings.semantic_constraint,
+    }
     if flooded:
         hybrid = settings.hybrid if settings.method == "hybrid" else None
         if hybrid:
-            yield Draft(*graph, *constraints, (min(settings.threshold + hybrid.above, 1),))
-        layers = feeds["draft"] if hybrid else supervoxels, supervoxels, edges
-        rules = settings.threshold, settings.resegmentation, hybrid
-        yield (judging := Resegmentation(output, flooded, *layers, *rules))
-        verdicts.append(Verdicts(judging.table(VERDICTS), judging.grid.chunk))
-    yield Agglomeration(*graph, *constraints, (settings.threshold,), tuple(verdicts))
+            planner.add(Draft(**graph, thresholds=(min(settings.threshold + hybrid.above, 1),)))
+        judging = Resegmentation(
+            output=output,
+            flooded=flooded,
+            segments=planner.feed("draft") if hybrid else supervoxels,
+            supervoxels=supervoxels,
+            edges=edges,
+            threshold=settings.threshold,
+            criteria=settings.resegmentation,
+            hybrid=hybrid,
+        )
+        verdicts.append(Verdicts(planner.add(judging).table(VERDICTS), judging.grid.chunk))
+    planner.add(Agglomeration(**graph, thresholds=(settings.threshold,), verdicts=tuple(verdicts)))
     if settings.sweep:
-        yield Sweep(*graph, *constraints, settings.sweep)
-    if wanted := spec.corrections:
-        cells = feeds["segmentation"], supervoxels, feeds["semantic"]
-        yield Corrections(output, *cells, edges, flip(wanted.chunk_size), wanted.min_gain)
-    if places := spec.copies.model_dump(exclude_none=True):
-        with blaming("copies"):
-            if len(set(places.values())) < len(places):
-                raise WiremillError("the two layers need a place each")
-            yield Copies.of(output, {url: feeds[name] for name, url in places.items()})
+        sweep = Sweep(**graph, thresholds=settings.sweep)
+        if verdicts and not _keeps_unjudged(planner, sweep):
+            sweep = replace(sweep, verdicts=tuple(verdicts), judged_at=settings.threshold)
+        planner.add(sweep)
+
+
+def _keeps_unjudged(planner: RunPlanner, sweep: Sweep) -> bool:
+    """Whether the folder has a hybrid's finished sweep that was made without the verdicts."""
+    folder = RunFolder(planner.output)
+    if planner.upgrading or folder.fingerprint("sweep") != sweep.fingerprint:
+        return False
+    method = folder.require()["spec"].get("segment", {}).get("method")
+    if method != "hybrid" or not planner.output.exists("sweep"):
+        return False
+    planner.notes.append(
+        "The stored sweep ignores flood filling's verdicts, and shows the watershed alone. "
+        f"Delete {planner.output / 'sweep'} and run again to have it right."
+    )
+    return True
+
+
+def plan_corrections(planner: Planner, settings: CorrectionSettings) -> None:
+    agglomeration = planner.find(Agglomeration)
+    assert agglomeration
+    planner.add(
+        Corrections(
+            output=planner.output,
+            segmentation=planner.feed("segmentation"),
+            supervoxels=planner.feed("supervoxels"),
+            semantic=planner.feed("semantic"),
+            edges=agglomeration.edges,
+            chunk=flip(settings.chunk_size),
+            min_gain=settings.min_gain,
+        )
+    )
+
+
+SEGMENT = Step(
+    plan_segmentation, Watershed, FloodFilling, Draft, Resegmentation, Agglomeration, Sweep
+)
+CORRECT = Step(plan_corrections, Corrections)

@@ -1,70 +1,33 @@
-"""The run spec."""
+"""The run spec. A stage is registered by its key here, with the `Step` that plans it."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
 
 from wiremill.alignment.settings import AlignSettings, StitchSettings
-from wiremill.engine.settings import (
-    Corners,
-    Length,
-    Location,
-    Settings,
-    VoxelSize,
-)
-from wiremill.pipeline.copies_stage import CopySettings
-from wiremill.pipeline.editing import EditSettings
-from wiremill.pipeline.pyramids_stage import PyramidSettings
+from wiremill.engine.planner import Step
+from wiremill.engine.settings import Corners, Length, Location, Settings
+from wiremill.nets.starters import Edition
+from wiremill.pipeline.alignment_stages import ALIGN, STITCH
+from wiremill.pipeline.copies_stage import COPIES, CopySettings
+from wiremill.pipeline.editing import EDIT, EditSettings
+from wiremill.pipeline.given import Inputs
+from wiremill.pipeline.pyramids_stage import PYRAMIDS, PyramidSettings
+from wiremill.pipeline.segmenting import CORRECT, SEGMENT
+from wiremill.pipeline.synapse_stages import FIND_SYNAPSES
+from wiremill.segmentation.affinities_stage import AFFINITIES
+from wiremill.segmentation.semantic_stage import SEMANTIC
 from wiremill.segmentation.settings import (
     AffinitySettings,
     CorrectionSettings,
     SegmentSettings,
     SemanticSettings,
 )
+from wiremill.shapes.meshes_stage import MESHES
 from wiremill.shapes.settings import MeshSettings, SkeletonSettings
+from wiremill.shapes.skeletons_stage import SKELETONS
+from wiremill.synapses.components_stage import COMPONENTS
 from wiremill.synapses.settings import ComponentSettings, SynapseSettings
-
-STAGE_KEYS: tuple[str, ...] = ("stitch", "align", "affinities", "semantic", "segment")
-STAGE_KEYS += ("corrections", "edit", "synapses", "components", "pyramids", "meshes", "skeletons")
-
-
-class Inputs(Settings):
-    """What the run starts from. Layers are Precomputed, by path or URL."""
-
-    tiles: Location | None = None
-    """A list of tiles, or a folder of lists: CSV of `path,x,y,z` in pixels, or another tool's."""
-    image: Location | None = None
-    """The image: one channel. It is taken as aligned, unless the spec has `align`."""
-    affinities: Location | None = None
-    """Channels x, y, z and optionally myelin; or one channel that is high on membranes."""
-    segmentation: Location | None = None
-    """Cell ids, for synapses, meshes or skeletons without `segment`."""
-    clefts: Location | None = None
-    """Cleft probability or cleft labels, in place of the cleft net."""
-    probability: Location | None = None
-    """The probability of any kind of object, or its labels, for `components`."""
-    semantic: Location | None = None
-    """At any voxel size: 1 soma, 2 axon, 3 dendrite, 4 glia, 5 vessel; or a channel for each."""
-    somata: Location | None = None
-    """A CSV file of `x,y,z` voxels, one row for each cell body. No two end up merged."""
-    input_mask: Location | None = None
-    """A layer at any voxel size. Where it is not 0, the nets take the image as missing."""
-    output_mask: Location | None = None
-    """A layer at any voxel size. Where it is not 0, nets are not run and affinities count as 0."""
-    defects: Location | None = None
-    """For `align`, in place of the detector: a layer that is not 0 on folds, cracks and resin."""
-    crack_points: Location | None = None
-    """For `align`: pairs of points, as CSV of `x1,y1,z1,x2,y2,z2` or as Neuroglancer's lines."""
-    truth: Location | None = None
-    """True cell ids, with 0 for unlabelled. The run is scored where it has them."""
-    true_synapses: Location | None = None
-    """A CSV file of `x,y,z,pre_id,post_id` in voxels, to be scored beside `truth`."""
-    true_skeletons: Location | None = None
-    """An SWC file in nm, or a folder of them, to be scored beside `truth`."""
-    resolution: VoxelSize | None = None
-    """In nm: the voxel size of tiles, or which scale of layers to use, by default the finest."""
-    fill_missing: bool = False
-    """Read chunks that are absent from an input as zeros. By default they are an error."""
 
 
 class Limits(Settings):
@@ -77,28 +40,30 @@ class Limits(Settings):
 
 
 class Spec(Settings):
-    """A stage runs when its key is present."""
+    """A stage runs when its key is present. Stages run in the order of their keys here."""
 
     format_version: Literal[1] = 1
     """The version of these keys."""
+    defaults: Edition | None = None
+    """The edition of defaults and starter models. By default the folder's own, or the newest."""
     output: Location
     """The run's folder: new, empty, or that of an earlier run."""
     inputs: Inputs = Inputs()
     bbox: Corners | None = None
     """`[x0, y0, z0, x1, y1, z1]` in voxels; the second corner is outside. By default, all."""
-    stitch: StitchSettings | None = None
-    align: AlignSettings | None = None
-    affinities: AffinitySettings | None = None
-    semantic: SemanticSettings | None = None
-    segment: SegmentSettings | None = None
-    corrections: CorrectionSettings | None = None
-    edit: EditSettings | None = None
-    synapses: SynapseSettings | None = None
-    components: ComponentSettings | None = None
-    pyramids: PyramidSettings | None = None
-    meshes: MeshSettings | None = None
-    skeletons: SkeletonSettings | None = None
-    copies: CopySettings = CopySettings()
+    stitch: Annotated[StitchSettings | None, STITCH] = None
+    align: Annotated[AlignSettings | None, ALIGN] = None
+    affinities: Annotated[AffinitySettings | None, AFFINITIES] = None
+    semantic: Annotated[SemanticSettings | None, SEMANTIC] = None
+    segment: Annotated[SegmentSettings | None, SEGMENT] = None
+    corrections: Annotated[CorrectionSettings | None, CORRECT] = None
+    copies: Annotated[CopySettings, COPIES] = CopySettings()
+    edit: Annotated[EditSettings | None, EDIT] = None
+    synapses: Annotated[SynapseSettings | None, FIND_SYNAPSES] = None
+    components: Annotated[ComponentSettings | None, COMPONENTS] = None
+    pyramids: Annotated[PyramidSettings | None, PYRAMIDS] = None
+    meshes: Annotated[MeshSettings | None, MESHES] = None
+    skeletons: Annotated[SkeletonSettings | None, SKELETONS] = None
     report: bool = True
     """End with `report.html`."""
     limits: Limits = Limits()
@@ -187,3 +152,12 @@ class Spec(Settings):
     def resolved(self) -> dict[str, Any]:
         """Every setting, with absolute paths: a spec that means the same anywhere."""
         return self.model_dump(mode="json", exclude_none=True)
+
+
+STEPS = {
+    key: step
+    for key, field in Spec.model_fields.items()
+    for step in field.metadata
+    if isinstance(step, Step)
+}
+STAGE_KEYS = tuple(key for key in STEPS if Spec.model_fields[key].default is None)

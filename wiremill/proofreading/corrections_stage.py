@@ -25,7 +25,7 @@ _AROUND = (3, 9, 9)  # the voxels that vote on a node's class
 _SPACING = 100  # nm of a skeleton that count as one node
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Corrections(Stage):
     """Rows go to the task that owns their segment. One with `a` equal to `b` counts the nodes of a
     supervoxel by class, and any other is a contact."""
@@ -33,6 +33,7 @@ class Corrections(Stage):
     name = "corrections"
     outputs = (CORRECTIONS,)
     slots: ClassVar = {"survey": "cpu", "sort": "cpu", "cut": "cpu", "list": "cpu"}
+    fact_names = "segmentation supervoxels semantic edges chunk min_gain"
 
     segmentation: Feed
     supervoxels: Feed

@@ -6,23 +6,25 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.stage import Feed, Table, Wave
+from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.proofreading.edits import RENAMED, Edit, Renaming, apply_edits, edits_csv, first_voxel
 from wiremill.segmentation.segment_list_stage import SEGMENTS, SegmentList
 from wiremill.volumes.box import Box
+from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import Rows, concatenate, take
 from wiremill.volumes.tables import read_parts, write_parquet
 
 EDITS = "edits.csv"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Editing(SegmentList):
     """`source` is the earlier segmentation. Only the edited segments' graphs are ever held."""
 
     name = "edit"
     outputs = ("segmentation", SEGMENTS, EDITS, RENAMED)
     slots: ClassVar = {"members": "cpu", "graph": "highmem", **SegmentList.slots}
+    fact_names = "source supervoxels contacts edits"
 
     supervoxels: Feed
     contacts: Table
@@ -31,6 +33,10 @@ class Editing(SegmentList):
     @property
     def renaming(self) -> Renaming:
         return Renaming(self.output, self.fingerprint)
+
+    def feed(self, layer: Layer) -> Feed:
+        """Unlike its parent's, this segmentation is no copy."""
+        return Stage.feed(self, layer)
 
     def waves(self) -> list[Wave]:
         return [

@@ -1,7 +1,6 @@
 """What a finished run holds, gathered in bounded memory for the report and the viewer."""
 
 import math
-import re
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,12 +12,12 @@ from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.segmentation.segment_list_stage import SEGMENTS
 from wiremill.synapses.table import CONNECTIONS, SYNAPSES
-from wiremill.volumes.box import Box, flip
+from wiremill.volumes.box import Box, Triple, flip
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import Rows, concatenate, take
 from wiremill.volumes.tables import read_parts
 
-# The layers that a run can make or be given, from the bottom of a view to its top.
+# From the bottom of a view to its top. Any other layer that a stage makes comes after these.
 LAYERS = (
     "image",
     "stitched",
@@ -38,6 +37,8 @@ LAYERS = (
     "components",
     "segmentation",
 )
+_WORKING = ("field", "draft", "sweep/")  # layers that are not for looking at
+_SEARCHED = (17, 16, 16)  # voxels about the middle, for a section that is not missing
 _MAIN = ("segmentation", "affinities", "components", "aligned")
 LISTED = 100_000  # the most segments that the viewer lists
 SIZE_BINS = np.append(0, 2.0 ** np.arange(1, 60))  # voxels
@@ -49,29 +50,60 @@ class Overview:
 
     @cached_property
     def spec(self) -> dict[str, Any]:
-        return dict(self.folder.require()["spec"])
+        return self.folder.spec()
 
     @cached_property
     def layers(self) -> dict[str, Layer]:
-        """The run's finished layers, and where it made none of a name, its input."""
-        inputs, layers = dict(self.spec.get("inputs", {})), {}
-        if edit := self.spec.get("edit"):
-            layers = Overview(RunFolder.at(edit["run"])).layers.copy()
+        """The run's current layers; and where it made none of a name, its input."""
+        store = self.folder.store
+        made = (name for name in self.folder.layer_names() if not name.startswith(_WORKING))
+        own = {name: Layer.open((store / name).url) for name in made}
+        layers = self._inherited | self._given | own
+        return {name: layers[name] for name in (*LAYERS, *layers) if name in layers}
+
+    @cached_property
+    def left_out(self) -> list[str]:
+        """Notes on what the run started from, but cannot show."""
+        inputs, inside = self.spec.get("inputs", {}), f"{self.folder.store.url}/"
+        lost = [name for name in LAYERS if name in inputs and name not in self.layers]
+        keys = [f"inputs.{name}" for name in lost if not inputs[name].startswith(inside)]
+        keys += ["edit.run"] if "edit" in self.spec and not self._inherited else []
+        return [f"{key} has gone or changed since the run, and is not shown" for key in keys]
+
+    @cached_property
+    def _given(self) -> dict[str, Layer]:
+        """The inputs that are still what the results were made from."""
+        inputs, move = self.folder.require()["spec"].get("inputs", {}), self.folder.move
         wanted = flip(inputs["resolution"]) if inputs.get("resolution") else None
-        for name in LAYERS:
-            if self.folder.has(name):
-                layers[name] = Layer.open((self.folder.store / name).url)
-            elif name in inputs:
-                scale = None if name.endswith(("semantic", "defects", "_mask")) else wanted
-                fill = inputs["fill_missing"]
-                with suppress(WiremillError):  # it has moved since; the rest is still worth a look
-                    layers[name] = Layer.open(inputs[name], resolution=scale, fill_missing=fill)
-        made = (
-            name for stage in self.folder.require()["stages"].values() for name in stage["outputs"]
+        used, layers = self.folder.inputs(), dict[str, Layer]()
+        contents = set().union(*used.values())
+        for name in (name for name in LAYERS if name in inputs):
+            scale = None if name.endswith(("semantic", "defects", "_mask")) else wanted
+            unused = not used.keys() & {name, f"given {name}"}
+            for url in dict.fromkeys([move.follow(inputs[name]), inputs[name]]):
+                with suppress(WiremillError):  # the rest is still worth a look
+                    layer = Layer.open(url, resolution=scale, fill_missing=inputs["fill_missing"])
+                    own = url.startswith(f"{self.folder.store.url}/")
+                    if unused or own or layer.identity(self.folder.first_place(url)) in contents:
+                        layers.setdefault(name, layer)
+        return layers
+
+    @cached_property
+    def _inherited(self) -> dict[str, Layer]:
+        """Those of the run that this one is an edit of, while that has the edited segmentation."""
+        if "edit" not in self.spec:
+            return {}
+        earlier, stages = RunFolder.at(self.spec["edit"]["run"]), self.folder.require()["stages"]
+        if not earlier.record() or "edit" not in stages:
+            return {}
+        facts = earlier.facts("segmentation") if earlier.has("segmentation") else {}
+        origin = (
+            facts["source"]["fingerprint"]
+            if "edits" in facts
+            else earlier.fingerprint("segmentation")
         )
-        channels = [name for name in made if re.fullmatch(r"(stitched|aligned)_[^/]+", name)]
-        layers |= {name: Layer.open((self.folder.store / name).url) for name in channels}
-        return {name: layers[name] for name in (*LAYERS, *channels) if name in layers}
+        same = origin == stages["edit"]["facts"]["source"]["fingerprint"]
+        return Overview(earlier).layers if same else {}
 
     @property
     def image(self) -> str | None:
@@ -95,6 +127,18 @@ class Overview:
     def box(self) -> Box:
         given = self.spec.get("bbox")
         return Box.from_xyz(given) if given else self.main.bounds
+
+    @cached_property
+    def centre(self) -> Triple:
+        """The middle voxel; if its section is missing there, the nearest in z that has data."""
+        if self.image is None:
+            return self.box.middle
+        layer, (z, y, x) = self.layers[self.image], self.box.middle
+        column = Box.around((z, y, x), _SEARCHED) & self.box & layer.bounds
+        if not column.size or layer.resolution != self.main.resolution:
+            return z, y, x
+        filled = np.flatnonzero(layer.read(column).any(axis=(1, 2))) + column.start[0]
+        return int(min(filled, key=lambda own: abs(own - z), default=z)), y, x
 
     @property
     def voxel_um3(self) -> float:

@@ -1,5 +1,6 @@
 """Boundary detection."""
 
+from wiremill.engine.planner import Step
 from wiremill.nets.inference.stage import Inference
 
 
@@ -7,3 +8,6 @@ class Affinities(Inference):
     name = "affinities"
     task = "affinities"
     outputs = ("affinities",)
+
+
+AFFINITIES = Step(Affinities.plan, Affinities)

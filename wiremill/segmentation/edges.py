@@ -1,6 +1,7 @@
 """Read the edges of a box, whatever form the affinities have."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -24,16 +25,26 @@ class Edges:
 
     A voxel that is myelin, or is not 0 in `mask`, has affinity 0 to all six neighbours.
     Flood filling has no affinities: with its supervoxels in their place, all edges are the weakest.
+    `typed_as_labels`: the info file of the affinities calls them a segmentation. That changes no
+    edge, but stored results of such a layer that lack this fact are empty, and must be redone.
     """
+
+    fact_names = "affinities mask myelin_threshold"
 
     affinities: Feed
     mask: Feed | None
     myelin_threshold: float
+    typed_as_labels: bool = False
+
+    @classmethod
+    def of(cls, affinities: Feed, mask: Feed | None, myelin_threshold: float) -> Self:
+        myelin = myelin_threshold if affinities.layer.channels == 4 else 1
+        return cls(affinities, mask, myelin, affinities.layer.labels)
 
     def read(self, box: Box) -> np.ndarray:
         """The (3, z, y, x) levels of `box`; see `weights`."""
         layer, volume = self.affinities.layer, self.affinities.box
-        if layer.labels:
+        if layer.dtype == "uint64":
             return np.ones((3, *box.shape), np.uint8)
         if layer.channels == 3 and self.mask is None:
             return self._levels(layer.read(box), box)

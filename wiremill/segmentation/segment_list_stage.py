@@ -1,7 +1,7 @@
 """Take a segmentation into a run's folder, and list its segments."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -22,13 +22,14 @@ _CHUNK = (64, 256, 256)
 _ROWS_PER_CHUNK, _ROW_BYTES = 500, 64
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SegmentList(Stage):
     """Meshes, skeletons and pyramids sit inside a layer, and a given one is not ours to change."""
 
     name = "census"
     outputs: ClassVar[tuple[str, ...]] = ("segmentation", SEGMENTS)
     slots: ClassVar[Mapping[str, Resource]] = {"copy": "cpu", "sort": "cpu", "total": "cpu"}
+    fact_names = "source"
 
     source: Feed
 
@@ -44,6 +45,9 @@ class SegmentList(Stage):
     def layers(self) -> list[Layer]:
         resolution = self.source.layer.resolution
         return [Layer.new(self.output / "segmentation", self.grid, resolution, "uint64")]
+
+    def feed(self, layer: Layer) -> Feed:
+        return replace(super().feed(layer), copy_of=self.source.content)
 
     def waves(self) -> list[Wave]:
         rows, buckets = _ROWS_PER_CHUNK * len(self.grid), self.shuffle.buckets

@@ -1,5 +1,6 @@
 """Semantic labelling."""
 
+from wiremill.engine.planner import Step
 from wiremill.nets.inference.stage import Inference
 
 
@@ -7,3 +8,6 @@ class Semantic(Inference):
     name = "semantic"
     task = "semantic"
     outputs = ("semantic",)
+
+
+SEMANTIC = Step(Semantic.plan, Semantic)

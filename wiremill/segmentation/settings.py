@@ -7,7 +7,8 @@ from pydantic import Field, model_validator
 
 from wiremill.engine.settings import Count, Fraction, Settings, Size
 from wiremill.nets.inference.settings import InferenceSettings
-from wiremill.nets.models import STARTER, ModelName, Precision
+from wiremill.nets.models import ModelName, Precision
+from wiremill.nets.starters import STARTER
 
 Voxels = Annotated[int, Field(ge=0, lt=1 << 62)]
 
@@ -15,6 +16,8 @@ Voxels = Annotated[int, Field(ge=0, lt=1 << 62)]
 @dataclass(frozen=True)
 class Rules:
     """The keys that supervoxels depend on."""
+
+    fact_names = "low high min_size dust_size"
 
     low: float
     high: float
@@ -33,6 +36,8 @@ class SemanticSettings(InferenceSettings):
 class SizeConstraint(Settings):
     """Keeps two large objects apart."""
 
+    fact_names = "below both one"
+
     below: Fraction = 0.5
     """It applies to contacts with a lower mean affinity; 0 switches it off."""
     both: Voxels = 1_000
@@ -44,6 +49,8 @@ class SizeConstraint(Settings):
 class SemanticConstraint(Settings):
     """With a semantic layer, keeps neurons from glia, and axons from dendrites and somata."""
 
+    fact_names = "below voxels share"
+
     below: Fraction = 0.5
     """It applies to contacts with a lower mean affinity; 0 switches it off."""
     voxels: Voxels = 170_000
@@ -54,6 +61,11 @@ class SemanticConstraint(Settings):
 
 class FloodSettings(Settings):
     """The flood-filling net, for the methods `ffn` and `hybrid`."""
+
+    fact_names = (
+        "model chunk_size overlap orders coarse_scales move_threshold "
+        "segment_threshold first_views reconnect min_size batch_size precision"
+    )
 
     model: ModelName = STARTER
     """`starter`, or the path or URL of a model for the task `ffn`."""
@@ -86,6 +98,8 @@ class FloodSettings(Settings):
 class Criteria(Settings):
     """Two segments join if floods from both, where they meet, pass these tests."""
 
+    fact_names = "radius recovered deleted jaccard endpoints apart"
+
     radius: Size = (20, 20, 5)
     """How far from the decision point the floods go, in the net's voxels."""
     recovered: Fraction = 0.45
@@ -102,6 +116,8 @@ class Criteria(Settings):
 
 class Hybrid(Settings):
     """Which contacts of a watershed run flood filling judges."""
+
+    fact_names = "budget below above"
 
     budget: Annotated[int, Field(ge=0)] = 2000
     """The most contacts to judge in the whole run. Chunks get equal shares."""

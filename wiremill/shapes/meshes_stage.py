@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from wiremill.engine.planner import Planner, Step
+from wiremill.shapes.settings import MeshSettings
 from wiremill.shapes.shapes_stage import Shapes
 from wiremill.volumes.box import Box, flip, triple
 from wiremill.volumes.rows import Rows
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Meshes(Shapes):
     name = "meshes"
     key = "mesh"
     outputs = ("segmentation/mesh",)
     costs = (110, 250, 500)
+    fact_names = "segmentation chunk max_error"
 
     max_error: float
 
@@ -49,3 +52,17 @@ class Meshes(Shapes):
         from wiremill.shapes.multires import encode
 
         return encode(*weld(pieces), self.segmentation.layer.resolution)
+
+
+def plan_meshes(planner: Planner, settings: MeshSettings) -> None:
+    planner.add(
+        Meshes(
+            output=planner.output,
+            segmentation=planner.feed("segmentation"),
+            chunk=flip(settings.chunk_size),
+            max_error=settings.max_error,
+        )
+    )
+
+
+MESHES = Step(plan_meshes, Meshes)

@@ -21,6 +21,8 @@ class MeshSettings(Settings):
 class SkeletonSettings(Settings):
     """TEASAR skeletons of the segmentation."""
 
+    fact_names = "chunk_size voxel scale const"
+
     chunk_size: Size = (256, 256, 64)
     """The voxels of one task. It moves nodes near the chunks' faces."""
     voxel: Distance = 40

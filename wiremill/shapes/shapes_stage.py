@@ -20,7 +20,7 @@ from wiremill.volumes.store import Store
 _VOXELS_PER_SHARD, _MOST_SHARDS = 5e7, 1 << 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Shapes(Stage):
     """Only the pieces' addresses are shuffled, and a joining task holds one object's at a time.
 
@@ -31,6 +31,7 @@ class Shapes(Stage):
     key: ClassVar[str]
     costs: ClassVar[tuple[float, float, float]]
     slots: ClassVar = {"pieces": "cpu", "sort": "cpu", "join": "cpu"}
+    fact_names = "segmentation chunk"
 
     segmentation: Feed
     chunk: Triple

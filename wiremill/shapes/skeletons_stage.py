@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from wiremill.engine.planner import Planner, Step
 from wiremill.shapes.settings import SkeletonSettings
 from wiremill.shapes.shapes_stage import Shapes
-from wiremill.volumes.box import Box
+from wiremill.volumes.box import Box, flip
 from wiremill.volumes.rows import Rows
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Skeletons(Shapes):
     name = "skeletons"
     key = "skeletons"
     outputs = ("segmentation/skeletons",)
     costs = (90, 500, 30)
+    fact_names = "segmentation chunk settings"
 
     settings: SkeletonSettings
 
@@ -52,3 +54,17 @@ class Skeletons(Shapes):
         counts = np.array([len(nodes), len(tree["edges"])], "<u4")
         parts = counts, nodes, tree["edges"].astype("<u4"), tree["radius"].astype("<f4")
         return b"", b"".join(part.tobytes() for part in parts)
+
+
+def plan_skeletons(planner: Planner, settings: SkeletonSettings) -> None:
+    planner.add(
+        Skeletons(
+            output=planner.output,
+            segmentation=planner.feed("segmentation"),
+            chunk=flip(settings.chunk_size),
+            settings=settings,
+        )
+    )
+
+
+SKELETONS = Step(plan_skeletons, Skeletons)

@@ -7,23 +7,26 @@ from typing import ClassVar
 
 import numpy as np
 
+from wiremill.engine.planner import Planner, Step
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.synapses import components
-from wiremill.volumes.box import Triple
+from wiremill.synapses.settings import ComponentSettings
+from wiremill.volumes.box import Triple, flip
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import flatten, lookup, take, unflatten
 from wiremill.volumes.tables import corner_columns, write_parquet
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Components(Stage):
     """An object's id is its lowest voxel number plus 1. That voxel's chunk writes its row."""
 
     name = "components"
     outputs: ClassVar[tuple[str, str]] = ("components", "components.parquet")
     slots: ClassVar = {"pieces": "cpu", "join": "cpu"}
+    fact_names = "source chunk threshold min_volume"
 
     source: Feed
     chunk: Triple
@@ -84,3 +87,18 @@ class Components(Stage):
 class Clefts(Components):
     name = "clefts"
     outputs = ("clefts", "clefts.parquet")
+
+
+def plan_components(planner: Planner, settings: ComponentSettings) -> None:
+    planner.add(
+        Components(
+            output=planner.output,
+            source=planner.feed("probability"),
+            chunk=flip(settings.chunk_size),
+            threshold=settings.threshold,
+            min_volume=settings.min_volume,
+        )
+    )
+
+
+COMPONENTS = Step(plan_components, Components)

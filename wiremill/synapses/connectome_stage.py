@@ -21,7 +21,7 @@ GRAPH, ANNOTATIONS = "connectome.graphml", "synapse_annotations"
 PER_BUCKET = 400_000  # synapses
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ConnectomeStage(Stage):
     """Clefts are dealt by their hashed presynaptic cell, so all that may merge meet in one task.
 
@@ -31,6 +31,7 @@ class ConnectomeStage(Stage):
     name = "connectome"
     outputs = (SYNAPSES, CONNECTIONS, GRAPH, ANNOTATIONS)
     slots: ClassVar = {"deal": "cpu", "merge": "cpu", "publish": "cpu"}
+    fact_names = "segmentation assignments renaming merge_distance autapses orient"
 
     segmentation: Feed
     assignments: Table

@@ -26,13 +26,14 @@ if TYPE_CHECKING:
 _CACHE = 24_000_000  # voxels of each layer
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Partners(Stage):
     """Each cleft is judged once, in a window around its centroid, whatever chunks it crosses."""
 
     name = "partners"
     outputs = (ASSIGNMENTS,)
     slots: ClassVar = {"assign": "gpu"}
+    fact_names = "image input_mask segmentation supervoxels semantic clefts partners signs chunk"
 
     image: Feed
     input_mask: Feed | None

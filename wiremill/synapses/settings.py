@@ -6,7 +6,8 @@ from pydantic import Field
 
 from wiremill.engine.settings import Settings, Size
 from wiremill.nets.inference.settings import InferenceSettings
-from wiremill.nets.models import STARTER, ModelName
+from wiremill.nets.models import ModelName
+from wiremill.nets.starters import STARTER
 
 CHUNK = (512, 512, 80)
 Threshold = Annotated[float, Field(ge=0, lt=1)]

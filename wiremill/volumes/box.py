@@ -61,6 +61,10 @@ class Box:
         return triple(max(b - a, 0) for a, b in zip(self.start, self.stop, strict=True))
 
     @property
+    def middle(self) -> Triple:
+        return triple((a + b) // 2 for a, b in zip(self.start, self.stop, strict=True))
+
+    @property
     def size(self) -> int:
         return math.prod(self.shape)
 

@@ -1,59 +1,55 @@
 """Read any layer through cloud-volume: in a bucket, compressed, sharded or in another encoding."""
 
-from __future__ import annotations
-
+from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from cloudvolume import Bbox, CloudVolume
 from cloudvolume.exceptions import EmptyVolumeException
 
-from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box, flip
 from wiremill.volumes.bucket import reaching
-
-if TYPE_CHECKING:
-    from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import Store
 
 
-def download(layer: Layer, box: Box) -> np.ndarray:
-    """The (channel, z, y, x) voxels of `box`."""
-    with reaching(str(layer.store)):
-        try:
-            return _download(layer, box)
-        except (EmptyVolumeException, ValueError) as error:
-            raise _diagnose(layer, box, error) from None
+class UnreadableError(WiremillError):
+    """A chunk in the box is damaged, or is `missing`."""
+
+    def __init__(self, cause: Exception) -> None:
+        super().__init__(str(cause))
+        self.missing = isinstance(cause, EmptyVolumeException)
 
 
-def _download(layer: Layer, box: Box) -> np.ndarray:
-    data = open_volume(layer).download(Bbox(flip(box.start), flip(box.stop)))
-    return np.ascontiguousarray(np.asarray(data).T)
+@dataclass(frozen=True)
+class Scale:
+    """One scale of a layer. `version` tells the cache when other data have taken its place."""
 
+    store: Store
+    key: str
+    fill_missing: bool
+    version: Hashable
 
-def _diagnose(layer: Layer, box: Box, error: Exception) -> WiremillError:
-    """Find the chunk behind an error of cloud-volume's."""
-    for part in map(layer.grid.box, layer.grid.touching(box)):
-        try:
-            _download(layer, part)
-        except EmptyVolumeException:
-            hint = (
-                "" if layer.own else "; if absent chunks mean empty space, set inputs.fill_missing"
-            )
-            return DamagedFileError(layer.chunk_url(part), f"is missing{hint}")
-        except ValueError as cause:
-            return DamagedFileError(layer.chunk_url(part), f"is damaged: {cause}")
-    return WiremillError(f"cannot read {box} of {layer.store}: {error}")
+    def download(self, box: Box) -> np.ndarray:
+        """The (channel, z, y, x) voxels of `box`."""
+        with reaching(str(self.store)):
+            try:
+                data = open_volume(self).download(Bbox(flip(box.start), flip(box.stop)))
+            except (EmptyVolumeException, ValueError) as error:
+                raise UnreadableError(error) from None
+        return np.ascontiguousarray(np.asarray(data).T)
 
 
 @lru_cache(maxsize=16)
-def open_volume(layer: Layer) -> Any:
+def open_volume(scale: Scale) -> Any:
     # parallel=1: inside an Airflow task, cloud-volume's own processes read zeros without a word.
     volume = CloudVolume(
-        f"precomputed://{layer.store.url}",
-        fill_missing=layer.fill_missing,
+        f"precomputed://{scale.store.url}",
+        fill_missing=scale.fill_missing,
         parallel=1,
         progress=False,
     )
-    volume.mip = [scale["key"] for scale in volume.info["scales"]].index(layer.key)
+    volume.mip = [own["key"] for own in volume.info["scales"]].index(scale.key)
     return volume

@@ -131,14 +131,15 @@ class Layer:
         self.store.put_json("provenance", record)
         self.store.put_json("info", self.info())
 
-    def identity(self) -> str:
+    def identity(self, first_place: str | None = None) -> str:
         """A digest of the metadata and of the first, middle and last chunk.
 
         Wiremill's provenance names a layer's whole content. Another tool's layer is also known by
-        its URL, and an edit that leaves all of these alone goes unnoticed.
+        its URL, or by its `first_place` if it has moved. An edit that leaves all of these alone
+        goes unnoticed.
         """
         provenance = self.store.get("provenance") or b""
-        where = "" if b'"by": "wiremill"' in provenance else self.store.url
+        where = "" if b'"by": "wiremill"' in provenance else first_place or self.store.url
         facts = [where, self.bounds.xyz, self.key, self.dtype, self.channels, self.fill_missing]
         digest = hashlib.sha256(json.dumps(facts).encode() + provenance)
         for index in {0, len(self.grid) // 2, len(self.grid) - 1}:
@@ -156,9 +157,7 @@ class Layer:
             raise WiremillError(f"{box} is outside {self.store}, which covers {self.bounds}")
         data = self._read_plain(box)
         if data is None:
-            from wiremill.volumes.cloud import download
-
-            data = download(self, box)
+            data = self._download(box)
         return data[0] if self.channels == 1 else data
 
     def write(self, box: Box, data: np.ndarray) -> None:
@@ -203,6 +202,24 @@ class Layer:
     def _name(self, box: Box) -> str:
         spans = zip(flip(box.start), flip(box.stop), strict=True)
         return f"{self.key}/" + "_".join(f"{a}-{b}" for a, b in spans)
+
+    def _download(self, box: Box) -> np.ndarray:
+        """Through cloud-volume. After an error, the chunks are tried one by one for the culprit."""
+        from wiremill.volumes.cloud import Scale, UnreadableError
+
+        scale = Scale(self.store, self.key, self.fill_missing, version=self)
+        try:
+            return scale.download(box)
+        except UnreadableError as error:
+            failure = WiremillError(f"cannot read {box} of {self.store}: {error}")
+        hint = "" if self.own else "; if absent chunks mean empty space, set inputs.fill_missing"
+        for part in map(self.grid.box, self.grid.touching(box)):
+            try:
+                scale.download(part)
+            except UnreadableError as error:
+                fault = f"is missing{hint}" if error.missing else f"is damaged: {error}"
+                raise DamagedFileError(self.chunk_url(part), fault) from None
+        raise failure
 
     def _read_plain(self, box: Box) -> np.ndarray | None:
         """Read uncompressed local chunks directly, which spares a task cloud-volume's import."""

@@ -47,6 +47,7 @@ class Defects(Inference):
     rival = "given_defects"
     task = "defects"
     outputs = (DEFECTS,)
+    serves = "aligned"
 
     @classmethod
     def of(cls, output: Store, feeds: Mapping[str, Feed], settings: InferenceSettings) -> Self:

@@ -29,12 +29,14 @@ if TYPE_CHECKING:
 class Held:
     """An earlier run's field, which holds for all sections but those from `first` up to `last`."""
 
+    fact_names = "field first last"
+
     field: Feed
     first: int
     last: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FineAlignment(Stage):
     """Aligns overlapping patches apart, blends their fields, and maps what stays misaligned.
 
@@ -43,7 +45,9 @@ class FineAlignment(Stage):
 
     name = "fine_alignment"
     outputs = (FIELD, MISALIGNMENT, RESIDUALS)
+    serves = "aligned"
     slots: ClassVar = {"align": "cpu", "join": "cpu", "check": "cpu"}
+    fact_names = "rough defects factor settings model held"
 
     rough: Feed
     defects: Feed | None

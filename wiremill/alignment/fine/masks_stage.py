@@ -15,7 +15,7 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import read_nearest
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Masks(Stage):
     """The input mask is where the image is 0, and on slips and defects.
 
@@ -26,6 +26,7 @@ class Masks(Stage):
     name = "masks"
     outputs = ("input_mask", "output_mask")
     slots: ClassVar = {"mark": "cpu"}
+    fact_names = "image given misalignment"
 
     image: Feed
     given: tuple[Feed | None, Feed | None]

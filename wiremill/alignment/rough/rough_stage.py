@@ -59,13 +59,15 @@ class Earlier:
         return {z: place for z, place in places if not self.first <= z < self.last}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RoughAlignment(Stage):
     """Sections are counted by their order here, so that absent ones leave no hole in the chain."""
 
     name = "rough_alignment"
     outputs = (ALIGNMENT,)
+    serves = "aligned"
     slots: ClassVar = {"thumbnails": "cpu", "match": "cpu", "solve": "cpu", "fuse": "cpu"}
+    fact_names = "source earlier settings cracks resolution"
 
     source: TileSections | LayerSections
     earlier: Earlier | None
@@ -96,12 +98,15 @@ class RoughAlignment(Stage):
             0.15 * self.settings.distance,
             self.blocks[-1].stop - self.blocks[0].start,
         )
+        shrink = Wave(
+            "thumbnails", len(self.slabs), self.shrink, 1e9, 1e-8 * self.slabs.box(0).size
+        )
         return [
-            Wave("thumbnails", len(self.slabs), self.shrink, 1e9, 1e-8 * self.slabs.box(0).size),
+            *([] if isinstance(self.source, TileSections) else [shrink]),  # montages have theirs
             Wave("match", matched, self.match, 4e8, seconds),
             Wave("solve", len(self.blocks), self.solve, 5e8, 0.02 * len(self.blocks[0])),
             Wave("fuse", 1, self.fuse, 3e8 + 3e4 * matched, 0.003 * matched),
-        ][isinstance(self.source, TileSections) :]
+        ]
 
     def shrink(self, index: int) -> None:
         from wiremill.alignment.rough.thumbnails import shrink
@@ -180,10 +185,8 @@ class RoughAlignment(Stage):
             own = pairs["residual"][(pairs["a"] == n) | (pairs["b"] == n)]
             if not len(own):
                 cause = "it matches no other section" if self._thumbnail(n) else "it is blank"
-                yield (
-                    None,
-                    [f"{cause}, and is placed as the one before it"][: len(self.numbers) - 1],
-                )
+                alone = len(self.numbers) == 1
+                yield None, [] if alone else [f"{cause}, and is placed as the one before it"]
                 continue
             residual, problems = float(np.median(own)), []
             if seen and groups[n] not in seen:

@@ -7,38 +7,74 @@ import numpy as np
 
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.stored import LENS, read_record, write_record
-from wiremill.alignment.tiles.listing import Section, read_sections
-from wiremill.alignment.tiles.render_json import read_transforms, transform_spec
+from wiremill.alignment.tiles.listing import Section, digest_of, read_sections
+from wiremill.alignment.tiles.recognition import checksum, layout
+from wiremill.alignment.tiles.render_json import read_transforms, tile_spec, transform_spec
 from wiremill.alignment.transforms import Chain, Polynomial, Spline
-from wiremill.engine.stage import Stage, Wave
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.stage import WORK, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 
+_KNOWN = f"{WORK}/calibration.json"
 _COVERED = 0.75  # of the parts of a tile, which matches must reach
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The first section of a tile list."""
+    """The first section of a tile list.
+
+    It keeps the `digest` that it first had, while its files have the paths and dates that were
+    `seen` last, or the same content. It is `unproven` where the folder lacks the means to tell.
+    """
 
     url: str
     digest: str
+    seen: str
+    unproven: bool = False
 
     @classmethod
-    def open(cls, url: str) -> Self:
-        return cls(url, next(read_sections(url)).digest)
+    def open(cls, url: str, output: Store, opened: bool) -> Self:
+        stored = read_record(output, _KNOWN) if output.exists(_KNOWN) else None
+        if opened and stored:
+            return cls(url, stored["digest"], stored["seen"])
+        section, folder = next(read_sections(url)), RunFolder(output)
+        if stored and (section.digest == stored["seen"] or _content(section) == stored["content"]):
+            return cls(url, stored["digest"], section.digest)
+        if not stored and folder.move:
+            record = folder.require()
+            before = record["spec"].get("stitch", {}).get("lens", "")
+            if url == folder.move.follow(before):
+                first = record["stages"][Lens.name]["facts"]["calibration"]
+                return cls(url, first, section.digest, unproven=True)
+        return cls(url, section.digest, section.digest)
+
+    def save(self, output: Store) -> None:
+        if not output.exists(_KNOWN) or read_record(output, _KNOWN)["seen"] != self.seen:
+            content = _content(next(read_sections(self.url)))
+            write_record(
+                output, _KNOWN, {"digest": self.digest, "seen": self.seen, "content": content}
+            )
 
 
-@dataclass(frozen=True)
+def _content(section: Section) -> str:
+    return digest_of([layout(map(tile_spec, section.tiles)), list(map(checksum, section.tiles))])
+
+
+@dataclass(frozen=True, kw_only=True)
 class Lens(Stage):
     """It matches twice, the second time through the first correction."""
 
     name = "lens"
     outputs = (LENS,)
     slots: ClassVar = {"fit": "cpu"}
+    fact_names = "calibration max_shift"
 
     calibration: Calibration
     max_shift: float | None
+
+    def remember(self) -> None:
+        self.calibration.save(self.output)
 
     def waves(self) -> list[Wave]:
         return [Wave("fit", 1, self.fit, 1e9, 30)]

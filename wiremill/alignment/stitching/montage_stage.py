@@ -11,7 +11,14 @@ from wiremill.alignment.inspection import problems_in, spans
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.stitching.given_matches import GivenMatches
 from wiremill.alignment.stitching.lens_stage import through_lens
-from wiremill.alignment.stored import MONTAGES, STITCHING, read_record, write_record
+from wiremill.alignment.stored import (
+    LENS,
+    MONTAGES,
+    STITCHING,
+    read_montage,
+    read_record,
+    write_record,
+)
 from wiremill.alignment.tiles.listing import Section
 from wiremill.alignment.tiles.render_json import match_specs, tile_spec
 from wiremill.alignment.tiles.tile_set import TileSet
@@ -21,16 +28,18 @@ from wiremill.volumes.rows import concatenate, flatten, unflatten
 from wiremill.volumes.store import Store
 
 _GROUP = 25  # tiles to a matching task
+_ROUNDING = 0.002  # of a thumbnail's brightest value: less than one grey level in 8 bits
 _SUMMED_UP = ("z", "tiles", "residual", "scale_deviation", "matched_again", "problems", "extent")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Montages(Stage):
     """A section whose tiles are as they were keeps its montage when others join the run."""
 
     name = "montage"
     outputs = (MONTAGES, STITCHING)
     slots: ClassVar = {"match": "cpu", "solve": "cpu", "summary": "cpu"}
+    fact_names = "tiles lens given settings"
 
     tiles: TileSet
     lens: Table | None
@@ -49,7 +58,7 @@ class Montages(Stage):
     def lineage(self) -> str:
         return self.digest_of(self.facts() | {"tiles": self.tiles.images})
 
-    def create(self) -> None:
+    def remember(self) -> None:
         self.tiles.save()
 
     def storage(self) -> float:
@@ -59,11 +68,12 @@ class Montages(Stage):
         counts = [entry.tiles for entry in self.tiles.entries.values()]
         pixels, most = int(np.prod(self.tiles.first.size)), max(counts)
         memory, seconds = 2e8 + 30 * pixels, min(most, _GROUP) * (0.05 + 1e-8 * pixels)
+        match = Wave("match", int(self.firsts[-1]), self.match, memory, seconds)
         return [
-            Wave("match", int(self.firsts[-1]), self.match, memory, seconds),
+            *([match] if self.tiles.images else []),
             Wave("solve", len(counts), self.solve, memory + 2e5 * most, 0.1 + 0.01 * most),
             Wave("summary", 1, self.summarise, 3e8, 0.01 * len(counts)),
-        ][not self.tiles.images :]
+        ]
 
     def match(self, index: int) -> None:
         from wiremill.alignment.stitching.neighbours import in_blocks
@@ -74,6 +84,7 @@ class Montages(Stage):
             first, last = self.firsts[number : number + 2]
             tiles = in_blocks(section.extents, last - first)[index - first]
             matches, thumbnails = Stitcher(section, self.settings).survey(tiles, not self.given)
+            self.tiles.save_checksums(section.z, {n: section.tiles[n] for n in tiles.tolist()})
             tables = {"matches": matches, "thumbnails": thumbnails}
             self.scratch.put_arrays(f"match/{index}", flatten(tables))
 
@@ -143,3 +154,26 @@ class Montages(Stage):
                 return None
         section = self.tiles.section(entry.z)
         return through_lens(section, self.output) if self.lens else section
+
+
+def looks_as_stitched(output: Store, settings: StitchSettings, section: Section) -> bool | None:
+    """Whether its tiles, put where the stored montage has them, give the stored thumbnail."""
+    from wiremill.alignment.stitching.stitch_section import Stitcher
+
+    store, z = output / MONTAGES, section.z
+    if not all(store.exists(f"{z}.{name}") for name in ("thumbnail", "tiles.json")):
+        return None
+    if settings.lens and output.exists(LENS):
+        section = through_lens(section, output)
+    stored, tiles = (
+        store.get_arrays(f"{z}.thumbnail"),
+        read_montage(output, z, section.digest).tiles,
+    )
+    if len(tiles) != len(section.tiles):
+        return False
+    stitcher = Stitcher(section, settings)
+    small = stitcher.survey(np.arange(len(tiles)), match=False)[1]
+    pixels = stitcher.light(Section(z, tuple(tiles), ""), list(small.values()))[1]["pixels"]
+    tolerance = _ROUNDING * np.nanmax(pixels)
+    alike = pixels.shape == stored["pixels"].shape
+    return alike and np.allclose(pixels, stored["pixels"], atol=tolerance, equal_nan=True)

@@ -31,6 +31,7 @@ class Section:
     z: int
     tiles: tuple[Tile, ...]
     digest: str
+    stamps: tuple[object, ...] = ()  # its files' sizes and dates
 
     @cached_property
     def extents(self) -> np.ndarray:
@@ -90,10 +91,10 @@ def _section(z: int, tiles: list[Tile], images: bool) -> Section:
         if tile.size.min() < 8 or not sound:
             raise WiremillError(f"the tile {tile.name} is too small, or has no place within 2**30")
         sized.append(tile)
-        stamps += map(_stamp, (tile.url, *tile.channels.values())) if images else ()
+        stamps += map(_stamp, tile.urls) if images else ()
     if images and not local:
         stamps.append(hashlib.sha256(Store.require(*Store.holding(tiles[0].url))).hexdigest())
-    return Section(z, tuple(sized), digest_of([stamps, list(map(tile_spec, sized))]))
+    return Section(z, tuple(sized), digest_of([stamps, list(map(tile_spec, sized))]), tuple(stamps))
 
 
 def _stamp(url: str) -> tuple[int, int] | None:

@@ -28,6 +28,10 @@ class Tile:
         return Store.holding(self.url)[1]
 
     @property
+    def urls(self) -> list[str]:
+        return [self.url, *self.channels.values()]
+
+    @property
     def size(self) -> np.ndarray:
         """Its width and height."""
         return np.rint(self.place.size).astype(int)

@@ -5,8 +5,9 @@ section, and sections that arrive meanwhile do not disturb them.
 """
 
 import json
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,17 +15,20 @@ import zstandard
 
 from wiremill.alignment.stored import read_record, stored_tile, write_record
 from wiremill.alignment.tiles.listing import Section, digest_of, read_sections
+from wiremill.alignment.tiles.recognition import Known, Likeness, write_checksums
 from wiremill.alignment.tiles.render_json import tile_spec
-from wiremill.alignment.tiles.tile import read_header
+from wiremill.alignment.tiles.tile import Tile, read_header
 from wiremill.alignment.transforms import Polynomial
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.moves import Move
 from wiremill.engine.stage import WORK
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.volumes.box import Box, triple
 from wiremill.volumes.store import Store
 
 _INDEX = "index.json"
-# What this process read last, and has yet to store: a digest, the index, and each section's tiles.
-_FRESH: dict[str, tuple[dict[str, Any], dict[str, bytes]]] = {}
+# What this process read last, and has yet to store: the index, and each section's tiles.
+_FRESH: dict["TileSet", tuple[dict[str, Any], dict[str, bytes]]] = {}
 
 
 class Entry(NamedTuple):
@@ -44,20 +48,32 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class TileSet:
-    """Without `images`, no tile's file is touched."""
+    """Without `images`, no tile's file is touched.
+
+    `digest` stands for the tiles' content, and `version` for their files' paths and dates too.
+    `unproven` are the sections that were recognised without proof; see `recognition`.
+    """
 
     store: Store
     images: bool
     digest: str
+    version: str
+    unproven: tuple[int, ...] = field(default=(), compare=False)
 
     @classmethod
-    def read(cls, url: str, images: bool, output: Store) -> Self:
-        entries, files, channels = [], {}, dict[str, str]()
+    def read(
+        cls, url: str, images: bool, output: Store, likeness: Likeness = lambda section: None
+    ) -> Self:
+        store = output / WORK / "tiles"
+        known = _known(store, output, likeness)
+        entries, files, seen, channels = [], {}, {}, dict[str, str]()
         for section in read_sections(url, images):
             first, specs = section.tiles[0], list(map(tile_spec, section.tiles))
             facts = len(specs), first.size.tolist(), section.extent.tolist()
-            entries.append(Entry(section.z, section.digest, *facts, [0, 0]))
-            files[section.digest] = zstandard.compress(json.dumps(specs).encode())
+            listed = known.digest(section)
+            entries.append(Entry(section.z, listed, *facts, [0, 0]))
+            seen[listed] = section.digest
+            files[listed] = zstandard.compress(json.dumps(specs).encode())
             if images and not channels:
                 urls = {"": first.url} | dict(first.channels)
                 channels = {name: read_header(own)[2] for name, own in urls.items()}
@@ -65,23 +81,30 @@ class TileSet:
         if entries[-1].z - entries[0].z > 100 * len(entries):
             raise WiremillError(f"z in {Store(url)} must count sections, but has gaps of hundreds")
         index = {"sections": [_near(e, entries[0]) for e in entries], "channels": channels}
+        tiles = cls(store, images, digest_of(index), digest_of(seen), tuple(known.unproven))
         _FRESH.clear()
-        _FRESH[digest := digest_of(index)] = index, files
-        return cls(output / WORK / "tiles", images, digest)
+        _FRESH[tiles] = index | {"digest": tiles.digest, "seen": seen, "output": output.url}, files
+        return tiles
 
     @classmethod
     def saved(cls, images: bool, output: Store) -> Self:
         store = output / WORK / "tiles"
-        return cls(store, images, read_record(store, _INDEX)["digest"])
+        index = read_record(store, _INDEX)
+        return cls(store, images, index["digest"], digest_of(index.get("seen")))
 
     def save(self) -> None:
-        index, files = _FRESH[self.digest]
-        stored = set(self.store.names()) - {_INDEX}
-        for name in files.keys() - stored:
-            self.store.put(name, files[name])
-        write_record(self.store, _INDEX, index | {"digest": self.digest})
-        for name in stored - files.keys():
-            self.store.delete(name)
+        (index, files), stored = _FRESH[self], set(self.store.names()) - {_INDEX}
+        before = _stored_index(self.store).get("seen", {})
+        for name, data in files.items():
+            if name not in stored or before.get(name, name) != index["seen"][name]:
+                self.store.put(name, data)
+        write_record(self.store, _INDEX, index)
+        for name in {name.partition("/")[0] for name in stored}:
+            if name.partition(".")[0] not in files:
+                self.store.delete(name)
+
+    def save_checksums(self, z: int, tiles: Mapping[int, Tile]) -> None:
+        write_checksums(self.store, self.entries[z].listed, tiles)
 
     @property
     def entries(self) -> dict[int, Entry]:
@@ -98,7 +121,7 @@ class TileSet:
         return _index(self)[1]
 
     def section(self, z: int) -> Section:
-        entry, fresh = self.entries[z], _FRESH.get(self.digest)
+        entry, fresh = self.entries[z], _FRESH.get(self)
         try:
             data = fresh[1][entry.listed] if fresh else self.store.require(entry.listed)
             tiles = map(stored_tile, json.loads(zstandard.decompress(data)))
@@ -110,6 +133,10 @@ class TileSet:
         return Section(
             z, tuple(replace(t, place=t.place.followed(shift)) for t in tiles), entry.digest
         )
+
+    def files(self, z: int) -> tuple[Tile, ...]:
+        """A section's tiles, with the paths that they have now. A montage has those that it saw."""
+        return _files(self, z)
 
     def canvas(self, margin: float, steady: bool) -> Box:
         """What all sections cover, and a margin in which their tiles can move.
@@ -127,8 +154,40 @@ class TileSet:
 
 @lru_cache(maxsize=2)
 def _index(tiles: TileSet) -> tuple[dict[int, Entry], dict[str, str]]:
-    index = _FRESH[tiles.digest][0] if tiles.digest in _FRESH else read_record(tiles.store, _INDEX)
+    index = _FRESH[tiles][0] if tiles in _FRESH else read_record(tiles.store, _INDEX)
     return {own[0]: Entry(*own) for own in index["sections"]}, index["channels"]
+
+
+@lru_cache(maxsize=4)
+def _files(tiles: TileSet, z: int) -> tuple[Tile, ...]:
+    return tiles.section(z).tiles
+
+
+def _stored_index(store: Store) -> dict[str, Any]:
+    try:
+        return read_record(store, _INDEX)
+    except DamagedFileError:
+        return {"sections": []}
+
+
+def _stored_specs(store: Store, listed: str) -> list[dict[str, Any]] | None:
+    try:
+        return list(json.loads(zstandard.decompress(store.require(listed))))
+    except (DamagedFileError, zstandard.ZstdError):
+        return None
+
+
+def stored_move(output: Store) -> Move:
+    """How the folder has moved since the paths of its tiles were stored."""
+    before = _stored_index(output / WORK / "tiles").get("output")
+    return Move(before, output.url) if before else RunFolder(output).move
+
+
+def _known(store: Store, output: Store, likeness: Likeness) -> Known:
+    index = _stored_index(store)
+    first = {own[0]: Entry(*own).listed for own in index["sections"]}
+    specs = partial(_stored_specs, store)
+    return Known(store, first, index.get("seen", {}), specs, stored_move(output), likeness)
 
 
 def _near(entry: Entry, first: Entry) -> Entry:

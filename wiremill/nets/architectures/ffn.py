@@ -9,8 +9,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from wiremill.nets.architectures.convolution import Convolution
 from wiremill.nets.architectures.architecture import Architecture, Flooding
+from wiremill.nets.architectures.convolution import Convolution
 from wiremill.nets.architectures.field_of_view import SURE, Views
 from wiremill.nets.architectures.unet import UNet
 from wiremill.volumes.box import flip
@@ -34,7 +34,9 @@ class FloodNet(nn.Module):
         self.stride, self.views = shape.stride, Views(flip(shape.field_of_view), flip(shape.step))
         self.encoder = UNet(encoder, 1, 1).requires_grad_(False) if encoder else None
         width, strided = shape.features, shape.stride > 1
-        self.stem = Convolution(encoder.widths[0] if encoder else 1, width, (1, 3, 3), padding="same")
+        self.stem = Convolution(
+            encoder.widths[0] if encoder else 1, width, (1, 3, 3), padding="same"
+        )
         self.stem_map = Convolution(1, width, 3, padding=1, bias=False)
         dilations = (1 + (strided and number % 2) for number in range(shape.modules))
         self.stack = nn.ModuleList(_module(width, dilation) for dilation in dilations)

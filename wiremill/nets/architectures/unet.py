@@ -6,8 +6,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from wiremill.nets.architectures.convolution import Convolution
 from wiremill.nets.architectures.architecture import Architecture
+from wiremill.nets.architectures.convolution import Convolution
 
 
 def _convolution(inputs: int, outputs: int, depth: int, norm: str) -> nn.Sequential:

@@ -23,6 +23,8 @@ Function = Callable[[np.ndarray], np.ndarray]
 class ExternalModel:
     """Takes patches of `patch` with `margin` on each side, and answers for the patch."""
 
+    fact_names = "file settings patch margin channels"
+
     file: ModelFile
     settings: External
     patch: Triple

@@ -5,13 +5,16 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from wiremill.engine.settings import Settings, Size, VoxelSize, three
-from wiremill.nets.models import STARTER, ModelName, Precision
+from wiremill.nets.models import ModelName, Precision
+from wiremill.nets.starters import STARTER
 
 Margin = Annotated[int, Field(ge=0)]
 
 
 class External(Settings):
     """What an ONNX file or an exported torch program does not say about itself."""
+
+    fact_names = "resolution contrast logits trusted"
 
     resolution: VoxelSize | None = None
     """The voxel size that it was trained at. By default, the image's."""
@@ -24,6 +27,10 @@ class External(Settings):
 
 
 class InferenceSettings(Settings):
+    fact_names = (
+        "model chunk_size patch_size overlap orientations resample precision dtype external"
+    )
+
     model: ModelName = STARTER
     """`starter`, or the path or URL of a model: wiremill's own, `.onnx` or `.pt2`."""
     chunk_size: Size | None = None

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from wiremill.engine.planner import Planner, blaming
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets import contrast
 from wiremill.nets.inference.blending import blend
@@ -29,7 +30,7 @@ _CHUNK = (80, 512, 512)
 _SAMPLE = 256  # the side of the nine windows from which a section's levels come
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Inference(Stage):
     """Writes a net's probabilities on the image's voxels.
 
@@ -40,6 +41,7 @@ class Inference(Stage):
     task: ClassVar[Task]
     slots: ClassVar = {"predict": "gpu"}
     revision = 2
+    fact_names = "image input_mask output_mask runner step chunk dtype"
 
     image: Feed
     input_mask: Feed | None
@@ -56,8 +58,21 @@ class Inference(Stage):
         step = steps_between(image.layer.resolution, wanted or image.layer.resolution)
         usual = triple(n * (2 if s >= 2 else 1) for n, s in zip(_CHUNK, step, strict=True))
         chunk = flip(settings.chunk_size) if settings.chunk_size else usual
-        masks = feeds.get("input_mask"), feeds.get("output_mask")
-        return cls(output, image, *masks, runner, step, chunk, settings.dtype)
+        return cls(
+            output=output,
+            image=image,
+            input_mask=feeds.get("input_mask"),
+            output_mask=feeds.get("output_mask"),
+            runner=runner,
+            step=step,
+            chunk=chunk,
+            dtype=settings.dtype,
+        )
+
+    @classmethod
+    def plan(cls, planner: Planner, settings: InferenceSettings) -> None:
+        with blaming(cls.name):
+            planner.add(cls.of(planner.output, planner.feeds, settings))
 
     @cached_property
     def grid(self) -> Grid:

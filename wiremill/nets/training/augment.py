@@ -8,16 +8,21 @@ from numpy.random import Generator
 from pydantic import Field
 
 from wiremill.engine.settings import Count, Fraction, Settings
+from wiremill.nets.contrast import normalise
+from wiremill.nets.training.microscopes import vary_grain, vary_stain
 from wiremill.nets.training.patch_geometry import PatchGeometry
 from wiremill.volumes.box import Triple
 
 _SIGNS = np.array([-1, 1], np.float32)
 _SLIPS = 0.3  # the share of misalignments that are slips; the others are steps
+_JITTER = 2.0  # the largest deviation of the sections' shifts, in pixels
 _SHALLOWEST = 5  # a defect needs good sections on both sides
 
 
 class Augmentation(Settings):
     """How training patches are varied. A share is that of the patches that get it."""
+
+    fact_names = "flips contrast warp blur defects shifts sections"
 
     flips: bool = True
     """Flip along each axis, and turn by right angles within sections."""
@@ -33,10 +38,28 @@ class Augmentation(Settings):
     """Each misalignment is of at most one of these, in voxels. The paper has 10, 30 and 50."""
     sections: Count = 2
     """The most single sections that go missing or out of focus in a patch. The paper has 7."""
+    zoom: Annotated[float, Field(ge=1, le=3)] = 1
+    """Make pixels up to this many times larger or smaller. Small changes are the most frequent."""
+    thick: Fraction = 0
+    """Leave out every other section, as if they were cut twice as thick."""
+    jitter: Fraction = 0
+    """Shift every section by a pixel or two, as an imperfect alignment does."""
+    grain: Fraction = 0
+    """Blur or sharpen, and add the noise of another microscope."""
+    stain: Fraction = 0
+    """Bend the scale of grey values, and stain unevenly."""
 
 
 def draw_geometry(shape: Triple, settings: Augmentation, rng: Generator) -> PatchGeometry:
     geometry = PatchGeometry.plain(shape)
+    # An augmentation that is off draws no random number, so it changes no other.
+    if settings.zoom > 1:
+        geometry.points *= settings.zoom ** rng.triangular(-1, 0, 1)
+    if settings.thick and rng.random() < settings.thick:
+        geometry.sections *= 2
+    if settings.jitter and rng.random() < settings.jitter:
+        shifts = rng.normal(0, rng.uniform(0, _JITTER), geometry.slips.shape)
+        geometry.points += np.rint(shifts).astype(np.float32)
     if rng.random() < settings.warp:
         warp(geometry, rng)
     if rng.random() < settings.blur:
@@ -126,6 +149,15 @@ DEFECTS: dict[Callable[[PatchGeometry, Augmentation, Generator], None], float] =
     lose: 0.2,
     lose_and_miss: 0.05,
 }
+
+
+def vary_look(pixels: np.ndarray, settings: Augmentation, rng: Generator) -> np.ndarray:
+    """The net's input for the (z, y, x) `pixels` of a patch, in which NaN is masked."""
+    image = normalise(pixels)
+    for share, vary in ((settings.stain, vary_stain), (settings.grain, vary_grain)):
+        if share and rng.random() < share:
+            image = normalise(np.where(np.isnan(pixels), np.nan, vary(image, rng)))
+    return vary_contrast(image, rng) if settings.contrast else image
 
 
 def vary_contrast(image: np.ndarray, rng: Generator) -> np.ndarray:

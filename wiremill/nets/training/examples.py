@@ -3,13 +3,13 @@
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.nets.contrast import normalise
+from wiremill.nets.models import Card
 from wiremill.nets.tasks import ATTENDING, HEADS, MYELIN
 from wiremill.nets.training import defect_examples, ffn_examples, targets
-from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_contrast
+from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_look
 from wiremill.nets.training.recipe import NEEDS, Recipe, Volume
 from wiremill.nets.voxels import steps_between
-from wiremill.volumes.box import Box, Resolution, describe, flip
+from wiremill.volumes.box import Box, describe, flip
 from wiremill.volumes.cache import Cached
 from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.grid import Grid
@@ -29,15 +29,15 @@ _COLUMNS = {"partners": ("pre_id", "post_id"), "signs": ("inhibitory",), "clefts
 class Examples:
     """Patches of one volume at the model's voxel size, with what the net should answer."""
 
-    def __init__(self, volume: Volume, recipe: Recipe, resolution: Resolution) -> None:
+    def __init__(self, volume: Volume, recipe: Recipe, card: Card) -> None:
         self.recipe, self.patch, task = recipe, flip(recipe.patch), recipe.task
         keys = ("image", *NEEDS[task], "mask", *([MYELIN] if MYELIN in recipe.heads else []))
         keys += ("defects",) if task == "defects" else ()
         urls = {key: getattr(volume, key) for key in keys if key != "synapses"}
         layers = {key: Layer.open(url) for key, url in urls.items() if url}
         self.name = layers["image"].store
-        self.identity = [layer.identity() for layer in layers.values()]
-        step = steps_between(layers["image"].resolution, resolution)
+        self._sources = list(layers.values())
+        step = steps_between(layers["image"].resolution, flip(card.resolution), card.pixel_range)
         scaling = Rescaling.of(_shared_bounds(layers, volume), step)
         self.bounds, grid = scaling.target, Grid(scaling.target, STORAGE_CHUNK)
         self.layers = {
@@ -50,6 +50,10 @@ class Examples:
             self.synapses = _read_synapses(volume.synapses, _COLUMNS[task], whole, scaling)
         elif task == "clefts":
             self.synapses = _find_clefts(self.layers["clefts"], grid)
+
+    def identity(self, placed: bool = False) -> list[str]:
+        """What stands for its layers' content, and if they are `placed`, for their paths too."""
+        return [layer.identity(None if placed else "anywhere") for layer in self._sources]
 
     def draw(self, augment: Augmentation, rng: np.random.Generator) -> Example:
         for _ in range(_TRIES):
@@ -76,7 +80,7 @@ class Examples:
         if task == "defects" and "defects" not in truth:
             pixels, truth["defects"] = defect_examples.sections(pixels, rng)
             truth["mask"] = np.ones(pixels.shape, bool)
-        inputs = [vary_contrast(normalise(pixels), rng) if augment.contrast else normalise(pixels)]
+        inputs = [vary_look(pixels, augment, rng)]
         if task == "ffn":
             view = flip(self.recipe.flooding.field_of_view)
             truth["seeds"] = ffn_examples.choose_seeds(truth["labels"] * truth["mask"], view, rng)

@@ -1,7 +1,5 @@
 """The training loop."""
 
-import hashlib
-import json
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -10,12 +8,13 @@ import numpy as np
 import torch
 
 from wiremill.errors import WiremillError
+from wiremill.nets import starters
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.device import has_fast_bfloat16
 from wiremill.nets.models import Card, Model, save_model
 from wiremill.nets.tasks import RECURRENT, count_inputs
 from wiremill.nets.training.augment import Augmentation
-from wiremill.nets.training.checkpoint import Checkpoint
+from wiremill.nets.training.checkpoint import CHECKPOINT_VERSION, Checkpoint, fingerprints
 from wiremill.nets.training.distributed import Team
 from wiremill.nets.training.examples import Example, Examples
 from wiremill.nets.training.losses import Judged, lesson_for
@@ -27,9 +26,6 @@ from wiremill.volumes.store import Store
 
 _CHECKPOINT_SECONDS = 60
 _WARM_UP = 0.03
-# Batches are tiny, so their statistics differ from the running ones that inference uses.
-# The last part of training fixes the statistics, and lets the weights adapt to them.
-_FIXED_NORMS = 0.3
 _PLAIN = Augmentation(flips=False, contrast=False, warp=0, blur=0, defects=0)
 _VALIDATIONS, _VALIDATION_PATCHES, _SHOWN = 20, 16, 3
 
@@ -40,7 +36,10 @@ class Training:
     def __init__(self, recipe: Recipe, as_layers: Callable[[Volume], Volume] = lambda v: v) -> None:
         self.recipe = recipe
         Store.holding(recipe.output)[0].check_writable()
-        start = _starting_model(recipe)
+        self.team, self.checkpoint = Team(), Checkpoint(recipe.output)
+        state = self.checkpoint.load(self.team.device)
+        edition = state["edition"] if state else starters.newest_edition()
+        start = _starting_model(recipe, edition)
         volumes = list(map(as_layers, recipe.volumes))
         self.card = _card(recipe, Layer.open(str(volumes[0].image)), start)
         self.volumes = self._open(volumes)
@@ -49,11 +48,13 @@ class Training:
         sources = held_out or self.volumes
         self.probes = [sources[n % len(sources)].draw(_PLAIN, rng) for n in range(count)]
 
-        self.team = Team()
-        facts: list[object] = [recipe.model_dump(exclude={"output"}), start and start.digest]
-        facts += [self.team.size, *([volume.identity, volume.synapses] for volume in self.volumes)]
-        fingerprint = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
-        self.checkpoint = Checkpoint(recipe.output, fingerprint)
+        marks = fingerprints(recipe, [start and start.digest, self.team.size], self.volumes)
+        if state and state["fingerprint"] != marks[state["format_version"]]:
+            raise WiremillError(
+                f"{self.checkpoint} comes from other settings, data or a different number of "
+                "processes; choose another output, or remove the model and its checkpoint"
+            )
+        self._origin = {"fingerprint": marks[CHECKPOINT_VERSION], "edition": edition}
 
         torch.manual_seed(recipe.seed)
         self.lesson = lesson_for(self.card)
@@ -63,7 +64,7 @@ class Training:
         self.net.to(self.team.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
         self.optimiser = Optimiser(self.net)
         self.losses, self.validation = list[float](), dict[int, float]()
-        if state := self.checkpoint.load(self.team.device):
+        if state:
             self.net.load_state_dict(state["net"])
             self.optimiser.restore(state["optimiser"])
             self.losses, self.validation = state["losses"].tolist(), state["validation"]
@@ -98,18 +99,22 @@ class Training:
             return
         state = {"net": self.net.state_dict(), "optimiser": self.optimiser.state()}
         losses = torch.tensor(self.losses, dtype=torch.float64)
-        self.checkpoint.save(state | {"losses": losses, "validation": self.validation})
+        self.checkpoint.save(
+            state | self._origin | {"losses": losses, "validation": self.validation}
+        )
         samples = [(*probe, self._predict(probe)[0]) for probe in self.probes[:_SHOWN]]
         write_page(self.recipe, self.card, self.losses, self.validation, samples)
 
     def _open(self, volumes: Sequence[Volume]) -> list[Examples]:
-        return [Examples(volume, self.recipe, flip(self.card.resolution)) for volume in volumes]
+        return [Examples(volume, self.recipe, self.card) for volume in volumes]
 
     def _learn(self) -> float:
         recipe, progress = self.recipe, (self.step + 1) / (self.recipe.steps + 1)
         rate = min(progress / _WARM_UP, 1, (1 - progress) / 0.7)
         self.lesson.train()
-        self.net.train(progress < 1 - _FIXED_NORMS)
+        # Batches are tiny, so their statistics differ from the running ones that inference uses.
+        # The last part of training fixes the statistics, and lets the weights adapt to them.
+        self.net.train(progress < 1 - recipe.fixed_norms)
         first = self.team.rank * recipe.batch_size
         examples = [self._draw(slot) for slot in range(first, first + recipe.batch_size)]
         loss = self._loss(self.shared, examples)[1]
@@ -141,10 +146,12 @@ class Training:
         return float(np.mean([self._predict(probe)[1] for probe in self.probes]))
 
 
-def _starting_model(recipe: Recipe) -> Model | None:
+def _starting_model(recipe: Recipe, edition: int) -> Model | None:
     if not recipe.start_from:
         return None
-    start = Model.open(recipe.start_from, recipe.task, strict=False)
+    plain = recipe.start_from == starters.STARTER
+    name = starters.of_edition(edition) if plain else recipe.start_from
+    start = Model.open(name, recipe.task, strict=False)
     tasks = start.card.task, recipe.task
     if len(set(tasks)) > 1 and set(tasks) & set(RECURRENT) and tasks != ("affinities", "ffn"):
         raise WiremillError(f"start_from: a net for {tasks[0]} cannot become one for {tasks[1]}")
@@ -163,6 +170,7 @@ def _card(recipe: Recipe, image: Layer, start: Model | None) -> Card:
         heads=recipe.heads,
         architecture=architecture,
         resolution=recipe.resolution or flip(image.resolution),
+        pixel_range=recipe.pixel_range,
         patch=recipe.patch,
         steps=recipe.steps + (start.card.steps if start else 0),
         credit=recipe.credit or (start.card.credit if start else ""),

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from wiremill.engine.settings import (
     Corners,
     Count,
+    Fraction,
     Length,
     Location,
     Settings,
@@ -15,7 +16,7 @@ from wiremill.engine.settings import (
     three,
 )
 from wiremill.nets.architectures.architecture import Architecture, Flooding
-from wiremill.nets.models import ModelName, Precision
+from wiremill.nets.models import ModelName, PixelRange, Precision
 from wiremill.nets.tasks import HEADS, MYELIN, Task
 from wiremill.nets.training.augment import Augmentation
 
@@ -41,6 +42,8 @@ Offset = Annotated[tuple[Distance, Distance, Distance], BeforeValidator(three)]
 
 class Volume(Settings):
     """An image with its ground truth. The layers share their coordinates and voxel size."""
+
+    fact_names = "image labels myelin semantic clefts synapses defects cremi mask reach bbox weight"
 
     image: Location | None = None
     """The image layer."""
@@ -76,6 +79,8 @@ class Volume(Settings):
 class Loss(Settings):
     """Binary cross-entropy, and what it is taken over."""
 
+    fact_names = "long_range margin rebalance thin_cells"
+
     long_range: Annotated[tuple[Offset, ...], Field(max_length=32)] = ()
     """For affinities: further offsets to predict in training, such as `[[5, 0, 0], [0, 0, 2]]`."""
     margin: Annotated[float, Field(ge=0, lt=0.5)] = 0
@@ -88,6 +93,11 @@ class Loss(Settings):
 
 class Recipe(Settings):
     """What `wiremill train` reads."""
+
+    fact_names = (
+        "format_version task output volumes validation start_from architecture flooding resolution "
+        "patch batch_size steps learning_rate precision loss augment seed credit"
+    )
 
     format_version: Literal[1] = 1
     """The version of these keys."""
@@ -105,6 +115,8 @@ class Recipe(Settings):
     flooding: Flooding = Flooding()
     resolution: VoxelSize | None = None
     """The model's voxel size, to which volumes are resampled. By default, the first volume's."""
+    pixel_range: PixelRange | None = None
+    """The smallest and largest pixels, in nm, that the model takes without resampling."""
     patch: Size = (96, 96, 12)
     """The size of a training example. The tasks defects, aligner and ffn have their own default."""
     batch_size: Count = 1
@@ -113,6 +125,8 @@ class Recipe(Settings):
     """Steps in all. The learning rate falls to zero over them."""
     learning_rate: Length = 0.002
     """The highest learning rate."""
+    fixed_norms: Fraction = 0.3
+    """The last share of the steps, in which batch normalisation is fixed as it is in inference."""
     precision: Precision = "auto"
     """`auto` mixes in bfloat16 on hardware that has it."""
     loss: Loss = Loss()

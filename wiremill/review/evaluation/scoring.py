@@ -93,13 +93,14 @@ def evaluate(
     return scores | metrics.worst_errors(table)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Score(Stage):
     """Scores the segmentation, which comes first in `segmentations`, and each of the sweep's."""
 
     name = "score"
     outputs = (SCORES,)
     slots: ClassVar = {"overlaps": "cpu", "total": "highmem"}
+    fact_names = "truth listed segmentations thresholds synapses"
 
     truth: Feed
     listed: Listed

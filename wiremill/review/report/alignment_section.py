@@ -53,7 +53,7 @@ def alignment(run: Overview) -> dict[str, Any] | None:
     if not run.folder.has(ALIGNMENT):
         return None
     sections = read_record(run.folder.store, ALIGNMENT)["sections"]
-    used = run.folder.has("aligned") and run.folder.facts("aligned")["field"]
+    used = run.folder.has("aligned") and run.folder.has(RESIDUALS)
     fine = _fine_residuals(run) if used else {}
     return {
         "problems": list(problems_in({"sections": sections}))[:_ROWS],
@@ -72,7 +72,7 @@ def _fine_residuals(run: Overview) -> dict[int, float]:
 
 def _slices(run: Overview) -> dict[str, bytes]:
     """Through the middle, in x and z."""
-    box = Box.around(np.add(run.box.start, run.box.stop) // 2, (128, 1, 768)) & run.box
+    box = Box.around(run.box.middle, (128, 1, 768)) & run.box
     stretch, pictures = max(round(run.main.resolution[0] / run.main.resolution[2]), 1), {}
     before = next((name for name in ("stitched", "image") if name in run.layers), "")
     shown = {
@@ -103,7 +103,7 @@ def _stitched_slice(run: Overview, box: Box) -> np.ndarray:
 
 def _faults(run: Overview) -> dict[str, bytes]:
     """The middle of the sections that have the most of each fault there, with the fault in red."""
-    box = Box.around(np.add(run.box.start, run.box.stop) // 2, (128, 512, 512)) & run.box
+    box = Box.around(run.box.middle, (128, 512, 512)) & run.box
     kinds, pictures = read_nearest(run.layers[MISALIGNMENT], box, run.main.resolution), {}
     for kind, name in ((DEFECT, "fold, crack or resin"), (SLIP, "slip"), (STEP, "step")):
         areas = (kinds == kind).sum((1, 2))

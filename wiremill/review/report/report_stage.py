@@ -11,13 +11,14 @@ from wiremill.volumes.attachments import attach
 REPORT, PROPERTIES = "report.html", "segment_properties"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Report(Stage):
     """`after` has the name and the fingerprint of each stage that it describes."""
 
     name = "report"
     outputs = (REPORT, f"segmentation/{PROPERTIES}")
     slots: ClassVar = {"write": "highmem"}
+    fact_names = "after lists_segments"
 
     after: tuple[tuple[str, str], ...]
     lists_segments: bool

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from wiremill.html.pictures import image_png
-from wiremill.review.overview import Overview
+from wiremill.review.overview import LAYERS, Overview
 from wiremill.review.report import drawing
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
@@ -19,9 +19,8 @@ _CELLS = 10
 
 def slices(run: Overview) -> Iterator[dict[str, bytes]]:
     """For the middle of the volume along z, and then along y: pictures by their captions."""
-    centre = np.add(run.box.start, run.box.stop) // 2
     for axis, shape in enumerate([(1, _WINDOW, _WINDOW), (_WINDOW // 4, 1, _WINDOW)]):
-        box = Box.around(centre, shape) & run.box
+        box = Box.around(run.centre, shape) & run.box
         if axis and box.shape[0] == 1:
             return
         where = f"{'zy'[axis]} = {box.start[axis]}"
@@ -54,6 +53,11 @@ def _overlays(run: Overview, box: Box, axis: int) -> dict[str, np.ndarray]:
         if name in layers:
             strength = strength if run.image in layers else 1
             pictures[name.capitalize()] = drawing.tinted(base, plane(name), strength)
+    for name in (name for name in layers if name not in LAYERS and layers[name].channels == 1):
+        if layers[name].labels:
+            pictures[name.capitalize()] = drawing.tinted(base, plane(name), 0.6)
+        else:
+            pictures[name.capitalize()] = drawing.grey(plane(name))
     return pictures
 
 
@@ -64,7 +68,7 @@ def largest_cells(run: Overview) -> tuple[bytes, bool] | None:
     scales = Layer.open_scales(run.layers["segmentation"].store.url)
     fitting = [scale for scale in scales if scale.bounds.size <= np.prod(_SOLID)]
     layer = fitting[0] if fitting else scales[-1]
-    middle = Box.around(np.add(layer.bounds.start, layer.bounds.stop) // 2, _SOLID)
+    middle = Box.around(layer.bounds.middle, _SOLID)
     box = layer.bounds if fitting else middle & layer.bounds
     if fitting:
         cells = run.census[0]["id"][:_CELLS]

@@ -16,11 +16,6 @@ PUBLIC_VIEWER = "https://neuroglancer-demo.appspot.com/"
 _SELECTED = 8
 _CHANNEL = "toNormalized(getDataValue({}))"
 _RGB = "void main() {{ emitRGB(vec3({}, {}, {})); }}"
-_SHADERS = {
-    "affinities": _RGB.format(*map(_CHANNEL.format, (0, 1, 2))),
-    "defects": _RGB.format(*map(_CHANNEL.format, (0, 1, 2))),
-    "semantic": _RGB.format(*map(_CHANNEL.format, (1, 2, 3))),
-}
 _GLOW = "void main() { emitRGBA(vec4(1.0, 0.5, 0.0, toNormalized(getDataValue()))); }"
 _MASK = (
     "void main() { emitRGBA(vec4(1.0, 0.0, 0.0, toNormalized(getDataValue()) > 0.0 ? 0.6 : 0.0)); }"
@@ -59,7 +54,7 @@ def viewer_state(
     extent = max(np.multiply(flip(run.box.shape), voxel)) / min(voxel)
     return {
         "dimensions": {axis: [nm, "nm"] for axis, nm in zip("xyz", voxel, strict=True)},
-        "position": [along + 0.5 for along in at or _centre(run)],
+        "position": [along + 0.5 for along in at or flip(run.centre)],
         "crossSectionScale": 0.5 if at else min(extent / 560, 2),
         "projectionScale": 1.7 * extent,
         "projectionOrientation": [-0.17, 0.21, 0.04, 0.96],
@@ -84,17 +79,6 @@ def shared_link(run: Overview) -> str | None:
     return PUBLIC_VIEWER + fragment(state)
 
 
-def _centre(run: Overview) -> Sequence[int]:
-    """The x, y, z of the middle, or of a section soon after it if that one is missing."""
-    middle = np.add(run.box.start, run.box.stop) // 2
-    if run.image == "aligned":
-        column = Box.at(middle, (8, 16, 16)) & run.box & run.layers[run.image].bounds
-        middle[0] += (
-            run.layers[run.image].read(column).any(axis=(1, 2)).argmax() if column.size else 0
-        )
-    return flip(middle.tolist())
-
-
 def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[str, Any]:
     labelled = (
         name in ("truth", "supervoxels", "segmentation", "semantic", "misalignment") or layer.labels
@@ -105,12 +89,13 @@ def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[st
         )
         return {"type": "segmentation", "selectedAlpha": 0.45, **chosen}
     if layer.channels > 1:
-        return {"type": "image", "shader": _SHADERS[name]}
+        channels = (1, 2, 3) if name == "semantic" else np.minimum(range(3), layer.channels - 1)
+        return {"type": "image", "shader": _RGB.format(*map(_CHANNEL.format, channels))}
     if name.endswith(("_mask", "probability")) or name in ("affinities", "clefts", "defects"):
         return {"type": "image", "shader": _MASK if name.endswith("_mask") else _GLOW, "opacity": 1}
     if layer.dtype == "uint8":
         return {"type": "image"}
-    middle = Box.around(np.add(box.start, box.stop) // 2, (1, 256, 256)) & layer.bounds
+    middle = Box.around(box.middle, (1, 256, 256)) & layer.bounds
     levels = np.nanpercentile(layer.read(middle), (0.5, 99.5)).round(
         0 if layer.dtype[0] != "f" else 6
     )

@@ -91,8 +91,8 @@ class Site:
         return f"{self.root}{'files' if as_stored else 'voxels'}/{name}"
 
     def _report(self) -> Reply:
-        if (page := self._file(REPORT, None)).status != 200:
-            return Reply(404, b"This run has no report yet.")
+        if (page := self._file(REPORT, None)).status != 200 or REPORT in self.run.folder.stale():
+            return Reply(404, b"This run has no current report.")
         body = page.body.replace(LOCAL.encode(), b"")
         return Reply(
             200, body, "text/html; charset=utf-8", {"Content-Security-Policy": _NO_SCRIPTS}

@@ -10,7 +10,7 @@ import numpy as np
 
 from wiremill.engine.stage import Feed
 from wiremill.segmentation.annotations import Somata, read_classes
-from wiremill.segmentation.ffn.merge_decisions import Verdicts
+from wiremill.segmentation.ffn.merge_decisions import Verdicts, for_threshold
 from wiremill.segmentation.octree import costs
 from wiremill.segmentation.octree.leaf import Leaf
 from wiremill.segmentation.octree.octree_stage import OctreeStage, wave_name
@@ -24,11 +24,18 @@ if TYPE_CHECKING:
     from wiremill.segmentation.agglomeration.constraints import MergeLimits
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Thresholded(OctreeStage):
-    """Agglomeration at each of `thresholds`, from one region graph."""
+    """Agglomeration at each of `thresholds`, from one region graph.
+
+    `judged_at` is the threshold for which `verdicts` were given, if that is not among these.
+    """
 
     cost = costs.AGGLOMERATION
+    fact_names = (
+        "edges chunk supervoxels semantic "
+        "somata size_constraint semantic_constraint thresholds verdicts"
+    )
 
     supervoxels: Feed
     semantic: Feed | None
@@ -37,6 +44,7 @@ class Thresholded(OctreeStage):
     semantic_constraint: SemanticConstraint
     thresholds: tuple[float, ...]
     verdicts: tuple[Verdicts, ...] = ()
+    judged_at: float | None = None
 
     @property
     def limits(self) -> MergeLimits:
@@ -66,8 +74,11 @@ class Thresholded(OctreeStage):
 
         judged = [verdicts.contacts(leaf) for verdicts in self.verdicts]
         due, later = _split(judged, 0)
-        graph = objects, agglomeration.add_up([contacts, *due]) if due else contacts
-        outcomes = self._decide(0, index, [graph] * len(self.thresholds), contacts, later)
+        graphs = [
+            (objects, agglomeration.add_up([contacts, *self._at(own, due)]) if due else contacts)
+            for own in self.thresholds
+        ]
+        outcomes = self._decide(0, index, graphs, contacts, later)
         renamed = [
             lookup(outcome.renames["id"], outcome.renames["to"], ids) for outcome in outcomes
         ]
@@ -88,14 +99,19 @@ class Thresholded(OctreeStage):
         graphs = [
             agglomeration.gather(
                 [child[f"objects_{number}"] for child in children],
-                [*(child[f"contacts_{number}"] for child in children), due, *judged],
+                [*(child[f"contacts_{number}"] for child in children), due, *self._at(own, judged)],
             )
-            for number in range(len(self.thresholds))
+            for number, own in enumerate(self.thresholds)
         ]
         partial = agglomeration.add_up([*(child["partial"] for child in children), due])
         later["seams"] = take(seams, seams["level"] > level)
         for number, outcome in enumerate(self._decide(level, index, graphs, partial, later)):
             self.save_renames(level, index, number, outcome.renames)
+
+    def _at(self, threshold: float, verdicts: list[Rows]) -> list[Rows]:
+        if self.judged_at is None or self.judged_at == threshold:
+            return verdicts
+        return [for_threshold(rows, self.judged_at, threshold) for rows in verdicts]
 
     def _decide(
         self,
@@ -131,6 +147,7 @@ class Draft(Thresholded):
 
     name = "draft"
     outputs = ("draft",)
+    serves = "agglomeration"
 
     def layers(self) -> list[Layer]:
         return [self.label_layer("draft")]

@@ -11,7 +11,8 @@ import numpy as np
 from wiremill.engine.stage import Feed
 from wiremill.nets.contrast import is_blank
 from wiremill.nets.inference.masked_image import Masked, read_mask
-from wiremill.nets.models import STARTER, Model
+from wiremill.nets.models import Model
+from wiremill.nets.starters import STARTER
 from wiremill.nets.voxels import steps_between
 from wiremill.segmentation.settings import FloodSettings
 from wiremill.volumes.box import Box, Resolution, flip
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Flooded:
     """`step` is the net's voxel, in the image's voxels."""
+
+    fact_names = "image input_mask output_mask model step settings"
 
     image: Feed
     input_mask: Feed | None

@@ -21,7 +21,7 @@ from wiremill.volumes.tables import write_parquet
 LINKS = "links.parquet"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FloodFilling(Stage):
     """Chunks are flooded with a margin, and supervoxels end at their faces.
 
@@ -32,6 +32,7 @@ class FloodFilling(Stage):
     rival = "watershed"
     outputs = ("supervoxels", LINKS)
     slots: ClassVar = {"fill": "gpu", "reconcile": "cpu"}
+    fact_names = "flooded"
 
     flooded: Flooded
 

@@ -40,9 +40,19 @@ def verdict_rows(
     )
 
 
+def for_threshold(contacts: Rows, judged_at: float, threshold: float) -> Rows:
+    """The same verdicts under another threshold: a join stays just above it, and a parting at 0."""
+    affinity = contacts["sum"] / (_EDGES * ONE)
+    above = (affinity - judged_at) / max(1 - judged_at, 1e-9)
+    moved = np.where(affinity > 0, threshold + (1 - threshold) * above.clip(0, 1), 0)
+    return contacts | {"sum": (moved * ONE).astype(np.uint64) * np.uint64(_EDGES)}
+
+
 @dataclass(frozen=True)
 class Verdicts:
     """A table with a part for each chunk, which has the verdicts on that chunk's edges."""
+
+    fact_names = "table chunk"
 
     table: Table
     chunk: Triple

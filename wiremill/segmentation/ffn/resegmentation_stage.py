@@ -27,7 +27,7 @@ VERDICTS = "verdicts.parquet"
 _LEAST_EDGES = 8  # a smaller contact is where two cells graze
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Resegmentation(Stage):
     """A chunk judges the contacts between `segments` whose decision points it holds.
 
@@ -36,7 +36,9 @@ class Resegmentation(Stage):
 
     name = "resegmentation"
     outputs = (VERDICTS,)
+    serves = "agglomeration"
     slots: ClassVar = {"judge": "gpu"}
+    fact_names = "flooded segments supervoxels edges threshold criteria hybrid"
 
     flooded: Flooded
     segments: Feed

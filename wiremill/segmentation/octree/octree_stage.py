@@ -27,7 +27,7 @@ def wave_name(level: int) -> str:
     return f"level_{level}" if level else "leaves"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OctreeStage(Stage):
     """Leaves store their voxels' local labels, nodes store the ids that they change, and the remap
     takes each leaf's ids through its ancestors' changes. There is one set of ids for each layer.

@@ -10,12 +10,13 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import concatenate
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Watershed(OctreeStage):
     name = "watershed"
     rival = "flood_filling"
     outputs = ("supervoxels",)
     cost = costs.WATERSHED
+    fact_names = "edges chunk rules"
 
     rules: Rules
 

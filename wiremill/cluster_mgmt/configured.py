@@ -1,0 +1,16 @@
+"""The cluster that the environment names."""
+
+import os
+from pathlib import Path
+
+from wiremill.cluster_mgmt.cluster import Cluster
+from wiremill.engine.settings import count_from_environment
+
+
+def load_cluster() -> Cluster:
+    pool_size = count_from_environment("WIREMILL_POOL_SIZE") or 1
+    if not (name := os.environ.get("WIREMILL_CLUSTER")):
+        return Cluster(pool_size)
+    from wiremill.cluster_mgmt.scaled import ScaledCluster
+
+    return ScaledCluster.from_file(Path(name), pool_size)

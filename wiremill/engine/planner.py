@@ -1,0 +1,74 @@
+"""Build a plan, stage by stage."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from wiremill.engine.stage import Feed, Stage
+from wiremill.errors import WiremillError
+from wiremill.volumes.store import Store
+
+MAX_TASKS = 10**9
+T = TypeVar("T", bound=Stage)
+
+
+class Planner:
+    """The stages so far, and the layers that the next one can read, by their roles."""
+
+    def __init__(self, output: Store, given: Mapping[str, Feed]) -> None:
+        self.output = output
+        self.stages: list[Stage] = []
+        self.notes: list[str] = []
+        self._feeds: dict[str, Feed] = {}
+        for role, feed in given.items():
+            self.offer(role, feed)
+
+    @property
+    def feeds(self) -> Mapping[str, Feed]:
+        """As they are now: a later `add` does not change what this returned."""
+        return dict(self._feeds)
+
+    def feed(self, role: str) -> Feed:
+        if role not in self._feeds:
+            raise WiremillError(f"it needs inputs.{role}, or a stage that makes that")
+        return self._feeds[role]
+
+    def offer(self, role: str, feed: Feed) -> None:
+        self._feeds[role] = replace(feed, role=role)
+
+    def withdraw(self, role: str) -> Feed | None:
+        return self._feeds.pop(role, None)
+
+    def add(self, stage: T) -> T:
+        """Append `stage`, unless it has no work, and offer its layers under their names."""
+        if not (waves := stage.waves()):
+            return stage
+        if (tasks := max(wave.count for wave in waves)) > MAX_TASKS:
+            raise WiremillError(f"{stage.name} would have {tasks:,} tasks; choose larger chunks")
+        self.stages.append(stage)
+        for name, layer in stage.own_layers().items():
+            self.offer(name, stage.feed(layer))
+        return stage
+
+    def find(self, kind: type[T]) -> T | None:
+        return next((stage for stage in self.stages if isinstance(stage, kind)), None)
+
+
+class Step:
+    """The registration of stages: a function that plans them, and all that it may add, in order.
+
+    The function takes the planner and the step's settings.
+    """
+
+    def __init__(self, plan: Callable[[Any, Any], object], *stages: type[Stage]) -> None:
+        self.plan, self.stages = plan, stages
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Put the spec's key before the message of an error."""
+    try:
+        yield
+    except WiremillError as error:
+        raise WiremillError(f"{key}: {error}") from None

@@ -1,0 +1,73 @@
+"""The stages that find synapses, from clefts to the connectome."""
+
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.engine.stage import Feed
+from wiremill.nets.inference.cleft_window import Attention
+from wiremill.synapses.components_stage import Clefts
+from wiremill.synapses.connectome_stage import ConnectomeStage
+from wiremill.synapses.detection_stage import CleftDetection
+from wiremill.synapses.partners_stage import Partners
+from wiremill.synapses.settings import CHUNK, SynapseSettings
+from wiremill.synapses.table import ASSIGNMENTS
+from wiremill.volumes.box import flip
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import Store
+
+
+def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
+    output, feeds, chunk = planner.output, planner.feeds, flip(settings.chunk_size or CHUNK)
+    fit = feeds["image"].layer.resolution if settings.resample else None, settings.precision
+    with blaming("synapses"):
+        partner_net = Attention.of(settings.partner_model, "partners", *fit)
+        sign_net = Attention.of(settings.sign_model, "signs", *fit) if settings.sign_model else None
+        if "clefts" not in feeds:
+            planner.add(CleftDetection.of(output, feeds, settings))
+    planner.add(
+        Clefts(
+            output=output,
+            source=feeds.get("clefts") or planner.feed("cleft_probability"),
+            chunk=chunk,
+            threshold=settings.threshold,
+            min_volume=settings.min_volume,
+        )
+    )
+    partners = Partners(
+        output=output,
+        image=feeds["image"],
+        input_mask=feeds.get("input_mask"),
+        segmentation=feeds["segmentation"],
+        supervoxels=feeds.get("supervoxels") or _supervoxels_of(feeds["segmentation"]),
+        semantic=feeds.get("semantic"),
+        clefts=planner.feed("clefts"),
+        partners=partner_net,
+        signs=sign_net,
+        chunk=chunk,
+    )
+    planner.add(partners)
+    planner.add(
+        ConnectomeStage(
+            output=output,
+            segmentation=feeds["segmentation"],
+            assignments=partners.table(ASSIGNMENTS),
+            renaming=None,
+            merge_distance=settings.merge_distance,
+            autapses=settings.autapses,
+            orient=settings.orient,
+        )
+    )
+
+
+def _supervoxels_of(segmentation: Feed) -> Feed | None:
+    """Those of the run that made a given segmentation, so that synapses can follow its edits."""
+    store, name = Store.holding(segmentation.layer.store.url)
+    if segmentation.maker or name != "segmentation":
+        return None
+    if not (fingerprint := RunFolder(store).fingerprint("supervoxels")):
+        return None
+    layer = Layer.open((store / "supervoxels").url)
+    fits = layer.resolution == segmentation.layer.resolution
+    return Feed(layer, layer.bounds, fingerprint) if fits else None
+
+
+FIND_SYNAPSES = Step(plan_synapses, CleftDetection, Clefts, Partners, ConnectomeStage)
