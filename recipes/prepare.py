@@ -1,6 +1,6 @@
 """Make the layers that the starter models are trained on.
 
-    python recipes/prepare.py KASTHURI_FOLDER
+    python recipes/prepare.py DATA_FOLDER
 
 They go to `recipes/data`, where the specs beside this file look for them.
 """
@@ -14,13 +14,16 @@ import yaml
 from scipy import ndimage
 
 from wiremill.segmentation.annotations import CLASSES
+from wiremill.simulation.micrograph import borders
 from wiremill.simulation.sample import store_tissue
 from wiremill.simulation.tissue import RESOLUTION, simulate
+from wiremill.simulation.varied import VOXEL, cut_sections, simulate_varied
 from wiremill.volumes.importers.importer import store_array
 from wiremill.volumes.store import Store, to_url
 
 HERE = Path(__file__).parent
 SEEDS = (101, 102, 103)  # the demo, the tests and the benchmarks use others
+VARIED = 24  # samples of varied tissue
 
 
 def classify(labels: np.ndarray) -> np.ndarray:
@@ -45,8 +48,37 @@ def inner(labels: np.ndarray) -> np.ndarray:
     return ndimage.maximum_filter(labels, box) == ndimage.minimum_filter(labels, box)
 
 
-def main(kasthuri: Path) -> None:
-    data = Store(to_url(HERE / "data"))
+def store_pair(image: np.ndarray, cells: np.ndarray, store: Store, depth: float) -> None:
+    """An image of 8 nm pixels and `depth` nm sections, with a boundary drawn between its cells."""
+    labels = np.where(borders(cells, (0, 1, 2) if depth == VOXEL else (1, 2)), 0, cells)
+    resolution = (depth, VOXEL, VOXEL)
+    store_array(np.rint(image).astype(np.uint8), store / "image", resolution, kind="image")
+    store_array(labels, store / "labels", resolution)
+
+
+def fly(folder: Path, data: Store) -> None:
+    """The FIB-SEM cube with each of its axes as z: as it is, and cut into sections in two ways."""
+    with h5py.File(folder / "train.h5") as file:
+        raw, labels = file["raw"][:], file["labels"][:]
+    for axis, name in enumerate("zyx"):
+        block, cells = (np.ascontiguousarray(np.moveaxis(a, axis, 0)) for a in (raw, labels))
+        store_pair(block, cells, data / f"fly-{name}", VOXEL)
+        for way, (slices, seen) in {"sem": (4, 2), "tem": (6, 5)}.items():
+            sections = cut_sections(block, cells, slices, seen)
+            store_pair(*sections, data / f"fly-{name}-{way}", slices * VOXEL)
+
+
+def varied(data: Store) -> None:
+    for number in range(VARIED):
+        block, cells = simulate_varied((120, 176, 176), 200 + number)
+        block = 255 * ndimage.gaussian_filter(block, 0.45).clip(0, 1)
+        store_pair(block, cells, data / f"varied{number}", VOXEL)
+        slices = 4 + number % 3
+        sections = cut_sections(block, cells, slices, slices if number % 4 else 2)
+        store_pair(*sections, data / f"varied{number}-sections", slices * VOXEL)
+
+
+def mouse(kasthuri: Path, data: Store) -> None:
     for name in ("dev", "train"):
         with h5py.File(kasthuri / f"{name}.h5") as file:
             raw, labels = file["raw"][:], file["labels"][:]
@@ -62,6 +94,13 @@ def main(kasthuri: Path) -> None:
     store_array(np.zeros_like(classes), data / "train/no_clefts", RESOLUTION)
     store_array(free_of_synapses(labels, classes), data / "train/no_synapses", RESOLUTION)
     data.put("dev/synapses.csv", (kasthuri / "dev_synapses.csv").read_bytes())
+
+
+def main(folder: Path) -> None:
+    data = Store(to_url(HERE / "data"))
+    mouse(folder / "kasthuri", data)
+    fly(folder / "fib25", data)
+    varied(data)
     for seed in SEEDS:
         store_tissue(simulate((48, 320, 320), seed), data / f"simulated{seed}")
 
