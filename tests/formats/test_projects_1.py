@@ -97,9 +97,9 @@ def test_what_lay_beside_a_run_is_found_beside_it(projects):
     assert edited.layers["affinities"].store.path == projects / "image/finished/affinities"
     invoke("export", projects / "tiles/finished", "--format=render")
     spec = json.loads((projects / "tiles/finished/exports/render/tilespecs/0.json").read_text())[0]
-    assert to_url(spec["mipmapLevels"]["0"]["imageUrl"].replace("%20", " ").replace("%27", "'")) == (
-        to_url(projects / "tiles/tiles/s0_r0_c0.tif")
-    )
+    assert to_url(
+        spec["mipmapLevels"]["0"]["imageUrl"].replace("%20", " ").replace("%27", "'")
+    ) == (to_url(projects / "tiles/tiles/s0_r0_c0.tif"))
 
 
 def test_a_tile_that_was_replaced_in_a_copy_is_noticed_without_checksums(projects):
@@ -141,7 +141,9 @@ def test_a_checkpoint_resumes_where_it_lay(projects, monkeypatch):
     def there(text):
         return text.replace(here, "file:///srv/projects")
 
-    monkeypatch.setattr(checkpoint, "facts_of", lambda own: json.loads(there(json.dumps(facts(own)))))
+    monkeypatch.setattr(
+        checkpoint, "facts_of", lambda own: json.loads(there(json.dumps(facts(own))))
+    )
     monkeypatch.setattr(Layer, "identity", lambda x, at: identity(x, at or there(x.store.url)))
     assert "Resuming from step 3" in invoke("train", projects / "image/train.json")
     monkeypatch.undo()

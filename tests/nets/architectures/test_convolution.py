@@ -28,3 +28,18 @@ def test_bfloat16_gradients_are_right_on_thin_patches(kernel, dilation):
         torch.nn.Conv3d.forward(exact, x.double()).backward(gradient.double())
         error = (ours.weight.grad - exact.weight.grad).abs().max()
         assert error <= 0.02 * exact.weight.grad.abs().max(), shape
+
+
+@pytest.mark.parametrize("kernel", [1, 3, (1, 3, 3), (1, 5, 5)])
+@pytest.mark.parametrize("depth", [1, 2, 4, 5, 11])
+def test_a_single_float32_patch_gives_what_torch_gives_in_float64(kernel, depth):
+    torch.manual_seed(depth)
+    ours = Convolution(3, 5, kernel, padding="same").to(memory_format=torch.channels_last_3d)
+    exact = copy.deepcopy(ours).double()
+    x, gradient = torch.randn(1, 3, depth, 6, 7), torch.randn(1, 5, depth, 6, 7)
+    results = []
+    for net, own in ((ours, x.clone()), (exact, x.double())):
+        answer = net(own.requires_grad_())
+        answer.backward(gradient.to(own.dtype))
+        results.append([answer, own.grad, net.weight.grad, net.bias.grad])
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4, check_dtype=False)

@@ -7,6 +7,31 @@ from typing import Any
 
 import torch
 
+from wiremill.nets.device import has_fast_bfloat16
+
+
+class _Float32Muon(torch.optim.Muon):
+    """torch's Muon always multiplies in bfloat16, which other CPUs emulate ten times more slowly.
+
+    The method is that of Jordan et al. 2024, with the step size of Liu et al. 2025.
+    """
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:
+        (group,) = self.param_groups
+        a, b, c = group["ns_coefficients"]
+        for matrix in group["params"]:
+            velocity = self.state[matrix].setdefault("momentum_buffer", torch.zeros_like(matrix))
+            velocity.lerp_(matrix.grad, 1 - group["momentum"])
+            update = matrix.grad.lerp(velocity, group["momentum"])
+            wide = update if len(update) <= update.shape[1] else update.T
+            wide /= wide.norm().clamp(min=group["eps"])
+            for _ in range(group["ns_steps"]):  # each brings the singular values nearer to 1
+                gram = wide @ wide.T
+                wide.copy_(a * wide + (b * gram + c * gram @ gram) @ wide)
+            matrix.mul_(1 - group["lr"] * group["weight_decay"])
+            matrix.sub_(update, alpha=0.2 * group["lr"] * max(matrix.shape) ** 0.5)
+
 
 def _matrix(kernel: torch.Tensor) -> torch.Tensor:
     """A view of a channels-last kernel as a row per output, as torch's Muon takes only matrices."""
@@ -19,8 +44,9 @@ class Optimiser:
         inner = [n for n, p in named.items() if p.ndim > 1 and not n.startswith(("stem", "head"))]
         self._net, self._kernels = net, [named.pop(name) for name in inner]
         self._matrices = [_matrix(kernel.detach()).requires_grad_() for kernel in self._kernels]
+        muon = torch.optim.Muon if has_fast_bfloat16(self._kernels[0].device) else _Float32Muon
         self._parts: tuple[torch.optim.Optimizer, ...] = (
-            torch.optim.Muon(self._matrices, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"),
+            muon(self._matrices, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"),
             torch.optim.AdamW(named.values(), betas=(0.9, 0.99), weight_decay=0),
         )
 

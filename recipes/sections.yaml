@@ -1,10 +1,10 @@
 task: affinities
-output: data/sections-1.safetensors
-start_from: starter
+output: data/sections.safetensors
+start_from: starter@1
 resolution: [8, 8, 30]
 pixel_range: [6, 16]
 patch: [96, 96, 12]
-steps: 4000
+steps: 4500
 learning_rate: 0.0012
 fixed_norms: 1
 seed: 3
