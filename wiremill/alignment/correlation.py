@@ -1,4 +1,8 @@
-"""Find shifts between two views of one window. A shift `s` means that b(p + s) shows a(p)."""
+"""Find shifts between two views of one window, by cross-correlation.
+
+Views are (y, x) floats, with NaN where there are no data. Points and shifts are x, y in their
+pixels, and a shift `s` means that b(p + s) shows a(p).
+"""
 
 import itertools
 
@@ -7,11 +11,20 @@ import numpy as np
 from scipy import fft
 
 _LEAST_SIGNAL = 13  # correlation times the root of a block's area; chance reaches about 9
-_MOST_BLOCKS = 80
+_BLOCK = 48  # pixels a side
+_MOST_BLOCKS = 80  # for one overlap; more add time, and little to a fit of a few terms
+_NOISE, _SHADING = 0.8, 11  # pixels: the blur that removes noise, and the box that finds shading
+_CONTRAST = 31  # pixels over which the strength of detail is evened out
+_LEAST_POWER = 0.1  # of the mean, so that the noise of blank places is not amplified
+_LEAST_OVERLAP = 0.05  # of the largest; a shift with less correlates well by chance
+_LEAST_SHARED = 0.4  # of a window, for its correlation to count
 
 
 def band_pass(image: np.ndarray) -> np.ndarray:
-    """Keep the detail, with about the same strength everywhere. NaN becomes 0."""
+    """The detail of a (y, x) image, with about the same strength everywhere.
+
+    Membranes then decide a match, and not shading or dark cell bodies. NaN becomes 0.
+    """
     valid = np.isfinite(image)
     if not valid.any():
         return np.zeros(image.shape, np.float32)
@@ -21,9 +34,10 @@ def band_pass(image: np.ndarray) -> np.ndarray:
     def mean(data: np.ndarray, side: int) -> np.ndarray:
         return np.asarray(cv2.blur(data, (side, side)) / (cv2.blur(share, (side, side)) + 1e-6))
 
-    detail = cv2.GaussianBlur((values - mean(values, 11)) * share, (0, 0), 0.8) * share
+    detail = cv2.GaussianBlur((values - mean(values, _SHADING)) * share, (0, 0), _NOISE) * share
     power = detail * detail
-    return np.asarray(detail / np.sqrt(mean(power, 31).clip(0) + 0.1 * power[valid].mean() + 1e-12))
+    local_power = mean(power, _CONTRAST).clip(0) + _LEAST_POWER * power[valid].mean()
+    return np.asarray(detail / np.sqrt(local_power + 1e-12))
 
 
 class Search:
@@ -38,7 +52,7 @@ class Search:
         shifts = np.arange(-self.limit, self.limit + 1)
         both = fft.irfft2(self.spectra * self._spectra(b), self.shape)
         products, overlap = both[:, shifts % self.shape[0]][..., shifts % self.shape[1]]
-        enough = overlap > max(0.05 * overlap.max(), 100)
+        enough = overlap > max(_LEAST_OVERLAP * overlap.max(), 100)
         if not enough.any():
             return np.zeros(2), 0
         scores = products / np.sqrt(overlap.clip(1)) * enough
@@ -51,7 +65,10 @@ class Search:
 
 
 def match_blocks(a: np.ndarray, b: np.ndarray, reach: int) -> tuple[np.ndarray, ...]:
-    """The centre, the shift and the correlation of each block of the overlap that has a match."""
+    """Match the blocks of the overlap of two (y, x) views, up to `reach` pixels away.
+
+    Returns the (block, 2) centres and shifts, and the (block,) correlations, of those that match.
+    """
     shared, found = np.isfinite(a) & np.isfinite(b), [np.zeros((0, 5))]
     if shared.any():
         spans = [np.flatnonzero(shared.any(1 - axis))[[0, -1]] + (0, 1) for axis in (0, 1)]
@@ -72,9 +89,11 @@ def match_blocks(a: np.ndarray, b: np.ndarray, reach: int) -> tuple[np.ndarray, 
 
 
 def _blocks(shape: tuple[int, ...]) -> itertools.product:  # type: ignore[type-arg]
-    """Squares of 48 pixels, or as much area in a thin strip; side by side unless they are many."""
-    thin = min(48, *shape)
-    sides = [thin if n == min(shape) else min(n, 48 * 48 // max(thin, 24)) for n in shape]
+    """Squares, or as much area in a thin strip; side by side unless they are many."""
+    thin = min(_BLOCK, *shape)
+    sides = [
+        thin if n == min(shape) else min(n, _BLOCK**2 // max(thin, _BLOCK // 2)) for n in shape
+    ]
     counts = np.ceil(np.divide(shape, sides))
     counts = np.ceil(counts / max(np.sqrt(counts.prod() / _MOST_BLOCKS), 1)).astype(int)
     starts = (
@@ -103,13 +122,16 @@ def apex(before: float, top: float, after: float) -> float:
 
 
 def local_correlation(a: np.ndarray, b: np.ndarray, side: int) -> np.ndarray:
-    """Of two images of detail, around each pixel. NaN where they share too little tissue."""
+    """The correlation of two (y, x) images of detail, within `side` pixels around each pixel.
+
+    It is NaN where they share too little tissue.
+    """
     shared = ((a != 0) & (b != 0)).astype(np.float32)
     half = (side // 2 | 1,) * 2
     both, first, second, share = (
         cv2.blur(cv2.blur(values * shared, half), half) for values in (a * b, a * a, b * b, 1)
     )
-    return np.where(share > 0.4, both / np.sqrt((first * second).clip(1e-12)), np.nan)
+    return np.where(share > _LEAST_SHARED, both / np.sqrt((first * second).clip(1e-12)), np.nan)
 
 
 def without_chatter(detail: np.ndarray, degrees: float) -> np.ndarray:

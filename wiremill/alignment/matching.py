@@ -13,18 +13,29 @@ from wiremill.alignment.transforms import Polynomial, monomials, rotation
 from wiremill.alignment.window import Window
 from wiremill.volumes.rows import Rows
 
-Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # points in the frames of a and of b, and weights
+Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # (n, 2) x, y in the frames of a and b; weights
 _STANDS_OUT = 5.5  # deviations; the best of many chance shifts reaches about 4.5
-_SURE = 9
+_SURE = 9  # deviations at which no other angle need be tried
+_COARSE_TILE, _COARSE_OVERLAP = 200, 16  # pixels that a tile and an overlap keep, in the search
+_COARSE_SECTION = 128  # the same for a section
+_FEATURES, _LEAST_FEATURES = 1500, 8
+_DISTINCT = 0.8  # Lowe's ratio of the distances to the best feature and to the next
+_AREAS = 0.7, 1.4  # the least and the most by which two tiles' scales can change an area
 
 
 def match_tiles(a: Picture, b: Picture, limit: float, step: int) -> Found | None:
-    """For tiles that are at most `limit` from their places. `step` is the finest pixel to use."""
+    """Match two tiles that are at most `limit` pixels from their places; None if they do not.
+
+    One coarse correlation finds the shift, and blocks refine it down to pixels `step` times as
+    large as the tiles' own. Where that fails, features are tried, which Mahalingam et al. 2021 use
+    throughout.
+    """
     extents = np.stack([a.extent, b.extent])
     shared = np.stack([extents[:, 0].max(0), extents[:, 1].min(0)])
     if (shared[1] - shared[0]).min() <= -limit:
         return None
-    widest = min(np.ptp(extents, axis=1).min() / 200, (shared[1] - shared[0]).min() / 16)
+    side, overlap = np.ptp(extents, axis=1).min(), (shared[1] - shared[0]).min()
+    widest = min(side / _COARSE_TILE, overlap / _COARSE_OVERLAP)
     coarse = max(step, 2 ** int(np.log2(max(widest, 1))))
     passes = [(max(step, coarse / 2), 7), (step, 3)]
     window = Window.over(shared + np.array([[-limit], [limit]]), coarse)
@@ -41,10 +52,14 @@ def match_tiles(a: Picture, b: Picture, limit: float, step: int) -> Found | None
 
 
 def match_sections(a: Picture, b: Picture, hopeful: bool = False) -> Found | None:
-    """For thumbnails at any angle. `hopeful` settles for a fair match at a small one."""
+    """Match the thumbnails of two sections that lie at any angle; None if they do not.
+
+    Small turns are tried first, then all in steps of 3°, and the best to 1°. Blocks then refine it.
+    `hopeful` settles for a fair match at a small angle.
+    """
     extents = a.extent, b.extent
     finest = max(a.factor, b.factor)
-    coarse = max(finest, np.ptp(extents[0], axis=0).max() / 128)
+    coarse = max(finest, np.ptp(extents[0], axis=0).max() / _COARSE_SECTION)
     middle, radius = extents[0].mean(0), np.ptp(extents[0], axis=0).max() / 2
     window = Window.over(middle + np.array([[-radius], [radius]]), coarse)
     search = Search(a.view(window), window.shape[0] // 2)
@@ -116,26 +131,31 @@ def _fitted(
 
 
 def by_features(a: np.ndarray, b: np.ndarray, window: Window) -> Polynomial | None:
-    """SIFT and RANSAC, for views that are turned or scaled too much to correlate."""
+    """The map from a's frame to b's by SIFT (Lowe 2004) and RANSAC, or None.
+
+    It is for (y, x) views of `window` that are turned or scaled too much to correlate.
+    """
     described = []
     for view in (a, b):
         if not (valid := np.isfinite(view)).any():
             return None
         middle, spread = view[valid].mean(), view[valid].std() + 1e-6
         grey = np.nan_to_num(128 + 50 * (view - middle) / spread, nan=128).clip(0, 255)
-        sift = cv2.SIFT.create(1500)
+        sift = cv2.SIFT.create(_FEATURES)
         described.append(sift.detectAndCompute(grey.astype(np.uint8), valid.view(np.uint8)))
     (own, first), (other, second) = described
-    if min(len(own), len(other)) < 8:
+    if min(len(own), len(other)) < _LEAST_FEATURES:
         return None
     pairs = cv2.BFMatcher().knnMatch(first, second, 2)
-    clear = [best for best, next_best in pairs if best.distance < 0.8 * next_best.distance]
-    if len(clear) < 8:
+    clear = [best for best, next_best in pairs if best.distance < _DISTINCT * next_best.distance]
+    if len(clear) < _LEAST_FEATURES:
         return None
     p = np.array([own[match.queryIdx].pt for match in clear])
     q = np.array([other[match.trainIdx].pt for match in clear])
     matrix, inliers = cv2.estimateAffinePartial2D(p, q, ransacReprojThreshold=2)
-    if matrix is None or inliers.sum() < 8 or not 0.7 < np.linalg.det(matrix[:, :2]) < 1.4:
+    if matrix is None or inliers.sum() < _LEAST_FEATURES:
+        return None
+    if not _AREAS[0] < np.linalg.det(matrix[:, :2]) < _AREAS[1]:
         return None
     corners = np.array([[0.0, 0], [100, 0], [0, 100]])
     moved = corners @ matrix[:, :2].T + matrix[:, 2]

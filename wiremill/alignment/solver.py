@@ -14,13 +14,19 @@ from scipy.sparse.linalg import splu
 from wiremill.volumes.rows import Rows, group_starts
 
 ADRIFT = 1e-6  # the stiffness of a shift: it only keeps what nothing else holds where it was
-HELD = 1e9
+HELD = 1e9  # the stiffness of a picture that must not move
+# For each round of a robust solve: the share of the usual stiffness, and the power of a miss
+# by which a match loses weight.
 _ROUNDS = ((1, 1), (1, 1), (1, 3), (0.1, 2), (0.01, 2), (0.003, 2), (0.003, 3))
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Each row asks that `terms[0]` of picture `a`, less `terms[1]` of `b`, make up its `gaps`."""
+    """Each row asks that `terms[0]` of picture `a`, less `terms[1]` of `b`, make up its `gaps`.
+
+    There are `count` pictures. `a`, `b` and `weights` are (match,), both `terms` are (match, term),
+    and `gaps` are (match, axis), in pixels.
+    """
 
     count: int
     a: np.ndarray

@@ -28,7 +28,11 @@ class Cut(NamedTuple):
 def propose_cuts(
     graph: networkx.Graph, nodes: Mapping[int, np.ndarray], least: int
 ) -> Iterator[Cut]:
-    """For a segment's supervoxels, whose edges have a `capacity`, and their nodes by class."""
+    """The cuts of one segment that each make at least `least` more skeleton nodes consistent.
+
+    `graph` has its supervoxels, and edges with a `capacity`. `nodes` gives each supervoxel's number
+    of skeleton nodes in each of `CLASSES`.
+    """
     counts = {n: nodes.get(n, np.zeros(6, int)) for n in graph}
     branches = graph.subgraph(n for n in graph if counts[n][1] < _SOMA_NODES)
     waiting = sorted(networkx.connected_components(branches), key=min)

@@ -14,7 +14,12 @@ _GRAIN = 8  # pieces hold vertices as whole eighths of a voxel, so that they mat
 def surfaces(
     labels: np.ndarray, start: Triple, resolution: Resolution, max_error: float
 ) -> Iterator[tuple[int, Rows]]:
-    """Each label's surface between the voxel centres of `labels`, whose corner is at `start`."""
+    """Each label's surface between the voxel centres of (z, y, x) `labels`, by marching cubes.
+
+    Their corner is at the voxel `start`. Simplifying moves a surface by at most `max_error` nm. A
+    piece has (vertex, 3) `vertices` from its `corner`, both in eighths of a voxel, and (face, 3)
+    `faces`.
+    """
     mesher = zmesh.Mesher(flip(resolution))
     mesher.mesh(labels.T)
     for label in sorted(mesher.ids()):

@@ -16,6 +16,8 @@ from wiremill.shapes.settings import SkeletonSettings
 from wiremill.volumes.box import Resolution, Triple
 from wiremill.volumes.rows import Rows, components, fold
 
+_AT_FACE = 100  # nm; a neurite that ends so near to a face goes on beyond it
+
 
 def trace(
     labels: np.ndarray,
@@ -24,9 +26,10 @@ def trace(
     resolution: Resolution,
     settings: SkeletonSettings,
 ) -> Iterator[tuple[int, Rows]]:
-    """Each label's skeleton. `shared` are the planes, by axis and index, that other chunks have.
+    """The skeleton of each of the (z, y, x) `labels`, by TEASAR (Sato et al. 2000). Radii are nm.
 
-    Both chunks put a node on the same voxel of each profile in such a plane, so they join there.
+    `shared` are the planes, by axis and index, that other chunks have. Both chunks put a node on
+    the same voxel of each profile in such a plane, so they join there.
     """
     import kimimaro
 
@@ -65,7 +68,7 @@ def trace(
 
 def endpoints(labels: np.ndarray, resolution: Resolution) -> list[tuple[int, np.ndarray]]:
     """The label and the voxel of each end of a skeleton, but for those at the array's faces."""
-    found, room = [], np.ceil(100 / np.array(resolution))
+    found, room = [], np.ceil(_AT_FACE / np.array(resolution))
     for label, tree in trace(labels, (0, 0, 0), [], resolution, SkeletonSettings()):
         ends = tree["voxels"][np.bincount(tree["edges"].ravel(), minlength=len(tree["radius"])) < 2]
         found += [

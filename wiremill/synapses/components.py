@@ -18,11 +18,14 @@ from wiremill.volumes.rows import Rows, components, concatenate, fold, group_sta
 Summary = dict[str, Rows]
 _PARTS = {"id": np.minimum, "size": np.add, "sum": np.add, "start": np.minimum, "stop": np.maximum}
 _AROUND = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
-_MOST_CHUNKS = 2000
+_MOST_CHUNKS = 2000  # for one object; the work grows with their square
 
 
 def find_pieces(values: np.ndarray, box: Box, volume: Box) -> tuple[Rows, Summary]:
-    """The runs of voxels along x, as `length` and piece `id` or 0; and the chunk's summary."""
+    """The runs of voxels along x, as `length` and piece `id` or 0; and the chunk's summary.
+
+    `values` are (z, y, x), for the chunk `box` of `volume`, and 0 is background.
+    """
     import cc3d
 
     labels = cc3d.connected_components(values, connectivity=26).ravel()

@@ -27,9 +27,10 @@ def orient(rows: Rows) -> Rows:
 
 
 def merge_nearby(rows: Rows, distance: float, resolution: Resolution) -> Rows:
-    """One synapse for each chain of clefts with the same partners, each near the next.
+    """One synapse for each chain of clefts with the same partners, `distance` nm apart at most.
 
-    It has their summed `size`, their number as `clefts`, and the rest from the largest.
+    Macrina et al. merge duplicates so. It has their summed `size`, their number as `clefts`, and
+    the rest from the largest.
     """
     from scipy.spatial import KDTree
 

@@ -9,7 +9,7 @@ from wiremill.volumes.box import Resolution
 
 _REACH = 40.0  # nm from the cleft within which a segment is a candidate
 _DOUBT = 130_000.0  # cubic nm of zero vote added to each candidate, so that a sliver cannot win
-_LEAST_SCORE = 0.1
+_LEAST_SCORE = 0.1  # under it, the net sees no such partner at all
 
 
 class Side(NamedTuple):
@@ -27,6 +27,9 @@ def choose_partners(
     resolution: Resolution,
 ) -> tuple[Side, Side] | None:
     """The segments beside `cleft` that are most presynaptic and most postsynaptic on average.
+
+    The mask `cleft`, `segments` and `supervoxels` are (z, y, x) of one window, with voxels of
+    `resolution` nm. `prediction` is (2, z, y, x): the probabilities of those two sides.
 
     One segment can be both, if the net sets two parts of it clearly apart. None if nothing fits.
     """

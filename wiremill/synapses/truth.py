@@ -16,6 +16,7 @@ from wiremill.volumes.store import Store
 _RADIUS = 170  # nm around a listed point, within which the partners' contact is cleft
 _UNSURE = 2.5 * _RADIUS  # a real cleft may go on this far
 _GAP = 50  # nm between the partners' surfaces
+_INSIDE = 36  # nm from a cell's outline, beyond which no cleft reaches
 
 
 def paint_clefts(
@@ -26,8 +27,9 @@ def paint_clefts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Clefts where each site's partners meet near its point, and a mask of what that decides.
 
-    A cleft's id is its site's number, from 1. Membranes farther than `reach` from every point may
-    be unlisted synapses, and are left out; the insides of cells are known everywhere.
+    `labels` and both results are (z, y, x). A site is a z, y, x voxel and its two partners' ids,
+    and a cleft's id is its site's number, from 1. Membranes farther than `reach` nm from every
+    point may be unlisted synapses, and are left out; the insides of cells are known everywhere.
     """
     bounds = Box.at((0, 0, 0), labels.shape)
     clefts = np.zeros(labels.shape, np.uint32)
@@ -56,7 +58,7 @@ def paint_clefts(
 
 def interiors(labels: np.ndarray, resolution: Resolution) -> np.ndarray:
     """The voxels that are too far inside a cell to be part of a cleft."""
-    sides = triple(2 * np.maximum(np.rint(np.divide(36, resolution)), 1) + 1)
+    sides = triple(2 * np.maximum(np.rint(np.divide(_INSIDE, resolution)), 1) + 1)
     edge = borders(labels, (1, 2)) | (labels == 0)
     edge = ndimage.maximum_filter(edge, (1, *sides[1:]))
     across = borders(labels, (0,))

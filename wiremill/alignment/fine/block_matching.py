@@ -13,10 +13,12 @@ from scipy.spatial import KDTree
 from wiremill.alignment.correlation import apex
 from wiremill.volumes.rows import Rows, take
 
-BLOCK, STRIDE = 32, 16
+BLOCK, STRIDE = 32, 16  # pixels
 _PEAK_RATIO = 1.2  # the best match over the best one elsewhere
 _SHARPNESS = 1.15  # the best match over those a few pixels from it, which are as good on a ridge
-_NEAR = 3
+_NEAR = 3  # pixels from a peak, within which a rival is the peak itself
+_NEIGHBOURS = 2.3 * STRIDE  # reaches the twenty nearest blocks
+_STRETCH = 0.1  # by which shifts may differ further, for each pixel between two matches
 _AGREEING = 2.0  # pixels between two votes, or between a match and its neighbours'
 _SIGNAL = 5.0  # correlation times the root of a block's area
 
@@ -26,7 +28,8 @@ def match_blocks(
 ) -> Rows:
     """The `point` of each block that has a match, its `shift` by the targets' vote, and a `weight`.
 
-    A block uses only the tissue on its centre's side of a defect.
+    `source`, its mask `tissue` and each target are (y, x). Points and shifts are x, y in pixels,
+    and shifts are under `reach`. A block uses only the tissue on its centre's side of a defect.
     """
     padded, found = [np.pad(target, reach) for target in targets], []
     starts = (range(0, max(side - STRIDE, 1), STRIDE) for side in source.shape)
@@ -58,11 +61,11 @@ def vote(votes: np.ndarray) -> tuple[float, float, float]:
 
 def consistent(matches: Rows) -> Rows:
     """Those that two of their neighbours bear out. Beside a tear, the median would not."""
-    pairs = KDTree(matches["point"]).query_pairs(2.3 * STRIDE, output_type="ndarray")
+    pairs = KDTree(matches["point"]).query_pairs(_NEIGHBOURS, output_type="ndarray")
     gaps, apart = (
         np.linalg.norm(np.diff(matches[k][pairs], axis=1), axis=2)[:, 0] for k in ("shift", "point")
     )
-    alike = pairs[gaps < _AGREEING + 0.1 * apart]
+    alike = pairs[gaps < _AGREEING + _STRETCH * apart]
     support, around = (
         np.bincount(own.ravel(), minlength=len(matches["weight"])) for own in (alike, pairs)
     )

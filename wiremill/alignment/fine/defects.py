@@ -5,14 +5,18 @@ import numpy as np
 
 _SHORTEST_TEAR = 1500  # nm
 _NARROWEST_RESIN = 2000  # nm; a pale dendrite is narrower
-_LIKELY, _SURE = 110, 200
+_LIKELY, _SURE = 110, 200  # probabilities, of 255
+_LEAST_SURE = 0.3  # the share of a tear that the net must be sure of
+_MOST_REPEATED = 0.6  # the share of it that may show in a section beside it too
 _ASTRAY = 100  # nm by which roughly aligned neighbours may differ
 
 
 def torn_and_resin(probabilities: np.ndarray, pixel: float) -> tuple[np.ndarray, np.ndarray]:
-    """From uint8 channels of fold, crack and resin, or from one channel that a user gave.
+    """The (z, y, x) masks of tears and of resin, for pixels of `pixel` nm.
 
-    A tear is a pixel wider than what was found, as the edges of a defect mislead matching.
+    `probabilities` are uint8 (3, z, y, x), of fold, crack and resin as in "Fold & crack detection"
+    of Macrina et al.; or (z, y, x), if a user gave them. A tear is a pixel wider than what was
+    found, as the edges of a defect mislead matching.
     """
     if probabilities.ndim == 3:
         tears, resin = probabilities > 0, np.zeros(probabilities.shape, bool)
@@ -43,7 +47,8 @@ def _tears(probability: np.ndarray, beside: np.ndarray, length: float) -> np.nda
         return np.asarray(np.bincount(pieces[where], minlength=count) / boxes[:, 4].clip(1))
 
     long = np.hypot(boxes[:, 2], boxes[:, 3]) >= min(length, min(pieces.shape) / 2)
-    kept = long & (share(probability > _SURE) > 0.3) & (share(beside > _LIKELY / 2) < 0.6)
+    kept = long & (share(probability > _SURE) > _LEAST_SURE)
+    kept &= share(beside > _LIKELY / 2) < _MOST_REPEATED
     kept[0] = False
     return np.asarray(kept.take(pieces.astype(int)))
 

@@ -1,4 +1,8 @@
-"""The smoothness penalty: an elastic sheet over a section, cut wherever there is no tissue."""
+"""The smoothness penalty: an elastic sheet over a section, cut wherever there is no tissue.
+
+It is the penalty that Macrina et al. switch off at folds and cracks, in the form of a mesh.
+`tissue` is a (y, x) mask. Shifts and forces are (node, 2), as x, y in pixels; weights are (node,).
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -13,7 +17,7 @@ from wiremill.alignment.window import Window
 
 SPACING = 4  # pixels between nodes
 _CUT = 1e-5  # what is left of a link through a defect: it only places the nodes within
-_STRAIN = 0.3
+_STRAIN = 0.3  # the stretch at which a link keeps half its strength; sound tissue stays below
 _BENDING = 30.0  # beside stretching; it carries a trend on to edges and tears
 
 
@@ -66,6 +70,7 @@ class Mesh:
         return splu(system.tocsc(), "MMD_AT_PLUS_A", **options).solve
 
     def fit(self, weights: np.ndarray, wanted: np.ndarray, stiffness: float) -> np.ndarray:
+        """The smooth shifts that are nearest to the `wanted` ones, by weighted least squares."""
         return self.solver(weights, stiffness)(weights[:, None] * wanted)
 
     def pooled(self, values: np.ndarray) -> np.ndarray:

@@ -27,7 +27,11 @@ def sample(values: np.ndarray, pixels: np.ndarray, outside: float | None = None)
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Takes each point of `window` to itself plus its entry in the (row, column, 2) `shifts`."""
+    """Takes each point of `window` to itself plus its entry in `shifts`.
+
+    `shifts` are (row, column, 2). They and all points are x, y, in the pixels of the frame that
+    `window` lies in.
+    """
 
     shifts: np.ndarray
     window: Window
@@ -65,7 +69,10 @@ class Field:
         return found
 
     def inverse(self, window: Window) -> Field:
-        """Whole tissue wins where a crack closes over it, and a fold is spread over its gap."""
+        """The field that leads back, at the points of `window`, by fixed-point iteration.
+
+        Whole tissue wins where a crack closes over it, and a fold is spread over its gap.
+        """
         points, whole = window.grid(), ~self.torn()
         landing = np.rint(window.pixels(self.window.grid() + self.shifts)).astype(int)
         whole &= ((landing >= 0) & (landing < window.shape[::-1])).all(2)

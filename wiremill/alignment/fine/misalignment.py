@@ -20,6 +20,7 @@ CONTEXT = 4  # sections on each side
 WINDOW = 48  # pixels
 _APART, _TOGETHER = 0.3, 0.6  # of what is usual at a place
 _TELLING = 0.15  # where sections are usually less alike than this, nothing can be told
+_BROAD = 0.6  # the share of a window that a fault must fill
 
 
 def survey(
@@ -29,7 +30,11 @@ def survey(
     part: tuple[slice, ...],
     chatter: float | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Align sections as in `View`. For `part` of each: its faults by kind, and its detail."""
+    """Align sections, and give the (z, y, x) kinds of fault and the detail within `part` of each.
+
+    `pixels` are (z, y, x) with NaN where there is no sound tissue, and `damaged` is the mask of
+    defects. `chatter` is the angle of knife marks in degrees.
+    """
     defects, detail, rows, columns = [], [], *part
     box = Box((0, rows.start, columns.start), (1, rows.stop, columns.stop))
     window = Window.of(box)
@@ -86,5 +91,5 @@ def _judged(detail: np.ndarray, distance: int) -> tuple[np.ndarray, np.ndarray]:
 def _broad(places: np.ndarray) -> np.ndarray:
     """Chance makes small spots. A true fault reaches on to where the window first felt it."""
     share = cv2.blur(places.astype(np.float32), (WINDOW, WINDOW), borderType=cv2.BORDER_CONSTANT)
-    core = (share > 0.6).view(np.uint8)
+    core = (share > _BROAD).view(np.uint8)
     return np.asarray(cv2.dilate(core, np.ones((3 * WINDOW // 4 + 1,) * 2)) > 0)

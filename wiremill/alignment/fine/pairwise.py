@@ -18,8 +18,12 @@ from wiremill.alignment.settings import PITCH, FieldSettings
 from wiremill.alignment.window import Window
 
 Proposer = Callable[[np.ndarray, np.ndarray], np.ndarray]  # two images to a shift for each pixel
+# Blocks hold only one node in sixteen, so they need a softer mesh than pixels do.
 _BLOCK_STIFFNESS, _STIFFNESS = 0.02, 0.3
-_YIELDS, _ITERATIONS = 3, 5
+_YIELDS = 3  # times that strained links may weaken after one matching
+_ITERATIONS = 5  # of the descent
+_LIKENESS = 48  # pixels over which two sections are compared
+_LIKENESS_UNKNOWN, _LEAST_LIKENESS = 0.2, 0.02  # so that every target has some say
 _FADING = 0.6  # the weight of a reference beside that of the next nearer one
 
 
@@ -52,7 +56,10 @@ class View:
 
 
 class Pairing:
-    """Moves `source` onto `targets`, of which the nearest come first. `shifts` are its nodes'."""
+    """Moves `source` onto `targets`, of which the nearest come first.
+
+    `shifts` are those of the mesh's nodes so far: (node, 2), as x, y in pixels.
+    """
 
     def __init__(self, source: View, targets: Sequence[View], settings: FieldSettings) -> None:
         self.source, self.targets, self.settings = source, targets, settings
@@ -78,6 +85,7 @@ class Pairing:
         return self.mesh.field(self.shifts, PITCH)
 
     def match(self, scale: int, reach: int, voters: Sequence[View]) -> None:
+        """Fit the mesh to blocks of pixels `scale` times as large, up to `reach` of those away."""
         source, *targets = (own.reduced(scale) for own in (self.source, *voters))
         small = Window.covering(self.source.pixels.shape, scale)
         places = small.pixels(self._field()(small.grid()))
@@ -109,7 +117,7 @@ class Pairing:
             )
         stiffness, grid = _STIFFNESS * self.settings.stiffness, Window.covering(source.shape).grid()
         pulled, alive = sample(reference, grid + self._field().shifts, 0), self.mesh.alive.ravel()
-        likeness = np.nan_to_num(local_correlation(source, pulled, 48)).clip(0)
+        likeness = np.nan_to_num(local_correlation(source, pulled, _LIKENESS)).clip(0)
         trust = cv2.erode(likeness * (pulled != 0) * self.source.tissue, np.ones((3, 3)))
         curvature = self.mesh.pooled(trust * np.square(_slopes(source, pulled)).mean(2)) * alive
         solve = self.mesh.solver(curvature + 1e-6, stiffness)
@@ -130,9 +138,8 @@ class Pairing:
         moved = self.source.moved(self.mesh.field(self.shifts, PITCH)).detail
         total, power = np.zeros((2, *moved.shape), np.float32)
         for distance, target in enumerate(self.targets):
-            likeness = np.nan_to_num(local_correlation(moved, target.detail, 48), nan=0.2).clip(
-                0.02
-            )
+            likeness = local_correlation(moved, target.detail, _LIKENESS)
+            likeness = np.nan_to_num(likeness, nan=_LIKENESS_UNKNOWN).clip(_LEAST_LIKENESS)
             weight = _FADING**distance * likeness * target.tissue
             total, power = total + weight * target.detail, power + weight
         return total / (power + 1e-9)

@@ -13,6 +13,10 @@ from wiremill.alignment.window import Window
 
 _COARSE = 16  # pixels between the points at which drift is worked out
 _DAMAGED = 0.004  # with this share of defects, a section has half the say in what is drift
+_LEAST_TISSUE = 0.02  # a section with a smaller share is blank
+# The anchor has the highest share of tissue, less these.
+_DAMAGE_COST = 20  # for its share of defects, as a thin tear spoils much around it
+_OFF_CENTRE_COST = 0.1  # for its distance from the middle, as errors add up away from it
 
 
 def align_series(
@@ -23,20 +27,29 @@ def align_series(
     slope: float,
     propose: Proposer | None = None,
 ) -> list[Field]:
-    """Each section's field. `pixels` are as in `View`, and `damage` is each one's share of defects.
+    """Each section's field into the aligned frame, in pixels.
 
-    The soundest section is the anchor, because a tear in it would have to be copied by all others.
+    As in "Alignment at 1024 nm & 64 nm" of Macrina et al., each is moved onto several that are
+    already aligned. The soundest is the anchor, because all others would have to copy a tear in it.
+
+    - `pixels`: (section, y, x), with NaN where there is no sound tissue.
+    - `damage`: (section,), each one's share of defects.
+    - `held`: the fields that are already fixed, by their sections' numbers.
+    - `slope`: the tissue's usual slant in pixels a section, by which drift is told.
+    - `propose`: the net, if it is among the methods.
     """
     window = Window.covering(pixels[0].shape, PITCH)
     tissue = np.array([np.isfinite(own).mean() for own in pixels])
-    usable, still = np.flatnonzero(tissue > 0.02), Field(np.zeros((*window.shape, 2), "f4"), window)
+    sound = tissue > _LEAST_TISSUE
+    usable, still = np.flatnonzero(sound), Field(np.zeros((*window.shape, 2), "f4"), window)
     if not len(usable):
         return [held.get(n, still) for n in range(len(pixels))]
-    soundness = tissue - 20 * damage - 0.1 * np.abs(np.arange(len(pixels)) / len(pixels) - 0.5)
+    off_centre = np.abs(np.arange(len(pixels)) / len(pixels) - 0.5)
+    soundness = tissue - _DAMAGE_COST * damage - _OFF_CENTRE_COST * off_centre
     fields = dict(held) or {int(usable[soundness[usable].argmax()]): still}
 
     def nearest(number: int) -> list[int]:
-        placed = (n for n in fields if n != number and tissue[n] > 0.02)
+        placed = (n for n in fields if n != number and sound[n])
         return sorted(placed, key=lambda n: abs(n - number))[: settings.votes]
 
     aligned: dict[int, View] = {}
@@ -53,7 +66,7 @@ def align_series(
     series = [fields.get(n, still) for n in range(len(pixels))]
     if held:
         return series
-    return _steadied(series, (tissue > 0.02) * tissue / (1 + (damage / _DAMAGED) ** 2), slope)
+    return _steadied(series, sound * tissue / (1 + (damage / _DAMAGED) ** 2), slope)
 
 
 def _steadied(fields: list[Field], weights: np.ndarray, slope: float) -> list[Field]:

@@ -58,7 +58,11 @@ class CrackPoints:
 
 
 def piecewise_affine(pairs: np.ndarray, frame: Chain) -> Map:
-    """An affine map on each Delaunay triangle. The frame's edge moves as its nearest point does."""
+    """An affine map on each Delaunay triangle, as in "Large crack correction" of Macrina et al.
+
+    `pairs` are (pair, 4): x, y and where that belongs, in pixels. The frame's edge moves as its
+    nearest point does.
+    """
     from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
 
     points, shifts = pairs[:, :2], pairs[:, 2:] - pairs[:, :2]

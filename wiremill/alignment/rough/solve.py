@@ -18,6 +18,7 @@ from wiremill.alignment.window import Map
 from wiremill.volumes.rows import Rows, take
 
 CONTROLS = 5  # along each side
+_SLIGHT_MISS = 0.005  # of half a section's side: a match that misses by less is never doubted
 
 
 def through(frame: Chain, targets: np.ndarray) -> Chain:
@@ -31,7 +32,12 @@ def through(frame: Chain, targets: np.ndarray) -> Chain:
 def solve_stack(
     frame: Chain, count: int, matches: Rows, held: Mapping[int, np.ndarray], settings: AlignSettings
 ) -> np.ndarray:
-    """The (section, control point, 2) targets. Each model starts from the stiffer one before it."""
+    """Where `count` sections take the control points of `frame`: (section, point, 2), in pixels.
+
+    The solve is rigid, then affine, then a thin-plate spline, as in Mahalingam et al. 2021, and
+    each starts from the one before. `matches` are as in `matching`. `held` has the (point, 2)
+    targets of the sections that must not move.
+    """
     controls = frame.grid(CONTROLS)
     places = _chained(frame, count, matches, held)
     if not len(matches["w"]):
@@ -43,7 +49,7 @@ def solve_stack(
     def stiffness(*shares: float) -> np.ndarray:
         return usual * np.where(free, shares, HELD)
 
-    weights, least = matches["w"], half / 200
+    weights, least = matches["w"], half * _SLIGHT_MISS
     for turn in range(3):
         (p, q), centres = placed(matches, places), np.vstack([own(middle[None]) for own in places])
         ends = (p, matches["a"]), (q, matches["b"])
@@ -102,9 +108,11 @@ def fuse(
     matches: Rows,
     slope: float,
 ) -> np.ndarray:
-    """Turn each block onto the one before, and pass from one to the other where they overlap.
+    """Join the `solutions` of overlapping `blocks` into one (section, point, 2) array of targets.
 
-    The first section with matches stays where it was, as nearly as turning all of them allows.
+    As in Mahalingam et al. 2021, each block is turned onto the one before, and they pass into each
+    other where they overlap. Drift is then taken out, for a `slope` in pixels a section. The first
+    section with matches stays where it was, as nearly as turning all of them allows.
     """
     ties = np.isin(np.arange(blocks[-1].stop), np.append(matches["a"], matches["b"]))
     whole = solutions[0]

@@ -12,12 +12,15 @@ from wiremill.volumes.rows import Rows, concatenate
 
 # Shading within tiles makes every seam differ the same way. Offsets alone would add that up into
 # black, so they are held near 0, and a slope across each tile is the cheaper cure.
-_GAIN, _OFFSET, _SLOPE = 0.05, 0.04, 0.03
+_GAIN, _OFFSET, _SLOPE = 0.05, 0.04, 0.03  # stiffnesses, beside a seam's weight of 1
 _PARTS = 3  # along an overlap
 
 
 def even_out(pictures: Sequence[Picture]) -> np.ndarray:
-    """The lighting of each, as in `UNLIT`, that gives overlaps the same mean and deviation."""
+    """The (tile, 4) lighting, as in `UNLIT`, that gives overlaps the same mean and deviation.
+
+    Gains are solved first, in logarithms, and then offsets and slopes, each by least squares.
+    """
     extents = np.stack([picture.extent for picture in pictures])
     found = [_compared(pictures, extents, a, b) for a, b in neighbours(extents, 0)]
     if not any(found):

@@ -11,9 +11,10 @@ DEGREE = 5
 
 
 def fit_lens(places: Sequence[Chain], matches: Rows) -> tuple[Polynomial, np.ndarray]:
-    """The correction that lets shifts alone join the tiles, and how far each match then misses.
+    """The correction that lets shifts alone join the tiles, and each match's miss in pixels.
 
-    Shifts cannot show a linear distortion, so it has none: it keeps a tile's size on average.
+    It is a robust least-squares fit of one polynomial, and of a shift for each tile. Shifts cannot
+    show a linear distortion, so it has none: it keeps a tile's size on average.
     """
     count, raw = len(places), Chain((), places[0].domain)
     middle, half = raw.domain.mean(0), np.ptp(raw.domain) / 2

@@ -12,7 +12,7 @@ from wiremill.volumes.rows import Rows
 
 _DEGREES = {"translation": 0, "rigid": 1, "affine": 1, "polynomial": 2}
 _SWEEP = 10.0 ** np.arange(1, -4.1, -0.5)  # stiffness, for a tile's usual weight of matches
-_SLIGHT = 0.1
+_SLIGHT = 0.1  # a change of scale that an earlier solve may have left
 _SHRINKAGE = 0.02  # smaller tiles always have smaller residuals
 
 
@@ -24,7 +24,11 @@ class Montage:
 
 
 def solve_montage(places: Sequence[Chain], matches: Rows, settings: StitchSettings) -> Montage:
-    """A tile without matches stays where it is, and each matched group stays there on average."""
+    """Move tiles from their `places` so that their `matches` meet, after Mahalingam et al. 2021.
+
+    Stiffness falls until the median residual, in pixels, meets its target or the tiles begin to
+    deform. A tile without matches stays where it is, and each matched group stays there on average.
+    """
     if not matches["w"].sum():
         return Montage(list(places), 0, 0)
     places = places if settings.model == "translation" else _relaxed(places)

@@ -1,7 +1,9 @@
-"""Which tiles are neighbours."""
+"""Which tiles are neighbours. `extents` are (tile, 2, 2): the first and last x, y, in pixels."""
 
 import numpy as np
 from scipy.spatial import KDTree
+
+_ALONGSIDE = 0.4  # the share of a side that two neighbours have in common
 
 
 def overlaps(extents: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -18,7 +20,7 @@ def neighbours(extents: np.ndarray, gap: float) -> np.ndarray:
     )
     near = near[np.lexsort(near.T[::-1])]
     shared = overlaps(extents, near)
-    alongside = (shared / sides[near].min(1)).max(1, initial=0) >= 0.4
+    alongside = (shared / sides[near].min(1)).max(1, initial=0) >= _ALONGSIDE
     return np.asarray(near[alongside & (shared.min(1, initial=np.inf) > -gap)])
 
 

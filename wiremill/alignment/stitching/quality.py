@@ -14,7 +14,7 @@ from wiremill.alignment.tiles.listing import Section
 from wiremill.volumes.rows import Rows, components
 
 _RESIN = 0.35  # of the texture that the section's richer tiles have
-_NAMED = 4
+_NAMED = 4  # tiles in one message
 
 
 def texture(thumbnail: np.ndarray) -> float:

@@ -15,7 +15,7 @@ from wiremill.nets.architectures.field_of_view import SURE, Views
 from wiremill.nets.architectures.unet import UNet
 from wiremill.volumes.box import flip
 
-_KEPT, _GAIN = 0.5, 1.7
+_KEPT, _GAIN = 0.5, 1.7  # of the old logits and of the net's output, in the new logits
 
 
 def _module(width: int, dilation: int) -> nn.Sequential:

@@ -25,7 +25,7 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 _CHECKPOINT_SECONDS = 60
-_WARM_UP = 0.03
+_WARM_UP, _DECAY = 0.03, 0.7  # the shares of the steps in which the learning rate rises, and falls
 _PLAIN = Augmentation(flips=False, contrast=False, warp=0, blur=0, defects=0)
 _VALIDATIONS, _VALIDATION_PATCHES, _SHOWN = 20, 16, 3
 
@@ -110,7 +110,7 @@ class Training:
 
     def _learn(self) -> float:
         recipe, progress = self.recipe, (self.step + 1) / (self.recipe.steps + 1)
-        rate = min(progress / _WARM_UP, 1, (1 - progress) / 0.7)
+        rate = min(progress / _WARM_UP, 1, (1 - progress) / _DECAY)
         self.lesson.train()
         # Batches are tiny, so their statistics differ from the running ones that inference uses.
         # The last part of training fixes the statistics, and lets the weights adapt to them.

@@ -18,7 +18,7 @@ from wiremill.volumes.box import triple
 Judged = tuple[torch.Tensor, torch.Tensor]  # the answer, as the training page shows it; the loss
 _MOVES = 7  # views of each object
 _COARSE = 8  # one example in so many is flooded at half the scale, as consensus can ask for that
-_STIFFNESS = 1.0
+_STIFFNESS = 1.0  # the weight of a field's roughness beside the images' likeness
 
 
 class Supervised(nn.Module):

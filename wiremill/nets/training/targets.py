@@ -14,7 +14,11 @@ _THIN = 400  # pixels in a profile whose weight is not raised
 
 
 def affinities(labels: np.ndarray, known: np.ndarray, offsets: Sequence[Triple]) -> Lesson:
-    """1 where a voxel and the one an offset before it are the same cell. 0 is no cell."""
+    """1 where a voxel and the one an offset before it are the same cell (Lee et al. 2017).
+
+    `labels`, in which 0 is no cell, and the mask `known` are (z, y, x). Each offset is z, y, x in
+    voxels, and has a channel.
+    """
     target, weight = np.zeros((2, len(offsets), *labels.shape), np.float32)
     for channel, offset in enumerate(offsets):
         here = tuple(slice(n, None) for n in offset)

@@ -17,7 +17,7 @@ _WORST = 10
 
 
 def overlaps(segmentation: np.ndarray, truth: np.ndarray, corner: Triple = (0, 0, 0)) -> Rows:
-    """The `voxels` that each `truth` label shares with each `segment`.
+    """The `voxels` that each `truth` label shares with each `segment`, in two (z, y, x) arrays.
 
     `place` is a voxel well inside the overlap: the middle of its longest `run` along x.
     """
@@ -47,7 +47,12 @@ def add_up(tables: Iterable[Rows]) -> Rows:
 
 
 def scores(table: Rows) -> dict[str, float]:
-    """VOI is in bits; lower is better throughout."""
+    """Lower is better throughout.
+
+    VOI (Meilă 2007) is two conditional entropies, in bits: of the segments given the truth, which
+    splits raise, and of the truth given the segments, which merges raise. Adapted Rand error, as in
+    the SNEMI3D challenge, is 1 less the F-score of the pairs of voxels that share a label.
+    """
     if not len(table["voxels"]):
         raise WiremillError("the truth has no labelled voxel where it meets the segmentation")
     joint = table["voxels"].astype(float)

@@ -30,7 +30,11 @@ def score_skeletons(
 def run_lengths(
     owners: np.ndarray, segments: np.ndarray, edges: np.ndarray, lengths: np.ndarray
 ) -> dict[str, float]:
-    """From each node's skeleton and segment: the share of edges in each class, and run lengths."""
+    """The share of edges in each class, and run lengths in nm.
+
+    `owners` and `segments` are (node,): the true skeleton and the segment of each. `edges` are
+    (edge, 2) nodes, and their `lengths` are in nm.
+    """
     pairs = fold({"segment": segments, "owner": owners}, ("segment", "owner"), {})
     ids, counts = np.unique(pairs["segment"], return_counts=True)
     a, b = segments[edges.T]

@@ -31,7 +31,10 @@ def read_synapses(url: str) -> Rows:
 
 
 def match(found: np.ndarray, true: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
-    """As many pairs within `distance` as can be, and among those the nearest in sum."""
+    """As many pairs within `distance` as can be, and among those the nearest in sum.
+
+    Both sets of points are (point, 3), in nm. Returns the paired rows of each.
+    """
     from scipy import sparse
     from scipy.spatial import KDTree
 

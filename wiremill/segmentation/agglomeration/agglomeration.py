@@ -32,7 +32,10 @@ class Outcome:
 def agglomerate(
     objects: Rows, contacts: Rows, level: int, threshold: float, limits: MergeLimits
 ) -> Outcome:
-    """Decide what a node of `level` can. `objects` are sorted by id, and a pair has one contact."""
+    """Decide what a node of `level` can, down to a mean affinity of `threshold` (Lu et al. 2021).
+
+    `objects` are sorted by id, and a pair of them has one row in `contacts`.
+    """
     count = len(contacts["a"])
     records = np.zeros(2 * count, CONTACT)
     for name in CONTACT_PARTS:

@@ -43,7 +43,11 @@ def objection(
     classes: np.ndarray,
     limits: MergeLimits,
 ) -> int:
-    """The first of `REASONS` against merging objects `a` and `b`, or 0. `mean` is rounded down."""
+    """The first of `REASONS` against merging objects `a` and `b`, or 0.
+
+    The rules are those of "Agglomeration" in Macrina et al. `mean` is the contact's weight, rounded
+    down, and the arrays are as in `merge_best_first`.
+    """
     fewer, more = min(supervoxels[a], supervoxels[b]), max(supervoxels[a], supervoxels[b])
     if mean < limits.size_below and fewer > limits.size_both and more > limits.size_one:
         return 1

@@ -26,9 +26,22 @@ def merge_best_first(
     threshold: int,
     limits: MergeLimits,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Update the objects and the first `used` of `contacts`, which has room for as many again.
+    """Mean-affinity agglomeration (Lee et al. 2017), as far as one node can know (Lu et al. 2021).
 
-    Returns the object that each was merged into, which contacts are alive, and every decision.
+    These have a row for each object, and are updated in place:
+
+    - `ids`: its name. A merged object takes the lower one.
+    - `frozen`: whether it may have contacts that this node cannot see. Its best contact then waits,
+      and freezes the other side too.
+    - `voxels`, `supervoxels`, `somata`: how many it holds.
+    - `classes`: (object, class), its voxels in each semantic class.
+
+    `contacts` are `CONTACT` records between those rows. The first `used` are filled, and there is
+    room for as many again. Merging ends at a mean of `threshold`, which is a weight, or 2²⁴ times
+    an affinity. `limits` are the constraints.
+
+    Returns the row that each object was merged into, which contacts are alive, and a `DECISION` for
+    each merge or refusal, in order.
     """
     into, alive = np.arange(len(ids)), np.arange(len(contacts)) < used
     first, degree = np.full(len(ids), -1), np.zeros(len(ids), np.int64)

@@ -33,7 +33,8 @@ def survey(
 ) -> tuple[Rows, Rows]:
     """Objects and contacts of the supervoxels `ids[labels]`. Only label 0 may be background.
 
-    `classes` is a semantic class for each voxel, and `somata` are points (z, y, x) in the chunk.
+    `labels` and the semantic `classes` are (z, y, x), and the affinities' `levels` are (3, z, y,
+    x). `somata` are (point, 3): z, y, x in the volume's voxels, all within the chunk.
     """
     voxels, start, stop = _measure(labels, len(ids))
     objects = {

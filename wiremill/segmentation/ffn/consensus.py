@@ -1,4 +1,7 @@
-"""Oversegmentation consensus, and what makes supervoxels of it. Label 0 is background."""
+"""Oversegmentation consensus (Januszewski et al. 2018), and what makes supervoxels of it.
+
+Labels and the mask `barred` are (z, y, x), and label 0 is background.
+"""
 
 from collections.abc import Sequence
 
@@ -13,7 +16,10 @@ _LEAST_GAP = 20  # voxels
 
 
 def consensus(segmentations: Sequence[np.ndarray], least: int) -> np.ndarray:
-    """Connected voxels share a label only if they do in every input. Small pieces are dropped."""
+    """Connected voxels share a label only if they do in every input.
+
+    Pieces of under `least` voxels are dropped.
+    """
     labels = segmentations[0].astype(np.uint64)
     for other in segmentations[1:]:
         pairs = labels * (np.uint64(other.max()) + np.uint64(1)) + other.astype(np.uint64)

@@ -13,8 +13,10 @@ from wiremill.segmentation.settings import FloodSettings
 from wiremill.volumes.box import Box, Resolution, Triple, triple
 
 Update = Callable[[np.ndarray, np.ndarray], np.ndarray]  # views' centres and logits to new logits
-_CLEARANCE = (1, 3, 3)
-_ONCE_SURE = logit(0.8)
+_CLEARANCE = (1, 3, 3)  # voxels around a seed that must be free
+_ONCE_SURE = logit(0.8)  # a voxel that falls from here to under a half counts as deleted
+_EDGE_WINDOW = (1, 25, 25)  # an edge is steeper than the mean of these voxels
+_SEED_SPACING = (3, 7, 7)  # a seed is the deepest of these voxels
 
 
 class Flood:
@@ -118,7 +120,10 @@ class Canvas:
                 flood.update(places[flood], logits)
 
     def segment(self, seeds: np.ndarray, least: int) -> np.ndarray:
-        """Flood from each seed that is still free. Objects of under `least` voxels are dropped."""
+        """The (z, y, x) labels from flooding each of the (seed, 3) voxels that is still free.
+
+        Objects of under `least` voxels are dropped.
+        """
         labels, count = np.zeros(self.barred.shape, np.uint32), 0
         canvas = Canvas(self.update, self.views, self.barred.copy(), self.settings)
 
@@ -142,12 +147,15 @@ class Canvas:
 
 
 def find_seeds(image: np.ndarray, resolution: Resolution) -> np.ndarray:
-    """The peaks of the distance from the image's edges, as rows of z, y, x in that order."""
+    """The peaks of the distance in nm from the edges of a (z, y, x) image, which Sobel finds.
+
+    Returns (seed, 3) voxels as z, y, x, sorted in that order.
+    """
     pixels = ndimage.gaussian_filter(np.nan_to_num(image), (0, 1, 1))
     slopes = np.hypot(ndimage.sobel(pixels, 1), ndimage.sobel(pixels, 2))
-    edges = (slopes > ndimage.uniform_filter(slopes, (1, 25, 25))) | np.isnan(image)
+    edges = (slopes > ndimage.uniform_filter(slopes, _EDGE_WINDOW)) | np.isnan(image)
     edges[0, 0, 0] = True
     distance = ndimage.distance_transform_edt(~edges, resolution)
-    peaks = (distance == ndimage.maximum_filter(distance, (3, 7, 7))) & ~edges
+    peaks = (distance == ndimage.maximum_filter(distance, _SEED_SPACING)) & ~edges
     pieces = ndimage.label(peaks, np.ones((3, 3, 3)))[0][peaks]
     return np.argwhere(peaks)[np.unique(pieces, return_index=True)[1]]

@@ -18,7 +18,7 @@ from wiremill.volumes.resample import read_voxels
 from wiremill.volumes.rows import Rows, concatenate, take
 from wiremill.volumes.tables import points, read_parquet
 
-_EDGES = 1 << 24
+_EDGES = 1 << 24  # far more than a real contact has
 
 
 def verdict_rows(

@@ -1,4 +1,8 @@
-"""Judge whether two segments are one cell, by flooding each again where they meet."""
+"""Judge whether two segments are one cell, by flooding each again where they meet.
+
+This is the agglomeration of Januszewski et al. 2018. Labels are (z, y, x), points are z, y, x in
+voxels, and resolutions are in nm.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +18,9 @@ from wiremill.volumes.rows import Rows, concatenate, fold, group_starts, take
 
 # Two floods must agree, so each can be bolder than one that stands alone.
 _BOLD = {"reconnect": True, "first_views": 5, "move_threshold": 0.6, "segment_threshold": 0.501}
-_NEAR = (5, 25, 25)  # where seeds may be
+_NEAR = (5, 25, 25)  # voxels about a contact, in which seeds may be
+_DEEP_ENOUGH = 6  # pixels from its segment's outline, beyond which a seed is no safer
+_DISTANCE_COST = 0.35  # pixels of that depth for each pixel from the contact
 
 
 class Trial(NamedTuple):
@@ -115,9 +121,8 @@ class Judge:
             return self._canvas.start(triple(point), box)
         voxels = np.argwhere(depth) + near.start
         away = np.linalg.norm((voxels - point) * self._resolution, axis=1) / self._resolution[2]
-        return self._canvas.start(
-            triple(voxels[(depth[depth > 0].clip(0, 6) - 0.35 * away).argmax()]), box
-        )
+        merit = depth[depth > 0].clip(0, _DEEP_ENOUGH) - _DISTANCE_COST * away
+        return self._canvas.start(triple(voxels[merit.argmax()]), box)
 
     def _cores(self, labels: Sequence[int], floods: Sequence[Flood]) -> list[np.ndarray]:
         """Those of both segments, or none if one has no seed."""

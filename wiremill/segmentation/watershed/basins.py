@@ -12,12 +12,15 @@ _LIVE = np.uint8(64)
 def find_basins(
     levels: np.ndarray, beyond: tuple[np.ndarray, ...], inner: tuple[bool, ...], low: int, high: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Label the basins in order of their first voxel; 0 is background.
+    """Label the basins of Zlateski and Seung 2015, in order of their first voxel; 0 is background.
 
-    `beyond` holds, for x, y and z, the levels of the edges that leave the chunk's far face, and
-    `inner` says whether the edges that leave its near face exist. Levels above `low` are live, and
-    those above `high` always link. Returns the labels, each voxel's own links, and each label's
-    first voxel and size.
+    `levels` are (3, z, y, x): each voxel's affinity to the one before it in x, y and z, as
+    integers. Those above `low` are live, and those above `high` always link. `beyond` holds, for x,
+    y and z, the 2D levels of the edges that leave the chunk's far face, and `inner` says whether
+    the edges that leave its near face exist.
+
+    Returns the (z, y, x) labels and each voxel's own links, and for each label its first voxel and
+    its size in voxels.
     """
     scalar = levels.dtype.type
     links = _choose_links(levels, beyond, np.array(inner), scalar(low), scalar(high))

@@ -16,6 +16,9 @@ def join_small(
 ) -> np.ndarray:
     """Take the edges `a`-`b` in order, updating the first three arrays. Returns which must wait.
 
+    This is the size-dependent single linkage of Zlateski and Seung 2015. `parent` (a union-find
+    forest), `size` (voxels) and `frozen` are (piece,); `a` and `b` are (edge,), strongest first.
+
     A frozen piece may have grown through edges that this node cannot see. A shadow of the joins
     takes every edge as if it had not, which gives a lower bound on each size: a cluster that is big
     in the shadow is big for certain. So only an edge with a side that is both frozen and small in

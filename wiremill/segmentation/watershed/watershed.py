@@ -43,7 +43,10 @@ class FloodedLeaf:
 def flood(
     levels: np.ndarray, beyond: tuple[np.ndarray, ...], leaf: Leaf, rules: Rules
 ) -> FloodedLeaf:
-    """The watershed of one chunk. `beyond` is as for `find_basins`, and 0 at the volume's end."""
+    """The watershed of one chunk, as far as it can be known there (Lu et al. 2021).
+
+    `levels` and `beyond` are as for `find_basins`; the latter are 0 at the volume's end.
+    """
     low = weights.highest_level(weights.weight(rules.low), levels.dtype)
     high = max(low, weights.highest_level(max(weights.weight(rules.high) - 1, 0), levels.dtype))
     inner = tuple(leaf.near_level(channel) > 0 for channel in CHANNELS)
