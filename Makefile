@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --constraint constraints.txt
 # Tests compile only the modules that they import, and must keep them for their many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint bench docs
+.PHONY: install demo test lint bench docs site
 
 install: $(VENV)/installed
 
@@ -16,17 +16,22 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-lint: $(VENV)/installed-dev
+lint: site
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/pre-commit validate-config .pre-commit-config.yaml
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/*.yml
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.segmentation
 
 docs: $(VENV)/installed
 	$(BIN)/python docs/make_reference.py > docs/spec.md
+
+site: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("wiremill needs Python 3.11 or later: make PYTHON=...")'

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import WORK, kasthuri, read, seconds, stored, weigh
+from benchmarks.inference import with_torchs_convolutions
 from wiremill.nets.architectures.ffn import FloodNet
 from wiremill.nets.architectures.field_of_view import SURE
 from wiremill.nets.inference.ffn_predictor import Flooder
@@ -80,6 +81,7 @@ def batching() -> None:
     flooder = Flooder(model, "auto")
     embedding, rng = flooder.embed(image), np.random.default_rng(0)
     plain = load_weights(FloodNet(model.card.flooding, model.card.architecture), model)
+    with_torchs_convolutions(plain)
     spread, update = plain.spread_out(torch.from_numpy(embedding)), flooder.over(embedding)
     places = rng.integers(image.shape, size=(64, 3))
     maps = rng.choice([-SURE, SURE], (64, *flooder.views.shape)).astype(np.float32)

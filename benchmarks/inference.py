@@ -11,6 +11,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ import torch
 import wiremill
 from benchmarks.common import kasthuri
 from wiremill.engine.pool import reuse_freed_memory
+from wiremill.nets.architectures.convolution import Convolution
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.contrast import normalise
 from wiremill.nets.inference.blending import Patches, blend
@@ -31,11 +33,19 @@ from wiremill.volumes.resample import mirrored
 
 SECTIONS = 40
 Net = Callable[[np.ndarray], np.ndarray]
+Module = TypeVar("Module", bound=torch.nn.Module)
+
+
+def with_torchs_convolutions(net: Module) -> Module:
+    for part in net.modules():
+        if isinstance(part, Convolution):
+            part.__class__ = torch.nn.Conv3d
+    return net
 
 
 def plain(model: Model) -> Net:
     """float32, in torch's own memory order, with its normalisation layers as they were trained."""
-    net = UNet(model.card.architecture, 1, len(model.card.heads)).eval()
+    net = with_torchs_convolutions(UNet(model.card.architecture, 1, len(model.card.heads))).eval()
     net.load_state_dict({name: torch.tensor(array) for name, array in model.weights().items()})
     return torch.no_grad()(lambda x: net(torch.from_numpy(x)[None])[0, :3].sigmoid().numpy())
 
@@ -73,7 +83,8 @@ def backends() -> None:
     )
     compiled.net = torch.compile(compiled.net, options={"freezing": True})
     file, options = io.BytesIO(), onnxruntime.SessionOptions()
-    torch.onnx.export(exact.net, (torch.from_numpy(patch[None]),), file, dynamo=False)
+    exported = with_torchs_convolutions(Predictor(model, "float32").net)
+    torch.onnx.export(exported, (torch.from_numpy(patch[None]),), file, dynamo=False)
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(file.getvalue(), options, ["CPUExecutionProvider"])
     core, hints = openvino.Core(), {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": "bf16"}

@@ -48,11 +48,15 @@ def test_myelin_and_a_coarse_mask_cut_all_six_edges(affinities, scale, tmp_path)
     )
 
 
-@pytest.mark.parametrize("dtype", ["uint8", "float32"])
-def test_a_boundary_map_gives_each_edge_its_worse_voxel(affinities, dtype, tmp_path):
+@pytest.mark.parametrize(
+    ("dtype", "typed_as"), [("uint8", "image"), ("uint8", "segmentation"), ("float32", "image")]
+)
+def test_a_boundary_map_gives_each_edge_its_worse_voxel(affinities, dtype, typed_as, tmp_path):
     inside = affinities[0] if dtype == "uint8" else affinities[0] / np.float32(256)
     boundary = 255 - inside if dtype == "uint8" else 1 - inside
     inputs = {"affinities": make_layer(tmp_path / "boundary", boundary, OFFSET)}
+    info = tmp_path / "boundary/info"
+    info.write_text(json.dumps(json.loads(info.read_text()) | {"type": typed_as}))
     run(tmp_path / "run", inputs=inputs, segment=SEGMENT)
     edges = np.stack([np.minimum(inside, np.roll(inside, 1, axis)) for axis in (2, 1, 0)])
     np.testing.assert_array_equal(

@@ -25,7 +25,7 @@ class StitchSettings(Settings):
     model: Literal["translation", "rigid", "affine", "polynomial"] = "affine"
     """How freely a tile can move."""
     max_shift: Length | None = None
-    """How far the stage may be wrong between neighbours. By default, from the tiles' size."""
+    """How far neighbours' listed positions may be wrong. By default, from the tiles' size."""
     downsample: Literal[1, 2, 4, 8] | None = None
     """Match tiles this much smaller. By default 2 from 2,000 pixels a side, and else 1."""
     matches: Location | None = None
@@ -49,7 +49,7 @@ class StitchSettings(Settings):
     even_brightness: bool = True
     """Give each tile of the first channel a gain and a sloping offset, so that overlaps agree."""
     margin: Margin | None = None
-    """Room around the stage's extent. By default, half of `max_shift`."""
+    """Room around the tiles' listed positions. By default, half of `max_shift`."""
 
 
 class FieldSettings(Settings):
@@ -117,7 +117,7 @@ class AlignSettings(Settings):
     block: Annotated[int, Field(ge=8)] = 128
     """Sections that are solved together. Blocks overlap by a quarter, and are fused."""
     margin: Margin = 0
-    """Room around the input's extent, for what turning moves out of it."""
+    """Room around the input's extent, for what rotation moves out of it."""
     on_failure: Policy = "mark"
     """Report a section that matches no other and go on; stop; or wait for approval."""
     earlier: Location | None = None

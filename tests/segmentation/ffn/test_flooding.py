@@ -113,6 +113,11 @@ def test_resegmentation_rejoins_a_planted_split_and_leaves_true_neighbours_apart
     assert voi(found, large)[1] <= voi(plain, large)[1] + 1e-9
     assert len(rows(tmp_path / "run/verdicts.parquet")) == 20
 
+    # A sweep follows the same verdicts. Without them, the planted split would stay at both.
+    run(tmp_path / "run", inputs=inputs, segment=settings | {"sweep": [0.35, 0.6]})
+    np.testing.assert_array_equal(read(tmp_path / "run/sweep/0.35"), found)
+    assert voi(read(tmp_path / "run/sweep/0.6"), labels * (labels == cell))[0] < 0.05
+
     # The planted plane becomes a face of the octree.
     run(tmp_path / "cut", inputs=inputs, segment=settings | {"chunk_size": [30, 50, 7]})
     np.testing.assert_array_equal(read(tmp_path / "cut/segmentation"), found)

@@ -40,7 +40,7 @@ class InferenceSettings(Settings):
     overlap: Annotated[tuple[Margin, Margin, Margin], BeforeValidator(three)] | None = None
     """How far neighbouring patches overlap and are blended. By default, 24 x 24 x 4 at most."""
     orientations: Literal[1, 2, 4, 8, 16] = 1
-    """Average over this many flips and turns of each patch, at as many times the cost."""
+    """Average over this many flips and rotations of each patch, at as many times the cost."""
     resample: bool = True
     """Show the net the image at the model's voxel size. The output has the image's either way."""
     precision: Precision = "auto"

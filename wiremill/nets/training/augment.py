@@ -25,7 +25,7 @@ class Augmentation(Settings):
     fact_names = "flips contrast warp blur defects shifts sections"
 
     flips: bool = True
-    """Flip along each axis, and turn by right angles within sections."""
+    """Flip along each axis, and rotate by right angles within sections."""
     contrast: bool = True
     """Vary brightness, contrast, gamma and noise."""
     warp: Fraction = 0.5

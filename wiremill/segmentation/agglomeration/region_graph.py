@@ -67,7 +67,7 @@ def faces(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, leaf: Leaf) -
     """For each channel, the ids and weights at the near face, and the ids at the far face."""
 
     def side(channel: int, position: int, exists: int) -> Rows:
-        keep = slice(None if exists else 0)
+        keep = np.s_[:] if exists else np.s_[:0]
         edges = weights.to_weights(face(levels[channel], channel, 0)[keep].ravel())
         rows = {"id": ids[face(labels, channel, position)[keep].ravel()]}
         return rows if position else rows | {"weight": edges}

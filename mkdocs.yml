@@ -1,0 +1,43 @@
+site_name: Wiremill
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be fetched from another host
+use_directory_urls: false  # so that the pages also open as files
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Getting started:
+      - running.md
+      - importing.md
+      - merges-and-splits.md
+      - upgrading.md
+  - The steps:
+      - alignment.md
+      - fine-alignment.md
+      - inference.md
+      - segmentation.md
+      - flood-filling.md
+      - synapses.md
+      - review.md
+  - Models:
+      - starters.md
+      - training.md
+  - Clusters:
+      - airflow.md
+      - deployment.md
+  - Reference:
+      - glossary.md
+      - spec.md
+      - formats.md
+      - python.md
+      - benchmarks.md
+      - references.md
+  - Development:
+      - architecture.md
+      - adding-a-stage.md
+      - dependencies.md
