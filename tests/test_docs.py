@@ -3,13 +3,16 @@
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
 import numpy as np
 import yaml
 
-from tests.helpers import invoke
+from tests.helpers import invoke, make_layer, read, write_spec
 from wiremill.engine.settings import validate
 from wiremill.nets.training.recipe import Recipe
 from wiremill.simulation.tiles import cut_tiles, store_tiles
@@ -60,6 +63,34 @@ def test_the_walk_from_tiles(tissue, tmp_path, monkeypatch):
     assert (tmp_path / "assembled/exports/render/tilespecs/1.json").exists()
 
 
+_SEEN = """
+from wiremill.cli.app import app
+from wiremill.engine.folder import RunFolder
+from wiremill.pipeline.dag_ids import keys_of
+from wiremill.review.overview import Overview
+from wiremill.volumes.store import to_url
+
+app(["run", "spec.json", "--engine=local", "--workers=1"], standalone_mode=False)
+assert "dark" in Overview(RunFolder.at(to_url("run"))).layers
+assert "dark" in keys_of("reconstruct")
+"""
+
+
+def test_a_stage_is_one_module_and_one_registration(tissue, tmp_path):
+    package = shutil.copytree(ROOT / "wiremill", tmp_path / "wiremill")
+    module, imports, key = blocks("adding-a-stage.md", "python")
+    (package / "segmentation/dark_stage.py").write_text(module)
+    spec = (package / "pipeline/spec.py").read_text()
+    spec = spec.replace("class Limits", f"{imports}class Limits")
+    (package / "pipeline/spec.py").write_text(spec.replace("    report:", f"{key}    report:"))
+    image = tissue.image[:3, :40, :40]
+    inputs = {"image": make_layer(tmp_path / "image", image)}
+    write_spec(tmp_path / "spec.json", output="run", inputs=inputs, dark={"below": 100})
+    subprocess.run([sys.executable, "-c", _SEEN], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(read(tmp_path / "run/dark") > 0, image < 100)
+    assert "Dark, z = 1" in (tmp_path / "run/report.html").read_text()
+
+
 def test_the_papers_recipe_is_valid():
     own, papers = map(yaml.safe_load, blocks("training.md", "yaml"))
     assert len(validate(Recipe, own | papers | {"start_from": None}, ROOT).heads) == 12
@@ -71,7 +102,7 @@ def test_the_reference_is_current():
 
 
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
         for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^)]*)\)", page.read_text()):
             linked = page.parent / target if target else page
             assert linked.exists(), f"{page.name} links to {target}"
