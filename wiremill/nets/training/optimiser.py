@@ -17,7 +17,7 @@ class _Float32Muon(torch.optim.Muon):
     """
 
     @torch.no_grad()
-    def step(self, closure: None = None) -> None:
+    def step(self) -> None:  # type: ignore[override]
         (group,) = self.param_groups
         a, b, c = group["ns_coefficients"]
         for matrix in group["params"]:
