@@ -205,6 +205,16 @@ def test_training_is_a_dag_on_the_gpu_queue(service, sample, tmp_path):
     assert service.request("GET", f"{run.path}/taskInstances/train")["queue"] == "gpu"
 
 
+def test_adapting_is_a_dag_on_the_gpu_queue(service, tissue, tmp_path):
+    conf = {"output": str(tmp_path / "model"), "minutes": 0.01}
+    for name in ("image", "labels"):
+        conf[name] = make_layer(tmp_path / name, getattr(tissue, name)[8:12, :48, :48])
+    run = service.trigger("adapt", conf)
+    assert ended(service, run) == "success"
+    assert Model.open(to_url(tmp_path / "model"), "affinities").card.segment
+    assert service.request("GET", f"{run.path}/taskInstances/adapt")["queue"] == "gpu"
+
+
 def test_an_arriving_section_is_stitched_and_its_fault_waits_for_approval(service, tmp_path):
     tiles = cut_tiles(np.full((80, 80), 90), 3, 2, 0.2, 0, np.random.default_rng(0))
     inputs = {"tiles": "tiles", "resolution": [4, 4, 40]}

@@ -258,6 +258,21 @@ def train(spec: SpecFile, sets: Sets = None) -> None:
 
 
 @app.command()
+def adapt(
+    image: Annotated[str, Argument(help="An aligned image layer, by path or URL.")],
+    output: Annotated[str, Option(metavar="MODEL", help="The model file to write.")],
+    labels: Annotated[
+        str | None, Option(metavar="LAYER", help="Painted cells; a few sections are enough.")
+    ] = None,
+    minutes: Annotated[float, Option(help="About how long to take.")] = 10,
+) -> None:
+    """Fit the boundary model to your tissue, and report its score before and after."""
+    from wiremill.cli.training import adapt_model
+
+    adapt_model(image, labels, output, minutes)
+
+
+@app.command()
 def schema(
     training: Annotated[bool, Option("--training", help="The training spec's.")] = False,
 ) -> None:

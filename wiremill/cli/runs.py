@@ -22,7 +22,7 @@ from wiremill.engine.settings import override, validate
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.pipeline.editions import with_edition
-from wiremill.pipeline.input_checks import sample_inputs, unused_inputs
+from wiremill.pipeline.input_checks import model_warnings, sample_inputs, unused_inputs
 from wiremill.pipeline.spec import Spec
 from wiremill.pipeline.spec_files import read_spec_file
 from wiremill.pipeline.stages import make_plan
@@ -46,6 +46,8 @@ def checked_plan(spec: Spec, upgrade: bool = False) -> Plan:
     notes = [*sample_inputs(spec), *unused_inputs(spec, plan), *plan.notes]
     plan.folder.check(plan.stages)
     _print_plan(plan, notes)
+    for warning in model_warnings(plan):
+        out.print(f"Warning: {warning}.\n")
     return plan
 
 

@@ -1,15 +1,23 @@
-"""`train`."""
+"""`train` and `adapt`."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
-from wiremill.cli.display import bars, err, out
+from wiremill.adaptation.order import Order
+from wiremill.cli.display import bars, err, out, print_table
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.pipeline.training import load_recipe, open_training
-from wiremill.volumes.store import Store
+from wiremill.volumes.store import Store, to_url
 
 _WINDOW = 100  # steps over which the loss is averaged
+_SCORES = {
+    "voi": "VOI",
+    "voi_split": "VOI split",
+    "voi_merge": "VOI merge",
+    "adapted_rand_error": "Adapted Rand error",
+    "doubt": "Doubt",
+}
 
 
 def train_model(path: Path, assignments: Sequence[str]) -> None:
@@ -33,3 +41,23 @@ def train_model(path: Path, assignments: Sequence[str]) -> None:
 
             training.run(on_step)
     out.print(f"Wrote {Store(recipe.output)}, and its page {Store(recipe.output)}.html.")
+
+
+def adapt_model(image: str, labels: str | None, output: str, minutes: float) -> None:
+    order = Order.open(to_url(image), labels and to_url(labels), to_url(output), minutes)
+    from wiremill.adaptation.adapt import adapt
+
+    outcome = adapt(order, err.print)
+    before, after = outcome.before, outcome.after
+    rows = (
+        [n, f"{before[key]:.3f}", f"{after[key]:.3f}"] for key, n in _SCORES.items() if key in after
+    )
+    out.print(f"\nOn the fifth of the {'paint' if labels else 'image'} that training never saw:")
+    print_table(["Lower is better", "Before", "After"], rows)
+    if outcome.flat:
+        out.print(
+            "These scores are within sections: the paint does not show what joins across them."
+        )
+    if not outcome.kept:
+        out.print("That is no better, so the model keeps the starter's weights. Paint more cells.")
+    out.print(f"\nWrote {Store(order.output)}. Name it as `affinities.model` in your spec.")

@@ -12,8 +12,8 @@ from pydantic.fields import FieldInfo
 
 from wiremill.engine.settings import dotted_keys, nested_model, override, validate
 from wiremill.errors import WiremillError
-from wiremill.pipeline.editions import with_edition
 from wiremill.pipeline.input_checks import sample_inputs
+from wiremill.pipeline.model_settings import completed
 from wiremill.pipeline.spec import STAGE_KEYS, Spec
 from wiremill.pipeline.spec_files import read_one_spec
 
@@ -63,7 +63,7 @@ def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, A
     plain_first = sorted(given.items(), key=lambda item: item[0].count("."))
     spec = validate(Spec, override(keys, dict(plain_first)), base)
     sample_inputs(spec)
-    return with_edition(spec).resolved()
+    return completed(spec).resolved()
 
 
 def _split_lines(value: Any) -> Any:

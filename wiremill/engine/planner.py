@@ -16,8 +16,10 @@ T = TypeVar("T", bound=Stage)
 class Planner:
     """The stages so far, and the layers that the next one can read, by their roles."""
 
-    def __init__(self, output: Store, given: Mapping[str, Feed]) -> None:
-        self.output = output
+    def __init__(
+        self, output: Store, given: Mapping[str, Feed], *, edition: int = 1, invert: bool = False
+    ) -> None:
+        self.output, self.edition, self._invert = output, edition, invert
         self.stages: list[Stage] = []
         self.notes: list[str] = []
         self._feeds: dict[str, Feed] = {}
@@ -28,6 +30,14 @@ class Planner:
     def feeds(self) -> Mapping[str, Feed]:
         """As they are now: a later `add` does not change what this returned."""
         return dict(self._feeds)
+
+    @property
+    def feeds_for_nets(self) -> Mapping[str, Feed]:
+        """The same, but for the image, which nets must see with dark membranes."""
+        return self._feeds | {"image": self.for_nets("image")}
+
+    def for_nets(self, role: str) -> Feed:
+        return replace(self.feed(role), inverted=self._invert)
 
     def feed(self, role: str) -> Feed:
         if role not in self._feeds:

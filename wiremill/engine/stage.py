@@ -49,7 +49,8 @@ class Feed:
     """A layer as a stage's input: the part to use, a stand-in for its content, and its maker.
 
     `role` is the name under which a plan offers it. A copy has its source's fingerprint as
-    `copy_of`, as results that were made from either go with both.
+    `copy_of`, as results that were made from either go with both. Nets see an `inverted`
+    image with its contrast reversed.
     """
 
     layer: Layer
@@ -58,6 +59,7 @@ class Feed:
     maker: str | None = None
     role: str = dataclasses.field(default="", compare=False)
     copy_of: str = ""
+    inverted: bool = False
 
     @property
     def content(self) -> str:
@@ -65,7 +67,8 @@ class Feed:
 
     @property
     def digest(self) -> dict[str, Any]:
-        return {"fingerprint": self.fingerprint, "bbox": self.box.xyz}
+        facts = {"fingerprint": self.fingerprint, "bbox": self.box.xyz}
+        return facts | {"inverted": True} if self.inverted else facts
 
 
 @dataclass(frozen=True)

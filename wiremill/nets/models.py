@@ -2,21 +2,23 @@
 
 import hashlib
 import json
+import math
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import safetensors.numpy
-from pydantic import AfterValidator, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
-from wiremill.engine.settings import Length, Settings, Size, VoxelSize, locate, validate
+from wiremill.engine.settings import Fraction, Length, Settings, Size, VoxelSize, locate, validate
 from wiremill.errors import WiremillError
 from wiremill.nets.architectures.architecture import Architecture, Flooding
 from wiremill.nets.starters import edition_of, starter_url
 from wiremill.nets.tasks import HEADS, MYELIN, RECURRENT, Task, count_inputs
+from wiremill.volumes.box import Resolution
 from wiremill.volumes.store import Store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Precision = Literal["auto", "float32"]
 
 
@@ -36,6 +38,21 @@ def _ascending(sizes: tuple[float, float]) -> tuple[float, float]:
 PixelRange = Annotated[tuple[Length, Length], AfterValidator(_ascending)]
 
 
+class Thresholds(Settings):
+    """The keys of `segment` that suit a model's affinities. Sizes count the model's voxels."""
+
+    low: Fraction = 0.01
+    """As `segment.low`."""
+    high: Fraction = 0.99
+    """As `segment.high`."""
+    min_size: Annotated[int, Field(ge=0)] = 200
+    """As `segment.min_size`."""
+    dust_size: Annotated[int, Field(ge=0)] = 200
+    """As `segment.dust_size`."""
+    threshold: Fraction = 0.35
+    """As `segment.threshold`."""
+
+
 class Card(Settings):
     """What a model file says about itself. Sizes are x, y, z."""
 
@@ -50,11 +67,20 @@ class Card(Settings):
     credit: str = ""
     flooding: Flooding | None = None
     encoded: bool = False  # whether a flood-filling net sees the image through a U-Net
+    margin: float = 0  # how far its targets were from 0 and 1
+    segment: Thresholds | None = None
+    invert: bool = False  # whether it was fitted to an image whose contrast had to be inverted
 
     @property
     def channels(self) -> int:
         """How many of the heads inference writes. Long-range affinities only serve training."""
         return len(HEADS[self.task]) + (MYELIN in self.heads)
+
+    def segment_keys(self, voxel: Resolution) -> dict[str, Any]:
+        """Its `segment`, with sizes of the same volume in voxels of `voxel` nm."""
+        keys = dict(self.segment or {})
+        ratio = math.prod(self.resolution) / math.prod(voxel)
+        return {key: round(own * ratio) if "size" in key else own for key, own in keys.items()}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -96,9 +122,11 @@ class Model:
     card: Card
 
     @classmethod
-    def open(cls, name: str, task: Task, *, strict: bool = True) -> Self:
-        """Read the starter model for `task`, or the file at a URL, and check that it is whole."""
-        url = starter_url(task, edition) if (edition := edition_of(name)) else name
+    def open(
+        cls, name: str, task: Task, voxel: Resolution | None = None, *, strict: bool = True
+    ) -> Self:
+        """Read the file at a URL, or the starter for `task` and voxels of `voxel` nm; check it."""
+        url = starter_url(task, edition, voxel) if (edition := edition_of(name)) else name
         file, data = ModelFile.open(url)
         card = _card(data, url)
         if strict and card.task != task:

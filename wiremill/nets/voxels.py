@@ -8,6 +8,13 @@ from wiremill.volumes.box import Resolution, describe
 _TOLERANCE = 1.2  # training varies the scale by as much
 _THINNER = 1.6
 _FARTHEST = 16
+_THINNEST_SECTION = 16  # nm; no knife cuts thinner, and a neurite hardly changes over less
+_NEARLY_CUBIC = 1.25  # a voxel's depth over its width
+
+
+def is_isotropic(voxel: Resolution) -> bool:
+    """Whether z can be treated as y and x are, in an image of (z, y, x) nm."""
+    return voxel[0] <= max(_THINNEST_SECTION, _NEARLY_CUBIC * max(voxel[1:]))
 
 
 def steps_between(
@@ -27,7 +34,7 @@ def steps_between(
         )
     if pixel_range:
         y, x = (_into_range(image[axis], model[axis], *pixel_range) for axis in (1, 2))
-        if model[0] <= pixel_range[1]:  # the model is isotropic
+        if is_isotropic(model):
             return max(_into_range(image[0], model[0], *pixel_range), 1), y, x
     else:
         y, x = (1 if 1 / _TOLERANCE <= ratio <= _TOLERANCE else ratio for ratio in (y, x))

@@ -1,4 +1,4 @@
-"""The tasks of the training DAG."""
+"""The tasks of the DAGs that train and adapt."""
 
 import subprocess
 import sys
@@ -7,9 +7,11 @@ from typing import Any
 
 from airflow.sdk import Context
 
+from wiremill.adaptation.order import Order
 from wiremill.cluster_mgmt.cluster import Demand
 from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.engine import kill_with_parent
+from wiremill.engine.settings import Location, Settings, validate
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.operators.alerts import alert
@@ -44,21 +46,26 @@ class Train(_TrainingTask):
     def work(self, context: Context) -> None:
         (path, sets), processes = _order(context), context["params"]["processes"]
         team = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-        command = [sys.executable, *([*team, f"--nproc-per-node={processes}"] * (processes > 1))]
-        command += ["-m", "wiremill", "train", str(path), *(f"--set={item}" for item in sets)]
-        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        pipes |= {"stderr": subprocess.STDOUT, "errors": "replace", "process_group": 0}
-        error = None
-        with (
-            load_cluster().busy(),
-            subprocess.Popen([*kill_with_parent.COMMAND, *command], **pipes) as child,
-        ):
-            for line in child.stdout or ():
-                print(line, end="")
-                error = line.removeprefix(_ERROR).strip() if line.startswith(_ERROR) else error
-            if child.wait():
-                ended = PassingError(f"training ended with status {child.returncode}")
-                raise WiremillError(error) if error else ended
+        launcher = [*team, f"--nproc-per-node={processes}"] if processes > 1 else []
+        _run(launcher, ["train", str(path), *(f"--set={item}" for item in sets)])
+
+
+class ClaimAdapter(_TrainingTask):
+    """Check the layers, and get a machine for the `gpu` queue."""
+
+    def work(self, context: Context) -> None:
+        seconds = 60 * _adaptation(context).minutes
+        load_cluster().acquire(self.owner_of(context), Demand("adapt", "gpu", 1, seconds))
+
+
+class Adapt(_TrainingTask):
+    """Run `wiremill adapt`, whose scores go to this task's log. A retry starts again."""
+
+    def work(self, context: Context) -> None:
+        order = _adaptation(context)
+        options = [f"--output={order.output}", f"--minutes={order.minutes}"]
+        options += [f"--labels={order.labels.store.url}"] if order.labels else []
+        _run([], ["adapt", order.image.store.url, *options])
 
 
 class ReleaseTrainer(_TrainingTask):
@@ -71,3 +78,32 @@ def _order(context: Context) -> tuple[Path, list[str]]:
     if not path.is_absolute():
         raise WiremillError("spec must be the absolute path of a training spec")
     return path, [line for line in context["params"]["set"] or () if line.strip()]
+
+
+class _Places(Settings):
+    image: Location
+    output: Location
+    labels: Location | None = None
+
+
+def _adaptation(context: Context) -> Order:
+    params = context["params"]
+    places = validate(
+        _Places, {key: params[key] for key in _Places.model_fields if params[key]}, None
+    )
+    return Order.open(places.image, places.labels, places.output, params["minutes"])
+
+
+def _run(launcher: list[str], arguments: list[str]) -> None:
+    """A wiremill command, in a process that ends with this one. `launcher` is for Python."""
+    command = [*kill_with_parent.COMMAND, sys.executable, *launcher, "-m", "wiremill", *arguments]
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    pipes |= {"stderr": subprocess.STDOUT, "errors": "replace", "process_group": 0}
+    error = None
+    with load_cluster().busy(), subprocess.Popen(command, **pipes) as child:
+        for line in child.stdout or ():
+            print(line, end="")
+            error = line.removeprefix(_ERROR).strip() if line.startswith(_ERROR) else error
+        if child.wait():
+            ended = PassingError(f"training ended with status {child.returncode}")
+            raise WiremillError(error) if error else ended

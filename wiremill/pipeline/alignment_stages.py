@@ -118,7 +118,9 @@ def plan_alignment(planner: RunPlanner, settings: AlignSettings) -> None:
             planner.add(GivenDefects(source=MaskSections(mask, source.box, resolution), **small))
         elif settings.detect:
             with blaming("align.defects"):
-                planner.add(Defects.of(output, {"image": planner.feed(ROUGH)}, settings.defects))
+                planner.add(
+                    Defects.of(output, {"image": planner.for_nets(ROUGH)}, settings.defects)
+                )
         reach = _plan_fine(planner, settings, factor).reach
     planner.add(
         Aligned(

@@ -7,7 +7,7 @@ from wiremill.pipeline.stages import STAGES
 
 # The names of their stages, from the smallest DAG up.
 _DAGS = {
-    "inference": {"affinities", "report"},
+    "inference": {"affinities", "model_check", "report"},
     "segmentation": {"watershed", "agglomeration", "sweep", "copies", "score", "report"},
     "reconstruct": {stage.name for stage in STAGES},
 }

@@ -1,14 +1,13 @@
 """Editions of defaults. A run's folder keeps the one with which it began.
 
 The defaults in the settings models are edition 1, and never change. A later edition is its
-starters, in `nets/starters`, and the keys that it fills in here where a spec leaves them out.
+starters, in `nets/starters`, with the settings that those carry, and the stages that it adds.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.settings import override, validate
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
 from wiremill.pipeline.spec import Spec
@@ -20,7 +19,7 @@ def with_edition(spec: Spec, upgrade: bool = False) -> Spec:
     if upgrade and spec.defaults not in (None, newest):
         raise WiremillError(f"the spec has `defaults: {spec.defaults}`; remove that to upgrade")
     edition = spec.defaults or (None if upgrade else folder_edition(spec)) or newest
-    return _changed(spec, {"defaults": edition})
+    return spec.changed({"defaults": edition})
 
 
 def folder_edition(spec: Spec) -> int | None:
@@ -52,9 +51,4 @@ def with_starters(spec: Spec) -> Spec:
                 found[prefix + key] = starters.of_edition(spec.defaults)
         return found
 
-    return _changed(spec, named(spec.resolved(), ""))
-
-
-def _changed(spec: Spec, changes: Mapping[str, Any]) -> Spec:
-    """The keys that were left out stay so, unless they are among the dotted `changes`."""
-    return validate(Spec, override(spec.model_dump(mode="json", exclude_unset=True), changes), None)
+    return spec.changed(named(spec.resolved(), ""))

@@ -45,6 +45,8 @@ class Inputs(Settings):
     """An SWC file in nm, or a folder of them, to be scored beside `truth`."""
     resolution: VoxelSize | None = None
     """In nm: the voxel size of tiles, or which scale of layers to use, by default the finest."""
+    invert: bool | None = None
+    """Membranes are bright, so models must see the image inverted. By default, as `adapt` found."""
     fill_missing: bool = False
     """Read chunks that are absent from an input as zeros. By default they are an error."""
 
@@ -64,10 +66,11 @@ class RunPlanner(Planner):
         inputs: Inputs,
         bbox: Box | None,
         keys: Collection[str],
+        edition: int,
         opened: bool,
         upgrading: bool,
     ) -> None:
-        super().__init__(output, given)
+        super().__init__(output, given, edition=edition, invert=bool(inputs.invert))
         self.inputs, self.bbox, self.keys = inputs, bbox, keys
         self.opened, self.upgrading = opened, upgrading
         self.stitched: TileSections | None = None

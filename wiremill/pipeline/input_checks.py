@@ -1,16 +1,20 @@
 """Look at a little of each input, to find faults before any work."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from wiremill.engine.folder import is_done
 from wiremill.engine.plan import Plan
 from wiremill.engine.planner import blaming
 from wiremill.engine.stage import Feed
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.pipeline.inputs import OWN_RESOLUTION, open_inputs
 from wiremill.pipeline.spec import Spec
+from wiremill.segmentation.affinities_stage import Affinities
 from wiremill.segmentation.annotations import read_classes
+from wiremill.segmentation.model_check_stage import ModelCheck, stored_warnings
 from wiremill.segmentation.weights import ONE, to_levels, to_weights
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.store import Store
@@ -38,6 +42,18 @@ def sample_inputs(spec: Spec) -> list[str]:
             except DamagedFileError as error:  # the plan is still of use while data is on its way
                 notes.append(f"A run will fail on inputs.{role}: {error}.")
     return notes
+
+
+def model_warnings(plan: Plan) -> list[str]:
+    """Whether the boundary model suits a given image, before hours are spent on it."""
+    stage = next((own for own in plan.stages if isinstance(own, Affinities)), None)
+    if not stage or stage.image.maker or not (check := ModelCheck.of(stage)):
+        return []
+    if stage.name not in plan.folder.outdated(plan.stages) and is_done(stage):
+        return stored_warnings(stage.output)
+    with suppress(WiremillError):  # the run names a fault of the image, with its task
+        return check.warnings(check.judge())
+    return []
 
 
 def unused_inputs(spec: Spec, plan: Plan) -> list[str]:

@@ -24,7 +24,7 @@ def plan_segmentation(planner: RunPlanner, settings: SegmentSettings) -> None:
     flooded, verdicts = None, list[Verdicts]()
     if settings.method != "watershed":
         with blaming("segment.ffn"):
-            flooded = Flooded.of(planner.feeds, settings.ffn)
+            flooded = Flooded.of(planner.feeds_for_nets, settings.ffn)
     if flooded and settings.method == "ffn":
         filling = planner.add(FloodFilling(output=output, flooded=flooded))
         verdicts.append(Verdicts(filling.table(LINKS), filling.grid.chunk))

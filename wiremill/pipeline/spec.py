@@ -1,12 +1,13 @@
 """The run spec. A stage is registered by its key here, with the `Step` that plans it."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
 
 from wiremill.alignment.settings import AlignSettings, StitchSettings
 from wiremill.engine.planner import Step
-from wiremill.engine.settings import Corners, Length, Location, Settings
+from wiremill.engine.settings import Corners, Length, Location, Settings, override, validate
 from wiremill.nets.starters import Edition
 from wiremill.pipeline.alignment_stages import ALIGN, STITCH
 from wiremill.pipeline.copies_stage import COPIES, CopySettings
@@ -148,6 +149,11 @@ class Spec(Settings):
             )
         if needed_by and getattr(self, needed_by) and not (given or made):
             raise ValueError(f"{needed_by} needs inputs.{layer}, or `{maker}: {{}}` to make it")
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """The keys that were left out stay so, unless they are among the dotted `changes`."""
+        keys = self.model_dump(mode="json", exclude_unset=True)
+        return validate(type(self), override(keys, changes), None)
 
     def resolved(self) -> dict[str, Any]:
         """Every setting, with absolute paths: a spec that means the same anywhere."""

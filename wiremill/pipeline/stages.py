@@ -13,6 +13,7 @@ from wiremill.errors import WiremillError
 from wiremill.pipeline import editions
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.inputs import check_covered, first_places, open_inputs
+from wiremill.pipeline.model_settings import completed
 from wiremill.pipeline.spec import STAGE_KEYS, STEPS, Spec
 from wiremill.review.evaluation.scoring import Listed, Score
 from wiremill.review.report.report_stage import Report
@@ -25,13 +26,14 @@ from wiremill.volumes.store import Store
 
 def make_plan(spec: Spec, opened: bool = False) -> Plan:
     """Reads only metadata. `opened`: the plan is that of a run which already has its folder."""
-    spec = editions.with_edition(spec)
+    spec = completed(spec)
     planner = RunPlanner(
         Store(spec.output),
         open_inputs(spec),
         inputs=spec.inputs,
         bbox=Box.from_xyz(spec.bbox) if spec.bbox else None,
         keys=[key for key in STAGE_KEYS if getattr(spec, key)],
+        edition=spec.defaults or 1,
         opened=opened,
         upgrading=editions.folder_edition(spec) != spec.defaults,
     )

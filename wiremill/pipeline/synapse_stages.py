@@ -16,7 +16,11 @@ from wiremill.volumes.store import Store
 
 
 def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
-    output, feeds, chunk = planner.output, planner.feeds, flip(settings.chunk_size or CHUNK)
+    output, feeds, chunk = (
+        planner.output,
+        planner.feeds_for_nets,
+        flip(settings.chunk_size or CHUNK),
+    )
     fit = feeds["image"].layer.resolution if settings.resample else None, settings.precision
     with blaming("synapses"):
         partner_net = Attention.of(settings.partner_model, "partners", *fit)

@@ -105,7 +105,8 @@ class _Judge:
             first = np.add(np.unravel_index(int(cleft) - 1, volume.shape), volume.start)
             window = Box.around(first, net.window)
         hidden = read_mask(self.stage.input_mask, window & volume, layer)
-        image = read_mirrored(Masked(layer, self.image, hidden, window & volume), window, volume)
+        seen = Masked(self.stage.image, self.image, hidden, window & volume)
+        image = read_mirrored(seen, window, volume)
         mask = self.clefts.read(window) == cleft
         return window, mask, net(image, mask)
 

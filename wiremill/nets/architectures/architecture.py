@@ -51,6 +51,8 @@ class Architecture(Settings):
     """Batch normalisation costs nothing in inference; the paper uses instance normalisation."""
     head: Annotated[tuple[Literal[1, 3, 5], ...], Field(min_length=1, max_length=3)] = (1,)
     """The side of each output convolution."""
+    isotropic: bool = False
+    """Each level halves z too, for voxels that are about as deep as they are wide."""
 
     @model_validator(mode="before")
     @classmethod

@@ -40,12 +40,13 @@ class Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """From (batch, channel, z, y, x) to logits of that size. Skips are sums; z is never pooled."""
+    """From (batch, channel, z, y, x) to logits of that size. Skips are sums."""
 
     def __init__(self, architecture: Architecture, inputs: int, outputs: int) -> None:
         super().__init__()
         widths, (*inner, side) = architecture.widths, architecture.head
         finer = (widths[0], *widths[:-1])
+        self.pool = (2 if architecture.isotropic else 1, 2, 2)
         self.stem = _flat(inputs, widths[0], 5)
         self.down = nn.ModuleList(Block(n, level, architecture) for level, n in enumerate(finer))
         self.narrow = nn.ModuleList(_flat(coarse, fine, 1) for fine, coarse in pairwise(widths))
@@ -61,10 +62,11 @@ class UNet(nn.Module):
         """What the last convolution reads."""
         skips = [self.down[0](self.stem(x).relu_())]
         for block in self.down[1:]:
-            skips.append(block(functional.max_pool3d(skips[-1], (1, 2, 2))))
+            skips.append(block(functional.max_pool3d(skips[-1], self.pool, ceil_mode=True)))
         x = skips.pop()
         for narrow, block in zip(self.narrow[::-1], self.up[::-1], strict=True):
-            x = block(functional.interpolate(narrow(x), scale_factor=(1, 2, 2)).add_(skips.pop()))
+            skip, x = skips.pop(), functional.interpolate(narrow(x), scale_factor=self.pool)
+            x = block(x.add_(skip) if x.shape == skip.shape else x[:, :, :-1] + skip)  # odd depth
         for convolution in self.neck:
             x = convolution(x).relu_()
         return x

@@ -1,4 +1,4 @@
-"""An image under an input mask."""
+"""An image as nets see it: under an input mask, and with dark membranes."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ def read_mask(mask: Feed | None, box: Box, image: Layer) -> np.ndarray:
 class Masked:
     """The `voxels` of `image` as float32, with NaN where `hidden`, which covers `box`, is true."""
 
-    image: Layer
+    image: Feed
     voxels: Readable
     hidden: np.ndarray
     box: Box
@@ -30,7 +30,13 @@ class Masked:
     def read(self, box: Box) -> np.ndarray:
         data = self.voxels.read(box).astype(np.float32)
         hidden = self.hidden[box.within(self.box)]
-        if self.image.dtype == "float32" and not (np.isfinite(data) | hidden).all():
-            raise WiremillError(f"{self.image.store} holds NaN or infinite values in {box}")
+        layer = self.image.layer
+        if layer.dtype == "float32" and not (np.isfinite(data) | hidden).all():
+            raise WiremillError(f"{layer.store} holds NaN or infinite values in {box}")
         data[hidden] = np.nan
-        return data
+        return full_scale(layer.dtype) - data if self.image.inverted else data
+
+
+def full_scale(dtype: str) -> np.float32:
+    """The value of white."""
+    return np.float32(1 if np.dtype(dtype).kind == "f" else np.iinfo(dtype).max)

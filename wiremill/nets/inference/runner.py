@@ -6,16 +6,22 @@ from typing import Self
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.nets.inference.blending import Patches
+from wiremill.nets import starters
+from wiremill.nets.contrast import is_blank, normalise
+from wiremill.nets.inference.blending import Patches, blend
 from wiremill.nets.inference.external import SUFFIXES, ExternalModel
 from wiremill.nets.inference.orientations import averaged
 from wiremill.nets.inference.settings import External, InferenceSettings
 from wiremill.nets.models import Card, Model, Precision
 from wiremill.nets.tasks import Task
+from wiremill.nets.voxels import steps_between
 from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
+from wiremill.volumes.resample import mirrored
+from wiremill.volumes.store import Store
 
 _OVERLAP = (4, 24, 24)
 _FLAT_OVERLAP = (0, 96, 96)  # a defect can be wide, and lies in one section
+_CUBIC_PATCH, _CUBIC_OVERLAP = (96, 128, 128), (16, 16, 16)  # for a net that pools z too
 _SIDE = 256  # wider patches waste less on overlap
 
 
@@ -30,7 +36,8 @@ class Runner:
     precision: Precision
 
     @classmethod
-    def of(cls, task: Task, settings: InferenceSettings) -> Self:
+    def of(cls, task: Task, settings: InferenceSettings, voxel: Resolution | None = None) -> Self:
+        """`voxel` is the image's, in nm, by which a starter is chosen."""
         patch = flip(settings.patch_size) if settings.patch_size else None
         model: Model | ExternalModel
         if settings.model.lower().endswith(SUFFIXES):
@@ -41,13 +48,14 @@ class Runner:
         else:
             if settings.external != External():
                 raise WiremillError("the keys under external are for .onnx and .pt2 models only")
-            model = Model.open(settings.model, task)
+            model = Model.open(settings.model, task, voxel)
             patch = patch or _suiting(model.card)
             try:
                 model.card.architecture.check_patch(flip(patch))
             except ValueError as error:
                 raise WiremillError(f"patch_size: {error}") from None
         most = _FLAT_OVERLAP if task == "defects" else _OVERLAP
+        most = _CUBIC_OVERLAP if _pools_z(model) else most
         usual = triple(min(part, side // 3) for part, side in zip(most, patch, strict=True))
         overlap = flip(settings.overlap) if settings.overlap else usual
         if any(2 * part > side for part, side in zip(overlap, patch, strict=True)):
@@ -64,6 +72,15 @@ class Runner:
         return flip(own.resolution) if own.resolution else None
 
     @property
+    def isotropic(self) -> bool:
+        return _pools_z(self.model)
+
+    def step_for(self, voxel: Resolution) -> Resolution:
+        """The net's voxel, in an image's voxels of `voxel` nm."""
+        pixel_range = self.model.card.pixel_range if isinstance(self.model, Model) else None
+        return steps_between(voxel, self.resolution or voxel, pixel_range)
+
+    @property
     def contrast(self) -> str:
         return "patch" if isinstance(self.model, Model) else self.model.settings.contrast
 
@@ -75,8 +92,16 @@ class Runner:
     def nanoseconds(self) -> float:
         """An estimate for one voxel on one core."""
         own = isinstance(self.model, Model) and self.model.card.architecture.widths
-        work = sum(width**2 / 4**level for level, width in enumerate(own or (32, 40, 80)))
+        shrink = 8 if self.isotropic else 4
+        work = sum(width**2 / shrink**level for level, width in enumerate(own or (32, 40, 80)))
         return (1.6 * work + 300) * self.orientations
+
+    def describe(self) -> str:
+        """The model, in words."""
+        url = self.model.file.url
+        if not starters.holds(url):
+            return f"the model {Store(url)}"
+        return f"the starter for {'isotropic volumes' if self.isotropic else 'sections'}"
 
     def patches(self, bounds: Box) -> Patches:
         if isinstance(self.model, Model):
@@ -87,6 +112,16 @@ class Runner:
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         return averaged(self._once, inputs, self.orientations, self.task == "affinities")
 
+    def over(self, image: np.ndarray) -> np.ndarray:
+        """One of wiremill's nets on a whole (z, y, x) array that has its voxel size."""
+        box = Box.at((0, 0, 0), image.shape)
+
+        def predict(patch: Box) -> np.ndarray | None:
+            seen = image[np.ix_(*mirrored(patch, box))]
+            return None if is_blank(seen) else self(normalise(seen)[None])
+
+        return blend(predict, box, self.patches(box), self.channels)
+
     def _once(self, inputs: np.ndarray) -> np.ndarray:
         if isinstance(self.model, ExternalModel):
             return self.model(inputs)
@@ -95,9 +130,15 @@ class Runner:
         return load_predictor(self.model, self.precision)(inputs)
 
 
+def _pools_z(model: Model | ExternalModel) -> bool:
+    return isinstance(model, Model) and model.card.architecture.isotropic
+
+
 def _suiting(card: Card) -> Triple:
     """Nets come to rely on a patch's depth, and with instance norms on all of its size."""
     z, y, x = flip(card.patch)
     if card.task == "defects":
         return 1, 3 * _SIDE, 3 * _SIDE
-    return (z, y, x) if card.architecture.norm == "instance" else (z, max(y, _SIDE), max(x, _SIDE))
+    if card.architecture.norm == "instance":
+        return z, y, x
+    return _CUBIC_PATCH if card.architecture.isotropic else (z, max(y, _SIDE), max(x, _SIDE))

@@ -12,11 +12,10 @@ from wiremill.engine.planner import Planner, blaming
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets import contrast
 from wiremill.nets.inference.blending import blend
-from wiremill.nets.inference.masked_image import Masked, read_mask
+from wiremill.nets.inference.masked_image import Masked, full_scale, read_mask
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.tasks import Task
-from wiremill.nets.voxels import steps_between
 from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
@@ -26,7 +25,7 @@ from wiremill.volumes.rescale import Rescaled, Rescaling
 from wiremill.volumes.store import Store
 
 TORCH_BYTES = 500e6
-_CHUNK = (80, 512, 512)
+_CHUNK, _CUBIC_CHUNK = (80, 512, 512), (256, 384, 384)
 _SAMPLE = 256  # the side of the nine windows from which a section's levels come
 
 
@@ -53,10 +52,11 @@ class Inference(Stage):
 
     @classmethod
     def of(cls, output: Store, feeds: Mapping[str, Feed], settings: InferenceSettings) -> Self:
-        image, runner = feeds["image"], Runner.of(cls.task, settings)
-        wanted = runner.resolution if settings.resample else None
-        step = steps_between(image.layer.resolution, wanted or image.layer.resolution)
-        usual = triple(n * (2 if s >= 2 else 1) for n, s in zip(_CHUNK, step, strict=True))
+        image = feeds["image"]
+        runner = Runner.of(cls.task, settings, image.layer.resolution)
+        step = runner.step_for(image.layer.resolution) if settings.resample else (1, 1, 1)
+        sides = _CUBIC_CHUNK if runner.isotropic else _CHUNK
+        usual = triple(n * (2 if s >= 2 else 1) for n, s in zip(sides, step, strict=True))
         chunk = flip(settings.chunk_size) if settings.chunk_size else usual
         return cls(
             output=output,
@@ -72,7 +72,7 @@ class Inference(Stage):
     @classmethod
     def plan(cls, planner: Planner, settings: InferenceSettings) -> None:
         with blaming(cls.name):
-            planner.add(cls.of(planner.output, planner.feeds, settings))
+            planner.add(cls.of(planner.output, planner.feeds_for_nets, settings))
 
     @cached_property
     def grid(self) -> Grid:
@@ -125,7 +125,7 @@ class Inference(Stage):
             return nothing
 
         with ReadAhead(self.image.layer, source) as voxels:
-            image = Rescaled(Masked(self.image.layer, voxels, unseen, source), self.scaling)
+            image = Rescaled(Masked(self.image, voxels, unseen, source), self.scaling)
             prepare = self._preparation(context)
 
             def predict(patch: Box) -> np.ndarray | None:
@@ -143,9 +143,7 @@ class Inference(Stage):
         if self.runner.contrast == "patch":
             return lambda data, box: contrast.normalise(data)
         if self.runner.contrast == "none":
-            dtype = np.dtype(self.image.layer.dtype)
-            top = np.float32(1 if dtype.kind == "f" else np.iinfo(dtype).max)
-            return lambda data, box: np.nan_to_num(data) / top
+            return lambda data, box: np.nan_to_num(data) / full_scale(self.image.layer.dtype)
         first, last = context.start[0], context.stop[0]
         levels = contrast.section_levels(self._samples(first, last))
         bounds = self.scaling.target
@@ -159,6 +157,6 @@ class Inference(Stage):
             corner = first, y - _SAMPLE // 2, x - _SAMPLE // 2
             window = Box.at(corner, (last - first, _SAMPLE, _SAMPLE)) & bounds
             source = self.scaling.needs(window)
-            image = Masked(layer, layer, read_mask(self.input_mask, source, layer), source)
+            image = Masked(self.image, layer, read_mask(self.input_mask, source, layer), source)
             windows.append(Rescaled(image, self.scaling).read(window)[:, ::2, ::2])
         return np.hstack([window.reshape(last - first, -1) for window in windows])

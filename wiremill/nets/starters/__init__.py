@@ -11,6 +11,8 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from wiremill.errors import WiremillError
+from wiremill.nets.voxels import is_isotropic
+from wiremill.volumes.box import Resolution
 
 STARTER = "starter"
 FOLDERS = {1: Path(__file__).parent / "1"}
@@ -43,8 +45,14 @@ def edition_of(name: str) -> int | None:
     return check_edition(int(match[1] or newest_edition())) if match else None
 
 
-def starter_url(task: str, edition: int) -> str:
-    files = (FOLDERS[own] / f"{task}.safetensors" for own in range(edition, 0, -1))
+def holds(url: str) -> bool:
+    return any(url.startswith(f"file://{folder}/") for folder in FOLDERS.values())
+
+
+def starter_url(task: str, edition: int, voxel: Resolution | None = None) -> str:
+    """An edition may have a second model of a task, for voxels (z, y, x) that are about cubes."""
+    names = [f"{task}-isotropic", task] if voxel and is_isotropic(voxel) else [task]
+    files = (FOLDERS[n] / f"{name}.safetensors" for n in range(edition, 0, -1) for name in names)
     if not (file := next((file for file in files if file.exists()), None)):
         raise WiremillError(f"there is no starter for {task}; `wiremill train` makes a model")
     return f"file://{file}"

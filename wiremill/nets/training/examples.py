@@ -35,7 +35,7 @@ class Examples:
         keys += ("defects",) if task == "defects" else ()
         urls = {key: getattr(volume, key) for key in keys if key != "synapses"}
         layers = {key: Layer.open(url) for key, url in urls.items() if url}
-        self.name = layers["image"].store
+        self.name, self._invert = layers["image"].store, volume.invert
         self._sources = list(layers.values())
         step = steps_between(layers["image"].resolution, flip(card.resolution), card.pixel_range)
         scaling = Rescaling.of(_shared_bounds(layers, volume), step)
@@ -71,10 +71,9 @@ class Examples:
         if self.recipe.task in ATTENDING:
             arrays["clefts"] = _cleft_at(arrays["clefts"], synapse, box)
         truth = dict(zip(arrays, geometry.truth(*arrays.values()), strict=True))
-        pixels, task = (
-            geometry.image(read_mirrored(self.layers["image"], box, self.bounds)),
-            self.recipe.task,
-        )
+        source = read_mirrored(self.layers["image"], box, self.bounds)
+        pixels = geometry.image(source.max() - source if self._invert else source)
+        task = self.recipe.task
         if task == "aligner":
             return defect_examples.pairs(pixels, rng)
         if task == "defects" and "defects" not in truth:

@@ -9,6 +9,7 @@ import torch
 
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
+from wiremill.nets.architectures.architecture import Architecture
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.device import has_fast_bfloat16
 from wiremill.nets.models import Card, Model, save_model
@@ -20,7 +21,7 @@ from wiremill.nets.training.examples import Example, Examples
 from wiremill.nets.training.losses import Judged, lesson_for
 from wiremill.nets.training.optimiser import Optimiser
 from wiremill.nets.training.recipe import Recipe, Volume
-from wiremill.volumes.box import flip
+from wiremill.volumes.box import Resolution, flip
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
@@ -39,9 +40,10 @@ class Training:
         self.team, self.checkpoint = Team(), Checkpoint(recipe.output)
         state = self.checkpoint.load(self.team.device)
         edition = state["edition"] if state else starters.newest_edition()
-        start = _starting_model(recipe, edition)
         volumes = list(map(as_layers, recipe.volumes))
-        self.card = _card(recipe, Layer.open(str(volumes[0].image)), start)
+        voxel = recipe.resolution or flip(Layer.open(str(volumes[0].image)).resolution)
+        start = _starting_model(recipe, edition, flip(voxel))
+        self.card = _card(recipe, voxel, start)
         self.volumes = self._open(volumes)
         held_out = self._open(list(map(as_layers, recipe.validation)))
         rng, count = np.random.default_rng(0), _VALIDATION_PATCHES if held_out else _SHOWN
@@ -146,20 +148,26 @@ class Training:
         return float(np.mean([self._predict(probe)[1] for probe in self.probes]))
 
 
-def _starting_model(recipe: Recipe, edition: int) -> Model | None:
+def _starting_model(recipe: Recipe, edition: int, voxel: Resolution) -> Model | None:
     if not recipe.start_from:
         return None
     plain = recipe.start_from == starters.STARTER
     name = starters.of_edition(edition) if plain else recipe.start_from
-    start = Model.open(name, recipe.task, strict=False)
+    start = Model.open(name, recipe.task, voxel, strict=False)
     tasks = start.card.task, recipe.task
     if len(set(tasks)) > 1 and set(tasks) & set(RECURRENT) and tasks != ("affinities", "ffn"):
         raise WiremillError(f"start_from: a net for {tasks[0]} cannot become one for {tasks[1]}")
     return start
 
 
-def _card(recipe: Recipe, image: Layer, start: Model | None) -> Card:
-    architecture = start.card.architecture if start else recipe.architecture
+def _card(recipe: Recipe, voxel: Resolution, start: Model | None) -> Card:
+    inherits = start and recipe.architecture == Architecture()
+    architecture = start.card.architecture if start and inherits else recipe.architecture
+    if start and not inherits and not _can_become(start.card, recipe):
+        raise WiremillError(
+            "with start_from, architecture may differ from that model's only in isotropic, "
+            "and in fewer flat_levels"
+        )
     try:
         architecture.check_patch(recipe.patch)
     except ValueError as error:
@@ -169,16 +177,24 @@ def _card(recipe: Recipe, image: Layer, start: Model | None) -> Card:
         task=recipe.task,
         heads=recipe.heads,
         architecture=architecture,
-        resolution=recipe.resolution or flip(image.resolution),
+        resolution=voxel,
         pixel_range=recipe.pixel_range,
         patch=recipe.patch,
         steps=recipe.steps + (start.card.steps if start else 0),
         credit=recipe.credit or (start.card.credit if start else ""),
+        margin=recipe.loss.margin,
+        segment=recipe.segment,
         flooding=flooding if recipe.task == "ffn" else None,
         encoded=bool(
             start and recipe.task == "ffn" and (start.card.encoded or not start.card.flooding)
         ),
     )
+
+
+def _can_become(card: Card, recipe: Recipe) -> bool:
+    old, new = card.architecture, recipe.architecture
+    same = new.model_copy(update={"isotropic": old.isotropic, "flat_levels": old.flat_levels})
+    return same == old and new.flat_levels <= old.flat_levels and recipe.task not in RECURRENT
 
 
 def _inherit(net: torch.nn.Module, card: Card, start: Model) -> None:
@@ -197,4 +213,7 @@ def _inherit(net: torch.nn.Module, card: Card, start: Model) -> None:
         known = dict(zip(start.card.heads, weights[name], strict=True))
         fresh = zip(card.heads, net.state_dict()[name], strict=True)
         weights[name] = torch.stack([known.get(head, row) for head, row in fresh])
+    for name, own in net.state_dict().items():
+        if own.ndim == 5 and own.shape[2] > weights[name].shape[2]:  # a flat kernel gains depth
+            weights[name] = torch.nn.functional.pad(weights[name], (0, 0, 0, 0, 1, 1))
     net.load_state_dict(weights)

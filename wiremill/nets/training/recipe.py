@@ -16,7 +16,7 @@ from wiremill.engine.settings import (
     three,
 )
 from wiremill.nets.architectures.architecture import Architecture, Flooding
-from wiremill.nets.models import ModelName, PixelRange, Precision
+from wiremill.nets.models import ModelName, PixelRange, Precision, Thresholds
 from wiremill.nets.tasks import HEADS, MYELIN, Task
 from wiremill.nets.training.augment import Augmentation
 
@@ -67,6 +67,8 @@ class Volume(Settings):
     """Where clefts are drawn: how far from a listed point, in nm, the list is taken as complete."""
     bbox: Corners | None = None
     """The part of the volume to use, as `[x0, y0, z0, x1, y1, z1]` in voxels."""
+    invert: bool = False
+    """The image has bright membranes, and is inverted. Runs on it then need `inputs.invert`."""
     weight: Length = 1
     """How often patches come from this volume, relative to the others."""
 
@@ -131,6 +133,7 @@ class Recipe(Settings):
     """`auto` mixes in bfloat16 on hardware that has it."""
     loss: Loss = Loss()
     augment: Augmentation = Augmentation()
+    segment: Thresholds | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     """Fixes the first weights and every example."""
     credit: str = ""
@@ -158,8 +161,8 @@ class Recipe(Settings):
     def _complete(self) -> Self:
         if self.task == "aligner" and (self.patch[2] < 2 or any(n % 16 for n in self.patch[:2])):
             raise ValueError("an aligner's patch needs two sections, and sides divisible by 16")
-        if self.start_from and self.architecture != Architecture():
-            raise ValueError("give start_from or architecture, not both")
+        if self.segment and self.task != "affinities":
+            raise ValueError("the key segment goes with the task affinities")
         if not self.start_from:
             self.architecture.check_patch(self.patch)
         for far in self.loss.long_range:

@@ -12,6 +12,7 @@ from wiremill.review.evaluation.summary import summarise_scores
 from wiremill.review.overview import Overview
 from wiremill.review.report import alignment_section, charts, slices
 from wiremill.review.viewer.links import local_link
+from wiremill.segmentation.model_check_stage import MODEL_CHECK, stored_warnings
 from wiremill.volumes.box import describe
 from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.store import Store
@@ -27,6 +28,7 @@ def report_page(run: Overview) -> bytes:
         "review/report/report.html",
         name=Store.holding(store.url)[1],
         volume=_volume(run) if run.layers else None,
+        warnings=stored_warnings(store) if run.folder.has(MODEL_CHECK) else [],
         slices=[row for row in slices.slices(run) if row] if run.layers else [],
         stitching=alignment_section.stitching(run),
         alignment=alignment_section.alignment(run),

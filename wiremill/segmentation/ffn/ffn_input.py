@@ -49,7 +49,7 @@ class Flooded:
 
         layer, scaling = self.image.layer, Rescaling.of(Box.at((0, 0, 0), box.shape), self.step)
         needed = scaling.needs(scaling.target).within(scaling.source)
-        voxels = Masked(layer, layer, read_mask(self.input_mask, box, layer), box).read(box)
+        voxels = Masked(self.image, layer, read_mask(self.input_mask, box, layer), box).read(box)
         image = scaling.smooth(voxels[needed], scaling.target)
         hidden = read_mask(self.output_mask, box, layer)
         barred = scaling.nearest(hidden[needed], scaling.target) | is_blank(image)

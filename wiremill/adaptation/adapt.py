@@ -1,0 +1,93 @@
+"""`wiremill adapt`: choose a starter, a contrast, a scale and thresholds, and train in between."""
+
+import math
+import time
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from wiremill.adaptation import blocks, held_out
+from wiremill.adaptation.order import Order
+from wiremill.adaptation.painted import Paint
+from wiremill.adaptation.rounds import Outcome, Say, improve, runner_on_all_cores
+from wiremill.engine.pool import reuse_freed_memory
+from wiremill.errors import WiremillError
+from wiremill.nets.inference import suitability
+from wiremill.nets.inference.runner import Runner
+from wiremill.nets.models import FORMAT_VERSION, Model, Thresholds, save_model
+from wiremill.volumes.box import Box, Resolution, describe, flip
+from wiremill.volumes.store import Store, to_url
+
+_BLOCK, _CUBIC_BLOCK = (32, 256, 256), (128, 128, 128)  # in the net's voxels
+_VOXELS_A_MINUTE = 400_000  # with more, predicting them would take over a fifth of the time
+_SCALES = (1, 1.5, 1 / 1.5, 2.25)  # pixel sizes to try, beside the starter's own choice
+_CLEARLY = 0.8  # another scale's error must be under this share of the usual one's
+
+
+def adapt(order: Order, say: Say) -> Outcome:
+    """Write the model of `order`, in about its minutes."""
+    deadline = time.monotonic() + 60 * order.minutes
+    reuse_freed_memory()
+    starter = runner_on_all_cores("starter", order.image.resolution)
+    assert isinstance(starter.model, Model)
+    step = starter.step_for(order.image.resolution)
+    boxes = _boxes(order, starter, step, say)
+    first = blocks.read_block(order.image, None, boxes[0], step, False).image
+    if not (patches := suitability.patches_of(first, starter)):
+        raise WiremillError(f"{order.image.store} is mostly black or blank in {boxes[0]}")
+    if inverted := suitability.judge(starter, patches).inverted:
+        say("The membranes are bright, so the model will invert the image.")
+    if (scale := _best_scale(order, starter, boxes[0], step, inverted)) != step:
+        step, boxes = scale, _boxes(order, starter, scale, say)
+    voxel = flip(np.multiply(order.image.resolution, step).round(6).tolist())
+    say(f"Starting from {starter.describe()}, at {describe(flip(voxel))} nm.")
+    usual = starter.model.card.segment or Thresholds()
+    keys = {"resolution": voxel, "pixel_range": None, "segment": usual, "invert": inverted}
+    card = starter.model.card.model_copy(update=keys | {"format_version": FORMAT_VERSION})
+
+    images = (blocks.read_block(order.image, order.labels, box, step, inverted) for box in boxes)
+    with TemporaryDirectory(prefix="wiremill-") as folder:
+        outcome = improve(list(images), starter, card, deadline, Store(to_url(folder)), say)
+    save_model(order.output, outcome.card, outcome.weights)
+    return outcome
+
+
+def _boxes(order: Order, starter: Runner, step: Resolution, say: Say) -> list[Box]:
+    """As many as the time allows, and one at least."""
+    shape = _CUBIC_BLOCK if starter.isotropic else _BLOCK
+    paint = order.labels and blocks.painted_boxes(order.image, order.labels, shape, step)
+    boxes, room = list[Box](), order.minutes * _VOXELS_A_MINUTE * math.prod(step)
+    for box in paint or blocks.tissue_boxes(order.image, shape, step):
+        if (room := room - box.size) < 0 and boxes:
+            break
+        boxes.append(box)
+    if not boxes:
+        raise WiremillError(f"{order.image.store} is blank wherever it was sampled")
+    if paint and len(boxes) < len(paint):
+        share = sum(paint[box] for box in boxes) / sum(paint.values())
+        say(f"Using {share:.0%} of the paint; more --minutes would use more.")
+    return boxes
+
+
+def _best_scale(
+    order: Order, starter: Runner, box: Box, step: Resolution, inverted: bool
+) -> Resolution:
+    """The starter's own, unless it makes clearly fewer errors at another.
+
+    Finer neurites than it knows need smaller pixels, and a wrong voxel size needs either.
+    """
+    assert isinstance(starter.model, Model)
+    usual = starter.model.card.segment or Thresholds()
+
+    def error(step: Resolution) -> float:
+        part = blocks.read_block(order.image, order.labels, box, step, inverted)
+        if not order.labels:
+            return suitability.doubt(starter, suitability.patches_of(part.image, starter))
+        affinities = starter.over(part.image)
+        paint = Paint.of(part.labels, affinities, starter.isotropic)
+        taught = paint.within(~held_out.strip(part.labels != 0))
+        return held_out.scores([affinities], [taught], usual)["voi"]
+
+    steps = [(step[0], step[1] * scale, step[2] * scale) for scale in _SCALES]
+    errors = [error(own) / (1 if own == step else _CLEARLY) for own in steps]
+    return steps[int(np.argmin(errors))]

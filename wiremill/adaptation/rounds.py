@@ -1,0 +1,119 @@
+"""Guess and train in turn, and keep the result if it does better on what was held out."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+
+from wiremill.adaptation import held_out
+from wiremill.adaptation.blocks import Block
+from wiremill.adaptation.guesses import Guess
+from wiremill.adaptation.painted import Paint
+from wiremill.adaptation.tuning import Material, Tuning
+from wiremill.engine.pool import cores
+from wiremill.errors import WiremillError
+from wiremill.nets.inference import suitability
+from wiremill.nets.inference.predictor import load_predictor
+from wiremill.nets.inference.runner import Runner
+from wiremill.nets.inference.settings import InferenceSettings
+from wiremill.nets.models import Card, Model, Thresholds, save_model
+from wiremill.volumes.box import Resolution, flip
+from wiremill.volumes.store import Store
+
+_ROUNDS = (0.3, 0.65, 1)  # the shares of the training after which the guesses are renewed
+_BETWEEN = 1.4  # the time between two rounds, over that of predicting alone
+_LEAST_HELD_OUT = 400  # painted voxels
+
+Say = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Scores on what training never saw. Unless it is `kept`, the model has the old weights.
+
+    `flat`: the scores are from single sections.
+    """
+
+    before: dict[str, float]
+    after: dict[str, float]
+    flat: bool
+    kept: bool
+    card: Card
+    weights: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Divided:
+    """A block, with the (1, y, 1) mask of the rows that are `held` out."""
+
+    image: np.ndarray
+    paint: Paint
+    held: np.ndarray
+
+    @classmethod
+    def of(cls, block: Block, affinities: np.ndarray, isotropic: bool) -> Self:
+        share = block.labels != 0 if block.labels.any() else np.ones(block.labels.shape, bool)
+        return cls(
+            block.image, Paint.of(block.labels, affinities, isotropic), held_out.strip(share)
+        )
+
+    def material(self, affinities: np.ndarray, usual: Thresholds, isotropic: bool) -> Material:
+        rows = np.s_[..., : max(int(self.held.argmax()), 1), :]
+        paint = self.paint.within(~self.held)
+        guess = Guess.of(np.ascontiguousarray(affinities[rows]), usual, isotropic)
+        return Material(self.image[rows], Paint(paint.cells[rows], paint.sheets[rows]), guess)
+
+
+def improve(
+    blocks: Sequence[Block], start: Runner, card: Card, deadline: float, scratch: Store, say: Say
+) -> Outcome:
+    """Train from `start` until `deadline`, by the monotonic clock. `card` is the new model's."""
+    assert card.segment and isinstance(start.model, Model)
+    began, usual, runner = time.monotonic(), card.segment, start
+    affinities = [start.over(block.image) for block in blocks]
+    predicting = time.monotonic() - began
+    parts = [_Divided.of(*own, start.isotropic) for own in zip(blocks, affinities, strict=True)]
+    painted = any(block.labels.any() for block in blocks)
+    held = [part.paint.within(part.held) for part in parts]
+    if painted and sum(np.count_nonzero(p.cells * p.sheets) for p in held) < _LEAST_HELD_OUT:
+        raise WiremillError("too little is painted; paint a dozen neighbouring cells at least")
+
+    def scores(settings: Thresholds) -> dict[str, float]:
+        if painted:
+            return held_out.scores(affinities, held, settings)
+        strips = (part.image[:, part.held.ravel()] for part in parts)
+        patches = [patch for strip in strips for patch in suitability.patches_of(strip, runner)]
+        if not patches:
+            raise WiremillError("the part of the image that is held out is blank; give --labels")
+        return {"doubt": suitability.doubt(runner, patches)}
+
+    before = scores(usual)
+    left = deadline - time.monotonic() - _BETWEEN * len(_ROUNDS) * predicting
+    tuning = Tuning(start.model, max(left, 1))
+    for number, until in enumerate(_ROUNDS):
+        both = zip(parts, affinities, strict=True)
+        tuning.train([part.material(own, usual, start.isotropic) for part, own in both], until)
+        save_model(url := (scratch / str(number)).url, card, tuning.weights())
+        runner = runner_on_all_cores(url, flip(card.resolution))
+        affinities = [runner.over(block.image) for block in blocks]
+        say(f"Trained for {tuning.steps:,} steps, in {until:.0%} of the time.")
+
+    chosen = held_out.best_thresholds(affinities, held, usual) if painted else usual
+    after, key = scores(chosen), "voi" if painted else "doubt"
+    flat = painted and all(paint.is_flat for paint in held)
+    if after[key] >= before[key]:
+        return Outcome(before, after, flat, False, card, start.model.weights())
+    card = card.model_copy(update={"segment": chosen, "steps": card.steps + tuning.steps})
+    return Outcome(before, after, flat, True, card, tuning.weights())
+
+
+def runner_on_all_cores(model: str, voxel: Resolution) -> Runner:
+    """A run's tasks have one core each, and loading a net sees to that."""
+    runner = Runner.of("affinities", InferenceSettings(model=model), voxel)
+    assert isinstance(runner.model, Model)
+    load_predictor(runner.model, runner.precision)
+    torch.set_num_threads(cores())
+    return runner

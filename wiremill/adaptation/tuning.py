@@ -1,0 +1,133 @@
+"""Train a boundary net further, for a given time, on paint and on its own guesses."""
+
+import json
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from wiremill.adaptation.guesses import Guess
+from wiremill.adaptation.painted import Paint
+from wiremill.errors import WiremillError
+from wiremill.nets.device import best_device, has_fast_bfloat16
+from wiremill.nets.models import Model
+from wiremill.nets.training import targets
+from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_look
+from wiremill.nets.training.examples import Example
+from wiremill.nets.training.losses import Supervised
+from wiremill.nets.training.optimiser import Optimiser
+from wiremill.volumes.box import Box, Triple, flip
+from wiremill.volumes.resample import mirrored
+
+_RATE, _WARM_UP, _DECAY = 0.0008, 0.05, 0.7  # as in training, but gentler
+_PAINTED, _GUESSED = 3.0, (0.3, 0.3, 0.6)  # an edge's weight; a guess's by x, y, z
+_LONG_RANGE = 0.25
+_ON_PAINT = 0.85  # the share of patches that are centred near paint
+_AUGMENT = Augmentation(defects=0.15, blur=0.1, zoom=1.25, jitter=0.3, grain=0.3, stain=0.3)
+_AUGMENT_CUBIC = _AUGMENT.model_copy(update={"defects": 0, "jitter": 0, "blur": 0})
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    """A (z, y, x) image with all that is known or guessed of it."""
+
+    image: np.ndarray
+    paint: Paint
+    guess: Guess
+
+    @cached_property
+    def painted(self) -> np.ndarray:
+        return np.flatnonzero(self.paint.sheets)
+
+    def with_z_along(self, axis: int) -> "Material":
+        arrays = self.image, self.paint.cells, self.paint.sheets, self.guess.strict, self.guess.bold
+        image, cells, sheets, strict, bold = (own.swapaxes(0, axis) for own in arrays)
+        return Material(image, Paint(cells, sheets), Guess(strict, bold))
+
+
+class Tuning:
+    """The learning rate follows the share of `seconds` that all calls of `train` have used."""
+
+    def __init__(self, start: Model, seconds: float) -> None:
+        self.card, self.device, self.seconds = start.card, best_device(), seconds
+        self.lesson, self.used, self.steps = Supervised(start.card), 0.0, 0
+        weights = {name: torch.tensor(array) for name, array in start.weights().items()}
+        self.lesson.net.load_state_dict(weights)
+        # Batch norms stay fixed: the statistics of a few patches of one block would mislead.
+        self.lesson.eval().to(self.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        self.optimiser = Optimiser(self.lesson.net)
+        far = (flip(json.loads(head)) for head in start.card.heads[3:])
+        self.offsets: tuple[Triple, ...] = (*targets.NEAREST, *far)
+
+    def train(self, materials: Sequence[Material], until: float) -> None:
+        """Go on until the share `until` of the time is used, and for one step at least."""
+        if self.card.architecture.isotropic:  # painted sections then teach all three axes
+            materials = [own.with_z_along(axis) for own in materials for axis in range(3)]
+        sizes = np.array([len(own.painted) or 1 for own in materials])
+        while True:
+            began, rng = time.monotonic(), np.random.default_rng(self.steps)
+            self._learn(self._draw(materials[rng.choice(len(sizes), p=sizes / sizes.sum())], rng))
+            self.used, self.steps = self.used + time.monotonic() - began, self.steps + 1
+            if self.used >= until * self.seconds:
+                return
+
+    def weights(self) -> dict[str, np.ndarray]:
+        state = self.lesson.net.state_dict()
+        return {name: own.cpu().contiguous().numpy() for name, own in state.items()}
+
+    def _learn(self, example: Example) -> None:
+        parts = (torch.from_numpy(part[None]).to(self.device) for part in example)
+        with torch.autocast(self.device.type, torch.bfloat16, has_fast_bfloat16(self.device)):
+            loss = self.lesson(*parts)[1]
+        if not loss.isfinite():
+            raise WiremillError(f"training diverged at step {self.steps}")
+        progress = self.used / self.seconds
+        rate = np.clip(min(progress / _WARM_UP, (1 - progress) / _DECAY), 0, 1)
+        self.optimiser.step(loss, _RATE * float(rate))
+
+    def _draw(self, material: Material, rng: np.random.Generator) -> Example:
+        patch, bounds = flip(self.card.patch), Box.at((0, 0, 0), material.image.shape)
+        centre = rng.integers(bounds.shape)
+        if len(material.painted) and rng.random() < _ON_PAINT:
+            centre = np.array(np.unravel_index(rng.choice(material.painted), bounds.shape))
+            centre += rng.integers(-np.floor_divide(patch, 4), np.floor_divide(patch, 4) + 1)
+        margin = np.minimum(np.floor_divide(patch, 3), np.subtract(bounds.shape, 1) // 2)
+        centre = centre.clip(margin, np.subtract(bounds.shape, 1) - margin)
+        augment = _AUGMENT_CUBIC if self.card.architecture.isotropic else _AUGMENT
+        geometry = draw_geometry(patch, augment, rng)
+        box = Box.at(centre + geometry.reach().start, geometry.reach().shape)
+        at, inside = np.ix_(*mirrored(box, bounds)), np.zeros(box.shape, bool)
+        inside[(box & bounds).within(box)] = True
+        paint, guess = material.paint, material.guess
+        arrays = paint.cells[at], paint.sheets[at] * inside, guess.strict[at], guess.bold[at]
+        cells, sheets, strict, bold, inside = geometry.truth(*arrays, inside)
+        target, weight = lesson(Paint(cells, sheets), Guess(strict, bold), inside, self.offsets)
+        image = vary_look(geometry.image(material.image[at]), augment, rng)
+        return image[None].astype(np.float32), targets.soften(target, self.card.margin), weight
+
+
+def lesson(
+    paint: Paint, guess: Guess, inside: np.ndarray, offsets: Sequence[Triple]
+) -> targets.Lesson:
+    """The (offset, z, y, x) targets and weights: the paint's where it decides, else the guess's."""
+    painted, both_inside = targets.affinities(paint.cells, inside, offsets)
+    in_one_sheet = targets.affinities(paint.sheets, inside, offsets)[0]
+    membrane = (paint.sheets > 0) & (paint.cells == 0)
+    off_membranes = targets.affinities(~membrane, inside, offsets)[0]
+    decided = np.maximum(in_one_sheet, 1 - off_membranes) * both_inside
+
+    bold, strict = (
+        targets.affinities(own, inside, offsets)[0] for own in (guess.bold, guess.strict)
+    )
+    trust = [*_GUESSED, *(_GUESSED[2 if z else 0] for z, _, _ in offsets[3:])]
+    guessed = (bold == strict) * both_inside * np.reshape(trust, (-1, 1, 1, 1))
+
+    target = np.where(decided > 0, painted, bold)
+    weight = targets.rebalance(target, np.where(decided > 0, _PAINTED, guessed))
+    thin = np.where(paint.sheets > 0, targets.thinness(paint.cells), targets.thinness(guess.bold))
+    weight *= 1 + target * (thin - 1)
+    weight[3:] *= _LONG_RANGE
+    return target, weight

@@ -1,0 +1,98 @@
+"""Whether a boundary net suits an image, judged without any truth.
+
+The net sees a few patches twice, the second time mirrored along every axis. Where it suits the
+tissue, both answers are sure and alike, so their mean is near 0 or 1. `doubt` is how far it is not.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wiremill.nets.contrast import is_blank, normalise
+from wiremill.nets.inference.runner import Runner
+from wiremill.nets.models import Model
+from wiremill.volumes.box import Box, flip, triple
+from wiremill.volumes.resample import mirrored
+
+MOST_DOUBT = 0.4  # "Does the model suit the tissue?" in docs/benchmarks.md says how it was chosen
+_INVERTED = 0.85  # the share of the doubt that must at most be left when the image is inverted
+_PATCHES, _SIDE, _CUBIC_SIDE = 3, 128, 72
+_PLACES = (0.5, 0.2, 0.8)  # along each axis
+_MOST_MISSING = 0.3  # the share of a patch that may be masked or black
+_RIM = (1, 6, 6)  # voxels at a patch's faces, where a net lacks context
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`inverted`: the net does clearly better with the contrast reversed."""
+
+    doubt: float
+    inverted: bool
+
+    def warnings(self, already_inverted: bool) -> list[str]:
+        if self.inverted and already_inverted:
+            return ["the image's membranes are dark already; set `inputs.invert: false`"]
+        if self.inverted:
+            return [
+                "the image's contrast seems inverted, with bright membranes, and its segmentation "
+                "would be useless; set `inputs.invert: true`"
+            ]
+        if self.doubt > MOST_DOUBT:
+            return [
+                f"the boundary model does not suit this image (its doubt is {self.doubt:.2f}, and "
+                f"over {MOST_DOUBT} expect many errors); check the voxel size and the alignment, "
+                "then fit the model to your tissue with `wiremill adapt`"
+            ]
+        return []
+
+
+def judge(runner: Runner, patches: Sequence[np.ndarray]) -> Verdict:
+    """For at least one (z, y, x) patch at the net's voxel size."""
+    own = doubt(runner, patches)
+    reversed_doubt = doubt(runner, [-patch for patch in patches]) if own > MOST_DOUBT else own
+    return Verdict(own, reversed_doubt < _INVERTED * own)
+
+
+def doubt(runner: Runner, patches: Sequence[np.ndarray]) -> float:
+    """From 0 to 1: the variance that the answers leave, over that of answering alike everywhere."""
+    assert isinstance(runner.model, Model)
+    twice, margin, parts = replace(runner, orientations=2), runner.model.card.margin, []
+    for patch in patches:
+        inner = (
+            slice(n, -n) if side > 3 * n else slice(None)
+            for n, side in zip(_RIM, patch.shape, strict=True)
+        )
+        parts.append(twice(normalise(patch)[None])[:3, *inner].ravel())
+    answers = np.clip((np.hstack(parts) - margin) / (1 - 2 * margin), 0, 1)
+    mean = answers.mean(dtype=float)
+    return float((np.mean(answers * (1 - answers)) + 1e-6) / (mean * (1 - mean) + 1e-6))
+
+
+def sample(read: Callable[[Box], np.ndarray], bounds: Box, runner: Runner) -> list[np.ndarray]:
+    """A few patches of tissue from fixed places of `bounds`. `read` gives NaN under a mask."""
+    assert isinstance(runner.model, Model)
+    card, side = runner.model.card, _CUBIC_SIDE if runner.isotropic else _SIDE
+    shape = np.minimum((flip(card.patch)[0], side, side), bounds.shape)
+    room = np.subtract(bounds.shape, shape)
+    taken, patches = list[Box](), list[np.ndarray]()
+    diagonal_first = sorted(itertools.product(_PLACES, repeat=3), key=lambda at: len(set(at)))
+    for place in diagonal_first:
+        box = Box.at(bounds.start + (room * place).astype(int), shape)
+        if len(patches) == _PATCHES or any((box & own).size > box.size / 3 for own in taken):
+            continue
+        taken.append(box)
+        patch = read(box)
+        if not is_blank(patch) and (np.isnan(patch) | (patch == 0)).mean() <= _MOST_MISSING:
+            whole = box.grown((0, 0, 0), triple((0, *(-shape[1:] % card.architecture.unit))))
+            picks = (
+                own - first for own, first in zip(mirrored(whole, box), box.start, strict=True)
+            )
+            patches.append(patch[np.ix_(*picks)])
+    return patches
+
+
+def patches_of(image: np.ndarray, runner: Runner) -> list[np.ndarray]:
+    bounds = Box.at((0, 0, 0), image.shape)
+    return sample(lambda box: image[box.within(bounds)], bounds, runner)
