@@ -1,4 +1,6 @@
-"""The error that users are meant to read."""
+"""The errors and the notes that users are meant to read."""
+
+import warnings
 
 
 class WiremillError(Exception):
@@ -14,6 +16,14 @@ class DamagedFileError(WiremillError):
 
     def __str__(self) -> str:
         return f"{self.url.removeprefix('file://')} {self.problem}"
+
+
+class Note(UserWarning):
+    """Something that was assumed about the user's input. A command prints each one once."""
+
+
+def note(text: str) -> None:
+    warnings.warn(text, Note, stacklevel=1)
 
 
 def summarise(error: BaseException) -> str:

@@ -81,4 +81,4 @@ def test_the_checks_fingerprint_is_pinned(tmp_path, monkeypatch):
     monkeypatch.setitem(starters.FOLDERS, 2, starters.FOLDERS[1])
     inputs = {"image": make_layer(tmp_path / "image", np.ones((2, 8, 8), np.uint8))}
     plan = plan_of(tmp_path / "run", defaults=2, inputs=inputs, affinities={})
-    assert plan.stage("model_check").fingerprint == "PIN"
+    assert plan.stage("model_check").fingerprint == "384a116912ebcb6b"

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.helpers import cli
 from wiremill.errors import WiremillError
 from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.store import to_url
@@ -30,3 +31,15 @@ def test_forms_of_one_table(text, encoding, tmp_path):
 def test_a_cell_that_is_not_surely_its_number_is_named(row, tmp_path):
     with pytest.raises(WiremillError, match=r"a\.csv, line 3"):
         parse(tmp_path / "a.csv", f"x,id\n1,2\n{row}\n")
+
+
+def test_between_semicolons_a_point_before_three_digits_needs_other_decimal_points(tmp_path):
+    with pytest.raises(WiremillError, match=r"line 3: the point in '1\.012' could mark thousands"):
+        parse(tmp_path / "a.csv", "x;id\n980;2\n1.012;3\n")
+    assert parse(tmp_path / "a.csv", "x;id\n98.5;2\n1.012;3\n") == [(98.5, 2), (1.012, 3)]
+
+
+def test_a_command_names_the_code_page_that_it_assumes(tmp_path):
+    (tmp_path / "spec.yaml").write_bytes("output: résultat\n".encode("cp1252"))
+    said = cli("check", tmp_path / "spec.yaml", status=1).stderr
+    assert said.count("is not UTF-8 or UTF-16, and is read in the code page Windows-1252") == 1

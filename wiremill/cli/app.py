@@ -2,14 +2,15 @@
 
 import io
 import sys
+import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from wiremill.errors import WiremillError
+from wiremill.errors import Note, WiremillError
 
 app = typer.Typer(
     help="Turn serial-section electron microscopy into a wiring diagram.",
@@ -63,6 +64,22 @@ Upgrade = Annotated[
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
+@app.callback()
+def _begin(context: typer.Context) -> None:
+    context.with_resource(warnings.catch_warnings())
+    warnings.simplefilter("default", Note)
+    usual, said = warnings.showwarning, set[str]()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category is not Note:
+            usual(message, category, *place, **more)
+        elif str(message) not in said:
+            said.add(str(message))
+            print(f"Note: {message}.", file=sys.stderr)
+
+    warnings.showwarning = show
+
+
 @app.command()
 def demo(
     folder: Annotated[Path, Argument(metavar="[DIR]")] = Path("wiremill-demo"),
@@ -77,7 +94,7 @@ def demo(
 @app.command("import")
 def import_(
     source: Annotated[
-        str, Argument(help="Sections, a TIFF stack, FILE.h5:/data, Zarr, N5, Precomputed or .npy.")
+        str, Argument(help="A folder of sections, FILE.h5:/data, or TIFF, Zarr, N5, MRC and more.")
     ],
     dest: Annotated[str, Argument(help="A new folder, by path or URL.")],
     resolution: Annotated[
@@ -91,13 +108,15 @@ def import_(
         bool, Option("--fill-missing", help="Take missing sections and chunks as black.")
     ] = False,
     channels: Annotated[Channels, Option(help="The order of affinities.")] = Channels.xyz,
+    channel: Annotated[int | None, Option(min=0, help="One of several channels, from 0.")] = None,
+    series: Annotated[int | None, Option(min=0, help="One of several images, from 0.")] = None,
 ) -> None:
     """Make a Precomputed layer, or resume making it. Plain arrays are z, y, x."""
     from wiremill.cli.volumes import import_layer
+    from wiremill.volumes.importers.source import Request
 
-    import_layer(
-        source, dest, resolution, kind.value, offset, fill_missing, channels == Channels.zyx
-    )
+    request = Request(kind.value, fill_missing, channel, series)
+    import_layer(source, dest, request, resolution, offset, channels == Channels.zyx)
 
 
 @app.command()

@@ -1,54 +1,75 @@
 """`import`."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import astuple, replace
 
 import numpy as np
 
 from wiremill.cli.display import out, tracker
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Resolution, describe, flip, triple
+from wiremill.volumes.importers.axes import FINEST
 from wiremill.volumes.importers.detect import open_source
 from wiremill.volumes.importers.importer import import_volume
-from wiremill.volumes.importers.source import Index, Kind, Source
+from wiremill.volumes.importers.source import Index, Kind, Request, Source
 from wiremill.volumes.store import Store, to_url
+
+_COARSEST = 1000  # nm; a larger pixel shows no neurite
+_OFF_GRID = 0.02  # voxels
 
 
 def import_layer(
     location: str,
     dest: str,
+    request: Request,
     resolution: str | None,
-    kind: Kind,
     offset: str | None,
-    fill_missing: bool,
     z_first: bool,
 ) -> None:
-    voxel = _numbers(resolution, "--resolution") if resolution else None
+    given = _numbers(resolution, "--resolution") if resolution else None
     corner = _numbers(offset, "--offset") if offset else None
-    if voxel and min(voxel) <= 0:
+    if given and min(given) <= 0:
         raise WiremillError(f"--resolution must be above 0, not {resolution}")
-    if corner and any(number % 1 or abs(number) >= 1 << 30 for number in corner):
-        raise WiremillError(f"--offset must be whole numbers of voxels, under 2**30, not {offset}")
-    source = open_source(location, kind, fill_missing)
-    source, notes = _turned(source, kind) if z_first else source, list(source.notes)
-    if voxel and source.resolution and not np.allclose(voxel, source.resolution, 1e-3):
-        notes.append(f"the source gives its voxels as {describe(source.resolution)} nm")
-    if not (voxel := voxel or source.resolution):
+    if corner and any(number % 1 or abs(number) >= 1 << 31 for number in corner):
+        raise WiremillError(f"--offset must be whole numbers of voxels, under 2**31, not {offset}")
+    source = open_source(location, *astuple(request))
+    source = _turned(source, request.kind) if z_first else source
+    voxel = given or source.resolution
+    if np.isnan(voxel).any():
+        known = f", but for {_partly(voxel)}" if np.isfinite(voxel).any() else ""
         raise WiremillError(
-            f"{location} does not give its voxel size; pass --resolution X,Y,Z in nm"
+            f"{location} does not give its voxel size{known}; pass --resolution X,Y,Z in nm"
         )
+    place = np.array(corner or np.add(source.offset, np.divide(source.shift, voxel)))
+    for note in (*source.notes, *_doubts(source, voxel, place)):
+        out.print(f"Note: {note}.")
     layer = import_volume(
         source,
         Store(to_url(dest)),
         resolution=voxel,
-        kind=kind,
-        offset=triple(map(int, corner or source.offset)),
+        kind=request.kind,
+        offset=triple(np.rint(place)),
         track=tracker("Importing"),
     )
-    for note in notes:
-        out.print(f"Note: {note}.")
     sizes = f"{describe(layer.bounds.shape)} {layer.dtype} voxels of {describe(voxel)} nm"
     out.print(f"{layer.store}: {sizes}, {layer.bounds}")
+
+
+def _doubts(source: Source, voxel: Resolution, place: np.ndarray) -> Iterator[str]:
+    if (np.abs(np.divide(source.resolution, voxel) - 1) > 1e-3).any():
+        yield f"the source gives its voxels as {_partly(source.resolution)}"
+    if min(voxel) < FINEST or max(voxel[1:]) >= _COARSEST or max(voxel) == 1:
+        yield (
+            f"voxels of {describe(voxel)} nm are unusual for electron microscopy of tissue; "
+            "if they are wrong, import again with --resolution X,Y,Z in nm"
+        )
+    if (np.abs(place - np.rint(place)) > _OFF_GRID).any():
+        yield f"the source begins at {describe(place.round(2))} voxels, which is rounded"
+
+
+def _partly(voxel: Resolution) -> str:
+    return f"{describe(voxel).replace('nan', '?')} nm"
 
 
 def _turned(source: Source, kind: Kind) -> Source:

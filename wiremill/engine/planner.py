@@ -11,6 +11,7 @@ from wiremill.volumes.store import Store
 
 MAX_TASKS = 10**9
 T = TypeVar("T", bound=Stage)
+_MARGINS_FROM = 2  # the edition
 
 
 class Planner:
@@ -37,7 +38,10 @@ class Planner:
         return self._feeds | {"image": self.for_nets("image")}
 
     def for_nets(self, role: str) -> Feed:
-        return replace(self.feed(role), inverted=self._invert)
+        """An image that the run aligned comes with masks, which cover its margins."""
+        feed = self.feed(role)
+        margins = self.edition >= _MARGINS_FROM and not feed.maker
+        return replace(feed, inverted=self._invert, with_margins=margins)
 
     def feed(self, role: str) -> Feed:
         if role not in self._feeds:

@@ -50,7 +50,7 @@ class Feed:
 
     `role` is the name under which a plan offers it. A copy has its source's fingerprint as
     `copy_of`, as results that were made from either go with both. Nets see an `inverted`
-    image with its contrast reversed.
+    image with its contrast reversed, and one `with_margins` without its empty parts.
     """
 
     layer: Layer
@@ -60,6 +60,7 @@ class Feed:
     role: str = dataclasses.field(default="", compare=False)
     copy_of: str = ""
     inverted: bool = False
+    with_margins: bool = False
 
     @property
     def content(self) -> str:
@@ -68,7 +69,8 @@ class Feed:
     @property
     def digest(self) -> dict[str, Any]:
         facts = {"fingerprint": self.fingerprint, "bbox": self.box.xyz}
-        return facts | {"inverted": True} if self.inverted else facts
+        views = {"inverted": self.inverted, "with_margins": self.with_margins}
+        return facts | {name: True for name, on in views.items() if on}
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def read_document(path: Path) -> Any:
         raise WiremillError(f"cannot read {path}: {error.strerror}") from None
     if len(content) > MAX_BYTES:
         raise WiremillError(f"{path} is larger than 1 MiB, so it is not a spec")
-    text = decode(content).rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
+    text = decode(content, path).rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
     if re.match(r"\s*[\[{]", text):  # JSON may have tabs, and spell any character in two halves
         text = re.sub(
             r"(\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})",

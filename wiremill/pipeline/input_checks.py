@@ -10,12 +10,15 @@ from wiremill.engine.plan import Plan
 from wiremill.engine.planner import blaming
 from wiremill.engine.stage import Feed
 from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.nets.inference.masked_image import full_scale
+from wiremill.pipeline.editions import with_edition
 from wiremill.pipeline.inputs import OWN_RESOLUTION, open_inputs
 from wiremill.pipeline.spec import Spec
 from wiremill.segmentation.affinities_stage import Affinities
 from wiremill.segmentation.annotations import read_classes
 from wiremill.segmentation.model_check_stage import ModelCheck, stored_warnings
 from wiremill.segmentation.weights import ONE, to_levels, to_weights
+from wiremill.synapses.components_stage import is_deep
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.store import Store
 
@@ -38,7 +41,7 @@ def sample_inputs(spec: Spec) -> list[str]:
             )
         with blaming(f"inputs.{role}"):
             try:
-                notes += _sample(role, feed, resolution)
+                notes += _sample(role, feed, resolution, with_edition(spec).defaults or 1)
             except DamagedFileError as error:  # the plan is still of use while data is on its way
                 notes.append(f"A run will fail on inputs.{role}: {error}.")
     return notes
@@ -66,7 +69,7 @@ def unused_inputs(spec: Spec, plan: Plan) -> list[str]:
     return [f"No stage uses inputs.{key}." for key in unused]
 
 
-def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
+def _sample(role: str, feed: Feed, resolution: Resolution, edition: int) -> Iterator[str]:
     layer = feed.layer
     region = feed.box if role in OWN_RESOLUTION else feed.box & layer.bounds
     shape = np.minimum(np.maximum(np.array(region.shape) // 2, 32), (16, 192, 192))
@@ -83,8 +86,22 @@ def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
             f"inputs.{role} is read as ids, since its info file has the type segmentation, but it "
             "looks like probabilities; if it is, change the type to image."
         )
+    if role in ("clefts", "probability") and not layer.labels:
+        yield from (f"inputs.{role} {doubt}." for doubt in _range(data, is_deep(layer, edition)))
     if role not in ("clefts", "probability") and not data.any():
         yield f"inputs.{role} is all 0 in the middle of the box."
+
+
+def _range(data: np.ndarray, deep: bool) -> Iterator[str]:
+    """Of a layer that may hold probabilities."""
+    if data.dtype.kind != "f" and data.dtype != np.uint8 and not deep:
+        if _seems_graded(data):
+            yield f"is read as ids, being {data.dtype}; if it is not, import it as --kind affinities"
+    elif data.dtype.kind != "f" and 0 < data.max() < (white := full_scale(data.dtype.name)) / 16:
+        yield (
+            f"reaches only {data.max()} of {white:.0f} in the middle of the box; if it is a mask "
+            "or holds ids, import it with --kind labels"
+        )
 
 
 def _seems_graded(data: np.ndarray) -> bool:

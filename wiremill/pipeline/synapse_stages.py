@@ -4,7 +4,7 @@ from wiremill.engine.folder import RunFolder
 from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.stage import Feed
 from wiremill.nets.inference.cleft_window import Attention
-from wiremill.synapses.components_stage import Clefts
+from wiremill.synapses.components_stage import Clefts, is_deep
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.detection_stage import CleftDetection
 from wiremill.synapses.partners_stage import Partners
@@ -16,21 +16,20 @@ from wiremill.volumes.store import Store
 
 
 def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
-    output, feeds, chunk = (
-        planner.output,
-        planner.feeds_for_nets,
-        flip(settings.chunk_size or CHUNK),
-    )
+    output, feeds = planner.output, planner.feeds_for_nets
+    chunk = flip(settings.chunk_size or CHUNK)
     fit = feeds["image"].layer.resolution if settings.resample else None, settings.precision
     with blaming("synapses"):
         partner_net = Attention.of(settings.partner_model, "partners", *fit)
         sign_net = Attention.of(settings.sign_model, "signs", *fit) if settings.sign_model else None
         if "clefts" not in feeds:
             planner.add(CleftDetection.of(output, feeds, settings))
+    source = feeds.get("clefts") or planner.feed("cleft_probability")
     planner.add(
         Clefts(
             output=output,
-            source=feeds.get("clefts") or planner.feed("cleft_probability"),
+            source=source,
+            deep=is_deep(source.layer, planner.edition),
             chunk=chunk,
             threshold=settings.threshold,
             min_volume=settings.min_volume,

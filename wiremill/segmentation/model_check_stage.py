@@ -7,7 +7,8 @@ import numpy as np
 
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets.inference import suitability
-from wiremill.nets.inference.masked_image import Masked, read_mask
+from wiremill.nets.inference.margins import missing
+from wiremill.nets.inference.masked_image import Masked
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.stage import TORCH_BYTES, Inference
 from wiremill.nets.inference.suitability import Verdict
@@ -57,7 +58,7 @@ class ModelCheck(Stage):
 
         def read(box: Box) -> np.ndarray:
             source = scaling.needs(box)
-            masked = Masked(self.image, layer, read_mask(self.input_mask, source, layer), source)
+            masked = Masked(self.image, layer, missing(self.image, self.input_mask, source), source)
             return Rescaled(masked, scaling).read(box)
 
         patches = suitability.sample(read, scaling.target, self.runner)

@@ -36,7 +36,7 @@ def read_swc(url: str) -> list[tuple[np.ndarray, np.ndarray]]:
 def _parse(file: Store) -> tuple[np.ndarray, np.ndarray]:
     store, name = Store.holding(file.url)
     nodes, parents = dict[int, list[float]](), dict[int, int]()
-    for number, line in enumerate(decode(store.require(name)).splitlines(), 1):
+    for number, line in enumerate(decode(store.require(name), store / name).splitlines(), 1):
         if not (cells := line.partition("#")[0].split()):
             continue
         try:

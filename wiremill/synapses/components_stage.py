@@ -10,6 +10,7 @@ import numpy as np
 from wiremill.engine.planner import Planner, Step
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.errors import WiremillError
+from wiremill.nets.inference.masked_image import full_scale
 from wiremill.synapses import components
 from wiremill.synapses.settings import ComponentSettings
 from wiremill.volumes.box import Triple, flip
@@ -17,6 +18,8 @@ from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import flatten, lookup, take, unflatten
 from wiremill.volumes.tables import corner_columns, write_parquet
+
+_ROUNDING = 0.25  # how far resampling may carry a probability beyond 0 or 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +35,7 @@ class Components(Stage):
     chunk: Triple
     threshold: float
     min_volume: float
+    deep: bool = False  # whether 16 bits are probabilities; in edition 1 they are ids
 
     @cached_property
     def grid(self) -> Grid:
@@ -56,10 +60,13 @@ class Components(Stage):
         values = layer.read(box)
         if values.dtype.kind == "f" and np.isnan(values).any():
             raise WiremillError(f"{layer.store} holds NaN in {box}")
-        if not layer.labels and layer.dtype in ("uint8", "float32"):
-            values = (values > self.threshold * (255 if layer.dtype == "uint8" else 1)).view(
-                np.uint8
+        if values.dtype.kind == "f" and max(-values.min(), values.max() - 1) > _ROUNDING:
+            raise WiremillError(
+                f"{layer.store} runs from {values.min():g} to {values.max():g} in {box}, but "
+                "probabilities must lie between 0 and 1; save a 0..255 range as uint8"
             )
+        if not layer.labels and (layer.dtype in ("uint8", "float32") or self.deep):
+            values = (values > self.threshold * float(full_scale(layer.dtype))).view(np.uint8)
         runs, summary = components.find_pieces(values, box, self.grid.bounds)
         self.scratch.put_arrays(f"pieces/{index}.runs", runs)
         self.scratch.put_arrays(f"pieces/{index}", flatten(summary))
@@ -89,11 +96,17 @@ class Clefts(Components):
     outputs = ("clefts", "clefts.parquet")
 
 
+def is_deep(layer: Layer, edition: int) -> bool:
+    return edition >= 2 and layer.dtype == "uint16" and not layer.labels
+
+
 def plan_components(planner: Planner, settings: ComponentSettings) -> None:
+    source = planner.feed("probability")
     planner.add(
         Components(
             output=planner.output,
-            source=planner.feed("probability"),
+            source=source,
+            deep=is_deep(source.layer, planner.edition),
             chunk=flip(settings.chunk_size),
             threshold=settings.threshold,
             min_volume=settings.min_volume,

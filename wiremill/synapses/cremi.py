@@ -10,8 +10,7 @@ from wiremill.errors import WiremillError
 from wiremill.nets.training.recipe import Volume
 from wiremill.volumes.box import Box, Resolution, flip, triple
 from wiremill.volumes.csv_files import to_csv
-from wiremill.volumes.importers.hdf5_sources import CREMI_IGNORED
-from wiremill.volumes.importers.importer import store_array
+from wiremill.volumes.importers.importer import CREMI_IGNORED, store_array
 from wiremill.volumes.store import Store
 
 

@@ -6,12 +6,13 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from cloudvolume import Bbox, CloudVolume
+from cloudvolume import Bbox, CloudVolume, chunks
 from cloudvolume.exceptions import EmptyVolumeException
 
 from wiremill.errors import WiremillError
-from wiremill.volumes.box import Box, flip
+from wiremill.volumes.box import Box, flip, triple
 from wiremill.volumes.bucket import reaching
+from wiremill.volumes.grid import Grid
 from wiremill.volumes.store import Store
 
 
@@ -36,10 +37,44 @@ class Scale:
         """The (channel, z, y, x) voxels of `box`."""
         with reaching(str(self.store)):
             try:
-                data = open_volume(self).download(Bbox(flip(box.start), flip(box.stop)))
+                volume = open_volume(self)
+                if volume.num_channels > 1 and _mixes_channels(volume.encoding):
+                    return _by_chunk(volume, box)
+                return _download(volume, box)
             except (EmptyVolumeException, ValueError) as error:
                 raise UnreadableError(error) from None
-        return np.ascontiguousarray(np.asarray(data).T)
+            except ImportError as error:
+                raise WiremillError(f"cannot read {self.store}: {error}") from None
+
+
+def _download(volume: Any, box: Box) -> np.ndarray:
+    data = volume.download(Bbox(flip(box.start), flip(box.stop)))
+    return np.ascontiguousarray(np.asarray(data).T)
+
+
+@lru_cache
+def _mixes_channels(encoding: str) -> bool:
+    """Whether cloud-volume takes a picture's pixels, whose channels alternate, for planes."""
+    if encoding == "jxl":
+        raise WiremillError("JPEG XL is read in layers of one channel only")
+    if encoding not in ("jpeg", "png"):
+        return False
+    planes = np.broadcast_to(np.array([0, 128, 255], np.uint8), (8, 8, 1, 3))
+    back = chunks.decode(chunks.encode(planes, encoding), encoding, planes.shape, planes.dtype)
+    return not np.allclose(back, planes, atol=16)
+
+
+def _by_chunk(volume: Any, box: Box) -> np.ndarray:
+    """Undo that mixing, which needs whole chunks."""
+    bounds = Box.at(flip(volume.voxel_offset), flip(volume.volume_size))
+    grid = Grid(bounds, triple(flip(volume.chunk_size)))
+    parts = [grid.box(index) for index in grid.touching(box)]
+    whole = parts[0] | parts[-1]
+    data = _download(volume, whole)
+    for part in parts:
+        pixels = data[:, *part.within(whole)].reshape(*part.shape, -1)
+        data[:, *part.within(whole)] = np.moveaxis(pixels, -1, 0).copy()
+    return np.ascontiguousarray(data[:, *box.within(whole)])
 
 
 @lru_cache(maxsize=16)

@@ -12,11 +12,12 @@ from decimal import Decimal
 
 import numpy as np
 
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, note
 from wiremill.volumes.box import Box
 from wiremill.volumes.store import Store
 
 _FAR = 2.0**62
+_THOUSANDS, _WITH_POINT = re.compile(r"-?[1-9]\d{0,2}\.\d{3}"), re.compile(r"-?\d+\.\d+")
 _ABOVE_HEADER = 20  # rows of titles and notes
 
 
@@ -28,6 +29,7 @@ class Row:
     line: int
     cells: dict[str, str]
     delimiter: str
+    decimal_points: bool = False  # whether other cells of the file show that points are decimal
 
     def error(self, problem: str) -> WiremillError:
         return WiremillError(f"{Store(self.url)}, line {self.line}: {problem}")
@@ -61,6 +63,8 @@ class Row:
         cell = self.cells.get(column, "")
         if self.delimiter != ";" and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell):
             raise self.error(f"the comma in {cell!r} could mark thousands or decimals")
+        if self.delimiter == ";" and _THOUSANDS.fullmatch(cell) and not self.decimal_points:
+            raise self.error(f"the point in {cell!r} could mark thousands or decimals")
         try:
             number = Decimal(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
             if math.isfinite(number):
@@ -70,19 +74,20 @@ class Row:
         raise self.error(f"{column} must be a number, not {cell!r:.60}")
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, name: object) -> str:
     """UTF-8, UTF-16 or UTF-32, or else the code page of Windows in the West."""
     encoding = json.detect_encoding(data)  # by a mark, or by where the zero bytes are
     try:
         return data.decode(encoding)
     except UnicodeDecodeError:
+        note(f"{name} is not UTF-8 or UTF-16, and is read in the code page Windows-1252")
         return data.decode("cp1252", "replace")
 
 
 def read_sheet(url: str, columns: Sequence[str]) -> list[Row]:
     """The rows below the first line that names all of `columns`. Empty rows are left out."""
     store, name = Store.holding(url)
-    text = decode(store.require(name))
+    text = decode(store.require(name), Store(url))
     for delimiter in ",;\t":
         reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
         lines = ([cell.strip() for cell in cells] for cells in reader)
@@ -102,9 +107,11 @@ def _rows(
 ) -> list[Row]:
     if twice := [name for name in header if name and header.count(name) > 1]:
         raise WiremillError(f"{Store(url)} has two columns named {twice[0]}")
-    rows = []
+    rows, lines = [], list(lines)
+    with_points = (cell for _, cells in lines for cell in cells if _WITH_POINT.fullmatch(cell))
+    decimal = delimiter == ";" and not all(map(_THOUSANDS.fullmatch, with_points))
     for line, cells in lines:
-        rows.append(Row(url, line, dict(zip(header, cells, strict=False)), delimiter))
+        rows.append(Row(url, line, dict(zip(header, cells, strict=False)), delimiter, decimal))
         if any(cells[len(header) :]):
             raise rows[-1].error(f"it has more cells than the {len(header)} of the header")
     return rows

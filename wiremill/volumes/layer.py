@@ -19,6 +19,7 @@ from wiremill.volumes.rows import encode_runs
 from wiremill.volumes.store import Store
 
 STORAGE_CHUNK = (32, 128, 128)
+_IF_EMPTY = "; if absent chunks are empty space, set inputs.fill_missing, or import --fill-missing"
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Layer:
         try:
             scale = _pick_scale(info["scales"], resolution, store)
             bounds = Box.at(flip(scale.get("voxel_offset", (0, 0, 0))), flip(scale["size"]))
+            check_limits(bounds, str(store))
             return cls(
                 store,
                 Grid(bounds, triple(flip(scale["chunk_sizes"][0]))),
@@ -212,7 +214,7 @@ class Layer:
             return scale.download(box)
         except UnreadableError as error:
             failure = WiremillError(f"cannot read {box} of {self.store}: {error}")
-        hint = "" if self.own else "; if absent chunks mean empty space, set inputs.fill_missing"
+        hint = "" if self.own else _IF_EMPTY
         for part in map(self.grid.box, self.grid.touching(box)):
             try:
                 scale.download(part)
@@ -238,6 +240,12 @@ class Layer:
             shared = part & box
             data[:, *shared.within(box)] = chunk[:, *shared.within(part)]
         return data
+
+
+def check_limits(bounds: Box, name: str) -> None:
+    """Neuroglancer's coordinates have 32 bits, and ids are made from voxel numbers."""
+    if bounds.size > 1 << 56 or max(map(abs, bounds.xyz)) >= 1 << 31:
+        raise WiremillError(f"{name} covers {bounds}; the most is 2**56 voxels, within 2**31")
 
 
 def _pick_scale(scales: list[Any], resolution: Resolution | None, store: Store) -> Any:

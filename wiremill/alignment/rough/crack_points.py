@@ -28,7 +28,7 @@ class CrackPoints:
 
     @classmethod
     def open(cls, url: str, resolution: Resolution, numbers: list[int]) -> Self:
-        text = decode(Store.require(*Store.holding(url)))
+        text = decode(Store.require(*Store.holding(url)), Store(url))
         if re.match(r"\s*\{", text):
             rows = _annotations(url, text, resolution)
         else:

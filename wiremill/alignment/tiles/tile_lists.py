@@ -28,13 +28,14 @@ def read_tile_list(url: str) -> list[Tile]:
     store, name = Store.holding(url)
     if (data := store.get(name)) is None:
         raise WiremillError(f"there is no tile list at {Store(url)}")
-    text = decode(data).lstrip()
+    whole = decode(data, Store(url))
+    text = whole.lstrip()
     if re.match(r'\[|\{\s*"', text):
         tiles = _render(url, text)
     elif _HEADER.search(text[:10_000]):
         tiles = list(_csv(url))
     else:
-        tiles = list(_lines(url, decode(data)))
+        tiles = list(_lines(url, whole))
     if not tiles:
         raise WiremillError(f"{Store(url)} lists no tiles")
     find = _finder(store, tiles[0].url)

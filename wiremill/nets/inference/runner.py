@@ -120,7 +120,7 @@ class Runner:
             seen = image[np.ix_(*mirrored(patch, box))]
             return None if is_blank(seen) else self(normalise(seen)[None])
 
-        return blend(predict, box, self.patches(box), self.channels)
+        return blend(predict, box, self.patches(box), self.channels).clip(0, 1)
 
     def _once(self, inputs: np.ndarray) -> np.ndarray:
         if isinstance(self.model, ExternalModel):

@@ -12,7 +12,8 @@ from wiremill.engine.planner import Planner, blaming
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets import contrast
 from wiremill.nets.inference.blending import blend
-from wiremill.nets.inference.masked_image import Masked, full_scale, read_mask
+from wiremill.nets.inference.margins import background, missing
+from wiremill.nets.inference.masked_image import Masked, full_scale
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.tasks import Task
@@ -100,7 +101,7 @@ class Inference(Stage):
 
     def predict(self, index: int) -> None:
         box, back = self.grid.box(index), self.scaling.inverse
-        hidden = read_mask(self.output_mask, box, self.image.layer)
+        hidden = background(self.image, self.output_mask, box)
         region = back.needs(box)
         answer = self._answer(region, box, hidden)
         for part in map(self.layer.grid.box, self.layer.grid.touching(box)):
@@ -120,7 +121,7 @@ class Inference(Stage):
         patches = runner.patches(bounds)
         context = patches.context(region).grown(runner.margin, runner.margin) & bounds
         source = self.scaling.needs(context)
-        unseen = read_mask(self.input_mask, source, self.image.layer)
+        unseen = missing(self.image, self.input_mask, source)
         if unseen.all():
             return nothing
 
@@ -157,6 +158,6 @@ class Inference(Stage):
             corner = first, y - _SAMPLE // 2, x - _SAMPLE // 2
             window = Box.at(corner, (last - first, _SAMPLE, _SAMPLE)) & bounds
             source = self.scaling.needs(window)
-            image = Masked(self.image, layer, read_mask(self.input_mask, source, layer), source)
+            image = Masked(self.image, layer, missing(self.image, self.input_mask, source), source)
             windows.append(Rescaled(image, self.scaling).read(window)[:, ::2, ::2])
         return np.hstack([window.reshape(last - first, -1) for window in windows])

@@ -10,7 +10,8 @@ import numpy as np
 
 from wiremill.engine.stage import Feed
 from wiremill.nets.contrast import is_blank
-from wiremill.nets.inference.masked_image import Masked, read_mask
+from wiremill.nets.inference.margins import background, missing
+from wiremill.nets.inference.masked_image import Masked
 from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
 from wiremill.nets.voxels import steps_between
@@ -49,9 +50,9 @@ class Flooded:
 
         layer, scaling = self.image.layer, Rescaling.of(Box.at((0, 0, 0), box.shape), self.step)
         needed = scaling.needs(scaling.target).within(scaling.source)
-        voxels = Masked(self.image, layer, read_mask(self.input_mask, box, layer), box).read(box)
+        voxels = Masked(self.image, layer, missing(self.image, self.input_mask, box), box).read(box)
         image = scaling.smooth(voxels[needed], scaling.target)
-        hidden = read_mask(self.output_mask, box, layer)
+        hidden = background(self.image, self.output_mask, box)
         barred = scaling.nearest(hidden[needed], scaling.target) | is_blank(image)
         flooder = load_flooder(self.model, self.settings.precision)
         embedding = flooder.embed(image)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from wiremill.engine.stage import Stage, Wave
-from wiremill.nets.inference.masked_image import read_mask
+from wiremill.nets.inference.margins import background
 from wiremill.nets.inference.stage import TORCH_BYTES
 from wiremill.segmentation.ffn.ffn_input import Flooded
 from wiremill.segmentation.ffn.merge_decisions import verdict_rows
@@ -57,7 +57,7 @@ class FloodFilling(Stage):
         import cc3d
 
         leaf, wide, (layer,) = Leaf(self.grid, index), self._wide(index), self.layers()
-        hidden = read_mask(self.flooded.output_mask, wide, self.flooded.image.layer)
+        hidden = background(self.flooded.image, self.flooded.output_mask, wide)
         labels = np.zeros(wide.shape, np.uint32) if hidden.all() else self._flood(wide) * ~hidden
         pieces = cc3d.connected_components(labels[leaf.box.within(wide)], connectivity=6)
         numbers, firsts = np.unique(pieces, return_index=True)

@@ -1,131 +1,105 @@
-"""What the metadata of Zarr, OME-Zarr and N5 say about an array's axes."""
+"""What a file says about the axes of its array, in terms that all formats share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from wiremill.errors import WiremillError
 
+_MICRO = ("\N{MICRO SIGN}m", "\N{GREEK SMALL LETTER MU}m", r"\u00b5m")  # ImageJ escapes it
 _NANOMETRES = {
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1.0),
-    **dict.fromkeys(
-        ("um", "\N{MICRO SIGN}m", "\N{GREEK SMALL LETTER MU}m", "micron", "micrometer"), 1e3
-    ),
+    **dict.fromkeys(("pm", "picometer"), 1e-3),
+    **dict.fromkeys(("angstrom", "a", "\N{LATIN SMALL LETTER A WITH RING ABOVE}", r"\u00c5"), 0.1),
+    **dict.fromkeys(("nm", "nanometer"), 1.0),
+    **dict.fromkeys(("um", *_MICRO, "micron", "micrometer"), 1e3),
     **dict.fromkeys(("mm", "millimeter"), 1e6),
+    **dict.fromkeys(("cm", "centimeter"), 1e7),
     **dict.fromkeys(("m", "meter"), 1e9),
-    "angstrom": 0.1,
 }
+FINEST = 0.5  # nm; tissue is not imaged with smaller pixels
+UNSTATED = "unstated"  # the unit of a length that is given without one
 
 
 @dataclass(frozen=True)
 class Axes:
-    """`names` are in the array's order. `sizes` are in nm, and `offsets` in voxels."""
+    """`names` are in the array's order; the other fields go by those names.
+
+    `sizes` are in nm. The first voxel lies at `offsets` voxels, or else at `shifts` nm. `flipped`
+    axes run backwards in the array; if `from_corner`, the offsets are those of the flipped array.
+    Of the axes in `windows`, only a part is the volume.
+    """
 
     names: tuple[str, ...]
-    sizes: dict[str, float] = field(default_factory=dict)
-    offsets: dict[str, int] = field(default_factory=dict)
+    sizes: Mapping[str, float] = field(default_factory=dict)
+    offsets: Mapping[str, float] = field(default_factory=dict)
+    shifts: Mapping[str, float] = field(default_factory=dict)
+    flipped: frozenset[str] = frozenset()
+    from_corner: bool = False
+    windows: Mapping[str, range] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, names: Sequence[str], scale: Any, units: Sequence[Any], shift: Any) -> "Axes":
-        own = tuple(_named(name) for name in names)
-        rows = list(zip(own, map(float, scale), units, map(float, shift), strict=True))
+    def of(cls, names: Sequence[str], steps: Any, units: Sequence[Any], origin: Any = None) -> Self:
+        """From each axis's step and the place of the array's first voxel, in `units`.
+
+        A step of 0 or NaN, or with no unit of length, gives no size.
+        """
+        origin = np.zeros(len(names)) if origin is None else origin
+        rows = zip(map(named, names), map(float, steps), units, map(float, origin), strict=True)
+        known = [row for row in rows if row[0] in ("x", "y", "z") and 0 < abs(row[1]) < math.inf]
+        guess = _likely_unit([abs(step) for _, step, unit, _ in known if unit == UNSTATED])
         sizes = {
-            name: size * _NANOMETRES[unit]
-            for name, size, unit, _ in rows
-            if unit in _NANOMETRES and 0 < size < np.inf
+            name: float(f"{abs(step) * factor:.7g}")
+            for name, step, unit, _ in known
+            if (factor := nanometres(guess if unit == UNSTATED else unit))
         }
-        # A coarse scale's first centre lies just short of half a voxel on.
-        return cls(own, sizes, {name: round(place / size) for name, size, _, place in rows})
+        note = f"the source gives no unit for its voxel size, which is taken to be in {guess}"
+        return cls(
+            tuple(map(named, names)),
+            sizes,
+            {name: place / abs(step) for name, step, _, place in known},
+            flipped=frozenset(name for name, step, _, _ in known if step < 0),
+            notes=(note,) if guess != "nm" else (),
+        )
+
+    @classmethod
+    def of_matrix(cls, matrix: np.ndarray, origin: np.ndarray, unit: str | None) -> Self:
+        """Column n of `matrix` is the step in x, y, z along the array's axis n."""
+        along = np.abs(matrix).argmax(0)
+        steps = matrix[along, range(len(along))]
+        if len(set(along)) < len(along) or (np.abs(matrix).sum(0) > 1.0001 * abs(steps)).any():
+            raise WiremillError(TURNED)
+        return cls.of(["xyz"[n] for n in along], steps, [unit] * len(along), origin[along])
+
+    def noting(self, *notes: str) -> Self:
+        return replace(self, notes=(*self.notes, *notes))
+
+    def without_size(self, *names: str) -> Self:
+        return replace(self, sizes={key: nm for key, nm in self.sizes.items() if key not in names})
 
 
-def ome_scales(attributes: dict[str, Any]) -> list[str]:
-    """The paths of an OME-Zarr image's arrays, the finest first."""
-    multiscales = attributes.get("ome", attributes).get("multiscales")
-    return [dataset["path"] for dataset in multiscales[0]["datasets"]] if multiscales else []
+TURNED = "its transformation turns the axes, which import does not do"
 
 
-def ome_axes(attributes: dict[str, Any], path: str) -> Axes | None:
-    """None before version 0.3, which had no axes of its own."""
-    image = attributes.get("ome", attributes)["multiscales"][0]
-    axes = image.get("axes") or image.get("coordinateSystems", [{}])[0].get("axes")
-    if not axes:
-        return None
-    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in axes]
-    (dataset,) = (dataset for dataset in image["datasets"] if dataset["path"] == path)
-    steps = [step for own in (dataset, image) for step in own.get("coordinateTransformations", ())]
-    scale, shift = _composed(steps, len(axes))
-    names = ["c" if axis.get("type") == "channel" else axis["name"] for axis in axes]
-    return Axes.of(names, scale, [axis.get("unit") for axis in axes], shift)
+def nanometres(unit: Any) -> float | None:
+    """None if `unit` is no unit of length."""
+    return _NANOMETRES.get(str(unit).strip().lower().removesuffix("s").replace("metre", "meter"))
 
 
-def n5_axes(attributes: dict[str, Any], rank: int) -> Axes:
-    """N5 lists x first. `attributes` are the array's, over those of its group."""
-    pixel = attributes.get("pixelResolution")
-    pixel = pixel if isinstance(pixel, dict) else {"dimensions": pixel}
-    scale = attributes.get("resolution") or pixel["dimensions"]
-    units = attributes.get("units") or [scale and pixel.get("unit", "nm")] * rank
-    factors = attributes.get("downsamplingFactors", [1] * rank)
-    names = attributes.get("axes") or default_names(rank)[::-1]
-    return _padded(
-        names,
-        np.multiply(scale or [1], factors[: len(scale or [1])]),
-        units,
-        attributes.get("offset"),
-        False,
-    )
-
-
-def zarr_axes(attributes: dict[str, Any], labels: Sequence[str]) -> Axes:
-    """Tools for connectomics give `resolution` or `voxel_size`, and `offset`, in nm."""
-    listed = attributes.get("_ARRAY_DIMENSIONS") or attributes.get("axis_names") or labels
-    known = {"x", "y"} <= set(map(_named, listed))
-    scale = attributes.get("voxel_size") or attributes.get("resolution")
-    units = attributes.get("units") or [scale and "nm"] * len(scale or [1])
-    return _padded(
-        listed if known else default_names(len(labels)),
-        scale or [1],
-        units,
-        attributes.get("offset"),
-        True,
-    )
+def named(name: str) -> str:
+    return "c" if name.lower() in ("c^", "c'", "channel", "channels") else name.lower()
 
 
 def default_names(rank: int) -> tuple[str, ...]:
     return (*(f"axis {n}" for n in range(rank - 5)), *"tczyx"[max(5 - rank, 0) :])
 
 
-def _padded(names: Sequence[str], scale: Any, units: Sequence[Any], shift: Any, last: bool) -> Axes:
-    """Sizes may be given for the axes of space alone, which come `last` or first."""
-
-    def filled(values: Any, other: Any) -> list[Any]:
-        rest = [other] * (len(names) - len(values))
-        return [*rest, *values] if last else [*values, *rest]
-
-    return Axes.of(names, filled(scale, 1), filled(units, None), filled(shift or [], 0))
-
-
-def _named(name: str) -> str:
-    return "c" if name.lower() in ("c^", "c'", "channel", "channels") else name.lower()
-
-
-def _composed(steps: list[dict[str, Any]], rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """The scale and the shift of OME's transformations, one after another."""
-    scale, shift = np.ones(rank), np.zeros(rank)
-    for step in steps:
-        kind, matrix = step["type"], np.array(step.get("affine", np.ones((rank, rank + 1))), float)
-        if kind == "sequence":
-            factor, move = _composed(step["transformations"], rank)
-        elif kind in ("identity", "scale", "translation"):
-            factor, move = step.get("scale", 1), step.get("translation", 0)
-        elif kind == "affine" and np.count_nonzero(matrix[:, :-1]) == np.count_nonzero(
-            matrix.diagonal()
-        ):
-            factor, move = matrix.diagonal(), matrix[:, -1]
-        else:
-            raise WiremillError(
-                f"its {kind} transformation turns the axes, which import does not do"
-            )
-        scale, shift = scale * factor, shift * factor + move
-    return scale, shift
+def _likely_unit(steps: Sequence[float]) -> str:
+    """The smallest of the usual units in which the steps are not too fine for tissue."""
+    fitting = (
+        u for u in ("nm", "um", "mm", "m") if max(steps, default=1) * _NANOMETRES[u] >= FINEST
+    )
+    return next(fitting, "nm")

@@ -2,21 +2,23 @@
 
 import hashlib
 import json
+import zlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, note
 from wiremill.volumes.box import Box, Resolution, Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.importers.source import Kind, Source, from_array
-from wiremill.volumes.layer import STORAGE_CHUNK, Layer
+from wiremill.volumes.layer import STORAGE_CHUNK, Layer, check_limits
 from wiremill.volumes.store import Store
 
-_SLAB_BYTES = 1 << 28
+CREMI_IGNORED = np.uint64(2**64 - 2)  # and one more is its background
+_SLAB = (STORAGE_CHUNK[0], 1024, 1024)
+_WHITE = {"bool": 1, "uint16": 65535}  # probabilities of these types become floats
 _UNFINISHED = "unfinished-import"
-MAX_VOXELS = 1 << 56
 
 
 def import_volume(
@@ -39,10 +41,9 @@ def import_volume(
         raise WiremillError(f"{store} is not empty; import into a new folder, or remove it first")
 
     bounds = Box.at(offset, source.shape[-3:])
-    slabs = Grid(bounds, _slab(source))
+    check_limits(bounds, "the source")
+    slabs = Grid(bounds, source.slab or _SLAB)
     layer = Layer.new(store, slabs, resolution, dtype, channels)
-    if bounds.size > MAX_VOXELS or max(map(abs, bounds.xyz)) >= 1 << 31:
-        raise WiremillError(f"the source covers {bounds}; the most is 2**56 voxels, within 2**31")
     marks, digest = store / _UNFINISHED, hashlib.sha256()
     if (earlier := marks.get_json("info")) and earlier != json.loads(json.dumps(layer.info())):
         for name in (earlier["scales"][0]["key"], _UNFINISHED):
@@ -65,11 +66,17 @@ def _copy(source: Source, layer: Layer, box: Box, kind: Kind) -> str:
     """Returns a digest of the voxels."""
     try:
         data = source.read(box.within(layer.bounds))
-    except (OSError, ValueError) as error:
+    except MemoryError:
+        raise WiremillError(
+            f"{box} of the source does not fit in memory; save such sections as tiled TIFF"
+        ) from None
+    except (OSError, ValueError, EOFError, RuntimeError, zlib.error) as error:
         cause = str(error).split(" [")[0]
         raise WiremillError(f"cannot read {box} of the source: {cause}") from None
     _check_values(data, kind, box)
-    data = np.ascontiguousarray(data, layer.dtype)
+    if kind == "affinities" and data.dtype.name in _WHITE:
+        data = data / np.float32(_WHITE[data.dtype.name])
+    data = np.require(data, layer.dtype, "CW")  # the encoder of labels refuses a read-only array
     layer.write(box, data)
     return hashlib.sha256(data.data).hexdigest()
 
@@ -86,18 +93,6 @@ def store_array(
     return store.url
 
 
-def _slab(source: Source) -> Triple:
-    """How much to read at once."""
-    if not source.by_section:
-        return STORAGE_CHUNK[0], 1024, 1024
-    height, width = source.shape[-2:]
-    return (
-        int(np.clip(_SLAB_BYTES // (height * width * source.dtype.itemsize), 1, STORAGE_CHUNK[0])),
-        height,
-        width,
-    )
-
-
 def _channels(source: Source, kind: Kind) -> int:
     shape = source.shape
     if 0 in shape:
@@ -107,32 +102,39 @@ def _channels(source: Source, kind: Kind) -> int:
     if kind == "affinities" and len(shape) == 4 and shape[0] in (3, 4):
         return shape[0]
     wanted = "(channel, z, y, x) with 1, 3 or 4 channels" if kind == "affinities" else "(z, y, x)"
-    hint = "; for affinities, pass --kind affinities" if len(shape) == 4 and kind == "image" else ""
+    hint = f"; choose one of its {shape[0]} channels with --channel" if len(shape) == 4 else ""
+    hint += ", or pass --kind affinities" if hint and kind == "image" and shape[0] in (3, 4) else ""
     raise WiremillError(f"the source's shape is {shape}, but {kind} must be {wanted}{hint}")
 
 
 def _stored_dtype(dtype: np.dtype, kind: Kind) -> str:
-    if kind == "labels" and dtype.kind in "uib":
+    if kind == "labels" and dtype.kind in "uibf":
         return "uint64"
-    if kind != "labels" and dtype.kind == "f":
+    if dtype.kind == "f" or (kind == "affinities" and dtype.name in _WHITE):
         return "float32"
     if dtype.name == "uint8" or (kind == "image" and dtype.name in ("uint16", "int8", "int16")):
         return dtype.name
     wanted = {
         "image": "of 8 or 16 bits, or floats; for a segmentation, pass --kind labels",
         "labels": "integers",
-        "affinities": "uint8 or floats",
+        "affinities": "of 8 or 16 bits without a sign, or floats",
     }
     raise WiremillError(f"the source holds {dtype.name}, but {kind} must be {wanted[kind]}")
 
 
 def _check_values(data: np.ndarray, kind: Kind, box: Box) -> None:
-    if kind == "labels" and data.dtype.kind == "i" and data.min() < 0:
+    if kind == "labels" and data.dtype.kind in "if" and data.min() < 0:
         raise WiremillError(f"the source has the negative label {data.min()} in {box}")
+    if kind == "labels" and data.dtype == np.uint64 and data.max() >= CREMI_IGNORED:
+        note(f"the id {data.max()} is kept as a cell, though some tools mean background by it")
     if data.dtype.kind != "f":
         return
     if not np.isfinite(data).all():
         raise WiremillError(f"the source has NaN or infinite values in {box}")
+    if kind == "labels" and (data % 1).any():
+        raise WiremillError(f"labels must be integers, but the source has fractions in {box}")
+    if kind == "labels" and data.max() > 2 ** (np.finfo(data.dtype).nmant + 1):
+        raise WiremillError(f"the id {data.max():.0f} is too large for {data.dtype} to be exact")
     if kind == "affinities" and (data.min() < 0 or data.max() > 1):
         raise WiremillError(
             f"affinities must lie between 0 and 1, but run from {data.min():g} to {data.max():g} "
