@@ -14,6 +14,7 @@ nav:
   - Getting started:
       - running.md
       - importing.md
+      - adapting.md
       - merges-and-splits.md
       - upgrading.md
   - The steps:

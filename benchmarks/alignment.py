@@ -1,6 +1,6 @@
 """The accuracy and the cost of fine alignment.
 
-python -m benchmarks.alignment damaged|methods|segmentation|real|memory
+python -m benchmarks.alignment damaged|methods|segmentation|real|clean|memory
 """
 
 import sys
@@ -21,17 +21,19 @@ from benchmarks.common import (
     run,
     seconds,
     stored,
+    volume,
     weigh,
 )
 from wiremill.alignment.correlation import band_pass
-from wiremill.alignment.fine.defects import torn_and_resin
+from wiremill.alignment.fine.masked_shares import MaskedShares
 from wiremill.alignment.points import Mapping
+from wiremill.alignment.transforms import Polynomial
 from wiremill.engine.folder import RunFolder
 from wiremill.pipeline.stages import plan_resolved
 from wiremill.review.evaluation import metrics
 from wiremill.simulation.damage import Damaged, distort
 from wiremill.simulation.tissue import RESOLUTION
-from wiremill.volumes.store import to_url
+from wiremill.volumes.store import Store, to_url
 
 SEEDS = (0, 1, 2)
 
@@ -136,10 +138,43 @@ def real() -> None:
                 ]
             )
             print(name, kind, f"{np.corrcoef(values[:, np.isfinite(values).all(0)])[0, 1]:.3f}")
-    layers = (read(WORK / f"folded-{name}/defects") for name in ("given", "detected"))
-    true, found = (torn_and_resin(layer, 50)[0][1] for layer in layers)
-    both = (true & found).sum()
-    print(f"IoU {both / (true | found).sum():.2f}, recall {both / true.sum():.2f}")
+    masked = read(WORK / "folded-detected/misalignment")[1] > 0
+    places = mapping(WORK / "folded-detected").section(1)(np.argwhere(mask)[:, ::-1].astype(float))
+    covered = ndimage.map_coordinates(masked, places.T[::-1], order=0, mode="nearest")
+    print(f"{covered.mean():.1%} of the fold is masked;", shares(WORK / "folded-detected"))
+    points = np.indices(mask.shape)[::-1, ::32, ::32].reshape(2, -1).T.astype(float)
+    for z in (0, 1):
+        moved = mapping(WORK / "folded-detected").section(z)(points)
+        bends = np.linalg.norm(Polynomial.rigid(points, moved)(points) - moved, axis=1)
+        print(f"section {z} is bent by {np.median(bends):.1f} px in the median")
+
+
+def shares(output: Path) -> str:
+    found = MaskedShares.read(Store(to_url(output))).in_all()
+    return ", ".join(f"{cause} {share:.3%}" for cause, share in found.items())
+
+
+def clean() -> None:
+    """What is masked of sound tissue. The left rim of `tem` is left out, as it is true resin."""
+    folder = data_folder()
+
+    def pictures(pattern: str) -> np.ndarray:
+        return np.stack([Image.open(own).convert("L") for own in sorted(folder.glob(pattern))])
+
+    tiles = pictures("clean/tem/*.jpg")
+    tem = np.stack([np.block([[a, b], [c, d]]) for a, b, c, d in (tiles[:4], tiles[4:])])
+    sbem = pictures("clean/sbem/*.png")
+    stacks = {
+        "tem": (tem[:, :, 384:], (40, 4, 4)),
+        "sbem": (sbem, (50, 10, 10)),
+        "sbem-lost": (sbem * ~np.isin(range(10), (3, 5))[:, None, None], (50, 10, 10)),
+        "vnc": (pictures("vnc/raw/*"), (50, 4.6, 4.6)),
+        "larva": (volume("larva/dev.h5", "raw"), (50, 4, 4)),
+        "fib25": (volume("fib25/dev.h5", "raw"), (8, 8, 8)),
+    }
+    for name, (stack, voxel) in stacks.items():
+        inputs = {"image": stored(f"clean-{name}-image", stack, voxel, "image")}
+        print(name, shares(run(f"clean-{name}", inputs=inputs, align={})), flush=True)
 
 
 def memory() -> None:

@@ -69,9 +69,13 @@ def read(path: Path) -> np.ndarray:
     return layer.read(layer.bounds)
 
 
-def kasthuri(name: str, dataset: str) -> np.ndarray:
-    with h5py.File(data_folder() / "kasthuri" / name) as file:
+def volume(name: str, dataset: str) -> np.ndarray:
+    with h5py.File(data_folder() / name) as file:
         return file[dataset][:]
+
+
+def kasthuri(name: str, dataset: str) -> np.ndarray:
+    return volume(f"kasthuri/{name}", dataset)
 
 
 def mirrored(affinities: np.ndarray, copies: Triple) -> Source:

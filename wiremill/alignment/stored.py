@@ -15,8 +15,10 @@ from wiremill.volumes.store import Store, to_url
 
 FORMAT_VERSION = 1
 SLIP, STEP, DEFECT = 1, 2, 3  # the values of the layer of misalignment
+RESIN = 4  # in the table of masked areas; the layer has it as a defect
 ROUGH, DEFECTS, FIELD = "rough", "defects", "field"
 MISALIGNMENT, RESIDUALS = "misalignment", "residuals.parquet"
+MASKED, ROUGH_RESIDUALS = "masked.parquet", "rough_residuals.parquet"
 MONTAGES, STITCHING, ALIGNMENT, LENS = "montages", "stitching.json", "alignment.json", "lens.json"
 
 

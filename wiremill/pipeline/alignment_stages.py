@@ -22,6 +22,7 @@ from wiremill.alignment.window import coarsened, refined
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.planner import Step, blaming
 from wiremill.engine.settings import S
+from wiremill.engine.stage import Table
 from wiremill.errors import WiremillError
 from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
@@ -121,7 +122,7 @@ def plan_alignment(planner: RunPlanner, settings: AlignSettings) -> None:
                 planner.add(
                     Defects.of(output, {"image": planner.for_nets(ROUGH)}, settings.defects)
                 )
-        reach = _plan_fine(planner, settings, factor).reach
+        reach = _plan_fine(planner, settings, factor, alignment).reach
     planner.add(
         Aligned(
             output=output,
@@ -159,7 +160,9 @@ def _plan_rough(
     )
 
 
-def _plan_fine(planner: RunPlanner, settings: AlignSettings, factor: int) -> FineAlignment:
+def _plan_fine(
+    planner: RunPlanner, settings: AlignSettings, factor: int, alignment: Table
+) -> FineAlignment:
     own, held, rough = settings.field, None, planner.feed(ROUGH)
     with blaming("align.field.model"):
         model = Model.open(own.model, "aligner") if "net" in own.methods else None
@@ -178,6 +181,8 @@ def _plan_fine(planner: RunPlanner, settings: AlignSettings, factor: int) -> Fin
             settings=own.model_copy(update={"model": STARTER}),  # a model counts by its content
             model=model,
             held=held,
+            by_images=planner.edition > 1,
+            alignment=alignment if planner.edition > 1 else None,
         )
     )
 

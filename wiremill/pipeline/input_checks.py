@@ -96,7 +96,7 @@ def _range(data: np.ndarray, deep: bool) -> Iterator[str]:
     """Of a layer that may hold probabilities."""
     if data.dtype.kind != "f" and data.dtype != np.uint8 and not deep:
         if _seems_graded(data):
-            yield f"is read as ids, being {data.dtype}; if it is not, import it as --kind affinities"
+            yield f"is read as ids, being {data.dtype}; if wrong, import it as --kind affinities"
     elif data.dtype.kind != "f" and 0 < data.max() < (white := full_scale(data.dtype.name)) / 16:
         yield (
             f"reaches only {data.max()} of {white:.0f} in the middle of the box; if it is a mask "

@@ -1,6 +1,7 @@
 """Read any layer through cloud-volume: in a bucket, compressed, sharded or in another encoding."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,6 +15,8 @@ from wiremill.volumes.box import Box, flip, triple
 from wiremill.volumes.bucket import reaching
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.store import Store
+
+_STORED = "stored_channels"
 
 
 class UnreadableError(WiremillError):
@@ -38,9 +41,9 @@ class Scale:
         with reaching(str(self.store)):
             try:
                 volume = open_volume(self)
-                if volume.num_channels > 1 and _mixes_channels(volume.encoding):
-                    return _by_chunk(volume, box)
-                return _download(volume, box)
+                count = volume.info[_STORED]
+                mixed = count > 1 and _mixes_channels(volume.encoding)
+                return (_by_chunk if mixed else _download)(volume, box)[:count]
             except (EmptyVolumeException, ValueError) as error:
                 raise UnreadableError(error) from None
             except ImportError as error:
@@ -62,6 +65,18 @@ def _mixes_channels(encoding: str) -> bool:
     planes = np.broadcast_to(np.array([0, 128, 255], np.uint8), (8, 8, 1, 3))
     back = chunks.decode(chunks.encode(planes, encoding), encoding, planes.shape, planes.dtype)
     return not np.allclose(back, planes, atol=16)
+
+
+@lru_cache
+def _decoded_planes(channels: int) -> int:
+    """cloud-volume's decoder may return a 16-bit PNG with an unused plane after its pixels."""
+    picture = np.arange(1, 17, dtype=np.uint16).reshape(4, 4, 1, 1) * 1000
+    for planes in (1, 2) if channels == 1 else ():
+        with suppress(ValueError):
+            back = chunks.decode(chunks.encode(picture, "png"), "png", (4, 4, 1, planes), np.uint16)
+            if np.array_equal(back[..., :1], picture):
+                return planes
+    raise WiremillError(f"16-bit PNG chunks of {channels} channels cannot be read")
 
 
 def _by_chunk(volume: Any, box: Box) -> np.ndarray:
@@ -87,4 +102,7 @@ def open_volume(scale: Scale) -> Any:
         progress=False,
     )
     volume.mip = [own["key"] for own in volume.info["scales"]].index(scale.key)
+    volume.info[_STORED] = count = volume.num_channels
+    if volume.encoding == "png" and volume.dtype == np.uint16:
+        volume.info["num_channels"] = _decoded_planes(count)
     return volume

@@ -206,9 +206,10 @@ def test_pictures_in_precomputed_are_read_as_tensorstore_reads_them(
 @pytest.mark.parametrize("encoding", ["compresso", "crackle", "jxl"])
 def test_cloud_volumes_own_encodings(tmp_path, encoding):
     kind, data = ("image", STACK) if encoding == "jxl" else ("segmentation", DEEP.astype("u8"))
-    keys = {"resolution": (4, 5, 40), "chunk_size": (16, 16, 4), "encoding_level": 100}
+    keys = {"resolution": (4, 5, 40), "chunk_size": (16, 16, 4), "progress": False}
     url = f"file://{tmp_path}/a"
-    CloudVolume.from_numpy(data.T, url, layer_type=kind, encoding=encoding, **keys)
+    volume = CloudVolume.from_numpy(data.T, url, layer_type=kind, encoding=encoding, **keys)
+    data = np.asarray(volume[:]).T[0] if encoding == "jxl" else data  # it is lossy
     imported(tmp_path, "a", f"--kind={'image' if kind == 'image' else 'labels'}").check(data)
 
 

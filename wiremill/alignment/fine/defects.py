@@ -3,45 +3,66 @@
 import cv2
 import numpy as np
 
+from wiremill.alignment.fine.sound_tissue import without_sound_tissue
+
 _SHORTEST_TEAR = 1500  # nm
 _NARROWEST_RESIN = 2000  # nm; a pale dendrite is narrower
 _LIKELY, _SURE = 110, 200  # probabilities, of 255
 _LEAST_SURE = 0.3  # the share of a tear that the net must be sure of
 _MOST_REPEATED = 0.6  # the share of it that may show in a section beside it too
+_RIM = 3  # pixels beside missing data, whose edge looks like a crack
 _ASTRAY = 100  # nm by which roughly aligned neighbours may differ
 
 
-def torn_and_resin(probabilities: np.ndarray, pixel: float) -> tuple[np.ndarray, np.ndarray]:
+def torn_and_resin(
+    probabilities: np.ndarray, pixel: float, pixels: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The (z, y, x) masks of tears and of resin, for pixels of `pixel` nm.
 
     `probabilities` are uint8 (3, z, y, x), of fold, crack and resin as in "Fold & crack detection"
-    of Macrina et al.; or (z, y, x), if a user gave them. A tear is a pixel wider than what was
-    found, as the edges of a defect mislead matching.
+    of Macrina et al.; or (z, y, x), if a user gave them. With the image's `pixels`, NaN where there
+    are no data, what shows in neighbouring sections is left out place by place; without, a tear is
+    kept or dropped whole. It is a pixel wider than what was found, as its edges mislead matching.
     """
     if probabilities.ndim == 3:
-        tears, resin = probabilities > 0, np.zeros(probabilities.shape, bool)
-    else:
-        either = probabilities[:2].sum(0, np.float32)
+        return _widened(probabilities > 0, 1) > 0, np.zeros(probabilities.shape, bool)
+    either, length = probabilities[:2].sum(0, np.float32), _SHORTEST_TEAR / pixel
+    square = np.ones((max(round(_NARROWEST_RESIN / pixel / 2), 1),) * 2, np.uint8)
+    resin = np.stack([cv2.morphologyEx(own, cv2.MORPH_OPEN, square) for own in probabilities[2]])
+    if pixels is None:
         near = np.pad(_widened(either, round(_ASTRAY / pixel)), [(1, 1), (0, 0), (0, 0)])
         beside = np.maximum(near[:-2], near[2:])
-        tears = np.stack(
-            [_tears(*own, _SHORTEST_TEAR / pixel) for own in zip(either, beside, strict=True)]
-        )
-        square = np.ones((max(round(_NARROWEST_RESIN / pixel / 2), 1),) * 2, np.uint8)
-        wide = (cv2.morphologyEx(own, cv2.MORPH_OPEN, square) for own in probabilities[2])
-        resin = np.stack(list(wide)) > 127
-    return _widened(tears.view(np.uint8), 1) > 0, resin
+        tears = np.stack([_whole_tears(*own, length) for own in zip(either, beside, strict=True)])
+        return _widened(tears, 1) > 0, resin > 127
+    inner = ~(_widened(np.isnan(pixels), _RIM) > 0)
+    sure = (either > _SURE) & inner
+    likely = long_tears(np.stack(list(map(_likely, either))) & ~np.isnan(pixels), sure, pixel)
+    tears, resin = without_sound_tissue(pixels, likely, resin > 127)
+    return _widened(long_tears(tears, sure, pixel), 1) > 0, resin
 
 
-def _tears(probability: np.ndarray, beside: np.ndarray, length: float) -> np.ndarray:
+def long_tears(tears: np.ndarray, sure: np.ndarray, pixel: float) -> np.ndarray:
+    """The connected pieces that are long, and have enough `sure` pixels for a line as long."""
+    kept, length = np.zeros_like(tears), min(_SHORTEST_TEAR / pixel, min(tears.shape[1:]) / 2)
+    for z in np.flatnonzero(tears.any((1, 2))):
+        count, pieces, boxes, _ = cv2.connectedComponentsWithStats(tears[z].view(np.uint8))
+        long = np.hypot(boxes[:, 2], boxes[:, 3]) >= length
+        long &= np.bincount(pieces[sure[z]], minlength=count) >= length
+        kept[z] = long.take(pieces) & tears[z]
+    return kept
+
+
+def _likely(probability: np.ndarray) -> np.ndarray:
+    likely = (probability > _LIKELY).view(np.uint8)
+    return np.asarray(cv2.morphologyEx(likely, cv2.MORPH_CLOSE, np.ones((3, 3))) > 0)
+
+
+def _whole_tears(probability: np.ndarray, beside: np.ndarray, length: float) -> np.ndarray:
     """The connected pieces that are long, and that the net is sure of in large part.
 
     Myelin and mitochondria can look like folds, but they show in the sections `beside` too.
     """
-    likely = cv2.morphologyEx(
-        (probability > _LIKELY).view(np.uint8), cv2.MORPH_CLOSE, np.ones((3, 3))
-    )
-    count, pieces, boxes, _ = cv2.connectedComponentsWithStats(likely)
+    count, pieces, boxes, _ = cv2.connectedComponentsWithStats(_likely(probability).view(np.uint8))
 
     def share(where: np.ndarray) -> np.ndarray:
         return np.asarray(np.bincount(pieces[where], minlength=count) / boxes[:, 4].clip(1))
@@ -54,4 +75,6 @@ def _tears(probability: np.ndarray, beside: np.ndarray, length: float) -> np.nda
 
 
 def _widened(sections: np.ndarray, radius: int) -> np.ndarray:
-    return np.stack([cv2.dilate(own, np.ones((2 * radius + 1,) * 2)) for own in sections])
+    square = np.ones((2 * radius + 1,) * 2)
+    values = sections.view(np.uint8) if sections.dtype == bool else sections
+    return np.stack([cv2.dilate(own, square) for own in values])

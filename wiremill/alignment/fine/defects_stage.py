@@ -16,6 +16,7 @@ from wiremill.nets.models import Model
 from wiremill.volumes.store import Store
 
 _COARSER = 4
+_FAR = 2.6  # times the model's pixel size, or that much smaller; it has learnt up to twice
 _NARROWEST = 6  # coarse pixels; what is narrower is outlined better at full size
 
 
@@ -57,3 +58,12 @@ class Defects(Inference):
         step = wanted[2] / pixel if wanted and settings.resample else 1
         steps = (1, step, step) if step > 1.2 else (1, 1, 1)
         return replace(stage, runner=TwoScales(**vars(stage.runner)), dtype="uint8", step=steps)
+
+    def notes(self) -> list[str]:
+        pixel, wanted = self.image.layer.resolution[2] * self.step[2], self.runner.resolution
+        if not wanted or 1 / _FAR < pixel / wanted[2] < _FAR:
+            return []
+        return [
+            f"the detector of folds knows pixels of about {wanted[2]:g} nm and was given "
+            f"{pixel:g} nm, so it may miss defects or mask sound tissue; look at `defects`"
+        ]

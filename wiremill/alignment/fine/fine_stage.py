@@ -8,10 +8,20 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from wiremill.alignment.fine.masked_shares import MaskedShares, census
 from wiremill.alignment.settings import PITCH, FieldSettings
-from wiremill.alignment.stored import FIELD, MISALIGNMENT, RESIDUALS
-from wiremill.alignment.window import Window, coarsened, refined
-from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.alignment.stored import (
+    DEFECT,
+    FIELD,
+    MASKED,
+    MISALIGNMENT,
+    RESIDUALS,
+    RESIN,
+    ROUGH_RESIDUALS,
+)
+from wiremill.alignment.transforms import Polynomial
+from wiremill.alignment.window import CELL, Window, coarsened, refined
+from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.nets.contrast import is_blank
 from wiremill.nets.inference.blending import Patches, blend
 from wiremill.nets.models import Model
@@ -19,9 +29,11 @@ from wiremill.volumes.box import Box, flip, triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import read_mirrored
+from wiremill.volumes.rows import take
 from wiremill.volumes.tables import write_parquet
 
 if TYPE_CHECKING:
+    from wiremill.alignment.fine.damaged_sections import DamagedSections
     from wiremill.alignment.fine.field import Field
 
 
@@ -41,10 +53,12 @@ class FineAlignment(Stage):
     """Aligns overlapping patches apart, blends their fields, and maps what stays misaligned.
 
     A pixel of `rough` is `factor` of the run's. The field's values are in the run's pixels.
+    `by_images`: the sections around a fault must bear it out, as from edition 2 of the defaults.
+    With the rough `alignment`, sound sections lose the bend that it gave them to meet torn ones.
     """
 
     name = "fine_alignment"
-    outputs = (FIELD, MISALIGNMENT, RESIDUALS)
+    outputs = (FIELD, MISALIGNMENT, RESIDUALS, MASKED, ROUGH_RESIDUALS)
     serves = "aligned"
     slots: ClassVar = {"align": "cpu", "join": "cpu", "check": "cpu"}
     fact_names = "rough defects factor settings model held"
@@ -55,6 +69,8 @@ class FineAlignment(Stage):
     settings: FieldSettings
     model: Model | None
     held: Held | None
+    by_images: bool = False
+    alignment: Table | None = None
 
     @cached_property
     def patches(self) -> Patches:
@@ -75,6 +91,9 @@ class FineAlignment(Stage):
     def reach(self) -> float:
         """The most that the field moves anything, in the run's pixels."""
         return 1.25 * self.settings.max_shift * self.factor
+
+    def owned(self) -> tuple[str, ...]:
+        return self.outputs if self.by_images else (FIELD, MISALIGNMENT, RESIDUALS)
 
     def layers(self) -> list[Layer]:
         z, y, x = self.rough.layer.resolution
@@ -99,7 +118,8 @@ class FineAlignment(Stage):
         from wiremill.alignment.fine.series import align_series
 
         patch, propose = self.patches.box(index), None
-        pixels, torn = self._tissue(refined(patch, PITCH))
+        sections = self._sections(refined(patch, PITCH))
+        damaged = sections.tears if self.by_images else sections.tears | sections.resin
         if self.model:
             from wiremill.nets.inference.aligner_predictor import Proposer
 
@@ -109,7 +129,15 @@ class FineAlignment(Stage):
             if self.held and not self.held.first <= z < self.held.last:
                 held[number] = self._field(self.held.field.layer, patch, z)
         slope = 2 * slant(self.rough.layer.resolution)  # small places slant more than sections
-        fields = align_series(pixels, torn.mean((1, 2)), held, self.settings, slope, propose)
+        fields = align_series(
+            sections.tissue,
+            damaged.mean((1, 2)),
+            held,
+            self.settings,
+            slope,
+            propose,
+            self._bends(patch),
+        )
         self.scratch.put_sections(f"align/{index}", [{"shifts": own.shifts} for own in fields])
 
     def join(self, index: int) -> None:
@@ -126,6 +154,7 @@ class FineAlignment(Stage):
 
     def check(self, index: int) -> None:
         from wiremill.alignment.fine import misalignment
+        from wiremill.alignment.fine.damaged_sections import detail_of
 
         box, field = self.checked.box(index), self.layers()[0]
         room = misalignment.CONTEXT, misalignment.WINDOW, misalignment.WINDOW
@@ -134,32 +163,68 @@ class FineAlignment(Stage):
         source = seen.grown(room, room) & self.rough.box
         numbers = range(source.start[0], source.stop[0])
         fields = (self._field(field, coarsened(source, PITCH), z) for z in numbers)
-        kinds, detail = misalignment.survey(
-            *self._tissue(source), fields, seen.within(source)[1:], self.settings.chatter
-        )
-        self.layers()[1].write(box, kinds[box.within(seen)])
-        rows = misalignment.residuals(detail[:, *box.within(seen)[1:]])
-        rows |= {"z": rows["z"] + seen.start[0], "residual": rows["residual"] * self.factor}
-        own = (rows["z"] >= box.start[0]) & (rows["z"] < box.stop[0])
-        write_parquet(
-            self.output / RESIDUALS, f"{index}.parquet", {k: v[own] for k, v in rows.items()}
-        )
+        rough = self._sections(source)
+        fine = rough.moved(fields, Box.at(np.subtract(seen.start, source.start), seen.shape))
+        if self.by_images and self.defects and self.defects.layer.channels > 1:
+            fine = fine.judged(self.rough.layer.resolution[2])
+        detail = detail_of(fine.tissue, self.settings.chatter)
+        kinds = misalignment.classify(detail, self.by_images)
+        kinds[fine.resin], kinds[fine.tears | fine.seams] = RESIN, DEFECT
+        kinds, imaged = kinds[box.within(seen)], np.isfinite(fine.pixels[box.within(seen)])
+        self.layers()[1].write(box, np.minimum(kinds, DEFECT))
+        self._write_residuals(RESIDUALS, index, detail[:, *box.within(seen)[1:]], seen.start[0])
+        if self.by_images:
+            write_parquet(self.output / MASKED, f"{index}.parquet", census(kinds, imaged, box))
+            before = detail_of(rough.tissue[:, *box.within(source)[1:]], self.settings.chatter)
+            self._write_residuals(ROUGH_RESIDUALS, index, before, seen.start[0])
 
-    def _tissue(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """The image with NaN where there is no sound tissue, and where it has defects."""
+    def notes(self) -> list[str]:
+        return MaskedShares.read(self.output).notes() if self.by_images else []
+
+    def _write_residuals(self, table: str, index: int, detail: np.ndarray, first: int) -> None:
+        """`detail` is of the chunk's rows and columns, in the sections from `first` on."""
+        from wiremill.alignment.fine.misalignment import residuals
+
+        box, rows = self.checked.box(index), residuals(detail)
+        rows |= {"z": rows["z"] + first, "residual": rows["residual"] * self.factor}
+        own = (rows["z"] >= box.start[0]) & (rows["z"] < box.stop[0])
+        write_parquet(self.output / table, f"{index}.parquet", take(rows, own))
+
+    def _bends(self, patch: Box) -> list[Field] | None:
+        """What rough alignment did to each section but turn and shift it, in pixels of `rough`."""
+        from wiremill.alignment.fine.field import Field
+        from wiremill.alignment.placement import Placement
+
+        if not self.alignment:
+            return None
+        box, bends = refined(patch, PITCH), []
+        window = Window.covering(box.shape[1:], CELL)
+        places = (window.grid().reshape(-1, 2) + box.start[:0:-1] + 0.5) * self.factor - 0.5
+        for z in range(box.start[0], box.stop[0]):
+            rough = Placement.read(self.alignment.store.url, self.alignment.digest, z, None).rough
+            rigid = Polynomial.rigid(rough.grid(5), rough(rough.grid(5)))
+            shifts = (places - rigid(rough.inverse(places))) / self.factor
+            bends.append(Field(shifts.reshape(*window.shape, 2).astype(np.float32), window))
+        return bends
+
+    def _sections(self, box: Box) -> DamagedSections:
+        from wiremill.alignment.fine.damaged_sections import DamagedSections
         from wiremill.alignment.fine.defects import torn_and_resin
 
         inside, layer = box & self.rough.box, self.rough.layer
-        pixels, damaged = np.zeros(box.shape, np.float32), np.zeros(box.shape, bool)
-        pixels[inside.within(box)] = layer.read(inside)
+        pixels, at = np.zeros(box.shape, np.float32), inside.within(box)
+        pixels[at] = layer.read(inside)
+        pixels[pixels == 0] = np.nan
+        tears, resin, seams = np.zeros((3, *box.shape), bool)
         if self.defects:
-            found = self.defects.layer.read(inside)
-            damaged[inside.within(box)] = np.logical_or(*torn_and_resin(found, layer.resolution[2]))
-        damaged &= pixels != 0
-        pixels[damaged | (pixels == 0)] = np.nan
-        for section in pixels:
-            section[:] = np.nan if is_blank(section) else section
-        return pixels, damaged
+            found, judge = self.defects.layer.read(inside), pixels[at] if self.by_images else None
+            masks = torn_and_resin(found, layer.resolution[2], judge)
+            tears[at], resin[at] = (mask & ~np.isnan(pixels[at]) for mask in masks)
+        tissue = np.where(tears | resin, np.float32("nan"), pixels)
+        for z, section in enumerate(tissue):
+            if is_blank(section):
+                tissue[z] = pixels[z] = np.nan
+        return DamagedSections(pixels, tissue, tears, resin, seams)
 
     def _field(self, layer: Layer, box: Box, z: int) -> Field:
         """A section of a field's layer, in pixels of `rough` from the corner of `box`."""

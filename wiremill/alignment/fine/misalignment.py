@@ -1,51 +1,21 @@
 """Misalignment maps, after "Segmentation masks" in Macrina et al."""
 
-from collections.abc import Iterable
 from itertools import pairwise
 
 import cv2
 import numpy as np
 
 from wiremill.alignment.correlation import local_correlation
-from wiremill.alignment.fine.block_matching import match_blocks
-from wiremill.alignment.fine.field import Field, sample
-from wiremill.alignment.fine.pairwise import View
-from wiremill.alignment.settings import PITCH
-from wiremill.alignment.stored import DEFECT, SLIP, STEP
-from wiremill.alignment.window import Window, coarsened
-from wiremill.volumes.box import Box
+from wiremill.alignment.fine.block_matching import consistent, match_blocks
+from wiremill.alignment.stored import SLIP, STEP
 from wiremill.volumes.rows import Rows
 
 CONTEXT = 4  # sections on each side
 WINDOW = 48  # pixels
 _APART, _TOGETHER = 0.3, 0.6  # of what is usual at a place
 _TELLING = 0.15  # where sections are usually less alike than this, nothing can be told
+_LEAST_STEP = 3  # pixels
 _BROAD = 0.6  # the share of a window that a fault must fill
-
-
-def survey(
-    pixels: np.ndarray,
-    damaged: np.ndarray,
-    fields: Iterable[Field],
-    part: tuple[slice, ...],
-    chatter: float | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Align sections, and give the (z, y, x) kinds of fault and the detail within `part` of each.
-
-    `pixels` are (z, y, x) with NaN where there is no sound tissue, and `damaged` is the mask of
-    defects. `chatter` is the angle of knife marks in degrees.
-    """
-    defects, detail, rows, columns = [], [], *part
-    box = Box((0, rows.start, columns.start), (1, rows.stop, columns.stop))
-    window = Window.of(box)
-    for section, own, field in zip(pixels, damaged, fields, strict=True):
-        back = field.inverse(Window.of(coarsened(box, PITCH), PITCH))
-        places = back(window.grid())
-        # A closed crack leaves only a seam.
-        seam = sample(back.torn().astype(np.float32), back.window.pixels(window.grid())) > 0.5
-        defects.append(seam | (sample(own.astype(np.float32), places, 0) > 0.5))
-        detail.append(View(sample(section, places, np.nan), chatter).detail)
-    return np.where(defects, np.uint8(DEFECT), classify(np.stack(detail))), np.stack(detail)
 
 
 def residuals(detail: np.ndarray) -> Rows:
@@ -58,20 +28,36 @@ def residuals(detail: np.ndarray) -> Rows:
     return {"z": z.astype(np.int64), "blocks": blocks.astype(np.int64), "residual": residual}
 
 
-def classify(detail: np.ndarray) -> np.ndarray:
+def classify(detail: np.ndarray, proven: bool = False) -> np.ndarray:
     """For (z, y, x) detail: `SLIP` or `STEP` where sections are misaligned, and else 0.
 
     A slip fits neither neighbour, though those fit each other. At a step, two sections do not fit,
-    though each fits its other neighbour; both are marked.
+    though each fits its other neighbour; both are marked. Tissue that changes fast looks the same,
+    so a `proven` step needs a shift that fits better.
     """
     (apart, together), (_, bridged) = (_judged(detail, distance) for distance in (1, 2))
     kinds = np.zeros(detail.shape, np.uint8)
     slips = apart[:-1] & apart[1:] & bridged
     steps = apart[1:-1] & together[:-2] & together[2:]
-    for kind, places, first in ((STEP, steps, 1), (STEP, steps, 2), (SLIP, slips, 1)):
-        for section, own in zip(kinds[first:], places, strict=False):
-            section[_broad(own)] = kind
+    for z, places in enumerate(steps, 1):
+        found = _broad(places)
+        kinds[z : z + 2, _shifted(detail[z], detail[z + 1], found) if proven else found] = STEP
+    for z, places in enumerate(slips, 1):
+        kinds[z, _broad(places)] = SLIP
     return kinds
+
+
+def _shifted(a: np.ndarray, b: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Those of the (y, x) `places` near which blocks of `a` agree on another place in `b`."""
+    if not places.any():
+        return places
+    matches, marks = (
+        consistent(match_blocks(a, places & (a != 0), [b], WINDOW)),
+        np.zeros_like(places),
+    )
+    x, y = matches["point"][np.hypot(*matches["shift"].T) > _LEAST_STEP].astype(int).T
+    marks[y, x] = True
+    return np.asarray(places & (cv2.dilate(marks.view(np.uint8), np.ones((WINDOW + 1,) * 2)) > 0))
 
 
 def _judged(detail: np.ndarray, distance: int) -> tuple[np.ndarray, np.ndarray]:

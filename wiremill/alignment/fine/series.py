@@ -1,6 +1,6 @@
 """Fine alignment of one patch through a block of sections."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +13,7 @@ from wiremill.alignment.window import Window
 
 _COARSE = 16  # pixels between the points at which drift is worked out
 _DAMAGED = 0.004  # with this share of defects, a section has half the say in what is drift
+_BARELY_DAMAGED = 0.0005  # the same, where sound tissue is not taken for defects
 _LEAST_TISSUE = 0.02  # a section with a smaller share is blank
 # The anchor has the highest share of tissue, less these.
 _DAMAGE_COST = 20  # for its share of defects, as a thin tear spoils much around it
@@ -26,6 +27,7 @@ def align_series(
     settings: FieldSettings,
     slope: float,
     propose: Proposer | None = None,
+    bends: Sequence[Field] | None = None,
 ) -> list[Field]:
     """Each section's field into the aligned frame, in pixels.
 
@@ -37,6 +39,7 @@ def align_series(
     - `held`: the fields that are already fixed, by their sections' numbers.
     - `slope`: the tissue's usual slant in pixels a section, by which drift is told.
     - `propose`: the net, if it is among the methods.
+    - `bends`: how rough alignment deformed each. With these, sound sections alone set the frame.
     """
     window = Window.covering(pixels[0].shape, PITCH)
     tissue = np.array([np.isfinite(own).mean() for own in pixels])
@@ -66,7 +69,15 @@ def align_series(
     series = [fields.get(n, still) for n in range(len(pixels))]
     if held:
         return series
-    return _steadied(series, sound * tissue / (1 + (damage / _DAMAGED) ** 2), slope)
+    if not bends:
+        return _steadied(series, sound * tissue / (1 + (damage / _DAMAGED) ** 2), slope)
+    say = sound / (1 + (damage / _BARELY_DAMAGED) ** 2)
+    say /= say.max()
+    # Rough alignment bends a sound section towards a torn one as much as the other way round.
+    shifts = np.stack([own.shifts for own in bends])
+    shared = np.average(shifts, 0, sound) - np.average(shifts, 0, say)
+    back = Field(shared.astype(np.float32), bends[0].window)
+    return [field.then(back) for field in _steadied(series, say * tissue, slope)]
 
 
 def _steadied(fields: list[Field], weights: np.ndarray, slope: float) -> list[Field]:

@@ -38,10 +38,12 @@ def _empty(image: Feed, box: Box) -> np.ndarray:
     inside, found = wide & image.box, np.zeros(box.shape, bool)
     pads = np.abs(np.subtract([wide.start, wide.stop], [inside.start, inside.stop])).T[1:]
     square = np.ones((_SIDE, _SIDE), np.uint8)
+    imaged = np.pad(np.ones(inside.shape[1:], np.float32), pads)
+    telling = cv2.boxFilter(imaged, -1, square.shape, normalize=False) >= _SIDE  # not at a corner
     for own, section in zip(found, image.layer.read(inside), strict=True):
         pixels = np.pad(section, pads, "edge").astype(np.float32)
         if _flat(pixels[::_STRIDE, ::_STRIDE], square[:4, :4]).any():
-            own[...] = cv2.dilate(_flat(pixels, square), square)[box.within(wide)[1:]]
+            own[...] = cv2.dilate(_flat(pixels, square) * telling, square)[box.within(wide)[1:]]
     return found
 
 

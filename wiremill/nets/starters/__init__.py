@@ -15,7 +15,7 @@ from wiremill.nets.voxels import is_isotropic
 from wiremill.volumes.box import Resolution
 
 STARTER = "starter"
-FOLDERS = {1: Path(__file__).parent / "1"}
+FOLDERS = {edition: Path(__file__).parent / str(edition) for edition in (1, 2)}
 _NAME = re.compile(rf"{STARTER}(?:@(\d{{1,6}}))?")
 
 

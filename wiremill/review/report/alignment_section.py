@@ -7,16 +7,17 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.ticker import MaxNLocator
 
+from wiremill.alignment.fine.masked_shares import CAUSES, MaskedShares, census, percent
 from wiremill.alignment.inspection import problems_in, spans
 from wiremill.alignment.rough.thumbnails import as_picture
 from wiremill.alignment.stored import (
     ALIGNMENT,
     DEFECT,
+    MASKED,
     MISALIGNMENT,
     MONTAGES,
     RESIDUALS,
-    SLIP,
-    STEP,
+    ROUGH_RESIDUALS,
     STITCHING,
     read_montage,
     read_record,
@@ -54,20 +55,45 @@ def alignment(run: Overview) -> dict[str, Any] | None:
         return None
     sections = read_record(run.folder.store, ALIGNMENT)["sections"]
     used = run.folder.has("aligned") and run.folder.has(RESIDUALS)
-    fine = _fine_residuals(run) if used else {}
+    shares = MaskedShares.read(run.folder.store) if used and run.folder.has(MASKED) else None
+    tables = {"after rough alignment": ROUGH_RESIDUALS, "after fine alignment": RESIDUALS}
+    measured = {
+        name: _block_residuals(run, table)
+        for name, table in tables.items()
+        if used and run.folder.has(table)
+    }
     return {
         "problems": list(problems_in({"sections": sections}))[:_ROWS],
-        "residuals": _residuals(sections, fine),
+        "residuals": _compared(measured) if measured else _residuals(sections),
         "slices": _slices(run),
-        "faults": _faults(run) if used else {},
+        "masked": _masked(shares) if shares else None,
+        "faults": _faults(run, shares or _shares_in_the_middle(run)) if used else {},
     }
 
 
-def _fine_residuals(run: Overview) -> dict[int, float]:
-    rows = concatenate(read_parts(run.folder.store / RESIDUALS))
+def _block_residuals(run: Overview, table: str) -> dict[int, float]:
+    rows = concatenate(read_parts(run.folder.store / table))
     rows["residual"] = rows["residual"] * rows["blocks"]
     rows = fold(rows, ("z",), {"residual": np.add, "blocks": np.add})
     return dict(zip(rows["z"].tolist(), rows["residual"] / rows["blocks"], strict=True))
+
+
+def _masked(shares: MaskedShares) -> dict[str, Any]:
+    sections = shares.by_section()
+    rows = [("All", shares.in_all()), *sorted(list(sections.items())[:_ROWS])]
+    return {
+        "warnings": shares.warnings(),
+        "header": ["Section", *map(str.capitalize, CAUSES.values())],
+        "rows": [[name, *map(percent, own.values())] for name, own in rows],
+        "more": max(len(sections) - _ROWS, 0),
+    }
+
+
+def _shares_in_the_middle(run: Overview) -> MaskedShares:
+    """For a folder whose alignment counted none."""
+    layer = run.layers[MISALIGNMENT]
+    kinds = layer.read(box := Box.around(layer.bounds.middle, (128, 512, 512)) & layer.bounds)
+    return MaskedShares(census(kinds, kinds > 0, box))
 
 
 def _slices(run: Overview) -> dict[str, bytes]:
@@ -101,37 +127,38 @@ def _stitched_slice(run: Overview, box: Box) -> np.ndarray:
     return rows
 
 
-def _faults(run: Overview) -> dict[str, bytes]:
-    """The middle of the sections that have the most of each fault there, with the fault in red."""
-    box = Box.around(run.box.middle, (128, 512, 512)) & run.box
-    kinds, pictures = read_nearest(run.layers[MISALIGNMENT], box, run.main.resolution), {}
-    for kind, name in ((DEFECT, "fold, crack or resin"), (SLIP, "slip"), (STEP, "step")):
-        areas = (kinds == kind).sum((1, 2))
-        for n in sorted(n for n in np.argsort(-areas, kind="stable")[:2] if areas[n]):
-            section = Box.at(np.add(box.start, (n, 0, 0)), (1, *box.shape[1:]))
-            picture = drawing.grey(run.layers["aligned"].read(section)[0])
-            picture[kinds[n] == kind] = 0.6 * picture[kinds[n] == kind] + (0.4, 0, 0)
-            pictures[f"Section {section.start[0]}, aligned, with its {name} masked"] = image_png(
-                picture
-            )
+def _faults(run: Overview, shares: MaskedShares) -> dict[str, bytes]:
+    """The largest masks of each cause, in red."""
+    layer, pictures = run.layers[MISALIGNMENT], {}
+    for kind, cause in CAUSES.items():
+        for place in shares.largest(kind, 2):
+            box = Box.around(place, (1, 512, 512)) & layer.bounds
+            masked = layer.read(box)[0] == min(kind, DEFECT)
+            picture = drawing.grey(read_nearest(run.layers["aligned"], box, layer.resolution)[0])
+            picture[masked] = 0.6 * picture[masked] + (0.4, 0, 0)
+            z, y, x = (np.multiply(place, layer.resolution) / run.main.resolution).astype(int)
+            pictures[f"Section {z} around x {x}, y {y}: {cause}, masked"] = image_png(picture)
     return pictures
 
 
-def _residuals(sections: list[dict[str, Any]], fine: Mapping[int, float] | None = None) -> bytes:
+def _residuals(sections: list[dict[str, Any]]) -> bytes:
     axes = chart("section", "median residual (px)")
     for failing, colour in ((False, BLUE), (True, ORANGE)):
         own = [row for row in sections if bool(row["problems"]) == failing]
+        residuals = [row["residual"] or 0 for row in own]
+        axes.plot([row["z"] for row in own], residuals, "o", color=colour, ms=4, clip_on=False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_ylim(bottom=0)
+    return chart_png(axes)
+
+
+def _compared(residuals: Mapping[str, Mapping[int, float]]) -> bytes:
+    axes = chart("section", "median shift to the section before (px)")
+    for (name, own), mark, colour in zip(residuals.items(), "os", (BLUE, "black"), strict=False):
         axes.plot(
-            [row["z"] for row in own],
-            [row["residual"] or 0 for row in own],
-            "o",
-            color=colour,
-            ms=4,
-            clip_on=False,
+            list(own), list(own.values()), mark, color=colour, ms=4, clip_on=False, label=name
         )
-    if fine:
-        axes.plot(list(fine), list(fine.values()), "s", color="black", ms=3, clip_on=False)
-        axes.legend([axes.lines[0], axes.lines[-1]], ["rough", "fine"], frameon=False)
+    axes.legend(frameon=False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_ylim(bottom=0)
     return chart_png(axes)

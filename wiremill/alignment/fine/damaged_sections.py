@@ -1,0 +1,55 @@
+"""Sections together with their defects, before or after fine alignment."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from wiremill.alignment.fine.defects import long_tears
+from wiremill.alignment.fine.field import Field, sample
+from wiremill.alignment.fine.pairwise import View
+from wiremill.alignment.fine.sound_tissue import without_sound_tissue
+from wiremill.alignment.settings import PITCH
+from wiremill.alignment.window import Window, coarsened
+from wiremill.volumes.box import Box
+
+
+@dataclass(frozen=True, eq=False)
+class DamagedSections:
+    """All are (z, y, x). `pixels` have NaN where there are no data, and `tissue` on defects too.
+
+    `seams` are where a field is torn, which is all that a closed crack leaves.
+    """
+
+    pixels: np.ndarray
+    tissue: np.ndarray
+    tears: np.ndarray
+    resin: np.ndarray
+    seams: np.ndarray
+
+    def moved(self, fields: Iterable[Field], box: Box) -> Self:
+        """The rows and columns of `box` after each section's field, both from the first pixel."""
+        points, parts = Window.of(box).grid(), []
+        for z, field in enumerate(fields):
+            back = field.inverse(Window.of(coarsened(box, PITCH), PITCH))
+            places = back(points)
+            images = (sample(own[z], places, np.nan) for own in (self.pixels, self.tissue))
+            masks = (
+                sample(own[z].astype("f4"), places, 0) > 0.5 for own in (self.tears, self.resin)
+            )
+            seam = sample(back.torn().astype(np.float32), back.window.pixels(points)) > 0.5
+            parts.append((*images, *masks, seam))
+        return type(self)(*map(np.stack, zip(*parts, strict=True)))
+
+    def judged(self, pixel: float) -> Self:
+        """Without the defects that match their neighbours, now aligned. `pixel` is in nm."""
+        tears, resin = without_sound_tissue(self.pixels, self.tears, self.resin)
+        tears = long_tears(tears, tears, pixel)
+        tissue = np.where(tears | resin, np.float32("nan"), self.pixels)
+        return replace(self, tissue=tissue, tears=tears, resin=resin)
+
+
+def detail_of(tissue: np.ndarray, chatter: float | None) -> np.ndarray:
+    """Of (z, y, x) sections. `chatter` is the angle of knife marks in degrees."""
+    return np.stack([View(own, chatter).detail for own in tissue])
