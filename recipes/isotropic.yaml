@@ -11,6 +11,7 @@ fixed_norms: 1
 seed: 4
 loss: {margin: 0.05, long_range: [[4, 0, 0], [0, 4, 0], [0, 0, 4], [10, 0, 0], [0, 10, 0], [0, 0, 10]]}
 augment: {defects: 0.05, shifts: [3], blur: 0.03, zoom: 1.6, thick: 0.12, jitter: 0.05, grain: 0.6, stain: 0.6}
+segment: {high: 0.99, min_size: 600, threshold: 0.35}
 credit: >-
   Trained on simulated tissue; on data of Kasthuri et al., Cell 162 (2015), labelled by Daniel Berger
   (ODC-By 1.0); and on FIB-25 of Janelia FlyEM, Takemura et al., PNAS 112 (2015) (CC BY).

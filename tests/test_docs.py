@@ -108,6 +108,5 @@ def test_links_lead_somewhere():
             assert linked.exists(), f"{page.name} links to {target}"
             if anchor:
                 titles = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-                assert anchor in [
-                    title.lower().replace(",", "").replace(" ", "-") for title in titles
-                ]
+                plain = [re.sub("[,?]", "", title).lower().replace(" ", "-") for title in titles]
+                assert anchor in plain, f"{page.name} links to {target}#{anchor}"

@@ -33,9 +33,9 @@ class Guess:
     def of(cls, affinities: np.ndarray, usual: Thresholds, isotropic: bool) -> "Guess":
         """From float32 (3, z, y, x) probabilities."""
         thresholds = min(usual.threshold + _STRICTER, 1), max(usual.threshold - _BOLDER, 0)
+        keys = usual.model_dump(exclude={"threshold"})
         strict, bold = (
-            fastremap.renumber(segment(affinities, **dict(usual, threshold=own)))[0]
-            for own in thresholds
+            fastremap.renumber(segment(affinities, threshold=own, **keys))[0] for own in thresholds
         )
         outline = borders(bold, (0, 1, 2) if isotropic else (1, 2))
         near = ndimage.maximum_filter(outline, _NEAR_OUTLINE)

@@ -25,7 +25,7 @@ def background(image: Feed, output_mask: Feed | None, box: Box) -> np.ndarray:
     deep = box.grown((_BRIDGED, 0, 0), (_BRIDGED, 0, 0))
     empty, inside = np.ones(deep.shape, bool), deep & image.box
     empty[inside.within(deep)] = _empty(image, inside)
-    runs = np.lib.stride_tricks.sliding_window_view(empty, _BRIDGED + 1, 0).all(-1)
+    runs = np.asarray(np.lib.stride_tricks.sliding_window_view(empty, _BRIDGED + 1, 0).all(-1))
     return masked | runs[:-_BRIDGED] | runs[_BRIDGED:]
 
 

@@ -42,7 +42,7 @@ def arranged_reads(
         wanted = spans | {name: spans[name][part] for name, part in zip("zyx", index, strict=True)}
         ends = (sorted((wanted[name][0], wanted[name][-1])) for name in names)
         data = np.asarray(read(tuple(slice(first, last + 1) for first, last in ends)))
-        data = np.flip(data, [n for n, name in enumerate(names) if name in axes.flipped])
+        data = np.flip(data, tuple(n for n, name in enumerate(names) if name in axes.flipped))
         return data.transpose(order).reshape([len(wanted[name]) for name in kept])
 
     def first(name: str) -> float:

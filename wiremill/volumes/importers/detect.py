@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -125,7 +126,7 @@ def _open_folder(folder: Path, request: Request) -> Source:
         source = _open_file(files[0], request, False)
         notes += [f"{own.name} is no part of the OME-TIFF" for own in files if own not in parts]
     else:
-        source = folders.join_files(files, request, lambda *asked: _open_file(*asked, True))
+        source = folders.join_files(files, request, partial(_open_file, in_folder=True))
     return replace(source, notes=(*notes, *source.notes))
 
 

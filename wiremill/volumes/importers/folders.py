@@ -52,7 +52,8 @@ def join_files(files: list[Path], request: Request, open_file: Opener) -> Source
                     own = open_file(files[n], request).read(shared.within(boxes[n]))
                 except WiremillError as error:
                     raise WiremillError(str(error).replace("the source", str(files[n]))) from None
-                data[..., *shared.within(wanted)] = own
+                z, y, x = shared.within(wanted)
+                data[..., z, y, x] = own
         return data
 
     sizes = np.array([own.resolution for own in parts])

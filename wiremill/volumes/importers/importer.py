@@ -76,7 +76,7 @@ def _copy(source: Source, layer: Layer, box: Box, kind: Kind) -> str:
     _check_values(data, kind, box)
     if kind == "affinities" and data.dtype.name in _WHITE:
         data = data / np.float32(_WHITE[data.dtype.name])
-    data = np.require(data, layer.dtype, "CW")  # the encoder of labels refuses a read-only array
+    data = np.require(data, layer.dtype, ["C", "W"])  # the labels' encoder refuses read-only data
     layer.write(box, data)
     return hashlib.sha256(data.data).hexdigest()
 
