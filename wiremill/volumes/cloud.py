@@ -70,11 +70,13 @@ def _mixes_channels(encoding: str) -> bool:
 @lru_cache
 def _decoded_planes(channels: int) -> int:
     """cloud-volume's decoder may return a 16-bit PNG with an unused plane after its pixels."""
-    picture = np.arange(1, 17, dtype=np.uint16).reshape(4, 4, 1, 1) * 1000
+    from imagecodecs import png_encode
+
+    picture = np.arange(1, 17, dtype=np.uint16).reshape(4, 4) * 1000
     for planes in (1, 2) if channels == 1 else ():
         with suppress(ValueError):
-            back = chunks.decode(chunks.encode(picture, "png"), "png", (4, 4, 1, planes), np.uint16)
-            if np.array_equal(back[..., :1], picture):
+            back = chunks.decode(png_encode(picture), "png", (4, 4, 1, planes), np.uint16)
+            if np.array_equal(back[..., 0, 0].T, picture):
                 return planes
     raise WiremillError(f"16-bit PNG chunks of {channels} channels cannot be read")
 
