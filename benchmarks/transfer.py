@@ -149,7 +149,7 @@ def thresholds() -> None:
     for name, parts in samples.items():
         found = [in_memory(str(RECIPES / f"data/{name}.safetensors"), own) for own in parts]
         for high, size, threshold in itertools.product(
-            (0.96, 0.99), (200, 600), (0.25, 0.35, 0.45)
+            (0.96, 0.99), (200, 600), (0.25, 0.35, 0.45, 0.55)
         ):
             keys = {"high": high, "min_size": size, "threshold": threshold}
             segments = (wiremill.segment(own, **keys) for own in found)

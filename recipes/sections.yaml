@@ -10,6 +10,7 @@ fixed_norms: 1
 seed: 3
 loss: {margin: 0.05, long_range: [[4, 0, 0], [0, 4, 0], [0, 0, 2], [10, 0, 0], [0, 10, 0], [0, 0, 3]]}
 augment: {defects: 0.2, blur: 0.1, zoom: 1.6, thick: 0.12, jitter: 0.3, grain: 0.7, stain: 0.6}
+segment: {high: 0.99, min_size: 600, threshold: 0.35}
 credit: >-
   Trained on simulated tissue; on data of Kasthuri et al., Cell 162 (2015), labelled by Daniel Berger
   (ODC-By 1.0); and on FIB-25 of Janelia FlyEM, Takemura et al., PNAS 112 (2015) (CC BY).

@@ -35,9 +35,9 @@ def without_sound_tissue(
         for side in (pixels[:z][::-1], pixels[z + 1 :]):
             if len(side):
                 other = composite([_tone(near, usual) for near in side[:FARTHEST]])
-                both = np.isfinite(own + other)
-                sound[0] |= _repeats(own, other, tears[z] & both)
-                sound[1] |= _matches(own, other, resin[z] & both)
+                sound[0] |= _repeats(own, other, tears[z] & np.isfinite(own + other))
+                other = composite(list(side[:FARTHEST]))
+                sound[1] |= _matches(pixels[z], other, resin[z] & np.isfinite(pixels[z] + other))
         tears[z] &= ~sound[0]
         resin[z] &= ~sound[1]
     return tears, resin
