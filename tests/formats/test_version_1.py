@@ -56,7 +56,8 @@ def test_the_specs_keep_their_meaning(folder):
 
 def test_the_model_runs_and_can_be_fine_tuned(folder):
     inputs, model = {"image": str(folder / "run/aligned")}, str(folder / "model.safetensors")
-    run(folder / "again", inputs=inputs, affinities={"model": model, "precision": "float32"})
+    settings = {"model": model, "precision": "float32"}
+    run(folder / "again", defaults=1, inputs=inputs, affinities=settings)  # 2 blanks the margin
     assert read(folder / "again/affinities").mean() == pytest.approx(127.46, abs=0.1)
     run_from = invoke(
         "train",

@@ -54,7 +54,7 @@ def test_an_upgrade_says_what_it_redoes_and_then_holds(project):
     before = (project / "run/run.json").read_text()
     said = invoke("check", spec, "--upgrade")
     assert f"from edition {NEXT - 1} of the defaults to {NEXT}" in said
-    assert "replaces the earlier results of affinities." in said
+    assert "replaces the earlier results of affinities, model_check." in said
     assert (project / "run/run.json").read_text() == before
     with pytest.raises(WiremillError, match="has `defaults: 1`; remove that to upgrade"):
         invoke("run", spec, "--upgrade", "--set=defaults=1", *local)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from tests.helpers import invoke, make_layer, plan_of, read, run, stages_of, write_spec
-from wiremill.nets import starters
 from wiremill.nets.models import Model, Thresholds, save_model
 from wiremill.volumes.store import to_url
 
@@ -66,19 +65,17 @@ def test_check_warns_of_a_model_that_does_not_suit(tissue, tmp_path, change, inv
     assert warning in said if warning else "Warning" not in said
 
 
-def test_the_report_warns_too_from_edition_2_on(tissue, tmp_path, monkeypatch):
-    monkeypatch.setitem(starters.FOLDERS, 2, starters.FOLDERS[1])
+def test_the_report_warns_too_from_edition_2_on(tissue, tmp_path):
     inputs = {"image": make_layer(tmp_path / "image", 255 - tissue.image[PART])}
     keys = {"inputs": inputs, "affinities": {}, "report": True}
     assert stages_of(run(tmp_path / "run", defaults=1, **keys)) == ["affinities", "report"]
-    assert stages_of(run(tmp_path / "run", defaults=2, **keys)) == ["model_check", "report"]
+    assert stages_of(run(tmp_path / "run", defaults=2, **keys))[1:] == ["model_check", "report"]
     assert "contrast seems inverted" in (tmp_path / "run/report.html").read_text()
     run(tmp_path / "run", **keys | {"inputs": inputs | {"invert": True}})
     assert "Warning" not in (tmp_path / "run/report.html").read_text()
 
 
-def test_the_checks_fingerprint_is_pinned(tmp_path, monkeypatch):
-    monkeypatch.setitem(starters.FOLDERS, 2, starters.FOLDERS[1])
+def test_the_checks_fingerprint_is_pinned(tmp_path):
     inputs = {"image": make_layer(tmp_path / "image", np.ones((2, 8, 8), np.uint8))}
-    plan = plan_of(tmp_path / "run", defaults=2, inputs=inputs, affinities={})
-    assert plan.stage("model_check").fingerprint == "384a116912ebcb6b"
+    plan = plan_of(tmp_path / "run", defaults=2, inputs=inputs, affinities={"model": "starter@1"})
+    assert plan.stage("model_check").fingerprint == "9d960f9d76fe5c49"

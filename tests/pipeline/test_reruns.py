@@ -12,7 +12,14 @@ from wiremill.engine.pool import Job
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 
-EVERYTHING = ["affinities", "watershed", "agglomeration", "cleft_detection", "clefts"]
+EVERYTHING = [
+    "affinities",
+    "model_check",
+    "watershed",
+    "agglomeration",
+    "cleft_detection",
+    "clefts",
+]
 EVERYTHING += (SYNAPSES := ["partners", "connectome"])
 
 
@@ -120,7 +127,7 @@ def test_new_data_at_the_same_path_is_noticed(tissue, tmp_path):
     image = tissue.image[:2, :40, :40]
     for array in (image, image[:, ::-1]):
         inputs = {"image": make_layer(tmp_path / "image", array)}
-        assert run(tmp_path / "run", inputs=inputs, affinities={}) == ["affinities/predict"]
+        assert run(tmp_path / "run", inputs=inputs, affinities={})[0] == "affinities/predict"
 
 
 def test_every_task_can_be_delivered_twice(finished, tmp_path):

@@ -87,8 +87,8 @@ def test_patch_borders_leave_no_seam(tissue, tmp_path):
 
 def test_an_image_with_finer_voxels_is_resampled_for_the_net(tissue, tmp_path):
     image = tissue.image[:8, :64, :64]
-    fine = image.repeat(3, 1).repeat(3, 2)
-    layers = {"own": (image, 12.0, True), "fine": (fine, 4.0, True), "as it is": (fine, 4.0, False)}
+    fine, nm = image.repeat(3, 1).repeat(3, 2), 8 / 3  # the starter's pixels are of 8 nm
+    layers = {"own": (image, 8.0, True), "fine": (fine, nm, True), "as it is": (fine, nm, False)}
     answers = {}
     for name, (voxels, nm, resample) in layers.items():
         inputs = {"image": make_layer(tmp_path / f"{name} image", voxels, resolution=(30, nm, nm))}
@@ -110,7 +110,7 @@ def test_masks_hide_the_image_and_spare_the_net(tissue, tmp_path, monkeypatch):
         k: make_layer(tmp_path / k, v) for k, v in (("output_mask", hidden), ("input_mask", unseen))
     }
     settings = {"patch_size": [48, 48, 8], "overlap": [0, 0, 0], "chunk_size": [96, 48, 8]}
-    run(tmp_path / "run", inputs=inputs, affinities=settings)
+    run(tmp_path / "run", defaults=1, inputs=inputs, affinities=settings)  # 2 calls it to check it
     np.testing.assert_array_equal(read(tmp_path / "run/affinities")[0], 255 * (1 - hidden))
     ((seen,),) = calls
     np.testing.assert_array_equal(seen == 0, unseen[..., :48])
@@ -187,6 +187,6 @@ def test_new_weights_at_the_same_path_repeat_inference(tissue, tmp_path):
     weights, results = starter.weights(), []
     for bias in (0, -5):
         save_model(url, starter.card, weights | {"head.bias": weights["head.bias"] + bias})
-        assert run(tmp_path / "run", **keys, affinities={"model": url}) == ["affinities/predict"]
+        assert run(tmp_path / "run", **keys, affinities={"model": url})[0] == "affinities/predict"
         results.append(read(tmp_path / "run/affinities").mean())
     assert results[1] < results[0]
