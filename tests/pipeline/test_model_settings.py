@@ -1,5 +1,6 @@
 """A model's own settings, inverted contrast, and the warning that a model does not suit."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -79,3 +80,10 @@ def test_the_checks_fingerprint_is_pinned(tmp_path):
     inputs = {"image": make_layer(tmp_path / "image", np.ones((2, 8, 8), np.uint8))}
     plan = plan_of(tmp_path / "run", defaults=2, inputs=inputs, affinities={"model": "starter@1"})
     assert plan.stage("model_check").fingerprint == "9d960f9d76fe5c49"
+
+
+def test_check_warns_where_shrinking_hides_the_cells_that_the_net_would_doubt(data, tmp_path):
+    with h5py.File(data / "fib25/dev.h5") as file:
+        image = make_layer(tmp_path / "image", file["raw"][:112, :112, :112], resolution=(8, 2, 2))
+    spec = write_spec(tmp_path / "s.json", output="run", inputs={"image": image}, affinities={})
+    assert "does better on this image when it is shrunk less" in invoke("check", spec)

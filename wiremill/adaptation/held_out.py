@@ -12,7 +12,7 @@ from wiremill.segmentation.in_memory import segment
 
 HELD_OUT = 0.2  # of each block
 _CHANGES = (0, -0.05, 0.05, -0.1, 0.1, -0.15, 0.15, -0.2, 0.2)  # of the threshold; the least first
-_WORTH = 0.03  # bits by which a larger change must be better, as the score is of few cells
+WORTH = 0.03  # by which a change must be better, as the score is of few cells
 
 
 def strip(weights: np.ndarray) -> np.ndarray:
@@ -45,4 +45,4 @@ def best_thresholds(
     values = [round(usual.threshold + change, 2) for change in _CHANGES if change <= 0 or not flat]
     tried = [usual.model_copy(update={"threshold": value}) for value in values if 0 < value < 1]
     vois = [scores(affinities, paints, own)["voi"] for own in tried]
-    return next(own for own, voi in zip(tried, vois, strict=True) if voi <= min(vois) + _WORTH)
+    return next(own for own, voi in zip(tried, vois, strict=True) if voi <= min(vois) + WORTH)

@@ -1,4 +1,4 @@
-"""Guess and train in turn, and keep the result if it does better on what was held out."""
+"""Guess and train in turn, and keep the result if it does clearly better on what was held out."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -104,7 +104,7 @@ def improve(
     chosen = held_out.best_thresholds(affinities, held, usual) if painted else usual
     after, key = scores(chosen), "voi" if painted else "doubt"
     flat = painted and all(paint.is_flat for paint in held)
-    if after[key] >= before[key]:
+    if after[key] > before[key] - held_out.WORTH:
         return Outcome(before, after, flat, False, card, start.model.weights())
     card = card.model_copy(update={"segment": chosen, "steps": card.steps + tuning.steps})
     return Outcome(before, after, flat, True, card, tuning.weights())

@@ -177,6 +177,9 @@ def evaluate(
     synapses: Annotated[
         str | None, Option(metavar="TABLE", help="Found synapses. [default: the run's]")
     ] = None,
+    complete: Annotated[
+        str | None, Option(metavar="LAYER", help="Not 0 where --true-synapses lists them all.")
+    ] = None,
     distance: Annotated[float, Option(min=1, help="Within which synapses match, in nm.")] = 300,
     as_json: Json = False,
 ) -> None:
@@ -184,7 +187,7 @@ def evaluate(
     from wiremill.cli.review import evaluate_layer
 
     listed = true_synapses, true_skeletons
-    evaluate_layer(segmentation, truth, listed, synapses, distance, as_json)
+    evaluate_layer(segmentation, truth, listed, synapses, complete, distance, as_json)
 
 
 @app.command()

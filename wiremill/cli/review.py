@@ -3,6 +3,7 @@
 import json
 import webbrowser
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from wiremill.cli.display import out, print_scores, tracker
@@ -25,12 +26,15 @@ def evaluate_layer(
     truth: str | None,
     listed: tuple[str | None, str | None],
     synapses: str | None,
+    complete: str | None,
     distance: float,
     as_json: bool,
 ) -> None:
     """`listed` are the true synapses and the true skeletons."""
     if not (truth or any(listed)):
         raise WiremillError("give --truth, --true-synapses or --true-skeletons")
+    if complete and not listed[0]:
+        raise WiremillError("--complete goes with --true-synapses")
     folder, found = RunFolder.at(to_url(segmentation)), synapses and to_url(synapses)
     within = None
     if folder.record():
@@ -44,6 +48,8 @@ def evaluate_layer(
         raise WiremillError("--true-synapses and --synapses go together, unless you name a run")
     true = Layer.open(to_url(truth), resolution=layer.resolution) if truth else None
     files = Listed.open(*(to_url(name) if name else None for name in listed))
+    if complete:
+        files = replace(files, complete=Layer.open(to_url(complete), resolution=layer.resolution))
     scores = evaluate(layer, true, files, found, distance, within, tracker("Scoring"))
     for error in (*scores.get("worst_merges", ()), *scores.get("worst_splits", ())):
         error["link"] = local_link(error)

@@ -59,5 +59,5 @@ def adapt_model(image: str, labels: str | None, output: str, minutes: float) -> 
             "These scores are within sections: the paint does not show what joins across them."
         )
     if not outcome.kept:
-        out.print("That is no better, so the model keeps the starter's weights. Paint more cells.")
+        out.print("That is no clear gain, so the model keeps the starter's weights.")
     out.print(f"\nWrote {Store(order.output)}. Name it as `affinities.model` in your spec.")

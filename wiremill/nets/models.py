@@ -39,7 +39,7 @@ PixelRange = Annotated[tuple[Length, Length], AfterValidator(_ascending)]
 
 
 class Thresholds(Settings):
-    """The keys of `segment` that suit a model's affinities. Sizes count the model's voxels."""
+    """The keys of `segment` that suit a model. Sizes count the voxels that its net sees."""
 
     low: Fraction = 0.01
     """As `segment.low`."""
@@ -76,10 +76,9 @@ class Card(Settings):
         """How many of the heads inference writes. Long-range affinities only serve training."""
         return len(HEADS[self.task]) + (MYELIN in self.heads)
 
-    def segment_keys(self, voxel: Resolution) -> dict[str, Any]:
-        """Its `segment`, with sizes of the same volume in voxels of `voxel` nm."""
-        keys = dict(self.segment or {})
-        ratio = math.prod(self.resolution) / math.prod(voxel)
+    def segment_keys(self, step: Resolution) -> dict[str, Any]:
+        """Its `segment` for an image of which `step` voxels make one that the net sees."""
+        keys, ratio = dict(self.segment or {}), math.prod(step)
         return {key: round(own * ratio) if "size" in key else own for key, own in keys.items()}
 
     @model_validator(mode="after")

@@ -19,13 +19,14 @@ def completed(spec: Spec) -> Spec:
     given = spec.inputs.resolution
     voxel = flip(given) if given else open_inputs(spec)["image"].layer.resolution
     with blaming("affinities"):
-        model = Runner.of("affinities", settings, voxel).model
-    if not isinstance(model, Model):
+        runner = Runner.of("affinities", settings, voxel)
+        step = runner.step_for(voxel) if settings.resample else (1, 1, 1)
+    if not isinstance(model := runner.model, Model):
         return spec
     chosen = dict[str, Any]()
     if model.card.invert and spec.inputs.invert is None:
         chosen["inputs.invert"] = True
     if spec.segment and spec.segment.method != "ffn":
-        own = model.card.segment_keys(voxel)
+        own = model.card.segment_keys(step)
         chosen |= {f"segment.{key}": own[key] for key in own.keys() - spec.segment.model_fields_set}
     return spec.changed(chosen)

@@ -54,15 +54,20 @@ class ModelCheck(Stage):
 
     def judge(self) -> Verdict | None:
         """None if no tissue was found to judge by."""
-        layer, scaling = self.image.layer, Rescaling.of(self.image.box, self.step)
+        z, y, x = self.step
+        finer = self.patches((z, y / 2, x / 2)) if min(y, x) >= 2 else []
+        patches = self.patches(self.step)
+        return suitability.judge(self.runner, patches, finer) if patches else None
+
+    def patches(self, step: Resolution) -> list[np.ndarray]:
+        layer, scaling = self.image.layer, Rescaling.of(self.image.box, step)
 
         def read(box: Box) -> np.ndarray:
             source = scaling.needs(box)
             masked = Masked(self.image, layer, missing(self.image, self.input_mask, source), source)
             return Rescaled(masked, scaling).read(box)
 
-        patches = suitability.sample(read, scaling.target, self.runner)
-        return suitability.judge(self.runner, patches) if patches else None
+        return suitability.sample(read, scaling.target, self.runner)
 
     def write(self, index: int) -> None:
         verdict = self.judge()

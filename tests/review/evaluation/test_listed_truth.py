@@ -67,16 +67,40 @@ def test_matching_is_as_large_and_as_near_as_the_dense_optimum(seed):
     assert (len(mine), mine.sum()) == pytest.approx(((best <= 300).sum(), best[best <= 300].sum()))
 
 
-def test_synapse_scores_go_through_the_segments_true_cells(tmp_path):
+def score_row(folder, segments, true, found, *flags):
+    """Along a row of three cells, each 100 voxels long."""
     truth = np.repeat(np.uint64([1, 2, 3]), 100)[None, None]
-    layers = [make_layer(tmp_path / n, a) for n, a in (("found", truth + 10), ("truth", truth))]
-    header = "x,y,z,pre_id,post_id\n"
+    layers = [make_layer(folder / n, a) for n, a in (("found", segments), ("truth", truth))]
+    for name, lines in (("true.csv", true), ("found.csv", found)):
+        (folder / name).write_text("x,y,z,pre_id,post_id\n" + "\n".join(lines))
+    flags += "--true-synapses", folder / "true.csv", "--synapses", folder / "found.csv"
+    return json.loads(invoke("evaluate", layers[0], "--truth", layers[1], *flags, "--json"))
+
+
+def test_synapse_scores_go_through_the_segments_true_cells(tmp_path):
+    segments = np.repeat(np.uint64([11, 12, 13]), 100)[None, None]
     true = ["0,0,0,1,2", "60,0,0,1,3", "120,0,0,2,3", "180,0,0,,", "290,0,0,3,1", "999,0,0,1,2"]
     found = ["1,0,0,11,12", "3,0,0,11,12", "60,0,0,13,11", "120,0,0,11,12", "180,0,0,12,11"]
-    for name, lines in (("true.csv", true), ("found.csv", found)):
-        (tmp_path / name).write_text(header + "\n".join(lines))
-    files = "--true-synapses", tmp_path / "true.csv", "--synapses", tmp_path / "found.csv"
-    scores = json.loads(invoke("evaluate", layers[0], "--truth", layers[1], *files, "--json"))
+    scores = score_row(tmp_path, segments, true, found)
     assert (scores["synapse_precision"], scores["synapse_recall"]) == (4 / 5, 4 / 5)
     assert (scores["partner_accuracy"], scores["direction_accuracy"]) == (2 / 3, 1 / 2)
     assert scores["connection_f1"] == 2 * 2 / (3 + 4)
+
+
+def test_wiring_accuracy_forgives_no_split_spine_and_no_missed_synapse(tmp_path):
+    segments = np.repeat(np.uint64([11, 12, 22, 13]), [100, 80, 20, 100])[None, None]
+    true = ["0,0,0,1,2", "60,0,0,1,2", "120,0,0,1,3", "180,0,0,3,2", "240,0,0,,", "299,0,0,2,3"]
+    found = ["0,0,0,11,12", "60,0,0,11,22", "120,0,0,11,13", "180,0,0,12,13", "240,0,0,11,12"]
+    scores = score_row(tmp_path, segments, true, found)
+    assert (scores["assignment_accuracy"], scores["wiring_accuracy"]) == (3 / 4, 2 / 5)
+
+
+def test_synapses_count_only_where_the_list_is_complete(tmp_path):
+    segments = np.repeat(np.uint64([1, 2, 3]), 100)[None, None]
+    mask = make_layer(tmp_path / "mask", (segments == 1).astype(np.uint8))
+    true = ["0,0,0,1,2", "98,0,0,1,2", "250,0,0,1,2"]
+    found = ["50,0,0,1,2", "102,0,0,1,2", "180,0,0,1,2"]  # false; just outside; not to be known
+    scores = score_row(tmp_path, segments, true, found, "--complete", mask)
+    assert [scores[key] for key in ("synapses", "true_synapses", "matched_synapses")] == [2, 2, 1]
+    with pytest.raises(WiremillError, match="is 0 at every listed synapse"):
+        score_row(tmp_path, segments, true[2:], found, "--complete", mask)

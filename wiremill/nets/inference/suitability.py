@@ -16,8 +16,9 @@ from wiremill.nets.models import Model
 from wiremill.volumes.box import Box, flip, triple
 from wiremill.volumes.resample import mirrored
 
-MOST_DOUBT = 0.4  # "Does the model suit the tissue?" in docs/benchmarks.md says how it was chosen
+MOST_DOUBT = 0.45  # "Does the model suit the tissue?" in docs/benchmarks.md says how it was chosen
 _INVERTED = 0.85  # the share of the doubt that must at most be left when the image is inverted
+_SHARPER = 0.9  # and that, when the net sees an image less shrunk
 _PATCHES, _SIDE, _CUBIC_SIDE = 3, 128, 72
 _PLACES = (0.5, 0.2, 0.8)  # along each axis
 _MOST_MISSING = 0.3  # the share of a patch that may be masked or black
@@ -26,10 +27,11 @@ _RIM = (1, 6, 6)  # voxels at a patch's faces, where a net lacks context
 
 @dataclass(frozen=True)
 class Verdict:
-    """`inverted`: the net does clearly better with the contrast reversed."""
+    """The net does clearly better if the image is `inverted`, or if it is `shrunk` less."""
 
     doubt: float
     inverted: bool
+    shrunk: bool = False
 
     def warnings(self, already_inverted: bool) -> list[str]:
         if self.inverted and already_inverted:
@@ -45,14 +47,26 @@ class Verdict:
                 f"over {MOST_DOUBT} expect many errors); check the voxel size and the alignment, "
                 "then fit the model to your tissue with `wiremill adapt`"
             ]
+        if self.shrunk:
+            return [
+                "the boundary model does better on this image when it is shrunk less, so thin "
+                "cells may be lost; check the voxel size, and if it is right, let `wiremill adapt` "
+                "choose the scale"
+            ]
         return []
 
 
-def judge(runner: Runner, patches: Sequence[np.ndarray]) -> Verdict:
-    """For at least one (z, y, x) patch at the net's voxel size."""
+def judge(
+    runner: Runner, patches: Sequence[np.ndarray], finer: Sequence[np.ndarray] = ()
+) -> Verdict:
+    """For at least one (z, y, x) patch at the net's voxel size, and any with `finer` pixels.
+
+    A net cannot doubt the cells that shrinking has wiped out, so doubt alone may miss that.
+    """
     own = doubt(runner, patches)
     reversed_doubt = doubt(runner, [-patch for patch in patches]) if own > MOST_DOUBT else own
-    return Verdict(own, reversed_doubt < _INVERTED * own)
+    shrunk = bool(finer) and own <= MOST_DOUBT and doubt(runner, finer) < _SHARPER * own
+    return Verdict(own, reversed_doubt < _INVERTED * own, shrunk)
 
 
 def doubt(runner: Runner, patches: Sequence[np.ndarray]) -> float:

@@ -74,9 +74,18 @@ def scores(table: Rows) -> dict[str, float]:
 
 def main_cells(table: Rows, segments: np.ndarray) -> np.ndarray:
     """The true cell that each segment overlaps most, or 0."""
-    best = fold(take(table, np.argsort(-table["voxels"], kind="stable")), ("segment",), {})
-    ids, cells = (best[key].astype(np.uint64) for key in ("segment", "truth"))
-    return np.where(np.isin(segments, ids), lookup(ids, cells, segments), 0)
+    return _most_overlapping(table, "segment", "truth", segments)
+
+
+def main_segments(table: Rows, cells: np.ndarray) -> np.ndarray:
+    """The segment that holds most of each true cell, or 0."""
+    return _most_overlapping(table, "truth", "segment", cells)
+
+
+def _most_overlapping(table: Rows, given: str, wanted: str, ids: np.ndarray) -> np.ndarray:
+    best = fold(take(table, np.argsort(-table["voxels"], kind="stable")), (given,), {})
+    keys, values = (best[key].astype(np.uint64) for key in (given, wanted))
+    return np.where(np.isin(ids, keys), lookup(keys, values, ids), 0)
 
 
 def worst_errors(table: Rows) -> dict[str, list[dict[str, Any]]]:

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,7 +12,12 @@ from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.review.evaluation import metrics
 from wiremill.review.evaluation.skeleton_metrics import score_skeletons
-from wiremill.review.evaluation.synapse_metrics import MATCH_DISTANCE, read_synapses, score_synapses
+from wiremill.review.evaluation.synapse_metrics import (
+    MATCH_DISTANCE,
+    read_synapses,
+    score_synapses,
+    where_complete,
+)
 from wiremill.shapes.swc import read_swc
 from wiremill.volumes.box import Box, describe
 from wiremill.volumes.grid import Grid
@@ -28,11 +33,15 @@ _CHUNK = (32, 512, 512)
 
 @dataclass(frozen=True)
 class Listed:
-    """Truth that comes as files of synapses or skeletons, by URL."""
+    """Truth that comes as files of synapses or skeletons, by URL.
+
+    With `complete`, synapses are scored only where that layer is not 0.
+    """
 
     synapses: str | None
     skeletons: str | None
     digest: str
+    complete: Layer | None = None
 
     @classmethod
     def open(cls, synapses: str | None, skeletons: str | None) -> Self:
@@ -51,8 +60,11 @@ class Listed:
         if self.synapses and found:
             both = (read_synapses(url) for url in (found, self.synapses))
             mine, true = (take(rows, box.holds(points(rows))) for rows in both)
-            cell_of = partial(metrics.main_cells, overlaps) if overlaps else np.asarray
-            scores |= score_synapses(mine, true, layer.resolution, cell_of, distance)
+            if self.complete:
+                mine, true = where_complete(mine, true, self.complete, distance)
+                if not len(true["x"]):
+                    raise WiremillError(f"{self.complete.store} is 0 at every listed synapse")
+            scores |= score_synapses(mine, true, layer.resolution, overlaps, distance)
         return scores
 
 

@@ -27,6 +27,7 @@ _OTHERS = {
         "synapse_recall": "Recall",
         "partner_accuracy": "Partners right",
         "direction_accuracy": "Direction right",
+        "wiring_accuracy": "Wiring accuracy",
         "connection_f1": "Connection F1",
     },
 }
@@ -38,7 +39,7 @@ def summarise_scores(scores: Mapping[str, Any]) -> Iterator[Table]:
         named += [(f"threshold {entry['threshold']:g}", entry) for entry in scores.get("sweep", ())]
         yield ["", *_SEGMENTS.values()], [_row(name, own, _SEGMENTS) for name, own in named]
     for name, titles in _OTHERS.items():
-        if titles.keys() <= scores.keys():
+        if next(iter(titles)) in scores:
             yield ["", *titles.values()], [_row(name, scores, titles)]
 
 
@@ -48,4 +49,4 @@ def _row(name: str, scores: Mapping[str, Any], titles: Mapping[str, str]) -> lis
             return "-" if value is None else f"{value:,}"
         return f"{value / 1000:,.2f}" if key.endswith("run_length") else f"{value:.3f}"
 
-    return [name, *(text(key, scores[key]) for key in titles)]
+    return [name, *(text(key, scores.get(key)) for key in titles)]

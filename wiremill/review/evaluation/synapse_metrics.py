@@ -1,13 +1,14 @@
 """Score synapses against listed ones, matched one to one."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from wiremill.errors import WiremillError
+from wiremill.review.evaluation import metrics
 from wiremill.volumes.box import Resolution
 from wiremill.volumes.csv_files import read_sheet
-from wiremill.volumes.rows import Rows, concatenate
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import read_voxels
+from wiremill.volumes.rows import Rows, concatenate, take
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import points, read_parts
 
@@ -52,17 +53,30 @@ def match(found: np.ndarray, true: np.ndarray, distance: float) -> tuple[np.ndar
     return columns[columns < len(found)], rows[columns < len(found)]
 
 
+def where_complete(found: Rows, true: Rows, mask: Layer, distance: float) -> tuple[Rows, Rows]:
+    """Those to score, if `true` lists every synapse only where `mask` is not 0.
+
+    A found one goes with its match, so that a pair across the mask's edge is no error.
+    """
+    mine, theirs = match(*(points(rows) * mask.resolution for rows in (found, true)), distance)
+    counted, listed = (read_voxels(mask, points(rows)) != 0 for rows in (found, true))
+    counted[mine] = listed[theirs]
+    return take(found, counted), take(true, listed)
+
+
 def score_synapses(
     found: Rows,
     true: Rows,
     resolution: Resolution,
-    cell_of: Callable[[np.ndarray], np.ndarray],
+    overlaps: Rows | None,
     distance: float = MATCH_DISTANCE,
 ) -> dict[str, float | None]:
-    """`cell_of` gives the true cell that each segment stands for. What has no basis is None."""
+    """Without `overlaps`, segments have the true cells' ids. What has no basis is None."""
     mine, theirs = match(points(found) * resolution, points(true) * resolution, distance)
-    claimed = np.stack([cell_of(found[end]) for end in _ENDS], 1)
-    listed = np.stack([true[end] for end in _ENDS], 1)
+    segments, listed = (np.stack([rows[end] for end in _ENDS], 1) for rows in (found, true))
+    claimed = metrics.main_cells(overlaps, segments) if overlaps else segments
+    trunks = metrics.main_segments(overlaps, listed) if overlaps else listed
+    wired = ((segments[mine] == trunks[theirs]) & (trunks[theirs] != 0)).all(1).sum()
     known = listed[theirs].all(1)
     said, meant = claimed[mine[known]], listed[theirs[known]]
     forward = (said == meant).all(1).sum()
@@ -80,6 +94,7 @@ def score_synapses(
         "partner_accuracy": _share(either, len(said)),
         "direction_accuracy": _share(forward, either),
         "assignment_accuracy": _share(forward, len(said)),
+        "wiring_accuracy": _share(wired, listed.all(1).sum()),
         "connection_f1": _share(
             2 * len(edges[0] & edges[1]), len(edges[1]) and sum(map(len, edges))
         ),
