@@ -84,6 +84,7 @@ def report(name: str, seed: int = 0, **settings: Any) -> None:
 def damaged() -> None:
     for seed in SEEDS:
         report("fine", seed)
+        report("finer", seed, pixel=12)
 
 
 def methods() -> None:
@@ -165,7 +166,7 @@ def clean() -> None:
     tem = np.stack([np.block([[a, b], [c, d]]) for a, b, c, d in (tiles[:4], tiles[4:])])
     sbem = pictures("clean/sbem/*.png")
     stacks = {
-        "tem": (tem[:, :, 384:], (40, 4, 4)),
+        "tem": (tem, (40, 4, 4)),
         "sbem": (sbem, (50, 10, 10)),
         "sbem-lost": (sbem * ~np.isin(range(10), (3, 5))[:, None, None], (50, 10, 10)),
         "vnc": (pictures("vnc/raw/*"), (50, 4.6, 4.6)),
@@ -174,7 +175,9 @@ def clean() -> None:
     }
     for name, (stack, voxel) in stacks.items():
         inputs = {"image": stored(f"clean-{name}-image", stack, voxel, "image")}
-        print(name, shares(run(f"clean-{name}", inputs=inputs, align={})), flush=True)
+        output = run(f"clean-{name}", inputs=inputs, align={})
+        tissue = read(output / "misalignment")[..., 48 if name == "tem" else 0 :]
+        print(name, f"{(tissue > 0).mean():.3%}; with the rim,", shares(output), flush=True)
 
 
 def memory() -> None:

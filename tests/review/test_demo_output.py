@@ -11,6 +11,8 @@ import pytest
 from PIL import Image
 
 from tests.helpers import WIREMILL, browser_page, contents, invoke, read, rows, run
+from wiremill.alignment.stored import DEFECT
+from wiremill.cli.demo import CRACKED, FOLDED
 from wiremill.errors import WiremillError
 
 SHOW = """names => viewer.layerManager.managedLayers.forEach(
@@ -92,6 +94,11 @@ def test_nothing_beyond_the_run_is_served(output, root):
     answer = httpx.get(f"{root}files/run.json", headers={"Range": "bytes=0-0"})
     assert (answer.status_code, answer.text) == (206, "{")
     assert "access-control-allow-origin" not in answer.headers
+
+
+def test_the_fold_and_the_crack_are_masked_although_a_black_margin_surrounds_them(output):
+    shares = (read(output / "misalignment") == DEFECT).mean((1, 2))
+    assert np.flatnonzero(shares > 0.02).tolist() == [FOLDED, CRACKED]
 
 
 def test_the_segment_list_has_sizes_and_synapse_counts(output):

@@ -119,9 +119,8 @@ def plan_alignment(planner: RunPlanner, settings: AlignSettings) -> None:
             planner.add(GivenDefects(source=MaskSections(mask, source.box, resolution), **small))
         elif settings.detect:
             with blaming("align.defects"):
-                planner.add(
-                    Defects.of(output, {"image": planner.for_nets(ROUGH)}, settings.defects)
-                )
+                stage = Defects.of(output, {"image": planner.for_nets(ROUGH)}, settings.defects)
+                planner.add(replace(stage, hides_margin=planner.edition > 1))
         reach = _plan_fine(planner, settings, factor, alignment).reach
     planner.add(
         Aligned(

@@ -35,6 +35,22 @@ def test_of_one_dark_band_only_the_part_that_no_neighbour_has_is_a_fold(lost):
     assert not tears[..., :120].any()
 
 
+@pytest.mark.parametrize(("top", "masked"), [(40, False), (0, True)])
+def test_a_dark_blob_is_no_fold_unless_it_may_go_on_beyond_the_data(top, masked):
+    pixels = texture((3, 160, 160), drift=4).astype(np.float32)
+    pixels[1, top : top + 50, 50:110] *= 0.3
+    found = np.zeros((3, *pixels.shape), np.uint8)
+    found[0, 1, top : top + 50, 50:110] = 255
+    assert torn_and_resin(found, 24, pixels)[0].any() == masked
+
+
+def test_mitochondria_in_real_tem_are_not_masked(data, tmp_path):
+    tiles = [np.array(Image.open(f).convert("L")) for f in sorted(data.glob("clean/tem/*.jpg"))]
+    sections = np.stack([np.block([[a, b], [c, d]]) for a, b, c, d in (tiles[:4], tiles[4:])])
+    masked = read(align(tmp_path, sections, (40, 4, 4))[0] / "misalignment")
+    assert not masked[..., 48:].any()  # the left rim is resin
+
+
 def test_resin_has_no_detail_in_common_with_its_neighbours():
     pixels = texture((3, 160, 320), drift=4).astype(np.float32)
     pixels[..., :100] /= 4  # dark neuropil

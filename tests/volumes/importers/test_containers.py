@@ -213,6 +213,15 @@ def test_cloud_volumes_own_encodings(tmp_path, encoding):
     imported(tmp_path, "a", f"--kind={'image' if kind == 'image' else 'labels'}").check(data)
 
 
+def test_an_encoding_that_no_library_here_reads_is_named(tmp_path):
+    np.save(tmp_path / "a.npy", STACK.astype(np.float32))
+    imported(tmp_path, "a.npy", NM)
+    info = json.loads((tmp_path / "layer0/info").read_text())
+    info["scales"][0]["encoding"] = "zfpc"
+    (tmp_path / "layer0/info").write_text(json.dumps(info))
+    refused("zfpc is not installed", tmp_path, "layer0")
+
+
 def test_the_limits_of_a_layer_hold_for_those_of_other_tools(tmp_path):
     np.save(tmp_path / "a.npy", STACK)
     far = 2**31 - 29

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from wiremill.alignment.fine.defects import long_tears
 from wiremill.alignment.fine.field import Field, sample
@@ -13,6 +14,8 @@ from wiremill.alignment.fine.sound_tissue import without_sound_tissue
 from wiremill.alignment.settings import PITCH
 from wiremill.alignment.window import Window, coarsened
 from wiremill.volumes.box import Box
+
+_EDGE = (1, 13, 13)  # so near the end of the data, a field may tear where the tissue did not
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +50,8 @@ class DamagedSections:
         tears, resin = without_sound_tissue(self.pixels, self.tears, self.resin)
         tears = long_tears(tears, tears, pixel)
         tissue = np.where(tears | resin, np.float32("nan"), self.pixels)
-        return replace(self, tissue=tissue, tears=tears, resin=resin)
+        seams = self.seams & ~ndimage.maximum_filter(np.isnan(self.pixels), _EDGE)
+        return replace(self, tissue=tissue, tears=tears, resin=resin, seams=seams)
 
 
 def detail_of(tissue: np.ndarray, chatter: float | None) -> np.ndarray:

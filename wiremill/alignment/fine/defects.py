@@ -6,6 +6,7 @@ import numpy as np
 from wiremill.alignment.fine.sound_tissue import without_sound_tissue
 
 _SHORTEST_TEAR = 1500  # nm
+_SLENDER = 4  # a tear's length over its mean width, at least
 _NARROWEST_RESIN = 2000  # nm; a pale dendrite is narrower
 _LIKELY, _SURE = 110, 200  # probabilities, of 255
 _LEAST_SURE = 0.3  # the share of a tear that the net must be sure of
@@ -38,7 +39,8 @@ def torn_and_resin(
     sure = (either > _SURE) & inner
     likely = long_tears(np.stack(list(map(_likely, either))) & ~np.isnan(pixels), sure, pixel)
     tears, resin = without_sound_tissue(pixels, likely, resin > 127)
-    return _widened(long_tears(tears, sure, pixel), 1) > 0, resin
+    tears = np.stack(list(map(_without_blobs, long_tears(tears, sure, pixel), inner)))
+    return _widened(tears, 1) > 0, resin
 
 
 def long_tears(tears: np.ndarray, sure: np.ndarray, pixel: float) -> np.ndarray:
@@ -50,6 +52,15 @@ def long_tears(tears: np.ndarray, sure: np.ndarray, pixel: float) -> np.ndarray:
         long &= np.bincount(pieces[sure[z]], minlength=count) >= length
         kept[z] = long.take(pieces) & tears[z]
     return kept
+
+
+def _without_blobs(tears: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Tears are lines. Only a piece that may go on beyond the `inner` pixels can be stubby."""
+    count, pieces, boxes, _ = cv2.connectedComponentsWithStats(tears.view(np.uint8))
+    slender = np.hypot(boxes[:, 2], boxes[:, 3]) ** 2 >= _SLENDER * boxes[:, 4]
+    rim = ~np.pad(inner[1:-1, 1:-1], 1)
+    cut_off = np.bincount(pieces[rim], minlength=count) > 0
+    return np.asarray((slender | cut_off).take(pieces) & tears)
 
 
 def _likely(probability: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Detection of folds, cracks and resin."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.inference.stage import Inference
 from wiremill.nets.models import Model
+from wiremill.volumes.box import Box
 from wiremill.volumes.store import Store
 
 _COARSER = 4
@@ -43,12 +44,29 @@ class TwoScales(Runner):
         return answer
 
 
+def _mirrored_out(section: np.ndarray) -> np.ndarray:
+    """Fill NaN with tissue from across the nearest edge, as a flat filling looks like a fold."""
+    from scipy import ndimage
+
+    if not 0 < (empty := np.isnan(section)).mean() < 1:
+        return section
+    edge = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
+    places = np.ravel_multi_index(2 * edge - np.indices(section.shape), section.shape, "clip")
+    across = section.take(places)
+    return np.where(np.isnan(across), section[tuple(edge)], across)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Defects(Inference):
+    """`hides_margin`: the black around a section is left out, as it would flatten the contrast."""
+
     name = "defects"
     rival = "given_defects"
     task = "defects"
     outputs = (DEFECTS,)
     serves = "aligned"
+
+    hides_margin: bool = False
 
     @classmethod
     def of(cls, output: Store, feeds: Mapping[str, Feed], settings: InferenceSettings) -> Self:
@@ -58,6 +76,18 @@ class Defects(Inference):
         step = wanted[2] / pixel if wanted and settings.resample else 1
         steps = (1, step, step) if step > 1.2 else (1, 1, 1)
         return replace(stage, runner=TwoScales(**vars(stage.runner)), dtype="uint8", step=steps)
+
+    def unseen(self, box: Box) -> np.ndarray:
+        return self.image.layer.read(box) == 0 if self.hides_margin else super().unseen(box)
+
+    def unwanted(self, box: Box) -> np.ndarray:
+        return self.unseen(box) if self.hides_margin else super().unwanted(box)
+
+    def _preparation(self, context: Box) -> Callable[[np.ndarray, Box], np.ndarray]:
+        prepare = super()._preparation(context)
+        if not self.hides_margin:
+            return prepare
+        return lambda data, box: prepare(np.stack([_mirrored_out(own) for own in data]), box)
 
     def notes(self) -> list[str]:
         pixel, wanted = self.image.layer.resolution[2] * self.step[2], self.runner.resolution

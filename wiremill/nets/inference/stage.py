@@ -101,7 +101,7 @@ class Inference(Stage):
 
     def predict(self, index: int) -> None:
         box, back = self.grid.box(index), self.scaling.inverse
-        hidden = background(self.image, self.output_mask, box)
+        hidden = self.unwanted(box)
         region = back.needs(box)
         answer = self._answer(region, box, hidden)
         for part in map(self.layer.grid.box, self.layer.grid.touching(box)):
@@ -112,6 +112,14 @@ class Inference(Stage):
             uint8 = self.dtype == "uint8"
             self.layer.write(part, np.rint(values * 255).astype(np.uint8) if uint8 else values)
 
+    def unseen(self, box: Box) -> np.ndarray:
+        """The voxels of `box` that the net must take as not imaged."""
+        return missing(self.image, self.input_mask, box)
+
+    def unwanted(self, box: Box) -> np.ndarray:
+        """The voxels of `box` whose result is 0."""
+        return background(self.image, self.output_mask, box)
+
     def _answer(self, region: Box, box: Box, hidden: np.ndarray) -> np.ndarray:
         """The prediction for `region` of the net's voxels; `hidden` is the mask of `box`."""
         runner, bounds = self.runner, self.scaling.target
@@ -121,7 +129,7 @@ class Inference(Stage):
         patches = runner.patches(bounds)
         context = patches.context(region).grown(runner.margin, runner.margin) & bounds
         source = self.scaling.needs(context)
-        unseen = missing(self.image, self.input_mask, source)
+        unseen = self.unseen(source)
         if unseen.all():
             return nothing
 
@@ -158,6 +166,6 @@ class Inference(Stage):
             corner = first, y - _SAMPLE // 2, x - _SAMPLE // 2
             window = Box.at(corner, (last - first, _SAMPLE, _SAMPLE)) & bounds
             source = self.scaling.needs(window)
-            image = Masked(self.image, layer, missing(self.image, self.input_mask, source), source)
+            image = Masked(self.image, layer, self.unseen(source), source)
             windows.append(Rescaled(image, self.scaling).read(window)[:, ::2, ::2])
         return np.hstack([window.reshape(last - first, -1) for window in windows])

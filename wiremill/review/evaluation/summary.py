@@ -25,10 +25,10 @@ _OTHERS = {
         "true_synapses": "True",
         "synapse_precision": "Precision",
         "synapse_recall": "Recall",
-        "partner_accuracy": "Partners right",
-        "direction_accuracy": "Direction right",
-        "wiring_accuracy": "Wiring accuracy",
-        "connection_f1": "Connection F1",
+        "partner_accuracy": "Partners",
+        "direction_accuracy": "Direction",
+        "wiring_accuracy": "Wiring",
+        "connection_f1": "Graph F1",
     },
 }
 
