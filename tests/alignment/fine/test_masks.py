@@ -35,13 +35,13 @@ def test_of_one_dark_band_only_the_part_that_no_neighbour_has_is_a_fold(lost):
     assert not tears[..., :120].any()
 
 
-@pytest.mark.parametrize(("top", "masked"), [(40, False), (0, True)])
-def test_a_dark_blob_is_no_fold_unless_it_may_go_on_beyond_the_data(top, masked):
+@pytest.mark.parametrize(("start", "stop"), [(50, 110), (0, 110), (0, 160)])
+def test_a_dark_blob_is_no_fold_unless_it_cuts_across_the_section(start, stop):
     pixels = texture((3, 160, 160), drift=4).astype(np.float32)
-    pixels[1, top : top + 50, 50:110] *= 0.3
+    pixels[1, 50:100, start:stop] *= 0.3
     found = np.zeros((3, *pixels.shape), np.uint8)
-    found[0, 1, top : top + 50, 50:110] = 255
-    assert torn_and_resin(found, 24, pixels)[0].any() == masked
+    found[0, 1, 50:100, start:stop] = 255
+    assert torn_and_resin(found, 24, pixels)[0].any() == (stop - start == 160)
 
 
 def test_mitochondria_in_real_tem_are_not_masked(data, tmp_path):

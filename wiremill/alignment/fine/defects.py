@@ -6,7 +6,7 @@ import numpy as np
 from wiremill.alignment.fine.sound_tissue import without_sound_tissue
 
 _SHORTEST_TEAR = 1500  # nm
-_SLENDER = 4  # a tear's length over its mean width, at least
+_SLENDER = 7  # a tear's length over its mean width, at least
 _NARROWEST_RESIN = 2000  # nm; a pale dendrite is narrower
 _LIKELY, _SURE = 110, 200  # probabilities, of 255
 _LEAST_SURE = 0.3  # the share of a tear that the net must be sure of
@@ -55,12 +55,19 @@ def long_tears(tears: np.ndarray, sure: np.ndarray, pixel: float) -> np.ndarray:
 
 
 def _without_blobs(tears: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """Tears are lines. Only a piece that may go on beyond the `inner` pixels can be stubby."""
+    """Tears are lines. One looks stubby only if it cuts right across the `inner` pixels."""
     count, pieces, boxes, _ = cv2.connectedComponentsWithStats(tears.view(np.uint8))
-    slender = np.hypot(boxes[:, 2], boxes[:, 3]) ** 2 >= _SLENDER * boxes[:, 4]
-    rim = ~np.pad(inner[1:-1, 1:-1], 1)
-    cut_off = np.bincount(pieces[rim], minlength=count) > 0
-    return np.asarray((slender | cut_off).take(pieces) & tears)
+    kept = np.hypot(boxes[:, 2], boxes[:, 3]) ** 2 >= _SLENDER * boxes[:, 4]
+
+    def count_parts(where: np.ndarray, least: float) -> int:
+        areas = cv2.connectedComponentsWithStats(where.view(np.uint8))[2][1:, 4]
+        return int(np.count_nonzero(areas >= least))
+
+    for piece in range(1, count):
+        least = boxes[piece, 4] / 4  # what is smaller is a hole in it, or a crumb beside it
+        if not kept[piece]:
+            kept[piece] = count_parts(inner & (pieces != piece), least) > count_parts(inner, least)
+    return np.asarray(kept.take(pieces.astype(int)) & tears)
 
 
 def _likely(probability: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ def where_complete(found: Rows, true: Rows, mask: Layer, distance: float) -> tup
 
     A found one goes with its match, so that a pair across the mask's edge is no error.
     """
-    mine, theirs = match(*(points(rows) * mask.resolution for rows in (found, true)), distance)
+    mine, theirs = match(points(found) * mask.resolution, points(true) * mask.resolution, distance)
     counted, listed = (read_voxels(mask, points(rows)) != 0 for rows in (found, true))
     counted[mine] = listed[theirs]
     return take(found, counted), take(true, listed)
