@@ -60,7 +60,7 @@ def compare(box: Box, methods: tuple[str, ...], volume: str = "dev.h5") -> None:
         output = WORK / f"flooding-{volume}-{box.size}{'-ffn' * (method == 'ffn')}"
         keys = {"output": str(output), "inputs": {"image": image}, "bbox": box.xyz, "report": False}
         keys |= {"segment": {"method": method}} | ({} if method == "ffn" else {"affinities": {}})
-        costs = weigh(plan_resolved(keys))
+        costs = weigh(plan_resolved(keys | {"defaults": 1}))
         print(method, {stage: round(time) for stage, (time, _) in costs.items()})
         for name in ("supervoxels", "segmentation"):
             print(" ", name, score(read(output / name), truth, skeleton), flush=True)

@@ -52,8 +52,11 @@ def plain(model: Model) -> Net:
 
 def overlap() -> None:
     image, truth = (kasthuri("train.h5", key)[:SECTIONS] for key in ("raw", "labels"))
-    runner, box = Runner.of("affinities", InferenceSettings()), Box.at((0, 0, 0), image.shape)
-    usual, net = runner.patches(box), plain(Model.open("starter", "affinities"))
+    runner, box = (
+        Runner.of("affinities", InferenceSettings(model="starter@1")),
+        Box.at((0, 0, 0), image.shape),
+    )
+    usual, net = runner.patches(box), plain(Model.open("starter@1", "affinities"))
     half = Patches(box, runner.patch, triple(side // 2 for side in runner.patch), usual.unit)
 
     def measure(name: str, net: Net, patches: Patches) -> float:
@@ -77,7 +80,7 @@ def backends() -> None:
     import onnxruntime
     import openvino
 
-    model, patch = Model.open("starter", "affinities"), np.ones((1, 14, 160, 160), np.float32)
+    model, patch = Model.open("starter@1", "affinities"), np.ones((1, 14, 160, 160), np.float32)
     exact, fast, compiled = (
         Predictor(model, precision) for precision in ("float32", "auto", "auto")
     )
