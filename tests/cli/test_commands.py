@@ -69,7 +69,7 @@ NET, SEGMENT = "inputs: {image: image}\n", "inputs: {affinities: affinities}\n"
         (NET + "components: {}", "components needs inputs.probability"),
         ("edit: {run: image, file: points.csv}", "is not a run's output"),
         (NET + "affinities: {model: stater}", "no model file"),
-        ("inputs: {image: microns}\naffinities: {}", "check that both are in nanometres"),
+        ("inputs: {image: microns}\naffinities: {}", "for voxels of 8 x 8 x 8 nm"),
         ("inputs: {affinities: affinities, somata: points.csv}\nsegment: {}", "points.csv, line 3"),
         (
             "inputs: {affinities: affinities, semantic: fine}\nsegment: {}",

@@ -70,7 +70,8 @@ def test_the_report_warns_too_from_edition_2_on(tissue, tmp_path):
     inputs = {"image": make_layer(tmp_path / "image", 255 - tissue.image[PART])}
     keys = {"inputs": inputs, "affinities": {}, "report": True}
     assert stages_of(run(tmp_path / "run", defaults=1, **keys)) == ["affinities", "report"]
-    assert stages_of(run(tmp_path / "run", defaults=2, **keys))[1:] == ["model_check", "report"]
+    upgraded = stages_of(run(tmp_path / "run", defaults=2, **keys))
+    assert upgraded == ["affinities", "model_check", "report"]
     assert "contrast seems inverted" in (tmp_path / "run/report.html").read_text()
     run(tmp_path / "run", **keys | {"inputs": inputs | {"invert": True}})
     assert "Warning" not in (tmp_path / "run/report.html").read_text()

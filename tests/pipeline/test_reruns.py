@@ -127,7 +127,8 @@ def test_new_data_at_the_same_path_is_noticed(tissue, tmp_path):
     image = tissue.image[:2, :40, :40]
     for array in (image, image[:, ::-1]):
         inputs = {"image": make_layer(tmp_path / "image", array)}
-        assert run(tmp_path / "run", inputs=inputs, affinities={})[0] == "affinities/predict"
+        waves = run(tmp_path / "run", inputs=inputs, affinities={})
+        assert waves == ["affinities/predict", "model_check/judge"]
 
 
 def test_every_task_can_be_delivered_twice(finished, tmp_path):

@@ -187,6 +187,7 @@ def test_new_weights_at_the_same_path_repeat_inference(tissue, tmp_path):
     weights, results = starter.weights(), []
     for bias in (0, -5):
         save_model(url, starter.card, weights | {"head.bias": weights["head.bias"] + bias})
-        assert run(tmp_path / "run", **keys, affinities={"model": url})[0] == "affinities/predict"
+        waves = run(tmp_path / "run", **keys, affinities={"model": url})
+        assert waves == ["affinities/predict", "model_check/judge"]
         results.append(read(tmp_path / "run/affinities").mean())
     assert results[1] < results[0]
