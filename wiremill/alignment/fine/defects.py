@@ -56,6 +56,8 @@ def long_tears(tears: np.ndarray, sure: np.ndarray, pixel: float) -> np.ndarray:
 
 def _without_blobs(tears: np.ndarray, inner: np.ndarray) -> np.ndarray:
     """Tears are lines. One looks stubby only if it cuts right across the `inner` pixels."""
+    if not tears.any():
+        return tears
     count, pieces, boxes, _ = cv2.connectedComponentsWithStats(tears.view(np.uint8))
     kept = np.hypot(boxes[:, 2], boxes[:, 3]) ** 2 >= _SLENDER * boxes[:, 4]
 
