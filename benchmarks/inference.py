@@ -52,10 +52,8 @@ def plain(model: Model) -> Net:
 
 def overlap() -> None:
     image, truth = (kasthuri("train.h5", key)[:SECTIONS] for key in ("raw", "labels"))
-    runner, box = (
-        Runner.of("affinities", InferenceSettings(model="starter@1")),
-        Box.at((0, 0, 0), image.shape),
-    )
+    runner = Runner.of("affinities", InferenceSettings(model="starter@1"))
+    box = Box.at((0, 0, 0), image.shape)
     usual, net = runner.patches(box), plain(Model.open("starter@1", "affinities"))
     half = Patches(box, runner.patch, triple(side // 2 for side in runner.patch), usual.unit)
 
