@@ -6,6 +6,7 @@ from wiremill.cluster_mgmt.settings import ClusterSettings
 from wiremill.engine.settings import Settings, dotted_keys, nested_model
 from wiremill.nets.training.recipe import Recipe
 from wiremill.pipeline.spec import Spec
+from wiremill.segmentation.learned.recipe import JoinRecipe
 
 INTRODUCTION = """\
 # Spec reference
@@ -16,10 +17,10 @@ and `--set KEY=null` removes it. `wiremill schema` prints the JSON Schema, for e
 `make docs` generates this page from the models."""
 
 
-def table(model: type[Settings]) -> str:
+def table(model: type[Settings], without: tuple[str, ...] = ()) -> str:
     lines = ["| Key | Default | Meaning |", "|---|---|---|"]
     for key, field in dotted_keys(model).items():
-        if key.startswith("validation."):
+        if key.startswith(("validation.", *without)):
             continue
         inner = nested_model(field.annotation)
         meaning = field.description or (inner and inner.__doc__) or ""
@@ -41,6 +42,9 @@ def page() -> str:
         "## Training spec",
         "`volumes` and `validation` are lists.",
         table(Recipe),
+        "With the task `agglomeration`, the keys are these. Those under `volumes` and `augment` "
+        "are as above.",
+        table(JoinRecipe, ("volumes.", "augment.")),
         "## Cluster file",
         "`groups` is a list.",
         table(ClusterSettings),

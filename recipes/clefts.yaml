@@ -1,9 +1,18 @@
 task: clefts
 output: data/clefts.safetensors
-start_from: data/small.safetensors
+start_from: starter@2
 volumes:
-  - {image: data/dev/image, labels: data/dev/labels, synapses: data/dev/synapses.csv, weight: 7}
-  - {image: data/train/image, clefts: data/train/no_clefts, mask: data/train/no_synapses, weight: 2}
+  - image: data/dev/image
+    labels: data/dev/labels
+    synapses: data/dev/synapses.csv
+    complete: data/dev/known
+    lookalikes: data/dev/lookalikes
+    weight: 14
+  - image: data/train/image
+    clefts: data/train/no_clefts
+    mask: data/train/known
+    lookalikes: data/train/lookalikes
+    weight: 2.5
   - image: data/simulated101/image
     clefts: data/simulated101/clefts
     synapses: data/simulated101/synapses.csv
@@ -13,7 +22,11 @@ volumes:
   - image: data/simulated103/image
     clefts: data/simulated103/clefts
     synapses: data/simulated103/synapses.csv
-patch: [64, 64, 8]
-batch_size: 2
-steps: 1600
-augment: {defects: 0.15, blur: 0.1, shifts: [5]}
+patch: [64, 64, 10]
+steps: 3000
+learning_rate: 0.001
+fixed_norms: 1
+augment: {defects: 0.1, blur: 0.1, shifts: [5], zoom: 1.2, grain: 0.3, stain: 0.3}
+credit: >-
+  Trained on simulated tissue; on data of Kasthuri et al., Cell 162 (2015), labelled by Daniel Berger
+  (ODC-By 1.0); and on FIB-25 of Janelia FlyEM, Takemura et al., PNAS 112 (2015) (CC BY).

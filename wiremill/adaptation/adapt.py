@@ -9,11 +9,11 @@ import numpy as np
 from wiremill.adaptation import blocks, held_out
 from wiremill.adaptation.order import Order
 from wiremill.adaptation.painted import Paint
-from wiremill.adaptation.rounds import Outcome, Say, improve, runner_on_all_cores
+from wiremill.adaptation.rounds import Outcome, Say, improve
 from wiremill.engine.pool import reuse_freed_memory
 from wiremill.errors import WiremillError
 from wiremill.nets.inference import suitability
-from wiremill.nets.inference.runner import Runner
+from wiremill.nets.inference.runner import Runner, runner_on_all_cores
 from wiremill.nets.models import FORMAT_VERSION, Model, Thresholds, save_model
 from wiremill.volumes.box import Box, Resolution, describe, flip
 from wiremill.volumes.store import Store, to_url
@@ -48,7 +48,8 @@ def adapt(order: Order, say: Say) -> Outcome:
     images = (blocks.read_block(order.image, order.labels, box, step, inverted) for box in boxes)
     with TemporaryDirectory(prefix="wiremill-") as folder:
         outcome = improve(list(images), starter, card, deadline, Store(to_url(folder)), say)
-    save_model(order.output, outcome.card, outcome.weights)
+    joins = outcome.joins.weights if outcome.joins else None
+    save_model(order.output, outcome.card, outcome.weights, joins)
     return outcome
 
 

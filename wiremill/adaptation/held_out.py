@@ -1,6 +1,6 @@
 """Keep some paint from training, and score segmentations on it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import fastremap
 import numpy as np
@@ -24,11 +24,16 @@ def strip(weights: np.ndarray) -> np.ndarray:
 def scores(
     affinities: Sequence[np.ndarray], paints: Sequence[Paint], settings: Thresholds
 ) -> dict[str, float]:
+    """Of agglomeration by mean affinity."""
+    return scores_of((segment(own, **dict(settings)) for own in affinities), paints)
+
+
+def scores_of(segmentations: Iterable[np.ndarray], paints: Sequence[Paint]) -> dict[str, float]:
     """Those of `metrics.scores`, within each sheet of each block's paint."""
     found, true, count = [], [], 0
-    for own, paint in zip(affinities, paints, strict=True):
+    for own, paint in zip(segmentations, paints, strict=True):
         known = (paint.sheets > 0) & (paint.cells > 0)
-        segments = fastremap.renumber(segment(own, **dict(settings)))[0][known].astype(np.int64)
+        segments = fastremap.renumber(own)[0][known].astype(np.int64)
         sheets, count = paint.sheets[known].astype(np.int64) + count, count + len(paint.sheets)
         found.append(sheets << 32 | segments)
         true.append(sheets << 32 | paint.cells[known])

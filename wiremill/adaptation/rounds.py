@@ -2,25 +2,23 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import torch
 
 from wiremill.adaptation import held_out
 from wiremill.adaptation.blocks import Block
 from wiremill.adaptation.guesses import Guess
+from wiremill.adaptation.joins import Drafts
 from wiremill.adaptation.painted import Paint
 from wiremill.adaptation.tuning import Material, Tuning
-from wiremill.engine.pool import cores
 from wiremill.errors import WiremillError
 from wiremill.nets.inference import suitability
-from wiremill.nets.inference.predictor import load_predictor
-from wiremill.nets.inference.runner import Runner
-from wiremill.nets.inference.settings import InferenceSettings
+from wiremill.nets.inference.runner import Runner, runner_on_all_cores
 from wiremill.nets.models import Card, Model, Thresholds, save_model
-from wiremill.volumes.box import Resolution, flip
+from wiremill.segmentation.learned.classifier import Classifier
+from wiremill.volumes.box import flip
 from wiremill.volumes.store import Store
 
 _ROUNDS = (0.3, 0.65, 1)  # the shares of the training after which the guesses are renewed
@@ -34,7 +32,8 @@ Say = Callable[[str], None]
 class Outcome:
     """Scores on what training never saw. Unless it is `kept`, the model has the old weights.
 
-    `flat`: the scores are from single sections.
+    `flat`: the scores are from single sections. They are of the agglomeration that a run would
+    use: with the classifier `joins`, if there is one.
     """
 
     before: dict[str, float]
@@ -43,6 +42,7 @@ class Outcome:
     kept: bool
     card: Card
     weights: dict[str, np.ndarray]
+    joins: Classifier | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ def improve(
             raise WiremillError("the part of the image that is held out is blank; give --labels")
         return {"doubt": suitability.doubt(runner, patches)}
 
-    before = scores(usual)
+    before, untrained = scores(usual), affinities
     left = deadline - time.monotonic() - _BETWEEN * len(_ROUNDS) * predicting
     tuning = Tuning(start.model, max(left, 1))
     for number, until in enumerate(_ROUNDS):
@@ -104,16 +104,32 @@ def improve(
     chosen = held_out.best_thresholds(affinities, held, usual) if painted else usual
     after, key = scores(chosen), "voi" if painted else "doubt"
     flat = painted and all(paint.is_flat for paint in held)
-    if after[key] > before[key] - held_out.WORTH:
-        return Outcome(before, after, flat, False, card, start.model.weights())
-    card = card.model_copy(update={"segment": chosen, "steps": card.steps + tuning.steps})
-    return Outcome(before, after, flat, True, card, tuning.weights())
+    kept = after[key] <= before[key] - held_out.WORTH
+    if kept:
+        card = card.model_copy(update={"segment": chosen, "steps": card.steps + tuning.steps})
+    weights = tuning.weights() if kept else start.model.weights()
+    joins = Classifier.of(start.model) if card.joins else None
+    outcome = Outcome(before, after, flat, kept, card, weights, joins)
+    return _with_joins(outcome, parts, untrained, affinities) if joins and painted else outcome
 
 
-def runner_on_all_cores(model: str, voxel: Resolution) -> Runner:
-    """A run's tasks have one core each, and loading a net sees to that."""
-    runner = Runner.of("affinities", InferenceSettings(model=model), voxel)
-    assert isinstance(runner.model, Model)
-    load_predictor(runner.model, runner.precision)
-    torch.set_num_threads(cores())
-    return runner
+def _with_joins(
+    outcome: Outcome, parts: Sequence[_Divided], old: list[np.ndarray], new: list[np.ndarray]
+) -> Outcome:
+    """Train the classifier too, and drop it if mean affinity does clearly better without it.
+
+    `old` and `new` are the affinities before and after the net's training.
+    """
+    assert outcome.joins
+    images, held = [own.image for own in parts], [own.paint.within(own.held) for own in parts]
+    taught = [own.paint.within(~own.held) for own in parts]
+    drafts = Drafts.of(images, old, taught, outcome.card)
+    before = drafts.scores(outcome.joins, held)
+    drafts = Drafts.of(images, new, taught, outcome.card) if outcome.kept else drafts
+    joins = drafts.tuned(outcome.joins, held)
+    after, by_mean = drafts.scores(joins, held), outcome.after if outcome.kept else outcome.before
+    # Single sections show the classifier's false merges, but few of the splits that it mends.
+    if by_mean["voi"] < after["voi"] - held_out.WORTH * (3 if outcome.flat else 1):
+        card = outcome.card.model_copy(update={"joins": None})
+        return replace(outcome, before=before, after=by_mean, card=card, joins=None)
+    return replace(outcome, before=before, after=after, joins=joins)

@@ -86,6 +86,7 @@ def _chunked_graph(folder: RunFolder, dest: Store, chunk: str) -> None:
     from wiremill.engine.stage import Feed
     from wiremill.exports.chunked_graph import ChunkedGraph
     from wiremill.segmentation.edges import Edges
+    from wiremill.segmentation.learned.votes import JOINS, Votes
 
     if len(sides := _whole_numbers(chunk, "--chunk-size")) != 3 or not all(sides):
         raise WiremillError(f"--chunk-size must be three numbers above 0, X,Y,Z, not {chunk!r}")
@@ -102,12 +103,17 @@ def _chunked_graph(folder: RunFolder, dest: Store, chunk: str) -> None:
     mask = feed("output_mask") if used["mask"] else None
     flooded = used["affinities"]["fingerprint"] == feeds[0].fingerprint
     edges = Edges(feeds[0] if flooded else feed("affinities"), mask, used["myelin_threshold"])
+    votes = None
+    if learned := folder.facts("segmentation").get("votes"):
+        sizes = triple(learned["block"]), triple(learned["margin"])
+        votes = Votes(folder.table(JOINS, "segment"), *sizes)
     stage = ChunkedGraph(
         output=dest,
         supervoxels=feeds[0],
         segmentation=feeds[1],
         affinities=edges,
         chunk=triple(flip(sides)),
+        votes=votes,
     )
     with Monitor(RunFolder(dest)) as monitor:
         run_locally(Plan(RunFolder(dest), (stage,), {}), on_open=monitor.follow)

@@ -1,5 +1,6 @@
 """`train` and `adapt`."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
@@ -7,7 +8,8 @@ from statistics import fmean
 from wiremill.adaptation.order import Order
 from wiremill.cli.display import bars, err, out, print_table
 from wiremill.engine.yaml_files import parse_overrides
-from wiremill.pipeline.training import load_recipe, open_training
+from wiremill.pipeline.training import load_recipe, open_join_training, open_training
+from wiremill.segmentation.learned.recipe import JoinRecipe
 from wiremill.volumes.store import Store, to_url
 
 _WINDOW = 100  # steps over which the loss is averaged
@@ -22,6 +24,9 @@ _SCORES = {
 
 def train_model(path: Path, assignments: Sequence[str]) -> None:
     recipe = load_recipe(path, parse_overrides(assignments))
+    if isinstance(recipe, JoinRecipe):
+        _train_joins(recipe)
+        return
     with open_training(recipe) as training:
         if not training.team.leads:
             training.run()
@@ -43,6 +48,37 @@ def train_model(path: Path, assignments: Sequence[str]) -> None:
     out.print(f"Wrote {Store(recipe.output)}, and its page {Store(recipe.output)}.html.")
 
 
+def _train_joins(recipe: JoinRecipe) -> None:
+    from wiremill.review.evaluation import metrics
+
+    if int(os.environ.get("RANK", 0)):  # under torchrun, one process does it all
+        return
+    with open_join_training(recipe) as training:
+        with bars() as progress:
+            bar = progress.add_task("Finding the boundary net's mistakes", total=recipe.steps)
+
+            def on_step(step: int) -> None:
+                progress.update(bar, completed=step)
+                if progress.disable:
+                    err.print(f"example {step:,} of {recipe.steps:,}")
+
+            classifier = training.run(on_step)
+        found = training.validate(classifier)
+    if recipe.validation:
+        scores = [[metrics.scores(metrics.overlaps(*own)) for own in found[n]] for n in found]
+        rows = (
+            [name, *(f"{fmean(own[key] for own in blocks):.3f}" for blocks in scores)]
+            for key, name in _SCORES.items()
+            if key != "doubt"
+        )
+        out.print("On blocks of the validation volumes:")
+        print_table(["Lower is better", "Mean affinity", "Learned"], rows)
+    out.print(
+        f"Wrote {Store(recipe.output)}. Name it as `affinities.model`, or as "
+        "`segment.learned.model` to keep the affinities of a finished run."
+    )
+
+
 def adapt_model(image: str, labels: str | None, output: str, minutes: float) -> None:
     order = Order.open(to_url(image), labels and to_url(labels), to_url(output), minutes)
     from wiremill.adaptation.adapt import adapt
@@ -60,4 +96,6 @@ def adapt_model(image: str, labels: str | None, output: str, minutes: float) -> 
         )
     if not outcome.kept:
         out.print("That is no clear gain, so the model keeps the starter's weights.")
+    if not outcome.joins:
+        out.print("Mean affinity did better than learned agglomeration, so runs will use that.")
     out.print(f"\nWrote {Store(order.output)}. Name it as `affinities.model` in your spec.")

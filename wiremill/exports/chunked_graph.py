@@ -11,10 +11,12 @@ from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.exports.protobuf import field, varints
 from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.learned.votes import Votes
 from wiremill.segmentation.weights import ONE, to_weights
 from wiremill.volumes.box import Triple, flip
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import read_voxels
 from wiremill.volumes.rows import Rows, concatenate, fold, group_starts, take
 
 _PLACE_BITS, _PIECE_BITS = 10, 26
@@ -34,6 +36,7 @@ class ChunkedGraph(Stage):
     segmentation: Feed
     affinities: Edges
     chunk: Triple
+    votes: Votes | None = None
 
     @cached_property
     def grid(self) -> Grid:
@@ -71,9 +74,15 @@ class ChunkedGraph(Stage):
         wider = box.grown((1, 1, 1), (1, 1, 1)) & self.grid.bounds
         near = (self.grid.neighbour(index, s) for s in (*_STEPS, *map(tuple, np.negative(_STEPS))))
         others = (self.scratch.get_arrays(f"pieces/{n}") for n in near if n is not None)
-        pieces = fold(concatenate([own, *others]), ("id",), {})
+        pieces = concatenate([own, *others])
 
         edges = _contacts(*self.layers()[0].read_labels(wider), self.affinities.read(wider), own)
+        if self.votes:
+            joins = self.votes.within(box, self.segmentation.layer)
+            ends = read_voxels(self.layers()[0], joins["ends"].reshape(-1, 3)).reshape(-1, 2)
+            far = {"id": ends[:, 1], "supervoxel": joins["b"], "segment": joins["segment"]}
+            pieces, edges = concatenate([pieces, far]), _bridged(edges, ends, own)
+        pieces = fold(pieces, ("id",), {})
         # The ingest loses a piece that is in no edge.
         alone = np.setdiff1d(own["id"], np.append(edges["a"], edges["b"]))
         loops = {"a": alone, "b": alone, "sum": np.ones(len(alone)), "area": np.ones_like(alone)}
@@ -104,6 +113,13 @@ def _contacts(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, own: Rows
         rows |= {"sum": to_weights(level) / ONE, "area": np.ones(len(a), np.uint64)}
         parts.append(take(rows, mine[a] | mine[b]))
     return fold(concatenate(parts), ("a", "b"), {"sum": np.add, "area": np.add})
+
+
+def _bridged(edges: Rows, ends: np.ndarray, own: Rows) -> Rows:
+    """With the weakest of edges for each learned join of two pieces that do not touch."""
+    a, b = ends[~np.isin(ends[:, 1], own["id"]) | (ends[:, 0] < ends[:, 1])].T
+    bridges = {"a": a, "b": b, "sum": np.full(len(a), 1 / 255), "area": np.ones_like(a)}
+    return fold(concatenate([edges, bridges]), ("a", "b"), {})
 
 
 def _edges(rows: Rows) -> bytes:

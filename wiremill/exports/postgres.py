@@ -6,7 +6,7 @@ from typing import Any
 
 from wiremill.errors import WiremillError
 from wiremill.exports.synapses import cells
-from wiremill.synapses.table import COLUMNS, SYNAPSES
+from wiremill.synapses.table import COLUMNS, OPTIONAL, SYNAPSES
 from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import TABLE_VERSION, read_parts
@@ -36,10 +36,14 @@ def load(run: Store, table: str) -> int:
         with connection, connection.cursor() as cursor:
             cursor.execute("SELECT pg_advisory_xact_lock(hashtext(%s))", [f"wiremill {table}"])
             _empty_table(cursor, table, name.as_string(connection))
-            copy = sql.SQL(f"COPY {{}} ({', '.join(_COLUMNS)}) FROM STDIN WITH CSV HEADER")
             for rows in read_parts(run / SYNAPSES):
-                lines = zip(*(cells(rows[column]) for column in _COLUMNS), strict=True)
-                cursor.copy_expert(copy.format(name), io.BytesIO(to_csv(list(_COLUMNS), lines)))
+                columns = [column for column in _COLUMNS | OPTIONAL if column in rows]
+                for column in columns[len(_COLUMNS) :]:
+                    add = f"ALTER TABLE {{}} ADD IF NOT EXISTS {column} {_TYPES[OPTIONAL[column]]}"
+                    cursor.execute(sql.SQL(add).format(name))
+                copy = sql.SQL(f"COPY {{}} ({', '.join(columns)}) FROM STDIN WITH CSV HEADER")
+                lines = zip(*(cells(rows[column]) for column in columns), strict=True)
+                cursor.copy_expert(copy.format(name), io.BytesIO(to_csv(columns, lines)))
                 count += len(rows["id"])
     except psycopg2.Error as error:
         raise WiremillError(f"nothing was loaded: {_first_line(error)}") from None

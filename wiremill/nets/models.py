@@ -19,6 +19,7 @@ from wiremill.volumes.box import Resolution
 from wiremill.volumes.store import Store
 
 FORMAT_VERSION = 2
+_JOINS = "joins."  # begins the names of the weights of the classifier of joins
 Precision = Literal["auto", "float32"]
 
 
@@ -53,6 +54,22 @@ class Thresholds(Settings):
     """As `segment.threshold`."""
 
 
+class Cutoffs(Settings):
+    """The keys of `synapses` that suit a cleft model."""
+
+    threshold: Annotated[float, Field(ge=0, lt=1)] = 0.5
+    """As `synapses.threshold`."""
+    min_volume: Annotated[float, Field(ge=0)] = 102_400
+    """As `synapses.min_volume`."""
+
+
+class Joins(Settings):
+    """Says that a boundary model also has a classifier for learned agglomeration."""
+
+    features: Literal[1] = 1  # the version of what it is told of each pair
+    threshold: Fraction  # where mean affinity ends, and it takes over
+
+
 class Card(Settings):
     """What a model file says about itself. Sizes are x, y, z."""
 
@@ -70,6 +87,9 @@ class Card(Settings):
     margin: float = 0  # how far its targets were from 0 and 1
     segment: Thresholds | None = None
     invert: bool = False  # whether it was fitted to an image whose contrast had to be inverted
+    joins: Joins | None = None
+    synapses: Cutoffs | None = None
+    polyadic: bool = False  # whether a partner net learnt to mark all of a cleft's partners
 
     @property
     def channels(self) -> int:
@@ -138,10 +158,19 @@ class Model:
         return self.file.digest
 
     def weights(self) -> dict[str, np.ndarray]:
-        return safetensors.numpy.load(self.file.read())
+        """The net's."""
+        weights = safetensors.numpy.load(self.file.read())
+        return {name: own for name, own in weights.items() if not name.startswith(_JOINS)}
+
+    def join_weights(self) -> dict[str, np.ndarray]:
+        weights = safetensors.numpy.load(self.file.read()).items()
+        return {name.removeprefix(_JOINS): own for name, own in weights if name.startswith(_JOINS)}
 
 
-def save_model(url: str, card: Card, weights: dict[str, np.ndarray]) -> None:
+def save_model(
+    url: str, card: Card, weights: dict[str, np.ndarray], joins: dict[str, np.ndarray] | None = None
+) -> None:
+    weights = weights | {_JOINS + name: own for name, own in (joins or {}).items()}
     store, name = Store.holding(url)
     store.put(name, safetensors.numpy.save(weights, {"wiremill": card.model_dump_json()}))
 

@@ -3,8 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.errors import WiremillError
 from wiremill.pipeline.given import RunPlanner
 from wiremill.proofreading.corrections_stage import Corrections
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
@@ -14,9 +17,12 @@ from wiremill.segmentation.ffn.ffn_input import Flooded
 from wiremill.segmentation.ffn.flooding_stage import LINKS, FloodFilling
 from wiremill.segmentation.ffn.merge_decisions import Verdicts
 from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentation
-from wiremill.segmentation.settings import CorrectionSettings, SegmentSettings
+from wiremill.segmentation.learned.classifier import open_join_model
+from wiremill.segmentation.learned.joining_stage import Joining
+from wiremill.segmentation.learned.scene import Scene
+from wiremill.segmentation.settings import CorrectionSettings, Learned, SegmentSettings
 from wiremill.segmentation.watershed.watershed_stage import Watershed
-from wiremill.volumes.box import flip
+from wiremill.volumes.box import flip, triple
 
 
 def plan_segmentation(planner: RunPlanner, settings: SegmentSettings) -> None:
@@ -62,12 +68,33 @@ def plan_segmentation(planner: RunPlanner, settings: SegmentSettings) -> None:
             hybrid=hybrid,
         )
         verdicts.append(Verdicts(planner.add(judging).table(VERDICTS), judging.grid.chunk))
+    if settings.agglomeration == "learned":
+        planner.add(Draft(**graph, thresholds=(settings.threshold,)))
+        graph["votes"] = planner.add(_joining(planner, settings.learned, edges)).votes
     planner.add(Agglomeration(**graph, thresholds=(settings.threshold,), verdicts=tuple(verdicts)))
     if settings.sweep:
         sweep = Sweep(**graph, thresholds=settings.sweep)
         if verdicts and not _keeps_unjudged(planner, sweep):
             sweep = replace(sweep, verdicts=tuple(verdicts), judged_at=settings.threshold)
         planner.add(sweep)
+
+
+@blaming("segment.learned")
+def _joining(planner: RunPlanner, settings: Learned, edges: Edges) -> Joining:
+    feeds, supervoxels = planner.feeds_for_nets, planner.feed("supervoxels")
+    if "image" not in feeds:
+        raise WiremillError("the classifier looks at the image too; give inputs.image")
+    voxel = supervoxels.layer.resolution
+    model = open_join_model(str(settings.model), voxel)
+    stride = triple(np.floor(np.divide(flip(model.card.resolution), voxel) + 0.3).clip(1))
+    scene = Scene(planner.feed("draft"), edges, feeds["image"], feeds.get("input_mask"), stride)
+    return Joining(
+        output=planner.output,
+        scene=scene,
+        supervoxels=supervoxels,
+        model=model,
+        probability=settings.probability,
+    )
 
 
 def _keeps_unjudged(planner: RunPlanner, sweep: Sweep) -> bool:
@@ -97,11 +124,12 @@ def plan_corrections(planner: Planner, settings: CorrectionSettings) -> None:
             edges=agglomeration.edges,
             chunk=flip(settings.chunk_size),
             min_gain=settings.min_gain,
+            votes=agglomeration.votes,
         )
     )
 
 
 SEGMENT = Step(
-    plan_segmentation, Watershed, FloodFilling, Draft, Resegmentation, Agglomeration, Sweep
+    plan_segmentation, Watershed, FloodFilling, Draft, Resegmentation, Joining, Agglomeration, Sweep
 )
 CORRECT = Step(plan_corrections, Corrections)

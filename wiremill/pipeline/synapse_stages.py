@@ -25,16 +25,19 @@ def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
         if "clefts" not in feeds:
             planner.add(CleftDetection.of(output, feeds, settings))
     source = feeds.get("clefts") or planner.feed("cleft_probability")
+    deep = is_deep(source.layer, planner.edition)
     planner.add(
         Clefts(
             output=output,
             source=source,
-            deep=is_deep(source.layer, planner.edition),
+            deep=deep,
             chunk=chunk,
             threshold=settings.threshold,
             min_volume=settings.min_volume,
         )
     )
+    graded = not source.layer.labels and (source.layer.dtype in ("uint8", "float32") or deep)
+    rated = graded and planner.edition >= 2
     partners = Partners(
         output=output,
         image=feeds["image"],
@@ -46,6 +49,9 @@ def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
         partners=partner_net,
         signs=sign_net,
         chunk=chunk,
+        probability=source if rated else None,
+        threshold=settings.threshold if rated else 0,
+        polyadic=settings.polyadic,
     )
     planner.add(partners)
     planner.add(

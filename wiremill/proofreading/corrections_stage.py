@@ -10,12 +10,13 @@ from wiremill.engine.shuffle import Shuffle
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.segmentation.annotations import CLASSES, read_classes
 from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.learned.votes import Votes
 from wiremill.segmentation.weights import to_weights
 from wiremill.shapes.settings import SkeletonSettings
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.grid import Grid
-from wiremill.volumes.rows import fold, group_starts, take
+from wiremill.volumes.rows import concatenate, fold, group_starts, take
 from wiremill.volumes.shards import count_shards
 
 CORRECTIONS = "corrections.csv"
@@ -41,6 +42,7 @@ class Corrections(Stage):
     edges: Edges
     chunk: Triple
     min_gain: int
+    votes: Votes | None = None
 
     @cached_property
     def grid(self) -> Grid:
@@ -84,6 +86,12 @@ class Corrections(Stage):
         }
         rows["weight"] = np.pad(np.rint(pairs["mean"] * pairs["count"]), (0, len(every)))
         rows["voxel"] = np.pad(pairs["voxel"] + wide.start, [(0, len(every)), (0, 0)])
+        if self.votes:
+            joins = self.votes.within(box, self.segmentation.layer)
+            joins = take(joins, joins["a"] < joins["b"])
+            nothing = np.zeros((len(joins["a"]), len(CLASSES)))
+            joins |= {"nodes": nothing, "weight": nothing[:, 0], "voxel": joins["ends"][:, 0]}
+            rows = concatenate([rows, joins])
         self.shuffle.send(index, rows)
 
     def cut(self, index: int) -> None:

@@ -127,6 +127,15 @@ class Hybrid(Settings):
     """How far over it. Flood filling can then undo merges too."""
 
 
+class Learned(Settings):
+    """The classifier that judges joins, for `agglomeration: learned`."""
+
+    model: ModelName | None = None
+    """A boundary model that has one. By default `affinities.model`, or without that `starter`."""
+    probability: Annotated[float, Field(ge=0.05, le=1)] = 0.5
+    """Two objects join if they are one cell with a higher probability. More means fewer merges."""
+
+
 class SegmentSettings(Settings):
     """Supervoxels, and their agglomeration."""
 
@@ -153,6 +162,9 @@ class SegmentSettings(Settings):
     ffn: FloodSettings = FloodSettings()
     resegmentation: Criteria = Criteria()
     hybrid: Hybrid = Hybrid()
+    agglomeration: Literal["mean", "learned"] = "mean"
+    """`learned` goes on where mean affinity ends. It is the default if the boundary model can."""
+    learned: Learned = Learned()
 
     @property
     def rules(self) -> Rules:
@@ -164,6 +176,8 @@ class SegmentSettings(Settings):
             raise ValueError(f"low ({self.low:g}) must not be above high ({self.high:g})")
         if self.method == "ffn" and (self.sweep or not 0.01 <= self.threshold < 1):
             raise ValueError("the method ffn has no threshold to choose or to sweep")
+        if self.agglomeration == "learned" and self.method != "watershed":
+            raise ValueError(f"learned agglomeration goes with watershed, not with {self.method}")
         if len(set(self.sweep)) < len(self.sweep):
             raise ValueError("sweep lists a threshold twice")
         return self

@@ -10,6 +10,7 @@ from wiremill.volumes.box import Resolution
 _REACH = 40.0  # nm from the cleft within which a segment is a candidate
 _DOUBT = 130_000.0  # cubic nm of zero vote added to each candidate, so that a sliver cannot win
 _LEAST_SCORE = 0.1  # under it, the net sees no such partner at all
+_FELLOW_SCORE, _FELLOW_VOTES = 0.5, 0.2  # what a further partner needs, as shares of the first's
 
 
 class Side(NamedTuple):
@@ -25,35 +26,58 @@ def choose_partners(
     supervoxels: np.ndarray,
     prediction: np.ndarray,
     resolution: Resolution,
-) -> tuple[Side, Side] | None:
+    polyadic: bool = False,
+) -> list[Side]:
     """The segments beside `cleft` that are most presynaptic and most postsynaptic on average.
 
     The mask `cleft`, `segments` and `supervoxels` are (z, y, x) of one window, with voxels of
     `resolution` nm. `prediction` is (2, z, y, x): the probabilities of those two sides.
 
-    One segment can be both, if the net sets two parts of it clearly apart. None if nothing fits.
+    One segment can be both, if the net sets two parts of it clearly apart.
+
+    Returns the presynaptic side and then the postsynaptic one, or nothing if nothing fits. With
+    `polyadic`, other segments follow that are nearly as postsynaptic. As in Shapson-Coe et al., a
+    part of the site that is under a fifth does not count.
     """
     distance = ndimage.distance_transform_edt(~cleft, resolution)
     near = (distance <= max(_REACH, *resolution)) & (segments != 0)
     ids, members = np.unique(segments[near], return_inverse=True)
     if not len(ids):
-        return None
+        return []
 
     def mean(votes: np.ndarray, voters: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(members, votes) / (np.bincount(members, voters) + doubt)
 
     doubt, (pre, post) = _DOUBT / np.prod(resolution), prediction[:, near]
     scores = np.stack(np.broadcast_arrays(mean(pre)[:, None], mean(post)))
-    for side, lead in zip(scores, (pre - post, post - pre), strict=True):
-        np.fill_diagonal(side, mean(lead.clip(0), lead > 0))
+    for table, lead in zip(scores, (pre - post, post - pre), strict=True):
+        np.fill_diagonal(table, mean(lead.clip(0), lead > 0))
     a, b = np.unravel_index(scores.prod(0).argmax(), scores.shape[1:])
     if scores[:, a, b].min() < _LEAST_SCORE:
-        return None
-    first, second = (
-        Side(int(ids[n]), *_anchor(votes, near & (segments == ids[n]), supervoxels), float(score))
-        for n, votes, score in zip((a, b), prediction, scores[:, a, b], strict=True)
-    )
-    return first, second
+        return []
+
+    def side(member: int, votes: np.ndarray, score: float) -> Side:
+        own = near & (segments == ids[member])
+        return Side(int(ids[member]), *_anchor(votes, own, supervoxels), float(score))
+
+    sides = list(map(side, (a, b), prediction, scores[:, a, b]))
+    if polyadic:
+        means, votes = mean(post), np.bincount(members, post)
+        fellows = means >= max(_FELLOW_SCORE * scores[1, a, b], _LEAST_SCORE)
+        fellows &= (votes >= _FELLOW_VOTES * votes[b]) & (means > mean(pre))
+        fellows[[a, b]] = False
+        sides += [side(n, prediction[1], means[n]) for n in np.flatnonzero(fellows).tolist()]
+    return sides
+
+
+def share_out(
+    cleft: np.ndarray, segments: np.ndarray, partners: list[Side], resolution: Resolution
+) -> list[np.ndarray]:
+    """For each of `partners`, the mask of the voxels of `cleft` to which it is the nearest."""
+    if len(partners) == 1:
+        return [cleft]
+    away = [ndimage.distance_transform_edt(segments != own.segment, resolution) for own in partners]
+    return [cleft & (np.argmin(away, 0) == number) for number in range(len(partners))]
 
 
 def _anchor(votes: np.ndarray, own: np.ndarray, supervoxels: np.ndarray) -> tuple[int, np.ndarray]:

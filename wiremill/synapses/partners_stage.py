@@ -1,5 +1,6 @@
 """From clefts and segments to each cleft's partners."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
@@ -8,11 +9,11 @@ import numpy as np
 
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets.inference.cleft_window import Attention
-from wiremill.nets.inference.masked_image import Masked, read_mask
+from wiremill.nets.inference.masked_image import Masked, full_scale, read_mask
 from wiremill.nets.inference.stage import TORCH_BYTES
 from wiremill.segmentation.annotations import read_classes
 from wiremill.synapses.components_stage import Clefts
-from wiremill.synapses.table import ASSIGNMENTS, COLUMNS, ROW_BYTES, expected_synapses
+from wiremill.synapses.table import ASSIGNMENTS, COLUMNS, OPTIONAL, ROW_BYTES, expected_synapses
 from wiremill.volumes.box import Box, Triple, flip
 from wiremill.volumes.cache import Cached
 from wiremill.volumes.grid import Grid
@@ -28,7 +29,11 @@ _CACHE = 24_000_000  # voxels of each layer
 
 @dataclass(frozen=True, kw_only=True)
 class Partners(Stage):
-    """Each cleft is judged once, in a window around its centroid, whatever chunks it crosses."""
+    """Each cleft is judged once, in a window around its centroid, whatever chunks it crosses.
+
+    With the `probability` from which the clefts were cut at `threshold`, each gets a `confidence`.
+    A `polyadic` cleft is shared out among its partners, and each part names it as its `site`.
+    """
 
     name = "partners"
     outputs = (ASSIGNMENTS,)
@@ -44,6 +49,14 @@ class Partners(Stage):
     partners: Attention
     signs: Attention | None
     chunk: Triple
+    probability: Feed | None = None
+    threshold: float = 0
+    polyadic: bool = False
+
+    @property
+    def columns(self) -> dict[str, str]:
+        wanted = {"confidence": self.probability, "site": self.polyadic}
+        return COLUMNS | {name: dtype for name, dtype in OPTIONAL.items() if wanted[name]}
 
     @cached_property
     def grid(self) -> Grid:
@@ -62,9 +75,12 @@ class Partners(Stage):
         judge, centroids = _Judge(self), points(clefts)
         # In the order of storage chunks, so that the caches serve.
         order = np.lexsort((centroids // STORAGE_CHUNK).T[::-1])
-        rows = (judge(clefts["id"][n], clefts["size"][n], centroids[n]) for n in order)
-        table = np.sort(np.array([row for row in rows if row], list(COLUMNS.items())), order="id")
-        write_parquet(self.output / ASSIGNMENTS, f"{index}.parquet", {k: table[k] for k in COLUMNS})
+        rows = (
+            row for n in order for row in judge(clefts["id"][n], clefts["size"][n], centroids[n])
+        )
+        table = np.sort(np.array(list(rows), list(self.columns.items())), order="id")
+        columns = {name: table[name] for name in self.columns}
+        write_parquet(self.output / ASSIGNMENTS, f"{index}.parquet", columns)
 
 
 class _Judge:
@@ -77,23 +93,42 @@ class _Judge:
         self.image, self.clefts = cached(stage.image), cached(stage.clefts)
         self.segments = cached(stage.segmentation)
         self.supervoxels = cached(stage.supervoxels) if stage.supervoxels else self.segments
+        self.probability = cached(stage.probability) if stage.probability else None
 
-    def __call__(self, cleft: int, size: int, centroid: np.ndarray) -> tuple[float, ...] | None:
-        """A row of `COLUMNS`, if the cleft has partners."""
-        from wiremill.synapses.partners import choose_partners, nearest_voxel
+    def __call__(self, cleft: int, size: int, centroid: np.ndarray) -> Iterator[tuple[float, ...]]:
+        """A row of the stage's columns for each postsynaptic partner of the cleft."""
+        from wiremill.synapses.partners import choose_partners, nearest_voxel, share_out
 
         window, mask, answer = self._ask(self.stage.partners, cleft, centroid)
         labels = self.segments.read(window), self.supervoxels.read(window)
-        sides = choose_partners(mask, *labels, answer, self.resolution)
-        if sides is None:
-            return None
-        point = nearest_voxel(mask, centroid - window.start, self.resolution) + window.start
+        sides = choose_partners(mask, *labels, answer, self.resolution, self.stage.polyadic)
+        if not sides:
+            return
         inhibitory = np.nan
         if self.stage.signs:
-            _, mask, answer = self._ask(self.stage.signs, cleft, centroid)
-            inhibitory = answer[0][mask].mean()
-        pre, post = (self._describe(side, window, labels[0]) for side in sides)
-        return cleft, *flip(point), size, inhibitory, *pre, *post
+            _, own, answer = self._ask(self.stage.signs, cleft, centroid)
+            inhibitory = answer[0][own].mean()
+        optional = [*self._confidence(window, mask), *([cleft] if self.stage.polyadic else [])]
+        pre, *posts = (self._describe(side, window, labels[0]) for side in sides)
+        parts = share_out(mask, labels[0], sides[1:], self.resolution)
+        for post, part in zip(posts, parts, strict=True):
+            name, voxels, middle = cleft, size, centroid - window.start
+            if len(parts) > 1:
+                if not len(places := np.argwhere(part)):
+                    continue
+                first = places[0] + window.start - self.volume.start
+                name = int(np.ravel_multi_index(first, self.volume.shape)) + 1
+                voxels, middle = round(size * len(places) / mask.sum()), places.mean(0)
+            point = nearest_voxel(part, middle, self.resolution) + window.start
+            yield name, *flip(point), voxels, inhibitory, *pre, *post, *optional
+
+    def _confidence(self, window: Box, mask: np.ndarray) -> list[float]:
+        """How far the cleft's mean probability is on the way from the threshold to 1."""
+        if not self.probability:
+            return []
+        values, threshold = self.probability.read(window)[mask], self.stage.threshold
+        mean = values.mean(dtype=float) / full_scale(values.dtype.name)
+        return [np.clip((mean - threshold) / (1 - threshold), 0, 1)]
 
     def _ask(
         self, net: Attention, cleft: int, centroid: np.ndarray

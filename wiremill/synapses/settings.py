@@ -31,6 +31,8 @@ class SynapseSettings(InferenceSettings):
     """Keep synapses of a segment onto itself. Most are a sign of a merge error."""
     orient: bool = False
     """Reverse a synapse where the semantic layer says that it runs towards the axon."""
+    polyadic: bool = False
+    """A cleft may have several postsynaptic partners, as in flies. Each is then one synapse."""
 
 
 class ComponentSettings(Settings):

@@ -14,6 +14,8 @@ SIDE = {"id": "u8", "supervoxel_id": "u8", "x": "i4", "y": "i4", "z": "i4", "sco
 SIDE |= {"class": "u1"}
 COLUMNS = {"id": "u8", "x": "i8", "y": "i8", "z": "i8", "size": "i8", "inhibitory": "f4"}
 COLUMNS |= {f"{side}_{name}": dtype for side in SIDES for name, dtype in SIDE.items()}
+# Each of these is there only if the run can give it: see `Partners`.
+OPTIONAL = {"confidence": "f4", "site": "u8"}
 ROW_BYTES = 120
 
 

@@ -24,16 +24,21 @@ def paint_clefts(
     resolution: Resolution,
     sites: Sequence[tuple[np.ndarray, int, int]],
     reach: float,
+    complete: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Clefts where each site's partners meet near its point, and a mask of what that decides.
 
     `labels` and both results are (z, y, x). A site is a z, y, x voxel and its two partners' ids,
     and a cleft's id is its site's number, from 1. Membranes farther than `reach` nm from every
-    point may be unlisted synapses, and are left out; the insides of cells are known everywhere.
+    point, or outside the mask `complete` if there is one, may be unlisted synapses, and are left
+    out; the insides of cells are known everywhere.
     """
     bounds = Box.at((0, 0, 0), labels.shape)
     clefts = np.zeros(labels.shape, np.uint32)
     known, unsure = interiors(labels, resolution), np.zeros(labels.shape, bool)
+
+    if complete is not None:
+        known, reach = known | complete, 0
 
     def around(point: np.ndarray, radius: float) -> tuple[tuple[slice, ...], np.ndarray]:
         shape = triple(2 * np.minimum(np.ceil(np.divide(radius, resolution)), labels.shape) + 1)
@@ -73,7 +78,10 @@ def from_points(volume: Volume, store: Store, for_clefts: bool) -> Volume:
     sites = [(row.voxel(layer.bounds) - box.start, *_partners(row)) for row in rows]
     labels = layer.read(box)
     near = [n for n, site in enumerate(sites) if Box.at(site[0] + box.start, (1, 1, 1)) in box]
-    clefts, known = paint_clefts(labels, layer.resolution, [sites[n] for n in near], volume.reach)
+    complete = Layer.open(volume.complete).read(box) != 0 if volume.complete else None
+    clefts, known = paint_clefts(
+        labels, layer.resolution, [sites[n] for n in near], volume.reach, complete
+    )
     drawn = [rows[near[number - 1]].cells for number in np.unique(clefts[clefts > 0])]
     columns = list(drawn[0]) if drawn else ["x", "y", "z", "pre_id", "post_id"]
     store.put("synapses.csv", to_csv(columns, ([r.get(c) for c in columns] for r in drawn)))

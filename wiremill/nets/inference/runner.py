@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from wiremill.engine.pool import cores
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
 from wiremill.nets.contrast import is_blank, normalise
@@ -142,3 +143,16 @@ def _suiting(card: Card) -> Triple:
     if card.architecture.norm == "instance":
         return z, y, x
     return _CUBIC_PATCH if card.architecture.isotropic else (z, max(y, _SIDE), max(x, _SIDE))
+
+
+def runner_on_all_cores(model: str, voxel: Resolution) -> Runner:
+    """Of a boundary model. A run's tasks have one core each, and loading a net sees to that."""
+    import torch
+
+    from wiremill.nets.inference.predictor import load_predictor
+
+    runner = Runner.of("affinities", InferenceSettings(model=model), voxel)
+    if isinstance(runner.model, Model):
+        load_predictor(runner.model, runner.precision)
+    torch.set_num_threads(cores())
+    return runner

@@ -50,6 +50,9 @@ class Augmentation(Settings):
     """Bend the scale of grey values, and stain unevenly."""
 
 
+PLAIN = Augmentation(flips=False, contrast=False, warp=0, blur=0, defects=0)
+
+
 def draw_geometry(shape: Triple, settings: Augmentation, rng: Generator) -> PatchGeometry:
     geometry = PatchGeometry.plain(shape)
     # An augmentation that is off draws no random number, so it changes no other.

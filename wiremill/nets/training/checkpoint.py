@@ -54,7 +54,8 @@ def fingerprints(recipe: Recipe, rest: list[object], data: Sequence[Examples]) -
     """By a checkpoint's format version. In the first, files count by their paths too."""
     keys = facts_of(recipe)
     del keys["output"]
-    keys.pop("segment", None)  # it goes on the card, and may be chosen once the weights are known
+    for key in ("segment", "synapses"):  # they go on the card, and may be chosen in the end
+        keys.pop(key, None)
     placed = [keys, *rest, *([own.identity(placed=True), own.synapses] for own in data)]
     anywhere = [_unplaced(keys), *rest, *([own.identity(), own.synapses] for own in data)]
     return {1: hashlib.sha256(json.dumps(placed).encode()).hexdigest(), 2: digest_of(anywhere)}

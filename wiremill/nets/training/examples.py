@@ -32,12 +32,13 @@ class Examples:
     def __init__(self, volume: Volume, recipe: Recipe, card: Card) -> None:
         self.recipe, self.patch, task = recipe, flip(recipe.patch), recipe.task
         keys = ("image", *NEEDS[task], "mask", *([MYELIN] if MYELIN in recipe.heads else []))
-        keys += ("defects",) if task == "defects" else ()
+        keys += {"defects": ("defects",), "clefts": ("lookalikes",)}.get(task, ())
         urls = {key: getattr(volume, key) for key in keys if key != "synapses"}
         layers = {key: Layer.open(url) for key, url in urls.items() if url}
-        self.name, self._invert = layers["image"].store, volume.invert
+        self.name, self.invert = layers["image"].store, volume.invert
         self._sources = list(layers.values())
         step = steps_between(layers["image"].resolution, flip(card.resolution), card.pixel_range)
+        self.voxel = np.multiply(layers["image"].resolution, step).tolist()
         scaling = Rescaling.of(_shared_bounds(layers, volume), step)
         self.bounds, grid = scaling.target, Grid(scaling.target, STORAGE_CHUNK)
         self.layers = {
@@ -49,7 +50,9 @@ class Examples:
             whole = layers["image"].bounds
             self.synapses = _read_synapses(volume.synapses, _COLUMNS[task], whole, scaling)
         elif task == "clefts":
-            self.synapses = _find_clefts(self.layers["clefts"], grid)
+            self.synapses = _find_objects(self.layers["clefts"], grid)
+        hard = self.layers.get("lookalikes")
+        self.lookalikes = _find_objects(hard, grid) if hard else []
 
     def identity(self, placed: bool = False) -> list[str]:
         """What stands for its layers' content, and if they are `placed`, for their paths too."""
@@ -69,10 +72,10 @@ class Examples:
         inside[(box & self.bounds).within(box)] = True
         arrays["mask"] = inside & (arrays.get("mask", 1) != 0)
         if self.recipe.task in ATTENDING:
-            arrays["clefts"] = _cleft_at(arrays["clefts"], synapse, box)
+            arrays |= self._attended(arrays, synapse, box)
         truth = dict(zip(arrays, geometry.truth(*arrays.values()), strict=True))
         source = read_mirrored(self.layers["image"], box, self.bounds)
-        pixels = geometry.image(source.max() - source if self._invert else source)
+        pixels = geometry.image(source.max() - source if self.invert else source)
         task = self.recipe.task
         if task == "aligner":
             return defect_examples.pairs(pixels, rng)
@@ -90,6 +93,28 @@ class Examples:
         inputs += [truth["clefts"]] if task in ATTENDING else []
         return np.stack(inputs, dtype="f4"), targets.soften(target, self.recipe.loss.margin), weight
 
+    def _attended(
+        self, arrays: dict[str, np.ndarray], synapse: Synapse, box: Box
+    ) -> dict[str, np.ndarray]:
+        """The mask of the synapse's cleft; for partners, also that of its postsynaptic cells."""
+        import cc3d
+
+        clefts = arrays["clefts"] != 0 if self.recipe.polyadic else arrays["clefts"]
+        pieces = cc3d.connected_components(clefts, connectivity=26)
+        piece = _piece_at(pieces, synapse, box)
+        masks = {"clefts": (pieces == piece) & (pieces != 0)}
+        if self.recipe.task == "partners":
+            others = self.synapses if self.recipe.polyadic else []
+            posts = [
+                own["post_id"]
+                for own in others
+                if own["pre_id"] == synapse["pre_id"]
+                and Box.at([own[axis] for axis in "zyx"], (1, 1, 1)) in box
+                and _piece_at(pieces, own, box) == piece
+            ]
+            masks["post"] = np.isin(arrays["labels"], np.array([synapse["post_id"], *posts], "u8"))
+        return masks
+
     def _lesson(self, truth: dict[str, np.ndarray], synapse: Synapse) -> targets.Lesson:
         known = truth["mask"]
         match self.recipe.task:
@@ -104,9 +129,10 @@ class Examples:
                 )
             case "clefts":
                 cleft = truth["clefts"] != 0
-                return targets.masks([cleft], known * (1 + 2 * cleft))
+                hard = cleft | (truth.get("lookalikes", 0) != 0)
+                return targets.masks([cleft], known * (1 + 2 * hard))
             case "partners":
-                sides = [truth["labels"] == synapse[key] for key in ("pre_id", "post_id")]
+                sides = [truth["labels"] == synapse["pre_id"], truth["post"]]
                 return targets.masks(sides, known & truth["clefts"].any())
             case "defects":  # folds are the hardest to tell from dark tissue
                 return targets.masks(
@@ -139,8 +165,11 @@ class Examples:
         """The centre of the next patch, and the synapse that it is about, if any."""
         patch, bounds = np.array(self.patch), self.bounds
         attending = self.recipe.task in ATTENDING
-        if attending or (self.synapses and rng.random() < 0.6):
-            synapse = self.synapses[rng.integers(len(self.synapses))]
+        sites = self.synapses if attending or (self.synapses and rng.random() < 0.6) else []
+        if not sites and self.lookalikes and rng.random() < 0.6:
+            sites = self.lookalikes
+        if sites:
+            synapse = sites[rng.integers(len(sites))]
             play = patch // (10 if attending else 2)
             centre = [synapse[axis] for axis in "zyx"] + rng.integers(-play, play + 1)
             return np.clip(centre, bounds.start, np.subtract(bounds.stop, 1)), synapse
@@ -148,16 +177,12 @@ class Examples:
         return rng.integers(bounds.start + margin, bounds.stop - margin), {}
 
 
-def _cleft_at(clefts: np.ndarray, synapse: Synapse, box: Box) -> np.ndarray:
-    """The connected cleft that is nearest to a synapse's point."""
-    import cc3d
-
-    pieces = cc3d.connected_components(clefts, connectivity=26)
-    voxels = np.argwhere(pieces)
-    if not len(voxels):
-        return np.zeros(clefts.shape, bool)
+def _piece_at(pieces: np.ndarray, synapse: Synapse, box: Box) -> int:
+    """The connected cleft that is nearest to a synapse's point, or 0 if there is none."""
+    if not len(voxels := np.argwhere(pieces)):
+        return 0
     away = voxels + box.start - [synapse[axis] for axis in "zyx"]
-    return np.asarray(pieces == pieces[tuple(voxels[np.square(away).sum(1).argmin()])])
+    return int(pieces[tuple(voxels[np.square(away).sum(1).argmin()])])
 
 
 def _shared_bounds(layers: dict[str, Layer], volume: Volume) -> Box:
@@ -191,13 +216,13 @@ def _read_synapses(
     return synapses
 
 
-def _find_clefts(clefts: Cached, grid: Grid) -> list[Synapse]:
-    """Places on the clefts. They are so rare that patches taken at random would teach little."""
+def _find_objects(layer: Cached, grid: Grid) -> list[Synapse]:
+    """Places on clefts or lookalikes, which patches taken at random would seldom show."""
     import cc3d
 
     found = []
     for box in grid:
-        pieces = cc3d.connected_components(clefts.read(box) != 0)
+        pieces = cc3d.connected_components(layer.read(box) != 0)
         found += list(cc3d.statistics(pieces)["centroids"][1:].astype(int) + box.start)
     return list(map(_at, found))
 

@@ -14,7 +14,7 @@ from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.device import has_fast_bfloat16
 from wiremill.nets.models import Card, Model, save_model
 from wiremill.nets.tasks import RECURRENT, count_inputs
-from wiremill.nets.training.augment import Augmentation
+from wiremill.nets.training.augment import PLAIN
 from wiremill.nets.training.checkpoint import CHECKPOINT_VERSION, Checkpoint, fingerprints
 from wiremill.nets.training.distributed import Team
 from wiremill.nets.training.examples import Example, Examples
@@ -27,7 +27,6 @@ from wiremill.volumes.store import Store
 
 _CHECKPOINT_SECONDS = 60
 _WARM_UP, _DECAY = 0.03, 0.7  # the shares of the steps in which the learning rate rises, and falls
-_PLAIN = Augmentation(flips=False, contrast=False, warp=0, blur=0, defects=0)
 _VALIDATIONS, _VALIDATION_PATCHES, _SHOWN = 20, 16, 3
 
 
@@ -48,7 +47,7 @@ class Training:
         held_out = self._open(list(map(as_layers, recipe.validation)))
         rng, count = np.random.default_rng(0), _VALIDATION_PATCHES if held_out else _SHOWN
         sources = held_out or self.volumes
-        self.probes = [sources[n % len(sources)].draw(_PLAIN, rng) for n in range(count)]
+        self.probes = [sources[n % len(sources)].draw(PLAIN, rng) for n in range(count)]
 
         marks = fingerprints(recipe, [start and start.digest, self.team.size], self.volumes)
         if state and state["fingerprint"] != marks[state["format_version"]]:
@@ -184,6 +183,8 @@ def _card(recipe: Recipe, voxel: Resolution, start: Model | None) -> Card:
         credit=recipe.credit or (start.card.credit if start else ""),
         margin=recipe.loss.margin,
         segment=recipe.segment,
+        synapses=recipe.synapses,
+        polyadic=recipe.polyadic,
         flooding=flooding if recipe.task == "ffn" else None,
         encoded=bool(
             start and recipe.task == "ffn" and (start.card.encoded or not start.card.flooding)

@@ -16,7 +16,7 @@ from wiremill.engine.settings import (
     three,
 )
 from wiremill.nets.architectures.architecture import Architecture, Flooding
-from wiremill.nets.models import ModelName, PixelRange, Precision, Thresholds
+from wiremill.nets.models import Cutoffs, ModelName, PixelRange, Precision, Thresholds
 from wiremill.nets.tasks import HEADS, MYELIN, Task
 from wiremill.nets.training.augment import Augmentation
 
@@ -71,6 +71,10 @@ class Volume(Settings):
     """The image has bright membranes, and is inverted. Runs on it then need `inputs.invert`."""
     weight: Length = 1
     """How often patches come from this volume, relative to the others."""
+    complete: Location | None = None
+    """Where clefts are drawn: a layer that is not 0 where the list is complete, not `reach`."""
+    lookalikes: Location | None = None
+    """For clefts: a layer that is not 0 on what is easily taken for a cleft, such as myelin."""
 
     def gives(self, key: str) -> bool:
         """Whether `key` is there, or can be made from what is."""
@@ -134,6 +138,9 @@ class Recipe(Settings):
     loss: Loss = Loss()
     augment: Augmentation = Augmentation()
     segment: Thresholds | None = None
+    synapses: Cutoffs | None = None
+    polyadic: bool = False
+    """For partners: the listed synapses of one cell on one cleft are learnt together."""
     seed: Annotated[int, Field(ge=0)] = 0
     """Fixes the first weights and every example."""
     credit: str = ""
@@ -163,6 +170,10 @@ class Recipe(Settings):
             raise ValueError("an aligner's patch needs two sections, and sides divisible by 16")
         if self.segment and self.task != "affinities":
             raise ValueError("the key segment goes with the task affinities")
+        if self.synapses and self.task != "clefts":
+            raise ValueError("the key synapses goes with the task clefts")
+        if self.polyadic and self.task != "partners":
+            raise ValueError("the key polyadic goes with the task partners")
         if not self.start_from:
             self.architecture.check_patch(self.patch)
         for far in self.loss.long_range:

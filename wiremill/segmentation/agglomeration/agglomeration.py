@@ -38,7 +38,8 @@ def agglomerate(
     """
     count = len(contacts["a"])
     records = np.zeros(2 * count, CONTACT)
-    for name in CONTACT_PARTS:
+    parts = [name for name in CONTACT_PARTS if name in contacts]
+    for name in parts:
         records[name][:count] = contacts[name]
     for end in "ab":
         records[end][:count] = np.searchsorted(objects["id"], contacts[end])
@@ -56,10 +57,10 @@ def agglomerate(
     decisions = {name: decided[name].copy() for name in ("a", "b", "reason")}
     return Outcome(
         take(merged, open_ended),
-        between(ids[left["a"]], ids[left["b"]]) | _values(left),
+        between(ids[left["a"]], ids[left["b"]]) | _values(left, parts),
         take({"id": objects["id"], "to": ids[into]}, objects["id"] != ids[into]),
         take(merged, ~open_ended),
-        decisions | _values(records[decided["contact"]]),
+        decisions | _values(records[decided["contact"]], parts),
     )
 
 
@@ -80,5 +81,5 @@ def split_finished(contacts: Rows, objects: Rows, level: int) -> tuple[Rows, Row
     return take(contacts, ~partial), take(contacts, partial)
 
 
-def _values(records: np.ndarray) -> Rows:
-    return {name: records[name].copy() for name in CONTACT_PARTS}
+def _values(records: np.ndarray, parts: list[str]) -> Rows:
+    return {name: records[name].copy() for name in parts}

@@ -11,6 +11,7 @@ import numpy as np
 from wiremill.engine.stage import Feed
 from wiremill.segmentation.annotations import Somata, read_classes
 from wiremill.segmentation.ffn.merge_decisions import Verdicts, for_threshold
+from wiremill.segmentation.learned.votes import Votes, with_votes
 from wiremill.segmentation.octree import costs
 from wiremill.segmentation.octree.leaf import Leaf
 from wiremill.segmentation.octree.octree_stage import OctreeStage, wave_name
@@ -45,6 +46,7 @@ class Thresholded(OctreeStage):
     thresholds: tuple[float, ...]
     verdicts: tuple[Verdicts, ...] = ()
     judged_at: float | None = None
+    votes: Votes | None = None
 
     @property
     def limits(self) -> MergeLimits:
@@ -74,6 +76,12 @@ class Thresholded(OctreeStage):
 
         judged = [verdicts.contacts(leaf) for verdicts in self.verdicts]
         due, later = _split(judged, 0)
+        if self.votes:
+            joins = self.votes.of_leaf(leaf, objects)
+            within, later["seams"] = (
+                take(joins, (joins["level"] > 0) == up) for up in (False, True)
+            )
+            contacts = agglomeration.add_up([with_votes(contacts), within])
         graphs = [
             (objects, agglomeration.add_up([contacts, *self._at(own, due)]) if due else contacts)
             for own in self.thresholds
@@ -92,6 +100,8 @@ class Thresholded(OctreeStage):
         if level == 1:
             faces = (face for number in below for face in self.near_faces(number))
             seams = concatenate(region_graph.sew(*face) for face in faces)
+            if self.votes:
+                seams = concatenate([with_votes(seams), *(child["seams"] for child in children)])
         else:
             seams = concatenate(child["seams"] for child in children)
         due = take(seams, seams["level"] == level)
@@ -143,7 +153,7 @@ def _split(verdicts: list[Rows], level: int) -> tuple[list[Rows], dict[str, Rows
 
 
 class Draft(Thresholded):
-    """The merges that the hybrid is sure of."""
+    """The merges that mean affinity is sure of, before the rest are judged."""
 
     name = "draft"
     outputs = ("draft",)

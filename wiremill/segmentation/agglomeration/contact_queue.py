@@ -1,12 +1,21 @@
-"""A binary heap of contacts: first the highest mean, compared exactly, then the lowest number."""
+"""A binary heap of contacts: first the highest mean, compared exactly, then the lowest number.
+
+After those that are above the threshold come those that have a vote, the highest first.
+"""
 
 import numpy as np
 
 from wiremill.segmentation.jit import kernel
 
 CONTACT = np.dtype(
-    [("a", "u4"), ("b", "u4"), ("sum", "u8"), ("count", "u8"), ("number", "u8"), ("mean", "f8")]
+    [
+        ("a", "u4"),
+        ("b", "u4"),
+        *((n, "u8") for n in ("sum", "count", "number", "vote")),
+        ("mean", "f8"),
+    ]
 )
+_BY_VOTE = -1.0  # in place of a mean
 _ROUNDING = 1e-6  # far above the error of a float64 mean of weights up to 2**24
 
 
@@ -28,17 +37,20 @@ def _better(contacts: np.ndarray, i: int, j: int) -> bool:
     one, other = contacts[i], contacts[j]
     if abs(one.mean - other.mean) > _ROUNDING:
         return bool(one.mean > other.mean)
+    if one.mean == _BY_VOTE:
+        return bool(one.vote > other.vote)
     sign = compare_fractions(one.sum, one.count, other.sum, other.count)
     return bool(sign > 0 or (sign == 0 and one.number < other.number))
 
 
 @kernel
 def offer(heap: np.ndarray, length: int, contacts: np.ndarray, new: int, threshold: int) -> int:
-    """Add contact `new` if its mean is above `threshold`. Returns the heap's length."""
+    """Add contact `new` if its mean is above `threshold` or it has a vote; return the length."""
     contact = contacts[new]
-    if contact.sum <= np.uint64(threshold) * contact.count:
+    above = contact.sum > np.uint64(threshold) * contact.count
+    if not above and not contact.vote:
         return length
-    contact.mean = contact.sum / contact.count
+    contact.mean = contact.sum / contact.count if above else _BY_VOTE
     at = length
     while at and _better(contacts, new, heap[(at - 1) // 2]):
         heap[at] = heap[(at - 1) // 2]

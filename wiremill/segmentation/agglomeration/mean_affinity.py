@@ -62,7 +62,7 @@ def merge_best_first(
         if frozen[a] or frozen[b]:
             frozen[a] = frozen[b] = True
             continue
-        mean = np.int64(contacts[best].sum // contacts[best].count)
+        mean = np.int64(contacts[best].sum // max(contacts[best].count, np.uint64(1)))
         reason = objection(a, b, mean, voxels, supervoxels, somata, classes, limits)
         decision, decided, alive[best] = decisions[decided], decided + 1, False
         decision.contact, decision.reason = best, reason
@@ -121,3 +121,4 @@ def _combine(contacts: np.ndarray, kept: int, added: int, new: int) -> None:
     contacts[new].sum += contacts[added].sum
     contacts[new].count += contacts[added].count
     contacts[new].number = min(contacts[kept].number, contacts[added].number)
+    contacts[new].vote = max(contacts[kept].vote, contacts[added].vote)

@@ -2,7 +2,8 @@
 
 - Objects: `id`; `voxels`; `supervoxels`; `somata`; `classes` (voxels in each); the corners `start`
   and `stop` (z, y, x); and `ceiling`, the level at which the last face that it touches closes.
-- Contacts: ids `a` < `b`, with the `sum` of weights, the `count` and the lowest `number` of edges.
+- Contacts: ids `a` < `b`, with the `sum` of weights, the `count` and the lowest `number` of edges;
+  and with learned agglomeration a `vote`, as in `learned.votes`.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ from wiremill.segmentation.octree.leaf import CHANNELS, Leaf, face
 from wiremill.segmentation.pairs import total_edges
 from wiremill.volumes.rows import Rows, fold, take
 
-CONTACT_PARTS = {"sum": np.add, "count": np.add, "number": np.minimum}
+CONTACT_PARTS = {"sum": np.add, "count": np.add, "number": np.minimum, "vote": np.maximum}
 OBJECT_PARTS = {
     **dict.fromkeys(("voxels", "somata", "classes", "supervoxels"), np.add),
     "start": np.minimum,

@@ -34,7 +34,7 @@ def _contacts(contacts: Rows) -> Rows:
     return {
         "a": contacts["a"],
         "b": contacts["b"],
-        "affinity": contacts["sum"] / contacts["count"] / ONE,
+        "affinity": contacts["sum"] / np.maximum(contacts["count"], 1) / ONE,
         "edges": contacts["count"],
         "weight_sum": contacts["sum"],
         "first_edge": contacts["number"],

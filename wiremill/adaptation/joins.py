@@ -1,0 +1,52 @@
+"""Fit the starter's classifier of joins to the paint, and to the boundary net as it now is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wiremill.adaptation import held_out
+from wiremill.adaptation.painted import Paint
+from wiremill.nets.models import Card
+from wiremill.segmentation.learned.classifier import Classifier
+from wiremill.segmentation.learned.fitting import fit
+from wiremill.segmentation.learned.lessons import Lesson, draft_of
+from wiremill.segmentation.learned.rounds import joined
+from wiremill.volumes.box import flip
+
+
+@dataclass(frozen=True, eq=False)
+class Drafts:
+    """Each block as mean affinity leaves it to the classifier, with what the taught paint says."""
+
+    drafts: list[np.ndarray]
+    lessons: list[Lesson]
+
+    @classmethod
+    def of(
+        cls,
+        images: Sequence[np.ndarray],
+        affinities: Sequence[np.ndarray],
+        taught: Sequence[Paint],
+        card: Card,
+    ) -> "Drafts":
+        assert card.segment and card.joins
+        first = card.segment.model_copy(update={"threshold": card.joins.threshold})
+        drafts, voxel = [draft_of(own, first) for own in affinities], flip(card.resolution)
+        blocks = zip(drafts, affinities, images, taught, strict=True)
+        lessons = [
+            Lesson.of(draft, own, image, voxel, paint.cells, paint.sheets)
+            for draft, own, image, paint in blocks
+        ]
+        return cls(drafts, lessons)
+
+    def scores(self, classifier: Classifier, held: Sequence[Paint]) -> dict[str, float]:
+        groups = (joined(lesson.survey, classifier) for lesson in self.lessons)
+        return held_out.scores_of(map(np.take, groups, self.drafts), held)
+
+    def tuned(self, start: Classifier, held: Sequence[Paint]) -> Classifier:
+        """`start`, trained further, unless that does worse on the `held` paint."""
+        if not any(len(lesson.survey.contacts) for lesson in self.lessons):
+            return start
+        tried = fit(self.lessons, start), start
+        return min(tried, key=lambda own: self.scores(own, held)["voi"])

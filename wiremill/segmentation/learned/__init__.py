@@ -1,0 +1,1 @@
+"""Learned agglomeration: a classifier decides the joins that mean affinity leaves open."""

@@ -1,0 +1,96 @@
+"""Fit the classifier of joins to lessons."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from wiremill.errors import WiremillError
+from wiremill.segmentation.learned.classifier import LAYERS, Classifier
+from wiremill.segmentation.learned.lessons import Lesson
+from wiremill.segmentation.learned.rounds import rounds
+from wiremill.volumes.rows import Rows, concatenate, take
+
+_MEMBERS, _WIDTHS = 3, (64, 32)
+_STEPS, _FEWEST_STEPS, _BATCH, _PASSES = 5000, 100, 256, 4
+_RATE, _FURTHER_RATE, _DECAY, _DROPOUT, _NOISE = 3e-3, 5e-4, 0.05, 0.2, 0.1
+_BOLD = 0.4  # the bar in training: lower than in use, to see what follows from mistakes
+_UNLABELLED = 0.3  # the weight of the starting classifier's opinion, where labels say nothing
+_FEWEST_JOINS = 50  # to learn from nothing
+
+
+def fit(lessons: Sequence[Lesson], start: Classifier | None, seed: int = 0) -> Classifier:
+    """Learn from the pairs that a classifier meets in its own rounds: `start`, or a first one."""
+    if start:
+        return _fitted(_examples(lessons, start, start), start, seed)
+    examples = _examples(lessons, lambda features: np.zeros(len(features)), None)
+    if (count := int((examples["same"] > 0.5).sum())) < _FEWEST_JOINS:
+        raise WiremillError(
+            f"the labels show only {count} joins to learn from; give more, or raise steps"
+        )
+    return _fitted(_examples(lessons, _fitted(examples, None, seed), None), None, seed)
+
+
+def _examples(
+    lessons: Sequence[Lesson],
+    classify: Callable[[np.ndarray], np.ndarray],
+    start: Classifier | None,
+) -> Rows:
+    tables = []
+    for lesson in lessons:
+        for judged in rounds(lesson.survey, classify, _BOLD):
+            rows = lesson.answers(judged)
+            known = rows.pop("known")
+            rows["same"] = np.where(known, rows["same"], judged.probability)
+            rows["weight"] *= np.where(known, 1, _UNLABELLED)
+            tables.append(rows if start else take(rows, known))
+    return concatenate(tables)
+
+
+def _fitted(examples: Rows, start: Classifier | None, seed: int) -> Classifier:
+    if not len(examples["same"]):
+        raise WiremillError("the boundary net finds no two objects that touch, so none can join")
+    rng = torch.Generator().manual_seed(seed)
+    first = start or _untrained(examples["features"], rng)
+    columns = first.standardised(examples["features"]), examples["same"], examples["weight"]
+    features, same, weight = (torch.tensor(own, dtype=torch.float32) for own in columns)
+    learnt = {
+        n: torch.tensor(own, requires_grad=True) for n, own in first.weights.items() if "." in n
+    }
+    steps = int(np.clip(_PASSES * len(same) // _BATCH, _FEWEST_STEPS, _STEPS))
+    optimiser = torch.optim.AdamW(learnt.values(), weight_decay=_DECAY)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, _FURTHER_RATE if start else _RATE, steps
+    )
+    for _ in range(steps):
+        batch = torch.randint(len(same), (len(learnt["0.weight"]), _BATCH), generator=rng)
+        logits = _noisy_logits(learnt, features[batch], rng)
+        optimiser.zero_grad()
+        functional.binary_cross_entropy_with_logits(logits, same[batch], weight[batch]).backward()
+        optimiser.step()
+        schedule.step()
+    return Classifier(first.weights | {name: own.detach().numpy() for name, own in learnt.items()})
+
+
+def _noisy_logits(
+    learnt: dict[str, torch.Tensor], values: torch.Tensor, rng: torch.Generator
+) -> torch.Tensor:
+    """Each member's for its own (member, example, feature), with noise and dropout."""
+    values = values + _NOISE * torch.randn(values.shape[1:], generator=rng)
+    for layer in range(LAYERS):
+        values = values.relu() if layer else values
+        if layer == 1:
+            values = values * (torch.rand(values.shape, generator=rng) > _DROPOUT) / (1 - _DROPOUT)
+        values = torch.baddbmm(learnt[f"{layer}.bias"], values, learnt[f"{layer}.weight"])
+    return values[..., 0]
+
+
+def _untrained(features: np.ndarray, rng: torch.Generator) -> Classifier:
+    weights = {"mean": features.mean(0, "f8"), "deviation": features.std(0, "f8") + 1e-3}
+    for layer, (inputs, outputs) in enumerate(pairwise((features.shape[1], *_WIDTHS, 1))):
+        drawn = torch.randn((_MEMBERS, inputs, outputs), generator=rng).numpy()
+        weights[f"{layer}.weight"] = drawn / np.sqrt(3 * inputs)
+        weights[f"{layer}.bias"] = np.zeros((_MEMBERS, 1, outputs))
+    return Classifier({name: own.astype(np.float32) for name, own in weights.items()})

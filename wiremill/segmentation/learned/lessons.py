@@ -1,0 +1,85 @@
+"""What labels say about the objects of a block, and how a classifier does on them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import fastremap
+import numpy as np
+from scipy import sparse
+
+from wiremill.nets.contrast import normalise
+from wiremill.nets.models import Thresholds
+from wiremill.segmentation.in_memory import segment
+from wiremill.segmentation.learned.rounds import Round
+from wiremill.segmentation.learned.survey import Survey
+from wiremill.volumes.box import Resolution
+from wiremill.volumes.rows import Rows, fold, take
+
+_SPECK, _LARGE = 4320.0, 1.3e8  # cubic nm: the smaller object's weight grows between these
+_GROWTH = 0.3
+
+
+def draft_of(affinities: np.ndarray, thresholds: Thresholds) -> np.ndarray:
+    """The (z, y, x) objects of the mean-affinity pass, numbered from 1."""
+    return np.asarray(fastremap.renumber(segment(affinities, **dict(thresholds)))[0], np.uint32)
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """`overlaps` counts the `voxels` that each `object` has of each true `cell` in each `sheet`.
+
+    A sheet is a part of the block in which ids agree. Dense labels are one sheet.
+    """
+
+    survey: Survey
+    overlaps: Rows
+
+    @classmethod
+    def of(
+        cls,
+        draft: np.ndarray,
+        affinities: np.ndarray,
+        image: np.ndarray,
+        voxel: Resolution,
+        cells: np.ndarray,
+        sheets: np.ndarray | None = None,
+    ) -> Self:
+        """Arrays are as in `Survey.of`. `cells` and `sheets` are 0 where nothing is known."""
+        if affinities.dtype != np.uint8:
+            affinities = np.rint(255 * affinities).astype(np.uint8)
+        sheets = np.broadcast_to(1, cells.shape) if sheets is None else sheets
+        known = (cells > 0) & (sheets > 0) & (draft > 0)
+        ids = fastremap.renumber(cells[known])[0].astype(np.int64)
+        parts = draft[known], sheets[known], ids
+        shape = [int(own.max(initial=0)) + 1 for own in parts]
+        keys, voxels = np.unique(np.ravel_multi_index(parts, shape), return_counts=True)
+        overlaps = dict(
+            zip(("object", "sheet", "cell"), np.unravel_index(keys, shape), strict=True)
+        )
+        survey = Survey.of(draft, affinities, normalise(image), voxel)
+        return cls(survey, overlaps | {"voxels": voxels})
+
+    def grouped(self, groups: np.ndarray) -> Rows:
+        rows = self.overlaps | {"object": groups[self.overlaps["object"]]}
+        return fold(rows, ("object", "sheet", "cell"), {"voxels": np.add})
+
+    def answers(self, judged: Round) -> Rows:
+        """For each pair: `features`, whether it is one cell (`same`), if that is `known`, and its
+        `weight`. A group's cell in a sheet is the one of which it has most.
+        """
+        rows, pairs = self.grouped(judged.before), judged.pairs
+        main = fold(take(rows, np.argsort(-rows["voxels"], kind="stable")), ("object", "sheet"), {})
+
+        def shared(columns: np.ndarray) -> np.ndarray:
+            shape = len(judged.before), columns.max(initial=0) + 1
+            has = sparse.csr_array((np.ones(len(columns)), (main["object"], columns)), shape)
+            return np.asarray((has[pairs.small] * has[pairs.large]).sum(1))
+
+        sheets = shared(main["sheet"])
+        agree = shared(main["sheet"] * (main["cell"].max(initial=0) + 1) + main["cell"])
+        return {
+            "features": pairs.features,
+            "same": agree / np.maximum(sheets, 1),
+            "known": sheets > 0,
+            "weight": (pairs.volume.clip(_SPECK, _LARGE) / _LARGE) ** _GROWTH,
+        }

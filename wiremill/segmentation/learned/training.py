@@ -1,0 +1,101 @@
+"""`wiremill train` for the task `agglomeration`."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from wiremill.engine.fingerprints import digest_of, facts_of
+from wiremill.errors import WiremillError
+from wiremill.nets.inference.runner import runner_on_all_cores
+from wiremill.nets.models import FORMAT_VERSION, Joins, Model, Thresholds, save_model
+from wiremill.nets.training.augment import PLAIN, Augmentation
+from wiremill.nets.training.blocks import LabelledBlock, draw_block
+from wiremill.nets.training.examples import Examples
+from wiremill.nets.training.recipe import Recipe, Volume
+from wiremill.segmentation.learned.classifier import Classifier, open_join_model
+from wiremill.segmentation.learned.fitting import fit
+from wiremill.segmentation.learned.lessons import Lesson, draft_of
+from wiremill.segmentation.learned.recipe import JoinRecipe
+from wiremill.segmentation.learned.rounds import joined
+from wiremill.segmentation.learned.survey import Survey
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import Store
+
+_VALIDATION_BLOCKS = 2  # of each volume
+
+
+class JoinTraining:
+    """Each example's lesson is kept beside the output until the end, so that training resumes."""
+
+    def __init__(self, recipe: JoinRecipe, as_layers: Callable[[Volume], Volume]) -> None:
+        store, name = Store.holding(recipe.output)
+        store.check_writable()
+        if store.exists(name):
+            raise WiremillError(f"{store / name} exists; choose another output")
+        volumes, held_out = (
+            list(map(as_layers, own)) for own in (recipe.volumes, recipe.validation)
+        )
+        voxel = Layer.open(str(volumes[0].image)).resolution
+        self.recipe, self.runner = recipe, runner_on_all_cores(recipe.start_from, voxel)
+        if not isinstance(self.runner.model, Model):
+            raise WiremillError("start_from must be one of wiremill's own model files")
+        self.start = self.runner.model
+        donor = self.start
+        if recipe.classifier_from:
+            donor = open_join_model(recipe.classifier_from, voxel)
+        self.inherited = Classifier.of(donor) if donor.card.joins else None
+        patches = Recipe.model_construct(output=recipe.output, volumes=[], patch=recipe.patch)
+        self.volumes, self.held_out = (
+            [Examples(volume, patches, self.start.card) for volume in own]
+            for own in (volumes, held_out)
+        )
+        self.usual = self.start.card.segment or Thresholds()
+        self.first = self.usual.model_copy(update={"threshold": recipe.threshold})
+        drawn = [recipe.patch, recipe.threshold, recipe.augment, recipe.seed, self.start.digest]
+        data = [[own.identity(), own.bounds, own.invert] for own in self.volumes]
+        odds = [volume.weight for volume in volumes]
+        self.kept = store / f"{name}.lessons"
+        self.key = digest_of(facts_of([*drawn, data, odds]))
+
+    def run(self, on_step: Callable[[int], None] = lambda _: None) -> Classifier:
+        lessons = []
+        for step in range(self.recipe.steps):
+            lessons.append(self._lesson(step))
+            on_step(step + 1)
+        classifier = fit(lessons, self.inherited, self.recipe.seed)
+        keys = {"joins": Joins(threshold=self.recipe.threshold), "format_version": FORMAT_VERSION}
+        card = self.start.card.model_copy(update=keys)
+        save_model(self.recipe.output, card, self.start.weights(), classifier.weights)
+        store, name = Store.holding(self.kept.url)
+        store.delete(name)
+        return classifier
+
+    def validate(self, classifier: Classifier) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
+        """For `mean` and `learned`: the segments and the true cells of each validation block."""
+        found = {"mean": list[tuple[np.ndarray, np.ndarray]](), "learned": []}
+        for number in range(_VALIDATION_BLOCKS * len(self.held_out)):
+            source = self.held_out[number // _VALIDATION_BLOCKS]
+            block, affinities = self._predicted(source, PLAIN, np.random.default_rng(number))
+            draft = draft_of(affinities, self.first)
+            survey = Lesson.of(draft, affinities, block.image, block.voxel, block.labels).survey
+            found["mean"].append((draft_of(affinities, self.usual), block.labels))
+            found["learned"].append((joined(survey, classifier)[draft], block.labels))
+        return found
+
+    def _lesson(self, step: int) -> Lesson:
+        if not self.kept.exists(name := f"{self.key}-{step}"):
+            rng = np.random.default_rng([self.recipe.seed, step])
+            odds = np.array([volume.weight for volume in self.recipe.volumes])
+            source = self.volumes[rng.choice(len(odds), p=odds / odds.sum())]
+            block, affinities = self._predicted(source, self.recipe.augment, rng)
+            draft = draft_of(affinities, self.first)
+            lesson = Lesson.of(draft, affinities, block.image, block.voxel, block.labels)
+            self.kept.put_arrays(name, vars(lesson.survey) | lesson.overlaps)
+        rows = self.kept.get_arrays(name)
+        return Lesson(Survey(rows.pop("objects"), rows.pop("contacts"), rows.pop("crumbs")), rows)
+
+    def _predicted(
+        self, source: Examples, augment: Augmentation, rng: np.random.Generator
+    ) -> tuple[LabelledBlock, np.ndarray]:
+        block = draw_block(source, augment, rng)
+        return block, np.rint(255 * self.runner.over(block.image) * block.inside).astype(np.uint8)

@@ -1,0 +1,86 @@
+"""The classifier's joins, in the form that the octree takes.
+
+A join is a contact of no edges between two supervoxels, with a `vote`: a number that no other has,
+and that rises with its probability. Contacts that add up keep the highest. One with a vote merges
+after all whose mean is above the threshold, so the constraints and the order hold as they do there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wiremill.engine.stage import Table
+from wiremill.segmentation.octree.leaf import Leaf
+from wiremill.volumes.box import Box, Triple
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.resample import read_voxels
+from wiremill.volumes.rows import Rows, concatenate, take
+from wiremill.volumes.tables import read_parquet
+
+JOINS = "joins.parquet"
+ENDS = {"a": "1", "b": "2"}  # each supervoxel's column, and the suffix of a voxel in it
+NO_EDGE = np.iinfo(np.uint64).max
+_ROW_BITS, _PART_BITS, _PROBABILITY_BITS = 22, 26, 16
+
+
+@dataclass(frozen=True)
+class Votes:
+    """A table with a part for each `block`, whose rows reach no farther than `margin` beyond it."""
+
+    fact_names = "table block margin"
+
+    table: Table
+    block: Triple
+    margin: Triple
+
+    def near(self, box: Box, volume: Box) -> Rows:
+        """The joins that were made and may have an end in `box`, with their (join, 2, 3) `ends`."""
+        parts = []
+        for part in Grid(volume, self.block).touching(box.grown(self.margin, self.margin)):
+            rows = read_parquet(self.table.store, f"{part}.parquet")
+            vote = np.rint(rows["probability"] * ((1 << _PROBABILITY_BITS) - 1)).astype(np.uint64)
+            vote = (vote << _PART_BITS | part) << _ROW_BITS | np.arange(len(vote), dtype=np.uint64)
+            ends = [[rows[axis + suffix] for axis in "zyx"] for suffix in ENDS.values()]
+            made = {"a": rows["a"], "b": rows["b"], "ends": np.transpose(ends, (2, 0, 1))}
+            parts.append(take(made | {"vote": vote}, rows["joined"]))
+        return concatenate(parts)
+
+    def within(self, box: Box, segmentation: Layer) -> Rows:
+        """As `near`, from each end that is in `box`, and without those that a constraint refused.
+
+        They have their `segment` too. A segment's supervoxels need these to be connected.
+        """
+        joins = self.near(box, segmentation.bounds)
+        turned = {"a": joins["b"], "b": joins["a"], "ends": joins["ends"][:, ::-1]}
+        joins = concatenate([joins, joins | turned])
+        joins = take(joins, box.holds(joins["ends"][:, 0]))
+        here, there = read_voxels(segmentation, joins["ends"].reshape(-1, 3)).reshape(-1, 2).T
+        return take(joins | {"segment": here}, here == there)
+
+    def of_leaf(self, leaf: Leaf, objects: Rows) -> Rows:
+        """The contacts that begin in `leaf`, each with the `level` of the node that has both ends.
+
+        It raises the ceiling of each of `objects` to that level, so that they wait for it.
+        """
+        joins = self.near(leaf.box, leaf.grid.bounds)
+        cells = np.floor_divide(joins["ends"] - leaf.grid.bounds.start, leaf.grid.chunk)
+        levels = np.frexp((cells[:, 0] ^ cells[:, 1]).max(1))[1].astype(np.uint8)
+        inside = [leaf.box.holds(joins["ends"][:, side]) for side in (0, 1)]
+        for end, own in zip(ENDS, inside, strict=True):
+            rows = np.searchsorted(objects["id"], joins[end][own])
+            np.maximum.at(objects["ceiling"], rows, levels[own])
+        contacts = {
+            "a": np.minimum(joins["a"], joins["b"]),
+            "b": np.maximum(joins["a"], joins["b"]),
+            "sum": np.zeros(len(levels), np.uint64),
+            "count": np.zeros(len(levels), np.uint64),
+            "number": np.full(len(levels), NO_EDGE),
+            "vote": joins["vote"],
+            "level": levels,
+        }
+        return take(contacts, inside[0])
+
+
+def with_votes(contacts: Rows) -> Rows:
+    return {"vote": np.zeros(len(contacts["a"]), np.uint64)} | contacts
