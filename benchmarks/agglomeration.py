@@ -34,7 +34,9 @@ def segmentation(name: str, method: str) -> Path:
         scores = metrics.scores(metrics.overlaps(read(kept), labels))
         print(name, method, {key: round(own, 3) for key, own in scores.items()})
         print(" ", {stage: round(time, 1) for stage, (time, _) in costs.items()})
-        print(" ", {stage: f"{peak / 1e6:.0f} MB" for stage, (_, peak) in costs.items()}, flush=True)
+        print(
+            " ", {stage: f"{peak / 1e6:.0f} MB" for stage, (_, peak) in costs.items()}, flush=True
+        )
     return kept
 
 
@@ -45,15 +47,19 @@ def methods() -> None:
 
 
 def calibration() -> None:
-    """How many of the joins in each range of probability are between pieces of one true cell."""
+    """How many of the joins in each range of probability are within one true cell.
+
+    The sides of a join that was made are pieces of the draft, and those of any other are segments.
+    """
     for name in VOXELS:
         segmentation(name, "learned")
         folder = WORK / f"{name}-methods"
         joins = concatenate(read_parts(Store(to_url(folder / "joins.parquet"))))
-        draft = read(folder / "draft")
-        overlaps = metrics.overlaps(draft, tissue(name)[1])
-        pieces = (draft[tuple(joins[axis + end] for axis in "zyx")] for end in "12")
-        a, b = (metrics.main_cells(overlaps, own) for own in pieces)
+        labels, cells = tissue(name)[1], []
+        for layer in map(read, (folder / "draft", folder / "segmentation")):
+            pieces = np.array([layer[tuple(joins[axis + end] for axis in "zyx")] for end in "12"])
+            cells.append(metrics.main_cells(metrics.overlaps(layer, labels), pieces))
+        a, b = np.where(joins["joined"], *cells)
         known, shown = (a != 0) & (b != 0), []
         for number in range(1, len(_BINS)):
             own = known & (np.digitize(joins["probability"], _BINS) == number)

@@ -1,6 +1,6 @@
 """Synapse accuracy, each figure on tissue that its nets never saw.
 
-    python -m benchmarks.synapses kasthuri|vnc|simulated
+    python -m benchmarks.synapses kasthuri|vnc|simulated|starter
 
 The first two train a net on each half of a volume, and score it on the other. They need
 `recipes/prepare.py` and `recipes/small.yaml` to have run. Work resumes in `benchmarks/work`.
@@ -8,7 +8,7 @@ The first two train a net on each half of a volume, and score it on the other. T
 
 import json
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +16,28 @@ import cc3d
 import numpy as np
 from PIL import Image
 
-from benchmarks.common import RECIPES, WORK, data_folder, run, stored, train
+from benchmarks.agglomeration import METHODS, segmentation
+from benchmarks.common import RECIPES, WORK, data_folder, read, run, stored, train
 from wiremill.engine.yaml_files import read_mapping
+from wiremill.review.evaluation import metrics
 from wiremill.review.evaluation.scoring import Listed, evaluate
-from wiremill.review.evaluation.synapse_metrics import MATCH_DISTANCE, match
+from wiremill.review.evaluation.synapse_metrics import (
+    MATCH_DISTANCE,
+    match,
+    read_synapses,
+    score_synapses,
+    where_complete,
+)
 from wiremill.simulation.sample import store_tissue
 from wiremill.simulation.tissue import simulate
 from wiremill.volumes.box import Box
 from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.layer import Layer
+from wiremill.volumes.rows import Rows, concatenate, take
 from wiremill.volumes.store import Store, to_url
+from wiremill.volumes.tables import points, read_parts
 
+DEV = RECIPES / "data/dev"
 COUNTS = ("synapses", "true_synapses", "matched_synapses", "matched_with_partners")
 
 
@@ -43,39 +54,80 @@ def scored(run_folder: Path, table: str, truth: Path) -> dict[str, Any]:
     return evaluate(layer, None, listed, to_url(run_folder / f"{table}.parquet"))
 
 
-def best_settings(layer: Layer, seen: Box, centres: np.ndarray) -> dict[str, float]:
-    """The threshold and the least volume with the best F1 where the net was trained."""
-    probability, true, scores = layer.read(seen), centres[seen.holds(centres)], {}
-    for threshold in (0.5, 0.7, 0.8, 0.9):
+def best_settings(layer: Layer, counted: np.ndarray, centres: np.ndarray) -> dict[str, float]:
+    """The threshold and the least volume with the best F1 within the mask `counted`."""
+    probability, true, scores = layer.read(layer.bounds), counted[*centres.astype(int).T], {}
+    for threshold in (0.5, 0.7, 0.8, 0.9, 0.95):
         found = cc3d.statistics(cc3d.connected_components(probability > 255 * threshold))
         volumes = found["voxel_counts"][1:] * np.prod(layer.resolution)
         for least in (1e5, 2e5, 4e5, 8e5):
-            own = found["centroids"][1:][volumes >= least] + seen.start
-            pairs = match(own * layer.resolution, true * layer.resolution, MATCH_DISTANCE)[0]
-            scores[threshold, least] = len(pairs) / (len(own) + len(true))
+            own = found["centroids"][1:][volumes >= least]
+            mine, theirs = match(own * layer.resolution, centres * layer.resolution, MATCH_DISTANCE)
+            inside = counted[*own.astype(int).T]
+            inside[mine] = true[theirs]
+            scores[threshold, least] = true[theirs].sum() / (inside.sum() + true.sum())
     threshold, least = max(scores, key=lambda key: (scores[key], key))
+    print(threshold, least, file=sys.stderr)
     return {"threshold": threshold, "min_volume": least}
 
 
-def kasthuri() -> dict[str, float]:
-    dev, total = RECIPES / "data/dev", Counter[str]()
-    image = Layer.open(to_url(dev / "image"))
-    for fold, (seen, unseen) in enumerate(halves(image.bounds, 288)):
+def mask_of(corners: list[int], volume: Box) -> np.ndarray:
+    mask = np.zeros(volume.shape, bool)
+    mask[Box.from_xyz(corners).within(volume)] = True
+    return mask
+
+
+def cleft_settings(name: str, model: str, seen: np.ndarray) -> tuple[Path, dict[str, float]]:
+    """A cleft model's probability on `dev.h5`, and the best settings within the mask `seen`."""
+    inputs = {"image": DEV / "image", "segmentation": DEV / "labels"}
+    layer = run(name, inputs=inputs, synapses={"model": model}) / "cleft_probability"
+    centres = points(read_synapses(to_url(DEV / "synapses.csv")))
+    counted = seen & (read(DEV / "complete") != 0)
+    return layer, best_settings(Layer.open(to_url(layer)), counted, centres)
+
+
+def starter() -> dict[str, float]:
+    """How the settings that the cleft starter carries were chosen."""
+    return cleft_settings("kasthuri-starter-clefts", "starter", np.ones(1, bool))[1]
+
+
+def kasthuri() -> dict[str, Any]:
+    """Each synapse is taken from the run whose nets did not see its half."""
+    bounds, found = Layer.open(to_url(DEV / "image")).bounds, defaultdict[str, list[Rows]](list)
+    cells = {"true cells": DEV / "labels"} | {m: segmentation("kasthuri", m) for m in METHODS}
+    for fold, (seen, unseen) in enumerate(halves(bounds, 288)):
         models = {}
-        for task, key in (("clefts", "model"), ("partners", "partner_model")):
+        for task in ("clefts", "partners"):
             recipe = read_mapping(RECIPES / f"{task}.yaml")
             recipe["volumes"][0]["bbox"] = seen
-            models[key] = train(f"kasthuri-{task}-{fold}", recipe)
-        inputs = {"image": dev / "image", "segmentation": dev / "labels"}
-        folder = run(f"kasthuri-{fold}", inputs=inputs, bbox=unseen, synapses=models)
-        scores = scored(folder, "synapses", dev / "synapses.csv")
-        total.update({key: scores[key] for key in COUNTS})
-        total["right"] += round(scores["assignment_accuracy"] * scores["matched_with_partners"])
-    return dict(total) | {
-        "recall": total["matched_synapses"] / total["true_synapses"],
-        "per_um3": total["synapses"] / (image.bounds.size * np.prod(image.resolution) / 1e9),
-        "partners_and_direction": total["right"] / total["matched_with_partners"],
-    }
+            models[task] = train(f"kasthuri-{task}-{fold}", recipe)
+        clefts, keys = cleft_settings(f"kasthuri-{fold}", models["clefts"], mask_of(seen, bounds))
+        for name, layer in cells.items():
+            inputs = {"image": DEV / "image", "segmentation": layer, "clefts": clefts}
+            synapses = keys | {"partner_model": models["partners"]}
+            folder = run(f"kasthuri-{fold}-{layer.name}", inputs=inputs, synapses=synapses)
+            rows = concatenate(read_parts(Store(to_url(folder / "synapses.parquet"))))
+            found[name].append(take(rows, Box.from_xyz(unseen).holds(points(rows))))
+    return {name: scored_strictly(concatenate(found[name]), cells[name]) for name in cells}
+
+
+def scored_strictly(found: Rows, cells: Path) -> dict[str, Any]:
+    """Precision and recall count only where the list is complete, and partners everywhere."""
+    true, complete = (
+        read_synapses(to_url(DEV / "synapses.csv")),
+        Layer.open(to_url(DEV / "complete")),
+    )
+    overlaps, voxel = metrics.overlaps(read(cells), read(DEV / "labels")), complete.resolution
+    everywhere = score_synapses(found, true, voxel, overlaps)
+    counted, listed = where_complete(found, true, complete, MATCH_DISTANCE)
+    within = score_synapses(counted, listed, voxel, overlaps)
+    matched = match(points(counted) * voxel, points(listed) * voxel, MATCH_DISTANCE)[0]
+    confidence = counted["confidence"][matched], np.delete(counted["confidence"], matched)
+    return (
+        {key: within[key] for key in (*COUNTS[:3], "synapse_precision", "synapse_recall")}
+        | {key: everywhere[key] for key in (COUNTS[3], "assignment_accuracy", "wiring_accuracy")}
+        | {"listed_is_more_confident": float(np.greater.outer(*confidence).mean())}
+    )
 
 
 def vnc() -> dict[str, float]:
@@ -89,13 +141,13 @@ def vnc() -> dict[str, float]:
     (WORK / "vnc.csv").write_bytes(to_csv("xyz", centres.tolist()))
     inputs = {"image": volume["image"], "segmentation": stored("vnc-none", 0 * mask, resolution)}
     for fold, (seen, unseen) in enumerate(halves(Box.at((0, 0, 0), mask.shape), 512)):
-        recipe = read_mapping(RECIPES / "clefts.yaml") | {"volumes": [volume | {"bbox": seen}]}
+        recipe = read_mapping(RECIPES / "clefts-1.yaml") | {"volumes": [volume | {"bbox": seen}]}
         recipe |= {"resolution": [9.2, 9.2, 50], "patch": [64, 64, 6], "steps": 900}
         recipe |= {"start_from": "data/affinities.safetensors", "learning_rate": 0.001}
         settings = {"model": train(f"vnc-{fold}", recipe), "orientations": 2}
         whole = run(f"vnc-{fold}", inputs=inputs, synapses=settings) / "cleft_probability"
-        chosen = best_settings(Layer.open(to_url(whole)), Box.from_xyz(seen), centres[:, ::-1])
-        print(chosen, file=sys.stderr)
+        layer = Layer.open(to_url(whole))
+        chosen = best_settings(layer, mask_of(seen, layer.bounds), centres[:, ::-1])
         keys = {"inputs": {"probability": whole}, "bbox": unseen, "components": chosen}
         scores = scored(run(f"vnc-{fold}-unseen", **keys), "components", WORK / "vnc.csv")
         total.update({key: scores[key] for key in COUNTS[:3]})
@@ -116,5 +168,4 @@ def simulated() -> dict[str, Any]:
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        benchmark = {"kasthuri": kasthuri, "vnc": vnc, "simulated": simulated}[name]
-        print(name, json.dumps(benchmark(), indent=2), flush=True)
+        print(name, json.dumps(globals()[name](), indent=2), flush=True)

@@ -7,6 +7,7 @@ import zstandard
 from google.protobuf import descriptor_pb2, message_factory, text_format
 
 from tests.helpers import invoke, make_layer, read, run, smooth_affinities
+from tests.segmentation.learned.erratic import any_image, judge_at_random
 
 SCHEMA = """name: "graph.proto" syntax: "proto3"
 message_type { name: "Edges"
@@ -31,13 +32,19 @@ def edges_of(message):
     return list(zip(*columns, strict=True))
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_components_of_the_export_are_the_segmentation(seed, tmp_path):
+@pytest.mark.parametrize("seed", range(3))
+def test_components_of_the_export_are_the_segmentation(seed, tmp_path, monkeypatch):
+    """With the last seed, learned joins connect pieces that do not touch."""
     affinities = smooth_affinities(np.random.default_rng(seed), (11, 30, 27))
     affinities[:, :6, :8, :8] = 0
     affinities[:, 2:4, 2:5, 2:5] = 255  # an island
     inputs = {"affinities": make_layer(tmp_path / "in", affinities, (1, -5, 9))}
-    run(tmp_path / "run", inputs=inputs, segment={"min_size": 9, "dust_size": 0, "threshold": 0.6})
+    segment = {"min_size": 9, "dust_size": 0, "threshold": 0.6}
+    if learned := seed == 2:
+        judge_at_random(monkeypatch, (6, 16, 16))
+        segment |= {"agglomeration": "learned", "high": 1, "threshold": 0.9}
+        inputs["image"] = any_image(tmp_path, affinities.shape[1:], (1, -5, 9))
+    run(tmp_path / "run", inputs=inputs, segment=segment)
     invoke("export", tmp_path / "run", "--format=pychunkedgraph", "--chunk-size=10,12,6")
     export = tmp_path / "run/exports/pychunkedgraph"
     pieces, segmentation = read(export / "supervoxels"), read(tmp_path / "run/segmentation")
@@ -68,7 +75,7 @@ def test_components_of_the_export_are_the_segmentation(seed, tmp_path):
         frozenset(np.unique(pieces[segmentation == n]).tolist()) for n in np.unique(segmentation)
     }
     assert set(map(frozenset, networkx.connected_components(graph))) == expected - {frozenset([0])}
-    assert networkx.number_of_selfloops(graph) >= 1
+    assert learned or networkx.number_of_selfloops(graph) >= 1
 
     areas, sums = Counter(), Counter()
     for (channel, *here), level in np.ndenumerate(affinities):
@@ -76,9 +83,11 @@ def test_components_of_the_export_are_the_segmentation(seed, tmp_path):
         pair = frozenset(int(pieces[tuple(voxel)]) for voxel in (here, there))
         if there.min() >= 0 and len(pair) == 2 and 0 not in pair:
             areas[pair], sums[pair] = areas[pair] + 1, sums[pair] + level / 255
-    assert {frozenset(pair) for pair in stored if pair[0] != pair[1]} == set(areas)
+    bridges = {frozenset(pair) for pair in stored if pair[0] != pair[1]} - set(areas)
+    assert bool(bridges) == learned
+    assert {frozenset(pair) for pair in stored} >= set(areas)
     for (a, b), (affinity, area) in stored.items():
         assert a >> 26 == b >> 26 or stored[b, a] == pytest.approx((affinity, area))
-        if a != b and affinity != np.inf:
+        if a != b and affinity != np.inf and frozenset((a, b)) not in bridges:
             pair = frozenset((a, b))
             assert (area, affinity) == (areas[pair], pytest.approx(sums[pair] / area, abs=1e-6))

@@ -67,9 +67,23 @@ def _add(contacts, a, b, contact):
     contacts[min(a, b), max(a, b)] = total + contact[0], count + contact[1], min(number, contact[2])
 
 
-def segments(affinities, ids, threshold, size=None, semantic=None, classes=None, points=()):
-    """The segmentation, the merges and the refusals. `size` and `semantic` are the spec's keys."""
-    contacts = region_graph(affinities, ids)
+def segments(
+    affinities, ids, threshold, size=None, semantic=None, classes=None, points=(), joins=()
+):
+    """The segmentation, the merges and the refusals. `size` and `semantic` are the spec's keys.
+
+    `joins` are the learned ones, as pairs of supervoxels, the last to be joined first.
+    """
+    contacts, ranks = region_graph(affinities, ids), {}
+    for rank, pair in enumerate(joins, 1):
+        _add(contacts, *pair, (0, 0, 2**64 - 1))
+        ranks[min(pair), max(pair)] = rank
+
+    def priority(pair):
+        total, count, number = contacts[pair]
+        above = total > weight(threshold) * count
+        return (Fraction(total, count), -number) if above else (-1, ranks.get(pair, 0))
+
     members = {int(i): {int(i)} for i in np.unique(ids) if i}
     kinds = np.zeros(ids.shape, int) if classes is None else classes
     votes = {i: Counter(kinds[ids == i].tolist()) for i in members}
@@ -94,11 +108,11 @@ def segments(affinities, ids, threshold, size=None, semantic=None, classes=None,
 
     merges, refusals = [], []
     while contacts:
-        a, b = max(contacts, key=lambda pair: (Fraction(*contacts[pair][:2]), -contacts[pair][2]))
-        contact = contacts.pop((a, b))
-        mean = Fraction(*contact[:2])
-        if mean <= weight(threshold):
+        a, b = max(contacts, key=priority)
+        if priority((a, b)) == (-1, 0):
             break
+        contact, _ = contacts.pop((a, b)), ranks.pop((a, b), 0)
+        mean = Fraction(contact[0], max(contact[1], 1))
         if reason := objection(a, b, mean):
             refusals.append((a, b, *contact, reason))
             continue
@@ -108,6 +122,8 @@ def segments(affinities, ids, threshold, size=None, semantic=None, classes=None,
         held[a] |= held.pop(b)
         for pair in [pair for pair in contacts if b in pair]:
             _add(contacts, a, sum(pair) - b, contacts.pop(pair))
+            moved = tuple(sorted((a, sum(pair) - b)))
+            ranks[moved] = max(ranks.get(moved, 0), ranks.pop(pair, 0))
     result = np.zeros_like(ids)
     for i, group in members.items():
         result[np.isin(ids, list(group))] = i

@@ -46,7 +46,7 @@ class Drafts:
 
     def tuned(self, start: Classifier, held: Sequence[Paint]) -> Classifier:
         """`start`, trained further, unless that does worse on the `held` paint."""
-        if not any(len(lesson.survey.contacts) for lesson in self.lessons):
+        if not any(len(lesson.overlaps["cell"]) for lesson in self.lessons):
             return start
         tried = fit(self.lessons, start), start
         return min(tried, key=lambda own: self.scores(own, held)["voi"])

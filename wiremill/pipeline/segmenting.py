@@ -7,7 +7,6 @@ import numpy as np
 
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.planner import Planner, Step, blaming
-from wiremill.errors import WiremillError
 from wiremill.pipeline.given import RunPlanner
 from wiremill.proofreading.corrections_stage import Corrections
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
@@ -82,8 +81,6 @@ def plan_segmentation(planner: RunPlanner, settings: SegmentSettings) -> None:
 @blaming("segment.learned")
 def _joining(planner: RunPlanner, settings: Learned, edges: Edges) -> Joining:
     feeds, supervoxels = planner.feeds_for_nets, planner.feed("supervoxels")
-    if "image" not in feeds:
-        raise WiremillError("the classifier looks at the image too; give inputs.image")
     voxel = supervoxels.layer.resolution
     model = open_join_model(str(settings.model), voxel)
     stride = triple(np.floor(np.divide(flip(model.card.resolution), voxel) + 0.3).clip(1))

@@ -23,6 +23,8 @@ _FEWEST_JOINS = 50  # to learn from nothing
 
 def fit(lessons: Sequence[Lesson], start: Classifier | None, seed: int = 0) -> Classifier:
     """Learn from the pairs that a classifier meets in its own rounds: `start`, or a first one."""
+    if not any(len(lesson.overlaps["cell"]) for lesson in lessons):
+        raise WiremillError("the labels show no cell where the boundary net finds some")
     if start:
         return _fitted(_examples(lessons, start, start), start, seed)
     examples = _examples(lessons, lambda features: np.zeros(len(features)), None)
@@ -50,8 +52,8 @@ def _examples(
 
 
 def _fitted(examples: Rows, start: Classifier | None, seed: int) -> Classifier:
-    if not len(examples["same"]):
-        raise WiremillError("the boundary net finds no two objects that touch, so none can join")
+    if start and not len(examples["same"]):
+        return start
     rng = torch.Generator().manual_seed(seed)
     first = start or _untrained(examples["features"], rng)
     columns = first.standardised(examples["features"]), examples["same"], examples["weight"]
