@@ -22,6 +22,7 @@ nav:
       - fine-alignment.md
       - inference.md
       - segmentation.md
+      - learned-agglomeration.md
       - flood-filling.md
       - synapses.md
       - review.md

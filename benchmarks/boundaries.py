@@ -40,7 +40,7 @@ def score(
     name: str, image: str | Path, truth: str | Path = DEV / "labels", **settings: Any
 ) -> None:
     inputs = {"image": image, "truth": truth}
-    folder = run(name, inputs=inputs, affinities=settings, segment={})
+    folder = run(name, inputs=inputs, affinities=settings, segment={"agglomeration": "mean"})
     scores = json.loads((folder / "scores.json").read_text())
     keys = ("adapted_rand_error", "voi_split", "voi_merge", "voi")
     print(name, *(f"{key} {scores[key]:.3f}" for key in keys), flush=True)

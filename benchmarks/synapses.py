@@ -37,7 +37,8 @@ from wiremill.volumes.rows import Rows, concatenate, take
 from wiremill.volumes.store import Store, to_url
 from wiremill.volumes.tables import points, read_parts
 
-DEV = RECIPES / "data/dev"
+DEV, SIMULATED = RECIPES / "data/dev", RECIPES / "data/simulated101"
+Scores = dict[tuple[float, float], float]
 COUNTS = ("synapses", "true_synapses", "matched_synapses", "matched_with_partners")
 
 
@@ -54,8 +55,8 @@ def scored(run_folder: Path, table: str, truth: Path) -> dict[str, Any]:
     return evaluate(layer, None, listed, to_url(run_folder / f"{table}.parquet"))
 
 
-def best_settings(layer: Layer, counted: np.ndarray, centres: np.ndarray) -> dict[str, float]:
-    """The threshold and the least volume with the best F1 within the mask `counted`."""
+def f1_scores(layer: Layer, counted: np.ndarray, centres: np.ndarray) -> Scores:
+    """Within the mask `counted`, for each threshold and least volume."""
     probability, true, scores = layer.read(layer.bounds), counted[*centres.astype(int).T], {}
     for threshold in (0.5, 0.7, 0.8, 0.9, 0.95):
         found = cc3d.statistics(cc3d.connected_components(probability > 255 * threshold))
@@ -65,9 +66,13 @@ def best_settings(layer: Layer, counted: np.ndarray, centres: np.ndarray) -> dic
             mine, theirs = match(own * layer.resolution, centres * layer.resolution, MATCH_DISTANCE)
             inside = counted[*own.astype(int).T]
             inside[mine] = true[theirs]
-            scores[threshold, least] = true[theirs].sum() / (inside.sum() + true.sum())
-    threshold, least = max(scores, key=lambda key: (scores[key], key))
-    print(threshold, least, file=sys.stderr)
+            scores[threshold, least] = 2 * true[theirs].sum() / (inside.sum() + true.sum())
+    return scores
+
+
+def best_settings(*scores: Scores) -> dict[str, float]:
+    threshold, least = max(scores[0], key=lambda key: (sum(own[key] for own in scores), key))
+    print(threshold, least, [own[threshold, least] for own in scores], file=sys.stderr)
     return {"threshold": threshold, "min_volume": least}
 
 
@@ -78,17 +83,24 @@ def mask_of(corners: list[int], volume: Box) -> np.ndarray:
 
 
 def cleft_settings(name: str, model: str, seen: np.ndarray) -> tuple[Path, dict[str, float]]:
-    """A cleft model's probability on `dev.h5`, and the best settings within the mask `seen`."""
-    inputs = {"image": DEV / "image", "segmentation": DEV / "labels"}
-    layer = run(name, inputs=inputs, synapses={"model": model}) / "cleft_probability"
-    centres = points(read_synapses(to_url(DEV / "synapses.csv")))
-    counted = seen & (read(DEV / "complete") != 0)
-    return layer, best_settings(Layer.open(to_url(layer)), counted, centres)
+    """A cleft model's probability on `dev.h5`, and the settings that suit what it learnt from:
+    that volume within the mask `seen`, and simulated tissue.
+    """
+    layers, scores = [], []
+    for sample, counted in ((DEV, seen & (read(DEV / "complete") != 0)), (SIMULATED, None)):
+        inputs = {"image": sample / "image", "segmentation": sample / "labels"}
+        folder = run(f"{name}-{sample.name}", inputs=inputs, synapses={"model": model})
+        layers.append(folder / "cleft_probability")
+        layer = Layer.open(to_url(layers[-1]))
+        everywhere = np.ones(layer.bounds.shape, bool)
+        centres = points(read_synapses(to_url(sample / "synapses.csv")))
+        scores.append(f1_scores(layer, everywhere if counted is None else counted, centres))
+    return layers[0], best_settings(*scores)
 
 
 def starter() -> dict[str, float]:
     """How the settings that the cleft starter carries were chosen."""
-    return cleft_settings("kasthuri-starter-clefts", "starter", np.ones(1, bool))[1]
+    return cleft_settings("clefts-starter", "starter", np.ones(1, bool))[1]
 
 
 def kasthuri() -> dict[str, Any]:
@@ -147,7 +159,7 @@ def vnc() -> dict[str, float]:
         settings = {"model": train(f"vnc-{fold}", recipe), "orientations": 2}
         whole = run(f"vnc-{fold}", inputs=inputs, synapses=settings) / "cleft_probability"
         layer = Layer.open(to_url(whole))
-        chosen = best_settings(layer, mask_of(seen, layer.bounds), centres[:, ::-1])
+        chosen = best_settings(f1_scores(layer, mask_of(seen, layer.bounds), centres[:, ::-1]))
         keys = {"inputs": {"probability": whole}, "bbox": unseen, "components": chosen}
         scores = scored(run(f"vnc-{fold}-unseen", **keys), "components", WORK / "vnc.csv")
         total.update({key: scores[key] for key in COUNTS[:3]})

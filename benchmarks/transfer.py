@@ -43,13 +43,15 @@ def second_half(name: str) -> Tissue:
     return image[len(image) // 2 :], labels[len(image) // 2 :], voxel
 
 
-def segmented(name: str, own: Tissue, model: str = "starter", **keys: Any) -> Path:
-    """Segment with default settings, and print the scores and the model's doubt."""
+def segmented(name: str, own: Tissue, model: str = "starter") -> Path:
+    """Segment by mean affinity, and print the scores and the model's doubt."""
     image, labels, voxel = own
     inputs = {"image": stored(f"{name}-image", image, voxel, "image")}
     inputs["truth"] = stored(f"{name}-labels", labels, voxel)
     name = f"{name}-{Path(model).stem}"
-    folder = run(name, inputs=inputs, affinities={"model": model}, **{"segment": {}} | keys)
+    folder = run(
+        name, inputs=inputs, affinities={"model": model}, segment={"agglomeration": "mean"}
+    )
     scores, check = (
         json.loads((folder / f"{file}.json").read_text()) for file in ("scores", "model_check")
     )

@@ -40,7 +40,8 @@ def test_every_stage_has_the_fingerprint_that_the_release_gave_it(projects):
             assert stage.fingerprint == stored[stage.name]["fingerprint"]
             assert stage.lineage() == stored[stage.name]["lineage"]
     pinned = {stage.name for plan in plans for stage in plan.stages}
-    assert pinned | {"model_check"} == {stage.name for stage in STAGES}  # its own test pins that
+    newer = {"model_check", "joining"}  # their own tests pin those
+    assert pinned | newer == {stage.name for stage in STAGES}
 
 
 @pytest.mark.parametrize("name", FINISHED)

@@ -12,14 +12,8 @@ from wiremill.engine.pool import Job
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 
-EVERYTHING = [
-    "affinities",
-    "model_check",
-    "watershed",
-    "agglomeration",
-    "cleft_detection",
-    "clefts",
-]
+JOINING = ["draft", "joining", "agglomeration"]
+EVERYTHING = ["affinities", "model_check", "watershed", *JOINING, "cleft_detection", "clefts"]
 EVERYTHING += (SYNAPSES := ["partners", "connectome"])
 
 
@@ -51,15 +45,15 @@ def test_nothing_is_repeated_even_after_a_move(copy):
     assert done_marks(output) == before
     record = json.loads((output / "run.json").read_text())
     assert (record["format_version"], record["state"]) == (2, "done")
-    assert record["spec"]["segment"]["threshold"] == 0.35
+    assert record["spec"]["segment"]["threshold"] == 0.75
     assert {"wiremill", "torch"} <= set(record["versions"])
 
 
 @pytest.mark.parametrize(
     ("key", "change", "repeated"),
     [
-        ("segment", {"threshold": 0.7}, ["agglomeration", *SYNAPSES]),
-        ("segment", {"min_size": 50}, ["watershed", "agglomeration", *SYNAPSES]),
+        ("segment", {"threshold": 0.7}, [*JOINING, *SYNAPSES]),
+        ("segment", {"min_size": 50}, ["watershed", *JOINING, *SYNAPSES]),
         ("synapses", {"threshold": 0.3}, ["clefts", *SYNAPSES]),
         ("synapses", {"merge_distance": 0}, ["connectome"]),
     ],

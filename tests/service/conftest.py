@@ -15,7 +15,7 @@ def neuron_keys(sample):
         "inputs": {"image": sample / "image", "truth": sample / "labels"},
         "bbox": [30, 20, 8, 126, 116, 20],
         "affinities": {},
-        "segment": {"chunk_size": [48, 96, 12]},
+        "segment": {"chunk_size": [48, 96, 12], "agglomeration": "mean"},  # the demo has the other
         "report": False,
     }
 

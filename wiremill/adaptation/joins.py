@@ -30,8 +30,8 @@ class Drafts:
         taught: Sequence[Paint],
         card: Card,
     ) -> "Drafts":
-        assert card.segment and card.joins
-        first = card.segment.model_copy(update={"threshold": card.joins.threshold})
+        assert card.joins
+        first = card.joins.first_pass(card.segment)
         drafts, voxel = [draft_of(own, first) for own in affinities], flip(card.resolution)
         blocks = zip(drafts, affinities, images, taught, strict=True)
         lessons = [

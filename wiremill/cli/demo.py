@@ -29,11 +29,21 @@ segment:
   chunk_size: [512, 512, 32]
 synapses:
   chunk_size: [512, 512, 16]
+  # Simulated clefts are smaller and fainter than those of cortex.
+  threshold: 0.5
+  min_volume: 100000
 meshes:
   chunk_size: [512, 512, 16]
 """
 # The first segmentation on a machine compiles its kernels, which a spare core can do beforehand.
-_COMPILE = "import numpy, wiremill; wiremill.segment(numpy.ones((3, 2, 2, 2), 'uint8'))"
+_COMPILE = """
+import numpy, wiremill
+from wiremill.segmentation.learned import features, survey
+
+wiremill.segment(edges := numpy.ones((3, 2, 2, 2), "u1"))
+labels, image = numpy.arange(8, dtype="u4").reshape(2, 2, 2), numpy.zeros((2, 2, 2), "f4")
+features.describe(survey.Survey.of(labels, edges, image, (1, 1, 1)), numpy.arange(8))
+"""
 _TRUTH = "inputs.truth=sample/labels", "inputs.true_synapses=sample/synapses.csv"
 
 

@@ -68,6 +68,12 @@ class Joins(Settings):
 
     features: Literal[1] = 1  # the version of what it is told of each pair
     threshold: Fraction  # where mean affinity ends, and it takes over
+    min_size: Annotated[int, Field(ge=0)]  # of the supervoxels that it starts from
+
+    def first_pass(self, usual: Thresholds | None) -> Thresholds:
+        """The model's settings for mean affinity, changed for a pass that the classifier ends."""
+        keys = {"threshold": self.threshold, "min_size": self.min_size}
+        return (usual or Thresholds()).model_copy(update=keys)
 
 
 class Card(Settings):
@@ -96,9 +102,10 @@ class Card(Settings):
         """How many of the heads inference writes. Long-range affinities only serve training."""
         return len(HEADS[self.task]) + (MYELIN in self.heads)
 
-    def segment_keys(self, step: Resolution) -> dict[str, Any]:
+    def segment_keys(self, step: Resolution, joins: Joins | None = None) -> dict[str, Any]:
         """Its `segment` for an image of which `step` voxels make one that the net sees."""
-        keys, ratio = dict(self.segment or {}), math.prod(step)
+        settings = joins.first_pass(self.segment) if joins else self.segment
+        keys, ratio = dict(settings or {}), math.prod(step)
         return {key: round(own * ratio) if "size" in key else own for key, own in keys.items()}
 
     @model_validator(mode="after")

@@ -22,7 +22,7 @@ def completed(spec: Spec) -> Spec:
     if model and model.card.invert and spec.inputs.invert is None:
         chosen["inputs.invert"] = True
     if named.segment and named.segment.method != "ffn":
-        own = (model.card.segment_keys(step) if model else {}) | _learned_keys(named, model)
+        own = _segment_keys(named, model, step)
         chosen |= {f"segment.{key}": own[key] for key in own.keys() - _given(spec)}
     if spec.synapses:
         own = _synapse_keys(named)
@@ -42,24 +42,21 @@ def _boundary_model(spec: Spec) -> tuple[Model | None, Resolution]:
     return runner.model if isinstance(runner.model, Model) else None, step
 
 
-def _learned_keys(spec: Spec, boundary: Model | None) -> dict[str, Any]:
+def _segment_keys(spec: Spec, boundary: Model | None, step: Resolution) -> dict[str, Any]:
     """Agglomeration is learned wherever a classifier is at hand, unless the spec says otherwise."""
     settings = spec.segment
     assert settings
     offered = settings.learned.model or (boundary and boundary.card.joins)
     by_default = offered and settings.method == "watershed" and "agglomeration" not in _given(spec)
     if not (by_default or settings.agglomeration == "learned"):
-        return {}
-    usual = (
-        spec.affinities.model
-        if spec.affinities and boundary
-        else starters.of_edition(spec.defaults)
-    )
-    name = settings.learned.model or usual
+        return boundary.card.segment_keys(step) if boundary else {}
+    own = spec.affinities.model if spec.affinities and boundary else None
+    name = settings.learned.model or own or starters.of_edition(spec.defaults)
     with blaming("segment.learned"):
         joins = open_join_model(name, _voxel(spec)).card.joins
     assert joins
-    return {"agglomeration": "learned", "threshold": joins.threshold, "learned.model": name}
+    keys = boundary.card.segment_keys(step, joins) if boundary else {"threshold": joins.threshold}
+    return keys | {"agglomeration": "learned", "learned.model": name}
 
 
 @blaming("synapses")

@@ -85,7 +85,9 @@ def bridged(tmp_path, monkeypatch):
     affinities[:2, 4], affinities[2, 4:6], affinities[2, 7] = 0, 0, 230 * (affinities[2, 7] > 0)
     inputs = {"affinities": make_layer(tmp_path / "in", affinities)}
     inputs["image"] = any_image(tmp_path, (9, 6, 6))
-    run(tmp_path / "run", inputs=inputs, segment=RULES | {"chunk_size": [6, 6, 2], "threshold": 0.3})
+    run(
+        tmp_path / "run", inputs=inputs, segment=RULES | {"chunk_size": [6, 6, 2], "threshold": 0.3}
+    )
     assert len(np.unique(read(tmp_path / "run/draft"))) == 3
     assert len(np.unique(read(tmp_path / "run/segmentation"))) == 2
     return tmp_path / "run"
@@ -118,7 +120,7 @@ def test_the_starter_joins_by_default_and_mends_splits(tissue, sample, tmp_path)
     assert ran == ["joining", "agglomeration"]
     np.testing.assert_array_equal(read(tmp_path / "segmentation"), draft)
     ran, mean = scores(agglomeration="mean")
-    assert ran == ["agglomeration"]
+    assert ran == ["watershed", "agglomeration"]
     assert learned["voi"] < min(mean["voi"], none["voi"])
 
 
@@ -143,3 +145,12 @@ def test_which_specs_are_learned(sample, tmp_path):
         chosen(given, segment=learned)
     with pytest.raises(WiremillError, match="not with hybrid"):
         chosen(segment=learned | {"method": "hybrid"})
+
+
+def test_the_fingerprints_are_pinned(tmp_path):
+    inputs = {"image": make_layer(tmp_path / "image", np.ones((2, 8, 8), np.uint8))}
+    plan = plan_of(
+        tmp_path / "run", defaults=2, inputs=inputs, affinities={}, segment={}, synapses={}
+    )
+    found = [plan.stage(name).fingerprint for name in ("joining", "agglomeration", "partners")]
+    assert found == ["6f58871988de9676", "52b3c2fdd55dfe46", "ca1a98ee82eada57"]

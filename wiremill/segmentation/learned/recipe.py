@@ -38,6 +38,8 @@ class JoinRecipe(Settings):
     """Examples in all. The boundary net runs on each, which takes most of the time."""
     threshold: Fraction = 0.75
     """The mean affinity at which the classifier takes over. It becomes `segment.threshold`."""
+    min_size: Annotated[int, Field(ge=0)] = 300
+    """The same for `segment.min_size`, in the net's voxels."""
     augment: Augmentation = _AUGMENT
     seed: Annotated[int, Field(ge=0)] = 0
     """Fixes the first weights and every example."""

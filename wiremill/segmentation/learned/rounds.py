@@ -10,7 +10,7 @@ from wiremill.segmentation.learned.survey import Survey
 from wiremill.segmentation.settings import Learned
 from wiremill.volumes.rows import components
 
-_BARS = (0.9, 0.7, 0, 0, 0)  # the least probability in each round, if it is above the final one
+_BARS = (0.95, 0.9, 0.8, 0.7, 0.6, 0, 0, 0)  # each round's, where it is above the final one
 
 
 class Round(NamedTuple):

@@ -1,8 +1,10 @@
 """Read a block as the classifier sees it: with voxels about as large as those that it learnt on."""
 
-from dataclasses import dataclass
+from __future__ import annotations
 
-import fastremap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from wiremill.engine.stage import Feed
@@ -10,10 +12,12 @@ from wiremill.nets.contrast import normalise
 from wiremill.nets.inference.margins import missing
 from wiremill.nets.inference.masked_image import Masked
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.learned.survey import Survey
 from wiremill.segmentation.weights import ONE
 from wiremill.volumes.box import Box, Triple, triple
 from wiremill.volumes.grid import Grid
+
+if TYPE_CHECKING:
+    from wiremill.segmentation.learned.survey import Survey
 
 _PART = (64, 256, 256)  # voxels that are read at once
 
@@ -34,6 +38,10 @@ class Scene:
         return triple(-np.floor_divide(np.negative(box.shape), self.stride))
 
     def survey(self, box: Box) -> Survey:
+        import fastremap
+
+        from wiremill.segmentation.learned.survey import Survey
+
         shape, numbers = self.shape(box), {0: 0}
         labels, image = np.empty(shape, np.uint32), np.empty(shape, np.float32)
         affinities = np.empty((3, *shape), np.uint8)

@@ -50,8 +50,9 @@ class JoinTraining:
             for own in (volumes, held_out)
         )
         self.usual = self.start.card.segment or Thresholds()
-        self.first = self.usual.model_copy(update={"threshold": recipe.threshold})
-        drawn = [recipe.patch, recipe.threshold, recipe.augment, recipe.seed, self.start.digest]
+        self.joins = Joins(threshold=recipe.threshold, min_size=recipe.min_size)
+        self.first = self.joins.first_pass(self.usual)
+        drawn = [recipe.patch, self.joins, recipe.augment, recipe.seed, self.start.digest]
         data = [[own.identity(), own.bounds, own.invert] for own in self.volumes]
         odds = [volume.weight for volume in volumes]
         self.kept = store / f"{name}.lessons"
@@ -63,7 +64,7 @@ class JoinTraining:
             lessons.append(self._lesson(step))
             on_step(step + 1)
         classifier = fit(lessons, self.inherited, self.recipe.seed)
-        keys = {"joins": Joins(threshold=self.recipe.threshold), "format_version": FORMAT_VERSION}
+        keys = {"joins": self.joins, "format_version": FORMAT_VERSION}
         card = self.start.card.model_copy(update=keys)
         save_model(self.recipe.output, card, self.start.weights(), classifier.weights)
         store, name = Store.holding(self.kept.url)
