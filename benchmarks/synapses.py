@@ -8,7 +8,7 @@ The first two train a net on each half of a volume, and score it on the other. T
 
 import json
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -105,22 +105,34 @@ def starter() -> dict[str, float]:
 
 def kasthuri() -> dict[str, Any]:
     """Each synapse is taken from the run whose nets did not see its half."""
-    bounds, found = Layer.open(to_url(DEV / "image")).bounds, defaultdict[str, list[Rows]](list)
-    cells = {"true cells": DEV / "labels"} | {m: segmentation("kasthuri", m) for m in METHODS}
-    for fold, (seen, unseen) in enumerate(halves(bounds, 288)):
-        models = {}
-        for task in ("clefts", "partners"):
-            recipe = read_mapping(RECIPES / f"{task}.yaml")
-            recipe["volumes"][0]["bbox"] = seen
-            models[task] = train(f"kasthuri-{task}-{fold}", recipe)
-        clefts, keys = cleft_settings(f"kasthuri-{fold}", models["clefts"], mask_of(seen, bounds))
-        for name, layer in cells.items():
-            inputs = {"image": DEV / "image", "segmentation": layer, "clefts": clefts}
-            synapses = keys | {"partner_model": models["partners"]}
-            folder = run(f"kasthuri-{fold}-{layer.name}", inputs=inputs, synapses=synapses)
-            rows = concatenate(read_parts(Store(to_url(folder / "synapses.parquet"))))
-            found[name].append(take(rows, Box.from_xyz(unseen).holds(points(rows))))
-    return {name: scored_strictly(concatenate(found[name]), cells[name]) for name in cells}
+    found = [held_out_synapses(fold) for fold in range(2)]
+    return {
+        name: scored_strictly(concatenate(own[name] for own in found), layer)
+        for name, layer in segmentations().items()
+    }
+
+
+def segmentations() -> dict[str, Path]:
+    return {"true cells": DEV / "labels"} | {own: segmentation("kasthuri", own) for own in METHODS}
+
+
+def held_out_synapses(fold: int) -> dict[str, Rows]:
+    """On each segmentation. `starter@1` saw both halves, so `clefts` starts from a remake."""
+    bounds, models, found = Layer.open(to_url(DEV / "image")).bounds, {}, {}
+    seen, unseen = halves(bounds, 288)[fold]
+    for task in ("clefts-1", "clefts", "partners"):
+        recipe = read_mapping(RECIPES / f"{task}.yaml")
+        recipe |= {"start_from": models["clefts-1"]} if task == "clefts" else {}
+        recipe["volumes"][0]["bbox"] = seen
+        models[task] = train(f"kasthuri-{task}-{fold}", recipe)
+    clefts, keys = cleft_settings(f"kasthuri-{fold}", models["clefts"], mask_of(seen, bounds))
+    for name, layer in segmentations().items():
+        inputs = {"image": DEV / "image", "segmentation": layer, "clefts": clefts}
+        synapses = keys | {"partner_model": models["partners"]}
+        folder = run(f"kasthuri-{fold}-{layer.name}", inputs=inputs, synapses=synapses)
+        rows = concatenate(read_parts(Store(to_url(folder / "synapses.parquet"))))
+        found[name] = take(rows, Box.from_xyz(unseen).holds(points(rows)))
+    return found
 
 
 def scored_strictly(found: Rows, cells: Path) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 task: clefts
 output: data/clefts.safetensors
-start_from: starter@2
+start_from: starter@1
 volumes:
   - image: data/dev/image
     labels: data/dev/labels
@@ -27,6 +27,3 @@ steps: 3000
 learning_rate: 0.001
 fixed_norms: 1
 augment: {defects: 0.1, blur: 0.1, shifts: [5], zoom: 1.2, grain: 0.3, stain: 0.3}
-credit: >-
-  Trained on simulated tissue; on data of Kasthuri et al., Cell 162 (2015), labelled by Daniel Berger
-  (ODC-By 1.0); and on FIB-25 of Janelia FlyEM, Takemura et al., PNAS 112 (2015) (CC BY).

@@ -95,3 +95,12 @@ def test_postgres_loads_whole_or_not_at_all_and_again(output, database, monkeypa
     with pytest.raises(WiremillError, match="not a PostgreSQL connection string") as refusal:
         invoke("export", output, "--format=postgres")
     assert "hush" not in str(refusal.value)
+
+
+def test_a_table_of_an_earlier_run_gains_the_columns_of_a_later_one(database, tmp_path):
+    plain = assignments(0, 20)
+    rated = plain | {"confidence": np.full(20, 0.25, "f4"), "site": plain["id"]}
+    for name, table in (("plain", plain), ("rated", rated)):
+        count = postgres.load(Store(to_url(consolidate(tmp_path / name, table))), "later")
+    database.execute("SELECT count(*) FROM later WHERE confidence = 0.25 AND site = id")
+    assert database.fetchone()[0] == count > 0
