@@ -126,7 +126,8 @@ def test_a_run_from_the_form_and_its_report_and_viewer(service, job, tmp_path):
         )
         page.fill("[name=element_output]", str(tmp_path / "from the form"))
         page.get_by_role("button", name="segment", exact=True).click()
-        page.locator("[name='element_segment.threshold']").press_sequentially("0.6")
+        # At once: on a busy machine, Airflow's field can lose the point of a number being typed.
+        page.fill("[name='element_segment.threshold']", "0.6")
         page.fill("[name='element_segment.chunk_size']", "[32, 32, 8]")
         page.screenshot(path=tmp_path / "form.png")
         page.get_by_role("dialog").get_by_role("button", name="Trigger").click()
