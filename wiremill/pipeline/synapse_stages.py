@@ -25,19 +25,16 @@ def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
         if "clefts" not in feeds:
             planner.add(CleftDetection.of(output, feeds, settings))
     source = feeds.get("clefts") or planner.feed("cleft_probability")
-    deep = is_deep(source.layer, planner.edition)
-    planner.add(
-        Clefts(
-            output=output,
-            source=source,
-            deep=deep,
-            chunk=chunk,
-            threshold=settings.threshold,
-            min_volume=settings.min_volume,
-        )
+    clefts = Clefts(
+        output=output,
+        source=source,
+        deep=is_deep(source.layer, planner.edition),
+        chunk=chunk,
+        threshold=settings.threshold,
+        min_volume=settings.min_volume,
     )
-    graded = not source.layer.labels and (source.layer.dtype in ("uint8", "float32") or deep)
-    rated = graded and planner.edition >= 2
+    planner.add(clefts)
+    rated = clefts.graded and planner.edition >= 2
     partners = Partners(
         output=output,
         image=feeds["image"],

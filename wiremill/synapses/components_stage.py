@@ -41,6 +41,12 @@ class Components(Stage):
     def grid(self) -> Grid:
         return Grid(self.source.box, self.chunk)
 
+    @property
+    def graded(self) -> bool:
+        """Whether the source holds probabilities, and not ids."""
+        layer = self.source.layer
+        return not layer.labels and (layer.dtype in ("uint8", "float32") or self.deep)
+
     def layers(self) -> list[Layer]:
         return [
             Layer.new(self.output / self.name, self.grid, self.source.layer.resolution, "uint64")
@@ -65,7 +71,7 @@ class Components(Stage):
                 f"{layer.store} runs from {values.min():g} to {values.max():g} in {box}, but "
                 "probabilities must lie between 0 and 1; save a 0..255 range as uint8"
             )
-        if not layer.labels and (layer.dtype in ("uint8", "float32") or self.deep):
+        if self.graded:
             values = (values > self.threshold * float(full_scale(layer.dtype))).view(np.uint8)
         runs, summary = components.find_pieces(values, box, self.grid.bounds)
         self.scratch.put_arrays(f"pieces/{index}.runs", runs)

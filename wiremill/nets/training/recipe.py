@@ -82,6 +82,15 @@ class Volume(Settings):
         return bool(getattr(self, key) or drawn or (self.cremi and key != "semantic"))
 
 
+def check_volumes(task: str, needs: tuple[str, ...], **groups: list[Volume]) -> None:
+    """Each volume, in groups that are named by their keys, must give an image and `needs`."""
+    for group, volumes in groups.items():
+        for index, volume in enumerate(volumes):
+            for key in ("image", *needs):
+                if not volume.gives(key):
+                    raise ValueError(f"{group}.{index}.{key} is required to train {task}")
+
+
 class Loss(Settings):
     """Binary cross-entropy, and what it is taken over."""
 
@@ -179,9 +188,5 @@ class Recipe(Settings):
         for far in self.loss.long_range:
             if not any(far) or any(n >= side for n, side in zip(far, self.patch, strict=True)):
                 raise ValueError(f"loss.long_range: {list(far)} must lead to a voxel of the patch")
-        for group in ("volumes", "validation"):
-            for index, volume in enumerate(getattr(self, group)):
-                for key in ("image", *NEEDS[self.task]):
-                    if not volume.gives(key):
-                        raise ValueError(f"{group}.{index}.{key} is required to train {self.task}")
+        check_volumes(self.task, NEEDS[self.task], volumes=self.volumes, validation=self.validation)
         return self

@@ -8,7 +8,7 @@ from wiremill.engine.settings import Count, Fraction, Location, Settings, Size
 from wiremill.nets.models import ModelName
 from wiremill.nets.starters import STARTER
 from wiremill.nets.training.augment import Augmentation
-from wiremill.nets.training.recipe import Volume
+from wiremill.nets.training.recipe import Volume, check_volumes
 
 _AUGMENT = Augmentation(
     warp=0.15, defects=0.3, blur=0.3, zoom=1.3, jitter=0.3, grain=0.5, stain=0.5
@@ -46,9 +46,5 @@ class JoinRecipe(Settings):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        for group in ("volumes", "validation"):
-            for index, volume in enumerate(getattr(self, group)):
-                for key in ("image", "labels"):
-                    if not volume.gives(key):
-                        raise ValueError(f"{group}.{index}.{key} is required to train {self.task}")
+        check_volumes(self.task, ("labels",), volumes=self.volumes, validation=self.validation)
         return self
