@@ -17,12 +17,14 @@ from wiremill.errors import WiremillError
 from wiremill.nets.inference import suitability
 from wiremill.nets.inference.runner import Runner, runner_on_all_cores
 from wiremill.nets.models import Card, Model, Thresholds, save_model
+from wiremill.nets.training.calibration import calibrated
 from wiremill.segmentation.learned.classifier import Classifier
 from wiremill.volumes.box import flip
 from wiremill.volumes.store import Store
 
 _ROUNDS = (0.3, 0.65, 1)  # the shares of the training after which the guesses are renewed
 _BETWEEN = 1.4  # the time between two rounds, over that of predicting alone
+_CALIBRATION_EXAMPLES = 8
 _LEAST_HELD_OUT = 400  # painted voxels
 
 Say = Callable[[str], None]
@@ -95,7 +97,8 @@ def improve(
     tuning = Tuning(start.model, max(left, 1))
     for number, until in enumerate(_ROUNDS):
         both = zip(parts, affinities, strict=True)
-        tuning.train([part.material(own, usual, start.isotropic) for part, own in both], until)
+        materials = [part.material(own, usual, start.isotropic) for part, own in both]
+        tuning.train(materials, until)
         save_model(url := (scratch / str(number)).url, card, tuning.weights())
         runner = runner_on_all_cores(url, flip(card.resolution))
         affinities = [runner.over(block.image) for block in blocks]
@@ -108,6 +111,7 @@ def improve(
     if kept:
         card = card.model_copy(update={"segment": chosen, "steps": card.steps + tuning.steps})
     weights = tuning.weights() if kept else start.model.weights()
+    card = calibrated(card, weights, tuning.inputs(materials, _CALIBRATION_EXAMPLES))
     joins = Classifier.of(start.model) if card.joins else None
     outcome = Outcome(before, after, flat, kept, card, weights, joins)
     return _with_joins(outcome, parts, untrained, affinities) if joins and painted else outcome

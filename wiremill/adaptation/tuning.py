@@ -78,6 +78,11 @@ class Tuning:
         state = self.lesson.net.state_dict()
         return {name: own.cpu().contiguous().numpy() for name, own in state.items()}
 
+    def inputs(self, materials: Sequence[Material], count: int) -> list[np.ndarray]:
+        """Of examples such as it trains on."""
+        rng = np.random.default_rng(0)
+        return [self._draw(materials[n % len(materials)], rng)[0] for n in range(count)]
+
     def _learn(self, example: Example) -> None:
         parts = (torch.from_numpy(part[None]).to(self.device) for part in example)
         with torch.autocast(self.device.type, torch.bfloat16, has_fast_bfloat16(self.device)):

@@ -8,6 +8,7 @@ from statistics import fmean
 from wiremill.adaptation.order import Order
 from wiremill.cli.display import bars, err, out, print_table
 from wiremill.engine.yaml_files import parse_overrides
+from wiremill.nets.models import Card, Model
 from wiremill.pipeline.training import load_recipe, open_join_training, open_training
 from wiremill.segmentation.learned.recipe import JoinRecipe
 from wiremill.volumes.store import Store, to_url
@@ -45,7 +46,16 @@ def train_model(path: Path, assignments: Sequence[str]) -> None:
                     err.print(f"step {step:,} of {recipe.steps:,}: {loss}")
 
             training.run(on_step)
-    out.print(f"Wrote {Store(recipe.output)}, and its page {Store(recipe.output)}.html.")
+    page = f", and its page {Store(recipe.output)}.html" if recipe.steps else ""
+    out.print(f"Wrote {Store(recipe.output)}{page}.")
+    _say_if_slow(Model.open(recipe.output, recipe.task).card)
+
+
+def _say_if_slow(card: Card) -> None:
+    from wiremill.nets.training.calibration import can_calibrate
+
+    if can_calibrate(card) and not card.calibration:
+        out.print("8-bit integers would change its answers, so processors run it at half speed.")
 
 
 def _train_joins(recipe: JoinRecipe) -> None:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 from wiremill.engine.settings import Fraction, Length, Settings, Size, VoxelSize, locate, validate
 from wiremill.errors import WiremillError
 from wiremill.nets.architectures.architecture import Architecture, Flooding
-from wiremill.nets.starters import edition_of, starter_url
+from wiremill.nets.starters import edition_of, holds, starter_url
 from wiremill.nets.tasks import HEADS, MYELIN, RECURRENT, Task, count_inputs
 from wiremill.volumes.box import Resolution
 from wiremill.volumes.store import Store
@@ -76,6 +77,14 @@ class Joins(Settings):
         return (usual or Thresholds()).model_copy(update=keys)
 
 
+class Calibration(Settings):
+    """Says that a U-Net can run in 8-bit integers; `training.calibration` finds it."""
+
+    ranges: tuple[Length, ...]  # of its layers' inputs
+    difference: float  # from its answers in float32, as a share of how much those vary
+    tiles: bool  # whether it also answers alike in patches that are much deeper than in training
+
+
 class Card(Settings):
     """What a model file says about itself. Sizes are x, y, z."""
 
@@ -96,6 +105,7 @@ class Card(Settings):
     joins: Joins | None = None
     synapses: Cutoffs | None = None
     polyadic: bool = False  # whether a partner net learnt to mark all of a cleft's partners
+    calibration: Calibration | None = None
 
     @property
     def channels(self) -> int:
@@ -127,11 +137,8 @@ class ModelFile:
 
     @classmethod
     def open(cls, url: str) -> tuple[Self, bytes]:
-        store, name = Store.holding(url)
-        data = store.get(name)
-        if data is None:
-            raise WiremillError(f"there is no model file at {Store(url)}")
-        return cls(url, hashlib.sha256(data).hexdigest()[:16]), data
+        digest, data = _read_starter(url) if holds(url) else _read(url)
+        return cls(url, digest), data
 
     def read(self) -> bytes:
         now, data = self.open(self.url)
@@ -154,15 +161,17 @@ class Model:
         """Read the file at a URL, or the starter for `task` and voxels of `voxel` nm; check it."""
         url = starter_url(task, edition, voxel) if (edition := edition_of(name)) else name
         file, data = ModelFile.open(url)
-        card = _card(data, url)
+        card = _checked_card(file, data)
         if strict and card.task != task:
             raise WiremillError(f"{Store(url)} is a model for {card.task}, not for {task}")
-        _check_weights(safetensors.numpy.load(data), card, url)
         return cls(file, card)
 
     @property
     def digest(self) -> str:
         return self.file.digest
+
+    def misfit(self) -> WiremillError:
+        return WiremillError(f"the weights in {Store(self.file.url)} do not fit its card")
 
     def weights(self) -> dict[str, np.ndarray]:
         """The net's."""
@@ -180,6 +189,24 @@ def save_model(
     weights = weights | {_JOINS + name: own for name, own in (joins or {}).items()}
     store, name = Store.holding(url)
     store.put(name, safetensors.numpy.save(weights, {"wiremill": card.model_dump_json()}))
+
+
+def _read(url: str) -> tuple[str, bytes]:
+    store, name = Store.holding(url)
+    if (data := store.get(name)) is None:
+        raise WiremillError(f"there is no model file at {Store(url)}")
+    return hashlib.sha256(data).hexdigest()[:16], data
+
+
+# Each of Airflow's tasks plans the whole run, and opens each of its models several times.
+_read_starter = cache(_read)
+
+
+@lru_cache(maxsize=12)
+def _checked_card(file: ModelFile, data: bytes) -> Card:
+    card = _card(data, file.url)
+    _check_weights(safetensors.numpy.load(data), card, file.url)
+    return card
 
 
 def _card(data: bytes, url: str) -> Card:

@@ -20,6 +20,13 @@ class Grid:
     bounds: Box
     chunk: Triple
 
+    @classmethod
+    def even(cls, bounds: Box, most: Triple, unit: Triple) -> Grid:
+        """The fewest chunks of about `most`, of like size, with sides in multiples of `unit`."""
+        sides = zip(bounds.shape, most, unit, strict=True)
+        parts = ((n / math.ceil(n / max(side // u * u, u)), u) for n, side, u in sides)
+        return cls(bounds, triple(math.ceil(side / u) * u for side, u in parts))
+
     @cached_property
     def shape(self) -> Triple:
         """The number of chunks along each axis."""

@@ -1,11 +1,13 @@
 """Run a net that attends to one cleft, in a window of the image."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from wiremill.nets.contrast import normalise
+from wiremill.nets.inference import backends
 from wiremill.nets.inference.orientations import averaged
 from wiremill.nets.models import Model, Precision
 from wiremill.nets.tasks import Task
@@ -40,13 +42,12 @@ class Attention:
         return triple(np.maximum(np.rint(sides), 1))
 
     def __call__(self, image: np.ndarray, cleft: np.ndarray) -> np.ndarray:
-        from wiremill.nets.inference.predictor import load_predictor
-
         window, patch = (Box.at((0, 0, 0), s) for s in (self.window, flip(self.model.card.patch)))
         there = Rescaling(window, patch, self.step)
         both = np.stack([image, cleft], dtype=np.float32)[:, *there.needs(patch).within(window)]
         image, share = there.smooth(both, patch)
         inputs = np.stack([normalise(image), share >= 0.4 * share.max()], dtype=np.float32)
-        answer = averaged(load_predictor(self.model, self.precision), inputs, _ORIENTATIONS, False)
+        predict = partial(backends.predict, self.model, self.precision)
+        answer = averaged(predict, inputs, _ORIENTATIONS, False)
         back = there.inverse
         return back.smooth(answer[:, *back.needs(window).within(patch)], window)

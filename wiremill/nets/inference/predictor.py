@@ -7,12 +7,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from wiremill.errors import WiremillError
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.device import best_device, working_dtype
 from wiremill.nets.models import Model, Precision
 from wiremill.nets.tasks import count_inputs
-from wiremill.volumes.store import Store
 
 Net = TypeVar("Net", bound=nn.Module)
 
@@ -23,7 +21,7 @@ def load_weights(net: Net, model: Model) -> Net:
     try:
         net.load_state_dict({name: torch.tensor(array) for name, array in model.weights().items()})
     except RuntimeError:
-        raise WiremillError(f"the weights in {Store(model.file.url)} do not fit its card") from None
+        raise model.misfit() from None
     return net.eval()
 
 

@@ -1,6 +1,6 @@
 """A net of either kind, with all that decides its answer for a patch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,11 +9,12 @@ from wiremill.engine.pool import cores
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
 from wiremill.nets.contrast import is_blank, normalise
+from wiremill.nets.inference import backends
 from wiremill.nets.inference.blending import Patches, blend
 from wiremill.nets.inference.external import SUFFIXES, ExternalModel
 from wiremill.nets.inference.orientations import averaged
 from wiremill.nets.inference.settings import External, InferenceSettings
-from wiremill.nets.models import Card, Model, Precision
+from wiremill.nets.models import Calibration, Card, Model, Precision
 from wiremill.nets.tasks import Task
 from wiremill.nets.voxels import steps_between
 from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
@@ -73,6 +74,10 @@ class Runner:
         return flip(own.resolution) if own.resolution else None
 
     @property
+    def calibration(self) -> Calibration | None:
+        return self.model.card.calibration if isinstance(self.model, Model) else None
+
+    @property
     def isotropic(self) -> bool:
         return _pools_z(self.model)
 
@@ -95,7 +100,8 @@ class Runner:
         own = isinstance(self.model, Model) and self.model.card.architecture.widths
         shrink = 8 if self.isotropic else 4
         work = sum(width**2 / shrink**level for level, width in enumerate(own or (32, 40, 80)))
-        return (1.6 * work + 300) * self.orientations
+        quick = self.calibration and self.precision == "auto"
+        return (1.6 * work + 300) * self.orientations * (0.5 if quick else 1)
 
     def describe(self) -> str:
         """The model, in words."""
@@ -126,9 +132,7 @@ class Runner:
     def _once(self, inputs: np.ndarray) -> np.ndarray:
         if isinstance(self.model, ExternalModel):
             return self.model(inputs)
-        from wiremill.nets.inference.predictor import load_predictor
-
-        return load_predictor(self.model, self.precision)(inputs)
+        return backends.predict(self.model, self.precision, inputs)
 
 
 def _pools_z(model: Model | ExternalModel) -> bool:
@@ -146,13 +150,16 @@ def _suiting(card: Card) -> Triple:
 
 
 def runner_on_all_cores(model: str, voxel: Resolution) -> Runner:
-    """Of a boundary model. A run's tasks have one core each, and loading a net sees to that."""
+    """Of a boundary model, in torch. A run's tasks have one core each, which loading sees to."""
     import torch
 
     from wiremill.nets.inference.predictor import load_predictor
 
     runner = Runner.of("affinities", InferenceSettings(model=model), voxel)
     if isinstance(runner.model, Model):
-        load_predictor(runner.model, runner.precision)
+        card = runner.model.card.model_copy(update={"calibration": None})
+        plain = replace(runner.model, card=card)
+        runner = replace(runner, model=plain)
+        load_predictor(plain, runner.precision)
     torch.set_num_threads(cores())
     return runner

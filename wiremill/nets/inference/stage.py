@@ -16,6 +16,8 @@ from wiremill.nets.inference.margins import background, missing
 from wiremill.nets.inference.masked_image import Masked, full_scale
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.settings import InferenceSettings
+from wiremill.nets.inference.tiles import Tiles
+from wiremill.nets.models import Model
 from wiremill.nets.tasks import Task
 from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
 from wiremill.volumes.grid import Grid
@@ -35,7 +37,8 @@ class Inference(Stage):
     """Writes a net's probabilities on the image's voxels.
 
     The net does not see what is under `input_mask`, and the result is 0 under `output_mask` and in
-    a patch of one flat value. `step` is the net's voxel, in the image's voxels.
+    a patch of one flat value. `step` is the net's voxel, in the image's voxels. The net sees
+    `tiles` if there are any, and else blended patches.
     """
 
     task: ClassVar[Task]
@@ -50,6 +53,7 @@ class Inference(Stage):
     step: Resolution
     chunk: Triple
     dtype: str
+    tiles: Tiles | None = None
 
     @classmethod
     def of(cls, output: Store, feeds: Mapping[str, Feed], settings: InferenceSettings) -> Self:
@@ -58,7 +62,11 @@ class Inference(Stage):
         step = runner.step_for(image.layer.resolution) if settings.resample else (1, 1, 1)
         sides = _CUBIC_CHUNK if runner.isotropic else _CHUNK
         usual = triple(n * (2 if s >= 2 else 1) for n, s in zip(sides, step, strict=True))
-        chunk = flip(settings.chunk_size) if settings.chunk_size else usual
+        chunk, tiles = flip(settings.chunk_size) if settings.chunk_size else None, None
+        fits_tiles = runner.calibration and runner.calibration.tiles
+        if fits_tiles and not (settings.patch_size or settings.overlap):
+            assert isinstance(runner.model, Model)
+            tiles = Tiles.of(image.box, runner.model.card, step)
         return cls(
             output=output,
             image=image,
@@ -66,8 +74,9 @@ class Inference(Stage):
             output_mask=feeds.get("output_mask"),
             runner=runner,
             step=step,
-            chunk=chunk,
+            chunk=tiles.chunk(chunk) if tiles else chunk or usual,
             dtype=settings.dtype,
+            tiles=tiles,
         )
 
     @classmethod
@@ -79,6 +88,11 @@ class Inference(Stage):
     def grid(self) -> Grid:
         return Grid(self.image.box, self.chunk)
 
+    @property
+    def pieces(self) -> Grid:
+        """The boxes that are predicted at once."""
+        return self.tiles.grid if self.tiles else self.grid
+
     @cached_property
     def scaling(self) -> Rescaling:
         return Rescaling.of(self.image.box, self.step)
@@ -86,7 +100,7 @@ class Inference(Stage):
     @cached_property
     def layer(self) -> Layer:
         store, resolution = self.output / self.outputs[0], self.image.layer.resolution
-        layer = Layer.new(store, self.grid, resolution, self.dtype, self.runner.channels)
+        layer = Layer.new(store, self.pieces, resolution, self.dtype, self.runner.channels)
         return replace(layer, encoding="fpzip") if self.dtype == "float32" else layer
 
     def layers(self) -> list[Layer]:
@@ -94,14 +108,20 @@ class Inference(Stage):
 
     def waves(self) -> list[Wave]:
         shrink, voxels = float(np.prod(self.step)), self.grid.box(0).size
-        net = TORCH_BYTES + 600 * np.prod(self.runner.patches(self.scaling.target).shape)
-        per_voxel = 6 + 4 * self.layer.channels / shrink + float(net) / voxels
+        patch = self.tiles.patch if self.tiles else self.runner.patches(self.scaling.target).shape
+        quick = self.runner.calibration and self.runner.precision == "auto"
+        net = TORCH_BYTES + (150 if quick else 600) * np.prod(patch)
+        piece = (6 + 4 * self.layer.channels / shrink) * self.pieces.box(0).size
+        per_voxel = float(piece + net) / voxels
         ns = self.runner.nanoseconds / shrink + 40
         return [Wave.over("predict", self.grid, self.predict, per_voxel, ns)]
 
     def predict(self, index: int) -> None:
-        box, back = self.grid.box(index), self.scaling.inverse
-        hidden = self.unwanted(box)
+        for number in self.pieces.touching(self.grid.box(index)):
+            self._write(self.pieces.box(number))
+
+    def _write(self, box: Box) -> None:
+        back, hidden = self.scaling.inverse, self.unwanted(box)
         region = back.needs(box)
         answer = self._answer(region, box, hidden)
         for part in map(self.layer.grid.box, self.layer.grid.touching(box)):
@@ -126,7 +146,7 @@ class Inference(Stage):
         nothing = np.broadcast_to(np.float32(0), (runner.channels, *region.shape))
         if hidden.all():
             return nothing
-        patches = runner.patches(bounds)
+        patches = self.tiles.around(region) if self.tiles else runner.patches(bounds)
         context = patches.context(region).grown(runner.margin, runner.margin) & bounds
         source = self.scaling.needs(context)
         unseen = self.unseen(source)

@@ -12,8 +12,9 @@ from wiremill.nets import starters
 from wiremill.nets.architectures.architecture import Architecture
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.device import has_fast_bfloat16
-from wiremill.nets.models import Card, Model, save_model
+from wiremill.nets.models import FORMAT_VERSION, Card, Model, save_model
 from wiremill.nets.tasks import RECURRENT, count_inputs
+from wiremill.nets.training import calibration
 from wiremill.nets.training.augment import PLAIN
 from wiremill.nets.training.checkpoint import CHECKPOINT_VERSION, Checkpoint, fingerprints
 from wiremill.nets.training.distributed import Team
@@ -42,7 +43,7 @@ class Training:
         volumes = list(map(as_layers, recipe.volumes))
         voxel = recipe.resolution or flip(Layer.open(str(volumes[0].image)).resolution)
         start = _starting_model(recipe, edition, flip(voxel))
-        self.card = _card(recipe, voxel, start)
+        self.start, self.card = start, _card(recipe, voxel, start)
         self.volumes = self._open(volumes)
         held_out = self._open(list(map(as_layers, recipe.validation)))
         rng, count = np.random.default_rng(0), _VALIDATION_PATCHES if held_out else _SHOWN
@@ -77,6 +78,9 @@ class Training:
 
     def run(self, on_step: Callable[[], None] = lambda: None) -> None:
         steps, saved = self.recipe.steps, time.monotonic()
+        if not steps:
+            self._calibrate_start()
+            return
         while self.step < steps:
             self.losses.append(self._learn())
             due = self.step % max(steps // _VALIDATIONS, 50) == 0 or self.step == steps
@@ -89,8 +93,15 @@ class Training:
         self.save()
         if self.team.leads:
             weights = {k: v.cpu().contiguous().numpy() for k, v in self.net.state_dict().items()}
-            save_model(self.recipe.output, self.card, weights)
+            save_model(self.recipe.output, self._calibrated(self.card, weights), weights)
         self.team.leave()
+
+    def _calibrated(self, card: Card, weights: dict[str, np.ndarray]) -> Card:
+        """`card`, with what `weights` need to run in 8-bit integers on this recipe's examples."""
+        if not calibration.can_calibrate(card):
+            return card
+        inputs = [self._draw(0, step)[0] for step in range(calibration.EXAMPLES)]
+        return calibration.calibrated(card, weights, [own.astype(np.float32) for own in inputs])
 
     def save(self) -> None:
         """Write the checkpoint and the page."""
@@ -106,6 +117,16 @@ class Training:
         samples = [(*probe, self._predict(probe)[0]) for probe in self.probes[:_SHOWN]]
         write_page(self.recipe, self.card, self.losses, self.validation, samples)
 
+    def _calibrate_start(self) -> None:
+        assert self.start
+        weights, card = self.start.weights(), self.start.card
+        if card.task != self.recipe.task:
+            raise WiremillError(f"start_from is a model for {card.task}; set the task to that")
+        card = self._calibrated(card.model_copy(update={"format_version": FORMAT_VERSION}), weights)
+        if self.team.leads:
+            save_model(self.recipe.output, card, weights, self.start.join_weights())
+        self.team.leave()
+
     def _open(self, volumes: Sequence[Volume]) -> list[Examples]:
         return [Examples(volume, self.recipe, self.card) for volume in volumes]
 
@@ -117,7 +138,7 @@ class Training:
         # The last part of training fixes the statistics, and lets the weights adapt to them.
         self.net.train(progress < 1 - recipe.fixed_norms)
         first = self.team.rank * recipe.batch_size
-        examples = [self._draw(slot) for slot in range(first, first + recipe.batch_size)]
+        examples = [self._draw(first + n, self.step) for n in range(recipe.batch_size)]
         loss = self._loss(self.shared, examples)[1]
         mean = self.team.mean(loss)
         if not math.isfinite(mean):
@@ -125,8 +146,8 @@ class Training:
         self.optimiser.step(loss, recipe.learning_rate * rate)
         return mean
 
-    def _draw(self, slot: int) -> Example:
-        rng = np.random.default_rng([self.recipe.seed, self.step, slot])
+    def _draw(self, slot: int, step: int) -> Example:
+        rng = np.random.default_rng([self.recipe.seed, step, slot])
         odds = np.array([volume.weight for volume in self.recipe.volumes])
         volume = self.volumes[rng.choice(len(odds), p=odds / odds.sum())]
         return volume.draw(self.recipe.augment, rng)

@@ -136,8 +136,8 @@ class Recipe(Settings):
     """The size of a training example. The tasks defects, aligner and ffn have their own default."""
     batch_size: Count = 1
     """Examples in a step, for each process."""
-    steps: Count = 10_000
-    """Steps in all. The learning rate falls to zero over them."""
+    steps: Annotated[int, Field(ge=0)] = 10_000
+    """Steps in all. The learning rate falls to zero over them. 0 only calibrates `start_from`."""
     learning_rate: Length = 0.002
     """The highest learning rate."""
     fixed_norms: Fraction = 0.3
@@ -183,6 +183,8 @@ class Recipe(Settings):
             raise ValueError("the key synapses goes with the task clefts")
         if self.polyadic and self.task != "partners":
             raise ValueError("the key polyadic goes with the task partners")
+        if not (self.steps or self.start_from):
+            raise ValueError("steps: 0 calibrates a model, and needs start_from")
         if not self.start_from:
             self.architecture.check_patch(self.patch)
         for far in self.loss.long_range:

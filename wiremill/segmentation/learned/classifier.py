@@ -1,6 +1,7 @@
 """The classifier of joins: a few small perceptrons, whose logits are averaged. Needs no torch."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,13 +24,14 @@ class Classifier:
 
     weights: dict[str, np.ndarray]
 
-    @classmethod
-    def of(cls, model: Model) -> "Classifier":
+    @staticmethod
+    @lru_cache(maxsize=4)
+    def of(model: Model) -> "Classifier":
         weights = model.join_weights()
         names = {f"{layer}.{part}" for layer in range(LAYERS) for part in ("weight", "bias")}
         if set(weights) != {"mean", "deviation", *names}:
             raise WiremillError(f"the classifier of joins in {Store(model.file.url)} is not whole")
-        return cls(weights)
+        return Classifier(weights)
 
     def standardised(self, features: np.ndarray) -> np.ndarray:
         scaled = (features - self.weights["mean"]) / self.weights["deviation"]

@@ -65,7 +65,8 @@ class JoinTraining:
             on_step(step + 1)
         classifier = fit(lessons, self.inherited, self.recipe.seed)
         keys = {"joins": self.joins, "format_version": FORMAT_VERSION}
-        card = self.start.card.model_copy(update=keys)
+        whole = Model.open(self.start.file.url, "affinities").card  # with its calibration
+        card = whole.model_copy(update=keys)
         save_model(self.recipe.output, card, self.start.weights(), classifier.weights)
         store, name = Store.holding(self.kept.url)
         store.delete(name)

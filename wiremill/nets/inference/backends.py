@@ -1,0 +1,43 @@
+"""Run one of wiremill's U-Nets: in 8-bit integers where that is fastest, and else with torch."""
+
+import platform
+from collections.abc import Callable
+from functools import cache, lru_cache
+from importlib import metadata
+
+import numpy as np
+
+from wiremill.nets.models import Model, Precision
+
+
+def predict(model: Model, precision: Precision, inputs: np.ndarray) -> np.ndarray:
+    """From (channel, z, y, x) inputs to probabilities."""
+    if precision == "auto" and model.card.calibration and int8_is_fastest():
+        return _in_int8(model, inputs.shape[1:])(inputs)[0]
+    from wiremill.nets.inference.predictor import load_predictor
+
+    return load_predictor(model, precision)(inputs)
+
+
+@cache
+def int8_is_fastest() -> bool:
+    """On an x86 machine without a GPU. A build of torch for CPUs need not be imported to tell."""
+    if platform.machine() != "x86_64":
+        return False
+    if metadata.version("torch").endswith("+cpu"):
+        return True
+    from wiremill.nets.device import best_device
+
+    return best_device().type == "cpu"
+
+
+@lru_cache(maxsize=2)  # each keeps the memory for a patch
+def _in_int8(model: Model, shape: tuple[int, ...]) -> Callable[[np.ndarray], list[np.ndarray]]:
+    from wiremill.nets.architectures.unet_graph import Graph
+
+    assert model.card.calibration
+    try:
+        graph = Graph(model.card, model.weights(), shape, model.card.calibration.ranges)
+    except (LookupError, ValueError, RuntimeError):
+        raise model.misfit() from None
+    return graph.compile([graph.probabilities])
