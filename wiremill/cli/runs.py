@@ -5,6 +5,7 @@ import shlex
 import sys
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
@@ -42,7 +43,10 @@ def read_specs(path: Path, assignments: Sequence[str] | None) -> list[Spec]:
 
 
 def checked_plan(spec: Spec, upgrade: bool = False) -> Plan:
-    plan = make_plan(with_edition(spec, upgrade))
+    return _check(make_plan(with_edition(spec, upgrade)), spec)
+
+
+def _check(plan: Plan, spec: Spec) -> Plan:
     notes = [*sample_inputs(spec), *unused_inputs(spec, plan), *plan.notes]
     plan.folder.check(plan.stages)
     _print_plan(plan, notes)
@@ -87,12 +91,25 @@ def run_spec(
 ) -> None:
     if local and detach:
         raise WiremillError("--detach needs Airflow; leave out --engine local")
-    plan = checked_plan(spec, upgrade)
-    if upgrade and out.is_terminal and sys.stdin.isatty() and plan.folder.outdated(plan.stages):
-        typer.confirm("Delete those results, and compute them again?", abort=True)
-    run_plan(plan, local, workers, detach)
+    plan = make_plan(with_edition(spec, upgrade))
+    plan.folder.check(plan.stages)
+    with engine_starting(local or detach or plan.is_done()):
+        _check(plan, spec)
+        asks = upgrade and out.is_terminal and sys.stdin.isatty()
+        if asks and plan.folder.outdated(plan.stages):
+            typer.confirm("Delete those results, and compute them again?", abort=True)
+        run_plan(plan, local, workers, detach)
     if not detach:
         print_results(plan)
+
+
+def engine_starting(needless: bool) -> AbstractContextManager[None]:
+    """Airflow takes many seconds to start, which the block need not wait for."""
+    if needless:
+        return nullcontext()
+    from wiremill.cli.service import service_starting
+
+    return service_starting()
 
 
 def run_plan(plan: Plan, local: bool, workers: int | None, detach: bool = False) -> None:

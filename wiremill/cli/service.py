@@ -1,5 +1,6 @@
 """The commands that talk to Airflow: `run`, `cancel`, `up` and `secrets`."""
 
+import itertools
 import os
 import signal
 import socket
@@ -16,12 +17,26 @@ from wiremill.engine.plan import Plan, in_use
 from wiremill.errors import WiremillError
 from wiremill.pipeline.dag_ids import smallest_dag
 from wiremill.service.client import Client, RunId
-from wiremill.service.embedded import embedded_service
+from wiremill.service.embedded import embedded_service, started_service
 from wiremill.service.home import USER, Home, write_private
 from wiremill.service.launch import new_secrets
 from wiremill.volumes.store import Store, to_url
 
 _ACTIVE = ("queued", "running")
+_LOOKS = 30  # at a run's last task, for each look at the whole run
+
+
+@contextmanager
+def service_starting() -> Iterator[None]:
+    """Have the embedded service start meanwhile, if that is the one that a run would use."""
+    if Client.configured():
+        yield
+        return
+    home = Home.default()
+    if home.service() is None:
+        err.print("Starting the embedded Airflow ...")
+    with started_service(home):
+        yield
 
 
 @contextmanager
@@ -31,12 +46,8 @@ def _service(start: bool) -> Iterator[Client]:
         yield client
         return
     home = Home.default()
-    if home.service() is None:
-        if not start:
-            raise WiremillError(
-                "no service is up: start `wiremill up`, or set WIREMILL_AIRFLOW_URL"
-            )
-        err.print("Starting the embedded Airflow ...")
+    if home.service() is None and not start:
+        raise WiremillError("no service is up: start `wiremill up`, or set WIREMILL_AIRFLOW_URL")
     with embedded_service(home) as client:
         yield client
 
@@ -72,7 +83,10 @@ def run_through_airflow(plan: Plan, workers: int | None, detach: bool) -> None:
 
 def _wait(client: Client, run: RunId) -> str | None:
     start = time.monotonic()
-    while (state := client.state(run)) in _ACTIVE:
+    for look in itertools.count():
+        due = look % _LOOKS == 0 or client.is_closing(run)
+        if due and (state := client.state(run)) not in _ACTIVE:
+            break
         time.sleep(min(0.5 + (time.monotonic() - start) / 300, 10))
     return state
 

@@ -1,26 +1,31 @@
-"""Run a span of one wave's tasks in a process of its own.
+"""Run spans of a run's waves, in a process that lasts from one to the next.
 
-An Airflow task is daemonic and cannot start a pool, so it starts this. The order comes as a line
-of JSON on standard input, and the process ends when that pipe closes: it never outlives its task.
+An Airflow task is daemonic and cannot start a pool, so it calls this; see `resident`. An order
+and its outcome are each a line of JSON. Work ends at once if the caller hangs up, so it never
+outlives its task. The pool serves one run, as the local engine's does.
 """
 
 import json
 import os
 import pkgutil
+import signal
+import socket
 import sys
+import threading
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.lease import Lease, Process
+from wiremill.engine.lease import Lease, Process, is_running
 from wiremill.engine.plan import Plan
-from wiremill.engine.pool import Job, Pool, TaskError, cores, exit_after, reuse_freed_memory
+from wiremill.engine.pool import Job, Pool, TaskError
+from wiremill.engine.resident import next_caller
 from wiremill.errors import WiremillError, summarise
 from wiremill.volumes.store import Store
 
 COMMAND = (sys.executable, "-m", "wiremill.engine.batch")
-ERROR_PREFIX = "wiremill-error: "
-LASTING = 3  # the exit status of a failure that a retry cannot mend
 
 
 @dataclass(frozen=True)
@@ -48,35 +53,55 @@ class Ticket:
     def order(self, stage: str, wave: str, span: range) -> str:
         return json.dumps([asdict(self), stage, wave, span.start, span.stop]) + "\n"
 
-
-def run_batch(ticket: Ticket, stage: str, wave: str, span: range) -> None:
-    plan = ticket.plan()
-    plan.check_unchanged()
-    job = Job.of(plan.stage(stage), plan.wave(stage, wave), ticket.lease())
-    workers = min(ticket.workers or cores(), len(span))
-    with job.lease.renewed():
-        if workers == 1:  # this process is already one of its own
-            reuse_freed_memory()
-            for index in job.marks.pending(span):
-                job(index)
-        else:
-            with Pool(workers) as pool:
-                pool.run(job, span)
+    def goes_on(self) -> bool:
+        """Whether the run may have more batches."""
+        here = self.process and self.process[0] == socket.gethostname()
+        return not (self.process and here and not is_running(self.process)) and self.lease().held()
 
 
-def main() -> int:
-    ticket, stage, wave, start, stop = json.loads(sys.stdin.readline())
-    exit_after(lambda: os.read(sys.stdin.fileno(), 1))
+def run_batch(ticket: Ticket, stage: str, wave: str, span: range, pool: Pool) -> dict[str, Any]:
+    """The outcome: empty, or an `error` and whether it is `lasting`, so that no retry can help."""
     try:
-        run_batch(Ticket(**ticket), stage, wave, range(start, stop))
+        plan = ticket.plan()
+        plan.check_unchanged()
+        job = Job.of(plan.stage(stage), plan.wave(stage, wave), ticket.lease())
+        with job.lease.renewed():
+            pool.run(job, span)
     except (WiremillError, OSError) as error:
-        print(ERROR_PREFIX + json.dumps(summarise(error)), flush=True)
+        pool.finish()
         lasting = (
             error.lasting if isinstance(error, TaskError) else isinstance(error, WiremillError)
         )
-        return LASTING if lasting else 1
-    return 0
+        return {"error": summarise(error), "lasting": lasting}
+    return {}
+
+
+def _end_if_abandoned(caller: socket.socket, answered: threading.Event) -> None:
+    try:
+        caller.recv(1)
+    finally:
+        if not answered.is_set():
+            os.killpg(0, signal.SIGKILL)
+
+
+def main(address: str, first_caller: str, output: str) -> None:
+    caller: socket.socket | None = socket.socket(fileno=int(first_caller))
+    pool = None
+    with ExitStack() as stack:
+        while caller and (order := caller.makefile().readline()):
+            keys, stage, wave, start, stop = json.loads(order)
+            ticket, answered = Ticket(**keys), threading.Event()
+            threading.Thread(target=_end_if_abandoned, args=(caller, answered), daemon=True).start()
+            pool = pool or stack.enter_context(Pool(ticket.workers))
+            outcome = run_batch(ticket, stage, wave, range(start, stop), pool)
+            sys.stdout.flush()
+            answered.set()
+            caller.sendall(json.dumps(outcome).encode() + b"\n")
+            # A bucket charges for each look at the lease.
+            pause = 0.2 if ticket.folder.store.url.startswith("file:") else 10
+            goes_on = ticket.goes_on
+            caller = None if outcome else next_caller(Path(address), int(output), goes_on, pause)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main(*sys.argv[1:])

@@ -84,6 +84,10 @@ class Pool:
         if kind is KeyboardInterrupt:
             for process in self._executor._processes.values():
                 process.kill()
+        self.finish()
+
+    def finish(self) -> None:
+        """Wait for the tasks that are under way, and end the workers."""
         self._executor.shutdown(cancel_futures=True)
 
     def run(self, job: Job, span: range, on_done: Callable[[], None] = lambda: None) -> None:
@@ -146,10 +150,10 @@ def _start_worker(at_work: Any) -> None:
     reuse_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if parent := multiprocessing.parent_process():
-        exit_after(parent.join)
+        _exit_after(parent.join)
 
 
-def exit_after(event: Callable[[], object]) -> None:
+def _exit_after(event: Callable[[], object]) -> None:
     """End this process as soon as `event` returns."""
 
     def watch() -> None:

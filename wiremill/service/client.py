@@ -81,6 +81,11 @@ class Client:
         found = self.request("GET", run.path, allow=(404,))
         return found and str(found["state"])
 
+    def is_closing(self, run: RunId) -> bool:
+        """Whether its last task has begun. For `state`, Airflow reads every task of the run."""
+        found = self.request("GET", f"{run.path}/taskInstances/{LAST_TASK}", allow=(404,))
+        return not found or found["state"] not in (None, "scheduled", "queued")
+
     def running(self) -> list[RunId]:
         runs: list[RunId] = []
         path = "/api/v2/dags/~/dagRuns?state=running&order_by=id&offset="

@@ -20,26 +20,38 @@ _START_SECONDS = 300
 def embedded_service(
     home: Home, port: int | None = None, interactive: bool = False
 ) -> Iterator[Client]:
-    """The service lasts until every process that is in such a block has left it, or has died."""
+    """A client, once the service answers."""
+    with started_service(home, port, interactive) as supervisor:
+        yield _wait_until_ready(home, supervisor)
+
+
+@contextmanager
+def started_service(
+    home: Home, port: int | None = None, interactive: bool = False
+) -> Iterator[subprocess.Popen[bytes] | None]:
+    """The service lasts until every process that is in such a block has left it, or has died.
+
+    The block begins while the service still starts. It gets the process, if this call launched it.
+    """
     supervisor = None
     try:
         with home.users.open("a") as users:
             fcntl.flock(users, fcntl.LOCK_SH)
-            with (home.path / "start.lock").open("a") as starting:
+            with home.start_lock.open("a") as starting:
                 fcntl.flock(starting, fcntl.LOCK_EX)
                 if home.service() is None:
-                    supervisor = _launch(home, port, interactive)
-                client = _wait_until_ready(home, supervisor)
-            yield client
+                    supervisor = _launch(home, port, interactive, starting.fileno())
+            yield supervisor
     finally:
         if supervisor:
             _wait_if_last(home, supervisor)
 
 
-def _launch(home: Home, port: int | None, interactive: bool) -> subprocess.Popen[bytes]:
+def _launch(home: Home, port: int | None, interactive: bool, lock: int) -> subprocess.Popen[bytes]:
     port = _free_port((port,) if port else (_USUAL_PORT, 0) if interactive else (0,))
     home.configure(port)
-    arguments = str(home.path), f"http://127.0.0.1:{port}", "interactive" if interactive else "run"
+    mode = "interactive" if interactive else "run"
+    arguments = str(home.path), f"http://127.0.0.1:{port}", mode, str(lock)
     with home.log.open("wb") as log:
         return subprocess.Popen(
             [sys.executable, "-m", "wiremill.service.supervisor", *arguments],
@@ -49,6 +61,7 @@ def _launch(home: Home, port: int | None, interactive: bool) -> subprocess.Popen
             cwd=home.path,
             env=home.environment(),
             start_new_session=True,
+            pass_fds=(lock,),
         )
 
 
@@ -76,8 +89,10 @@ def _wait_until_ready(home: Home, supervisor: subprocess.Popen[bytes] | None) ->
 
 
 def _wait_if_last(home: Home, supervisor: subprocess.Popen[bytes]) -> None:
+    """One that still starts is left to finish that, and then ends by itself."""
+    was_up = home.service()
     with suppress(subprocess.TimeoutExpired):
         supervisor.wait(0.5)
-    if home.service() is None:
+    if was_up and home.service() is None:
         with suppress(subprocess.TimeoutExpired):
             supervisor.wait(10)

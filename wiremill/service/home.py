@@ -62,6 +62,11 @@ class Home:
         """Each user of the service holds a shared lock on this file. It stops when none is left."""
         return self.path / "users.lock"
 
+    @property
+    def start_lock(self) -> Path:
+        """Is locked from the launch of the service until its announcement."""
+        return self.path / "start.lock"
+
     @contextmanager
     def kept_up(self) -> Iterator[None]:
         """Say that the service will outlast the runs that use it."""
@@ -105,7 +110,7 @@ class Home:
         url = f"http://127.0.0.1:{port}"
         embedded: Config = {
             "core": {
-                "executor": "LocalExecutor",
+                "executor": "wiremill.service.executor.LocalExecutor",
                 "parallelism": 6,
                 "execution_api_server_url": f"{url}/execution/",
                 "simple_auth_manager_users": f"{USER}:admin",
@@ -114,7 +119,7 @@ class Home:
             "api": {"port": port, "base_url": url},
             # The LocalExecutor sees a task die, so heartbeats can allow for a very busy machine.
             "scheduler": {
-                "scheduler_idle_sleep_time": 0.2,
+                "scheduler_idle_sleep_time": 0.01,  # the executor sets the pace
                 "max_tis_per_query": 6,
                 "task_instance_heartbeat_timeout": 300,
             },

@@ -1,15 +1,29 @@
-"""Airflow's command line, with all that a task needs imported before it forks.
+"""Airflow's command line, with what tasks need imported, and the starters read, before it forks.
 
 Airflow parses the DAG's file anew in each task's process, which otherwise takes seconds.
 """
 
+import gc
 import importlib
 import sys
+
+
+def collect_rarely() -> None:
+    """Each full garbage collection walks all of Airflow's objects, and copies a fork's pages."""
+    gc.set_threshold(50_000, 20, 20)
 
 
 def preload() -> None:
     for module in ("wiremill.dags.factory", "airflow.sdk.execution_time.task_runner"):
         importlib.import_module(module)
+    from wiremill.nets.models import Model
+    from wiremill.nets.starters import STARTER
+    from wiremill.segmentation.learned.classifier import open_join_model
+
+    for voxel in ((30, 8, 8), (8, 8, 8)):
+        open_join_model(STARTER, voxel)
+    for task in ("defects", "clefts", "partners"):
+        Model.open(STARTER, task)
 
 
 def run_airflow(*arguments: str) -> None:
@@ -20,5 +34,6 @@ def run_airflow(*arguments: str) -> None:
 
 
 if __name__ == "__main__":
+    collect_rarely()
     preload()
     run_airflow(*sys.argv[1:])

@@ -18,11 +18,12 @@ from importlib import metadata
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
+import httpx
 import psutil
 
 from wiremill.engine.lease import identify
 from wiremill.service.home import Home, write_private
-from wiremill.service.preloaded import preload, run_airflow
+from wiremill.service.preloaded import collect_rarely, preload, run_airflow
 
 _PROCESSOR_DELAY = 300  # seconds; it has nothing to do in a short run but take processor time
 
@@ -71,7 +72,16 @@ def _end_with(supervisor: int) -> None:
     os.killpg(supervisor, signal.SIGKILL)
 
 
-def _start(home: Home) -> list[BaseProcess]:
+def _warm_up(url: str) -> None:
+    """The API for tasks takes seconds to build its routes, and waits for a first request."""
+    while True:
+        with suppress(httpx.TransportError):
+            httpx.get(f"{url}/execution/health", timeout=None, trust_env=False)
+            return
+        time.sleep(0.1)
+
+
+def _start(home: Home, url: str) -> list[BaseProcess]:
     for module in ("airflow.__main__", "airflow.models.dagbag", "airflow.sdk"):
         importlib.import_module(module)
     stamp, version = home.path / "migrated", metadata.version("apache-airflow")
@@ -81,16 +91,18 @@ def _start(home: Home) -> list[BaseProcess]:
         _finish(_fork("db migrate", run_airflow, "db", "migrate"))
         stamp.write_text(version)
     server = _fork("api-server", run_airflow, "api-server")
+    _fork("warming up", _warm_up, url)
     preload()
     _finish(_fork("registering the DAGs", _register_dags))
     return [server, _fork("scheduler", run_airflow, "scheduler", "--skip-serve-logs")]
 
 
-def supervise(home: Home, url: str, interactive: bool) -> None:
+def supervise(home: Home, url: str, interactive: bool, start_lock: int) -> None:
     os.environ["WIREMILL_SERVICE"] = json.dumps(identify())
     _fork("guard", lambda: _end_with(os.getpgid(0)))
-    components = _start(home)
+    components = _start(home, url)
     write_private(home.announcement, json.dumps({"url": url, "process": identify()}))
+    fcntl.flock(start_lock, fcntl.LOCK_UN)
     processor_due = time.monotonic() + (0 if interactive else _PROCESSOR_DELAY)
     while all(component.is_alive() for component in components):
         # Opened anew each time, or the forks would inherit the lock.
@@ -107,10 +119,11 @@ def supervise(home: Home, url: str, interactive: bool) -> None:
     sys.exit(", ".join(f"{part.name} stopped" for part in components if not part.is_alive()))
 
 
-def main(path: str, url: str, mode: str) -> None:
+def main(path: str, url: str, mode: str, start_lock: str) -> None:
+    collect_rarely()
     home = Home(Path(path))
     try:
-        supervise(home, url, mode == "interactive")
+        supervise(home, url, mode == "interactive", int(start_lock))
     finally:
         home.announcement.unlink(missing_ok=True)
         # SQLite and the runs' folders are both safe against a kill, and it takes no time.

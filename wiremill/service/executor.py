@@ -1,0 +1,49 @@
+"""The embedded service's executor."""
+
+import time
+from typing import Any
+
+from airflow.executors import local_executor
+from airflow.models import TaskInstance
+from airflow.utils.session import create_session
+from sqlalchemy import select
+
+_AT_WORK, _IDLE = 2, 0.3  # the longest pauses, in seconds, with tasks at work and without
+_BRISK = 2  # seconds after a task's end in which the scheduler may have more to decide
+_POLL = 0.02
+_ACTIVE = select(TaskInstance.id).where(TaskInstance.state.in_(("queued", "running")))
+
+
+class LocalExecutor(local_executor.LocalExecutor):
+    """Holds the scheduler still until a task ends. Airflow knows a local executor by this name.
+
+    Each round of the scheduler reads every node of a run, skipped ones too. At a fixed pace it
+    either takes half a core from the work, or is late for each of a run's many short tasks. The
+    database knows of a task's end up to seconds before the executor does.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)  # type: ignore[no-untyped-call]
+        self._at_work, self._last_end = set[Any](), time.monotonic()
+
+    def queue_workload(self, workload: Any, session: Any) -> None:
+        super().queue_workload(workload, session)
+        if task := getattr(workload, "ti", None):
+            self._at_work.add(task.id)
+
+    def sync(self) -> None:
+        now = time.monotonic()
+        pause = _AT_WORK if self._at_work else _IDLE if now > self._last_end + _BRISK else 0
+        while not self._any_ended() and time.monotonic() < now + pause:
+            time.sleep(_POLL + (time.monotonic() - now) / 20)
+        super().sync()
+
+    def _any_ended(self) -> bool:
+        if not self._at_work:
+            return False
+        with create_session() as session:
+            ended = self._at_work - set(session.scalars(_ACTIVE))
+        if ended:
+            self._at_work -= ended
+            self._last_end = time.monotonic()
+        return bool(ended)
