@@ -51,12 +51,14 @@ def segment(
 
     leaf = Leaf.whole(triple(levels.shape[1:]))
     beyond = tuple(np.zeros_like(face(levels[0], channel, 0), order="C") for channel in CHANNELS)
-    flooded = watershed.flood(levels, beyond, leaf, settings.rules)
-    ids, without_dust = np.unique(flooded.ids, return_inverse=True)
-    labels = relabel(flooded.labels, without_dust.astype(np.uint32), flooded.labels)
+    # Fresh memory is slow to come by, so the labels borrow the second half of the result's. They
+    # are read in order, always ahead of where the result is written.
+    result = np.empty(levels.shape[1:], np.uint64)
+    labels = result.reshape(-1).view(np.uint32)[result.size :].reshape(result.shape)
+    ids = watershed.flood(levels, beyond, leaf, settings.rules, labels).ids
 
     objects, contacts = region_graph.survey(labels, ids, levels, leaf)
     limits = MergeLimits.of(settings.size_constraint, settings.semantic_constraint)
     renames = agglomeration.agglomerate(objects, contacts, 0, settings.threshold, limits).renames
     segments = lookup(renames["id"], renames["to"], ids)
-    return relabel(labels, segments, np.empty(labels.shape, np.uint64))
+    return relabel(labels, segments, result)

@@ -10,6 +10,7 @@ _PAIR = np.dtype(
     [("a", "u4"), ("b", "u4"), ("next", "u8"), ("sum", "u8"), ("count", "u8"), ("number", "u8")]
 )
 _CACHE_BITS = 15
+_ROOM = 1 << 24  # for bonds at first; pages that none reaches cost nothing
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -20,7 +21,7 @@ def strongest_first(
 
     Each has its labels `a` and `b`, its `voxel`, and a `grade`: 4 * level + channel.
     """
-    bonds = np.empty(labels.size // 8 + 3 * labels.shape[2], _BOND)
+    bonds = np.empty(min(labels.size, _ROOM) + 3 * labels.shape[2], _BOND)
     row, used = _scan_bonds(labels, levels, small, low, bonds, 0, 0)
     while row < labels.shape[0] * labels.shape[1]:
         bonds.resize(2 * len(bonds), refcheck=False)

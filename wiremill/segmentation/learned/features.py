@@ -41,10 +41,8 @@ def describe(survey: Survey, groups: np.ndarray) -> Pairs:
     """The pairs that are worth judging, once each object of `survey` is part of its group."""
     owners = groups[survey.crumbs["owner"].astype(int)]
     order = np.argsort(owners, kind="stable")
-    crumbs, starts = (
-        survey.crumbs[order],
-        np.searchsorted(owners[order], np.arange(len(groups) + 1)),
-    )
+    crumbs = survey.crumbs.take(order)
+    starts = np.searchsorted(owners[order], np.arange(len(groups) + 1))
     whole = _whole_moments(crumbs, starts)
     totals = as_matrix(survey.objects)
     objects = np.stack([np.bincount(groups, own, len(groups)) for own in totals.T], 1)

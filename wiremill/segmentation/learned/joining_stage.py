@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from wiremill.segmentation.learned.rounds import Round
 
 LEAST_LISTED = 0.01
-_BLOCK, _CUBIC_BLOCK = (96, 384, 384), (256, 256, 256)  # at most, in the scene's voxels
+_BLOCK, _CUBIC_BLOCK = (96, 512, 512), (256, 256, 256)  # at most, in the scene's voxels
 _MARGIN, _WIDEST_MARGIN = 600, 56  # in nm, and in the scene's voxels
 
 

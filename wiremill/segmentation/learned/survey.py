@@ -60,7 +60,7 @@ class Survey:
         cubes = int(np.ceil(labels.shape / sides).prod())
         crumbs = _filled(lambda own: _crumbs(*arrays, sides, len(objects), own), CRUMB, 4 * cubes)
         crumbs["place"] /= crumbs["volume"][:, None]
-        return cls(objects, contacts, crumbs[np.argsort(crumbs["place"][:, 0], kind="stable")])
+        return cls(objects, contacts, crumbs.take(np.argsort(crumbs["place"][:, 0], kind="stable")))
 
 
 def _filled(fill: Callable[[np.ndarray], int], dtype: np.dtype, room: int) -> np.ndarray:
@@ -91,21 +91,21 @@ def _contacts(
             for y in range(height):
                 for x in range(width):
                     here, along = (z * height + y) * width + x, (z, y, x)[axis]
-                    own = flat[here]
+                    own = flat[np.uint64(here)]
                     if along == 0 or along == labels.shape[axis] - 1:
                         objects[own].at_face += area
                     if along == 0:
                         continue
-                    other, affinity = flat[here - stride], edges[here] / 255
+                    other, level = flat[np.uint64(here - stride)], edges[np.uint64(here)]
                     if own == other:
                         objects[own].inner += 1
-                        objects[own].inner_sum += affinity
+                        objects[own].inner_sum += level
                         continue
                     objects[own].surface[axis] += area
                     objects[other].surface[axis] += area
                     if not own or not other:
                         continue
-                    key = _key(own, other)
+                    key, affinity = _key(own, other), level / 255
                     if key != last:
                         last, row = key, _row(rows, key, contacts)
                     contact = contacts[row]
@@ -113,10 +113,12 @@ def _contacts(
                     contact.sum[axis] += area * affinity
                     contact.peak[axis] = max(contact.peak[axis], affinity)
                     contact.normal[axis] += area if other < own else -area
-                    contact.histogram[edges[here] * BINS // 256] += area
+                    contact.histogram[level * BINS // 256] += area
                     contact.light += area * min(light[here], light[here - stride])
                     _pull(contact, area * (affinity**3 + 1e-3), (z, y, x), nm)
                     _grip(contact, 1 + affinity, here, here - stride, own < other)
+    for own in range(len(objects)):
+        objects[own].inner_sum /= 255
     return _across_gaps(labels, nm, gaps, sight, rows, contacts)
 
 
@@ -201,41 +203,63 @@ def _crumbs(
     """Fill `crumbs`, each field weighed by volume, and count them."""
     (depth, height, width), volume = labels.shape, nm.prod()
     used, latest = 0, np.full(count, -1)
+    leaks = np.empty((sides[0], sides[1], width), np.float32)
     for z0 in range(0, depth, sides[0]):
         for y0 in range(0, height, sides[1]):
+            zs, ys = range(z0, min(z0 + sides[0], depth)), range(y0, min(y0 + sides[1], height))
+            for z in zs:
+                for y in ys:
+                    _leaks(labels, affinities, nm, z, y, leaks[z - z0, y - y0])
             for x0 in range(0, width, sides[2]):
-                first = used
-                for z in range(z0, min(z0 + sides[0], depth)):
-                    for y in range(y0, min(y0 + sides[1], height)):
-                        for x in range(x0, min(x0 + sides[2], width)):
-                            own = labels[z, y, x]
+                first, stop = used, min(x0 + sides[2], width)
+                for z in zs:
+                    for y in ys:
+                        x = x0
+                        while x < stop:
+                            own, start = labels[z, y, x], x
+                            light = squared = leak = 0.0
+                            while x < stop and labels[z, y, x] == own:
+                                light += image[z, y, x]
+                                squared += image[z, y, x] ** 2
+                                leak += leaks[z - z0, y - y0, x]
+                                x += 1
                             if not own:
                                 continue
                             if latest[own] < first:
                                 latest[own], used = used, used + 1
-                            crumb, light = crumbs[min(latest[own], len(crumbs) - 1)], image[z, y, x]
+                            crumb, run = crumbs[min(latest[own], len(crumbs) - 1)], x - start
                             crumb.owner = own
-                            crumb.volume += volume
+                            crumb.volume += volume * run
                             crumb.light += volume * light
-                            crumb.light_squared += volume * light * light
-                            crumb.leak += volume * _leak(labels, affinities, nm, z, y, x)
-                            for axis, at in enumerate((z, y, x)):
-                                crumb.place[axis] += volume * at * nm[axis]
+                            crumb.light_squared += volume * squared
+                            crumb.leak += volume * leak
+                            crumb.place[0] += volume * run * z * nm[0]
+                            crumb.place[1] += volume * run * y * nm[1]
+                            crumb.place[2] += volume * run * (start + x - 1) / 2 * nm[2]
     return used
 
 
 @kernel
-def _leak(
-    labels: np.ndarray, affinities: np.ndarray, nm: np.ndarray, z: int, y: int, x: int
-) -> float:
-    """The squared affinities with which a voxel leads out of its object, per nm."""
-    own, (depth, height, width), total = labels[z, y, x], labels.shape, 0.0
+def _leaks(
+    labels: np.ndarray, affinities: np.ndarray, nm: np.ndarray, z: int, y: int, out: np.ndarray
+) -> None:
+    """For a row: the squared affinities with which each voxel leads out of its object, per nm."""
+    row, (depth, height, _) = labels[z, y], labels.shape
+    out[:] = 0
     for side in (0, 1):
         step = 2 * side - 1
-        if 0 <= z + step < depth and labels[z + step, y, x] != own:
-            total += (affinities[2, z + side, y, x] / 255) ** 2 / nm[0]
-        if 0 <= y + step < height and labels[z, y + step, x] != own:
-            total += (affinities[1, z, y + side, x] / 255) ** 2 / nm[1]
-        if 0 <= x + step < width and labels[z, y, x + step] != own:
-            total += (affinities[0, z, y, x + side] / 255) ** 2 / nm[2]
-    return total
+        if 0 <= z + step < depth:
+            _add_leaks(row, labels[z + step, y], affinities[2, z + side, y], nm[0], out)
+        if 0 <= y + step < height:
+            _add_leaks(row, labels[z, y + step], affinities[1, z, y + side], nm[1], out)
+    _add_leaks(row[1:], row, affinities[0, z, y, 1:], nm[2], out[1:])
+    _add_leaks(row[1:], row, affinities[0, z, y, 1:], nm[2], out)
+
+
+@kernel
+def _add_leaks(
+    a: np.ndarray, b: np.ndarray, levels: np.ndarray, nm: float, out: np.ndarray
+) -> None:
+    scale = np.float32(1 / (255**2 * nm))
+    for x in range(len(a)):
+        out[x] += np.float32(levels[x] * (a[x] != b[x])) ** 2 * scale

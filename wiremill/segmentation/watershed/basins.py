@@ -10,7 +10,12 @@ _LIVE = np.uint8(64)
 
 
 def find_basins(
-    levels: np.ndarray, beyond: tuple[np.ndarray, ...], inner: tuple[bool, ...], low: int, high: int
+    levels: np.ndarray,
+    beyond: tuple[np.ndarray, ...],
+    inner: tuple[bool, ...],
+    low: int,
+    high: int,
+    out: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Label the basins of Zlateski and Seung 2015, in order of their first voxel; 0 is background.
 
@@ -19,12 +24,13 @@ def find_basins(
     y and z, the 2D levels of the edges that leave the chunk's far face, and `inner` says whether
     the edges that leave its near face exist.
 
-    Returns the (z, y, x) labels and each voxel's own links, and for each label its first voxel and
-    its size in voxels.
+    Returns the (z, y, x) labels, in `out` if that is given, and each voxel's own links; and for
+    each label its first voxel and its size in voxels.
     """
-    scalar = levels.dtype.type
-    links = _choose_links(levels, beyond, np.array(inner), scalar(low), scalar(high))
-    labels = np.empty(links.shape, np.uint32)
+    # Large arrays come from numpy, which asks for huge pages where numba does not.
+    scalar, links = levels.dtype.type, np.empty(levels.shape[1:], np.uint8)
+    _choose_links(levels, beyond, np.array(inner), scalar(low), scalar(high), links)
+    labels = np.empty(links.shape, np.uint32) if out is None else out
     parent = np.empty(links.size + 1, np.uint32)  # pages that no run reaches cost nothing
     starts = np.empty(links.size + 1, np.uint32)
     runs = _link_runs(links, labels, parent, starts)
@@ -40,9 +46,9 @@ def _choose_links(
     inner: np.ndarray,
     low: int,
     high: int,
-) -> np.ndarray:
+    links: np.ndarray,
+) -> None:
     (_, depth, height, width), (beyond_x, beyond_y, beyond_z) = levels.shape, beyond
-    links = np.empty((depth, height, width), np.uint8)
     along, nothing = np.zeros(width + 1, levels.dtype), np.zeros(width, levels.dtype)
     for z in range(depth):
         for y in range(height):
@@ -55,7 +61,6 @@ def _choose_links(
             on_y = levels[1, z, y + 1] if y + 1 < height else beyond_y[z]
             on_z = levels[2, z + 1, y] if z + 1 < depth else beyond_z[y]
             _choose_row(along, back_y, back_z, along[1:], on_y, on_z, low, high, links[z, y])
-    return links
 
 
 @kernel

@@ -41,16 +41,20 @@ class FloodedLeaf:
 
 
 def flood(
-    levels: np.ndarray, beyond: tuple[np.ndarray, ...], leaf: Leaf, rules: Rules
+    levels: np.ndarray,
+    beyond: tuple[np.ndarray, ...],
+    leaf: Leaf,
+    rules: Rules,
+    out: np.ndarray | None = None,
 ) -> FloodedLeaf:
     """The watershed of one chunk, as far as it can be known there (Lu et al. 2021).
 
-    `levels` and `beyond` are as for `find_basins`; the latter are 0 at the volume's end.
+    `levels`, `beyond` and `out` are as for `find_basins`; `beyond` is 0 at the volume's end.
     """
     low = weights.highest_level(weights.weight(rules.low), levels.dtype)
     high = max(low, weights.highest_level(max(weights.weight(rules.high) - 1, 0), levels.dtype))
     inner = tuple(leaf.near_level(channel) > 0 for channel in CHANNELS)
-    labels, links, first, sizes = basins.find_basins(levels, beyond, inner, low, high)
+    labels, links, first, sizes = basins.find_basins(levels, beyond, inner, low, high, out)
 
     ceiling, near, far = np.zeros(len(sizes), np.uint8), [], []
     for channel in CHANNELS:
@@ -83,7 +87,10 @@ def flood(
     }
     for crossing in (*near, *far):
         crossing["id"] = ids[sets[crossing["id"]]]
-    return FloodedLeaf(relabel(labels, sets, labels), ids, remainder, near, far)
+    ids, without_dust = np.unique(ids, return_inverse=True)
+    return FloodedLeaf(
+        relabel(labels, without_dust.astype(np.uint32)[sets], labels), ids, remainder, near, far
+    )
 
 
 def sew(near: Rows, far: Rows, level: int) -> Rows:
