@@ -9,58 +9,119 @@ import numpy as np
 from wiremill.engine.planner import Planner, Step
 from wiremill.shapes.settings import MeshSettings
 from wiremill.shapes.shapes_stage import Shapes
-from wiremill.volumes.box import Box, flip, triple
-from wiremill.volumes.rows import Rows
+from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
+from wiremill.volumes.rows import Rows, group_starts
+from wiremill.volumes.shards import count_shards
+
+_VOXEL, _SAMPLED_FROM = 36, 2  # nm; the edition
 
 
 @dataclass(frozen=True, kw_only=True)
 class Meshes(Shapes):
+    """With a `stride`, only the middle voxel of each such block counts, and stands for the block."""
+
     name = "meshes"
     key = "mesh"
     outputs = ("segmentation/mesh",)
-    costs = (110, 250, 500)
     fact_names = "segmentation chunk max_error"
 
     max_error: float
+    stride: Triple | None = None
+
+    @property
+    def costs(self) -> tuple[float, float, float]:
+        return 20 + 90 * self._share, 20 + 230 * self._share, 500 * self._share
+
+    @property
+    def _share(self) -> float:
+        """Of the faces that all voxels would give."""
+        return float(np.mean(self.stride) / np.prod(self.stride)) if self.stride else 1
+
+    @property
+    def _step(self) -> Resolution:
+        """The size of a block, in nm."""
+        z, y, x = np.multiply(self.stride or 1, self.segmentation.layer.resolution).tolist()
+        return z, y, x
+
+    @property
+    def _bits(self) -> int:
+        """Unsimplified vertices lie on a lattice, which 10 bits hold exactly."""
+        return 10 if self.stride and not self.max_error else 16
+
+    @property
+    def shards(self) -> int:
+        """Each is a task, and a small volume should keep several cores busy."""
+        return max(super().shards, min(count_shards(len(self.grid), 2), 8) if self.stride else 1)
 
     def storage(self) -> float:
-        return self.grid.bounds.size * (0.3 if self.max_error else 1.2)
+        return self.grid.bounds.size * self._share * (1.2 if self._bits == 16 else 0.3)
 
     def info(self) -> dict[str, Any]:
-        transform = np.eye(3, 4) * [*flip(self.segmentation.layer.resolution), 0]
+        transform = np.eye(3, 4) * [*flip(self._step), 0]
+        off_centre = 1 - np.remainder(self.stride or 1, 2)
+        transform[:, 3] = (off_centre * np.array(self.segmentation.layer.resolution) / 2)[::-1]
         return {
             "@type": "neuroglancer_multilod_draco",
-            "vertex_quantization_bits": 16,
+            "vertex_quantization_bits": self._bits,
             "transform": transform.ravel().tolist(),
             "lod_scale_multiplier": 1,
             "mip": 0,
         }
 
     def cut(self, box: Box) -> Iterator[tuple[int, Rows]]:
-        """Chunks share a plane of voxels, and background lies all around the volume."""
+        """Chunks share a plane of blocks, and background lies all around the volume."""
         from wiremill.shapes.meshing import surfaces
 
-        layer, volume = self.segmentation.layer, self.grid.bounds
-        wider = box.grown(triple(np.equal(box.start, volume.start)), (1, 1, 1))
-        labels = np.zeros(wider.shape, np.uint32)
-        labels[(wider & volume).within(wider)], ids = layer.read_labels(wider & volume)
-        for label, piece in surfaces(labels, wider.start, layer.resolution, self.max_error):
-            yield int(ids[label]), piece
+        stride, volume = np.array(self.stride or (1, 1, 1)), self.grid.bounds
+        labels, ids = self.segmentation.layer.read_labels(
+            wider := box.grown((0, 0, 0), triple(stride)) & volume
+        )
+        first, rim = (stride // 2 - box.start) % stride, np.equal(box.start, volume.start)
+        sample = labels[*(slice(a, None, n) for a, n in zip(first, stride, strict=True))]
+        blocks = -((first - box.shape) // stride) + 1
+        sample = np.pad(sample, np.column_stack([rim, blocks - sample.shape]))
+        start = triple((box.start + first) // stride - rim)
+        pieces = dict(surfaces(sample, start, self._step, self.max_error))
+        if stride.max() > 1:
+            pieces |= _missed(labels[box.within(wider)], box.start, stride, list(pieces))
+        return ((int(ids[label]), pieces[label]) for label in sorted(pieces))
 
     def assemble(self, pieces: list[Rows]) -> tuple[bytes, bytes]:
-        from wiremill.shapes.meshing import weld
+        from wiremill.shapes.meshing import specks, weld
         from wiremill.shapes.multires import encode
 
-        return encode(*weld(pieces), self.segmentation.layer.resolution)
+        if drawn := [piece for piece in pieces if "faces" in piece]:
+            return encode(*weld(drawn), self._step, self._bits)
+        blocks = np.unique(np.concatenate([piece["blocks"] for piece in pieces]), axis=0)
+        return encode(*specks(blocks), self._step, self._bits)
+
+
+def _missed(
+    labels: np.ndarray, start: Triple, stride: np.ndarray, drawn: list[int]
+) -> dict[int, Rows]:
+    """The (z, y, x) `blocks` that each other label touches, in case no chunk has a sample of it."""
+    missed = np.ones(max(labels.max(), *drawn, 0) + 1, bool)
+    missed[[0, *drawn]] = False
+    places = np.unravel_index(np.flatnonzero(missed[labels]), labels.shape)
+    blocks = (np.transpose(places) + start) // stride
+    rows = np.unique(np.column_stack([labels[places], blocks]), axis=0)
+    groups = np.split(rows, group_starts(rows[:, 0]))[1:]
+    return {int(own[0, 0]): {"blocks": own[:, 1:]} for own in groups}
 
 
 def plan_meshes(planner: Planner, settings: MeshSettings) -> None:
+    segmentation, voxel, stride = planner.feed("segmentation"), settings.voxel, None
+    if voxel is None and planner.edition >= _SAMPLED_FROM and not settings.max_error:
+        voxel = _VOXEL
+    if voxel is not None:
+        stride = triple(max(voxel // side, 1) for side in segmentation.layer.resolution)
     planner.add(
         Meshes(
             output=planner.output,
-            segmentation=planner.feed("segmentation"),
+            segmentation=segmentation,
             chunk=flip(settings.chunk_size),
             max_error=settings.max_error,
+            stride=stride,
         )
     )
 

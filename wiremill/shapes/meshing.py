@@ -40,6 +40,12 @@ def weld(pieces: list[Rows]) -> tuple[np.ndarray, np.ndarray]:
     return vertices / _GRAIN, faces
 
 
+def specks(voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and the faces of a surface around each of the (voxel, zyx) `voxels`."""
+    ((_, one),) = surfaces(np.pad([[[np.uint8(1)]]], 1), (-1, -1, -1), (1, 1, 1), 0)
+    return weld([one | {"corner": one["corner"] + voxel[::-1] * _GRAIN} for voxel in voxels])
+
+
 def cluster(
     vertices: np.ndarray, faces: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -9,17 +9,22 @@ import zmesh
 from wiremill.shapes.meshing import cluster
 from wiremill.volumes.box import Resolution, Triple, flip
 
-BITS = 16
 FRAGMENT = 2048  # voxels along a fragment's side, at most; 16 bits then place a vertex to 1/32
 _FEW_FACES = 20_000  # no coarser level is made of a mesh this light
 Mesh = tuple[np.ndarray, np.ndarray]
 
 
-def encode(vertices: np.ndarray, faces: np.ndarray, resolution: Resolution) -> tuple[bytes, bytes]:
-    """The fragments, and the manifest that follows them in a shard."""
+def encode(
+    vertices: np.ndarray, faces: np.ndarray, resolution: Resolution, bits: int
+) -> tuple[bytes, bytes]:
+    """The fragments, and the manifest that follows them in a shard.
+
+    With 10 `bits`, a step is half a voxel. Neighbours then differ by little, and compress well.
+    """
     origin = np.floor(vertices.min(0)) - 1
     extent = np.ceil(vertices.max(0)) + 1 - origin
-    shape, levels = np.minimum(extent, FRAGMENT), [(vertices - origin, faces)]
+    shape = np.minimum(extent, FRAGMENT) if bits == 16 else np.full(3, ((1 << bits) - 1) / 2)
+    levels = [(vertices - origin, faces)]
     while (shape * 2 ** (len(levels) - 1) < extent).any() or len(levels[-1][1]) > _FEW_FACES:
         levels.append(_coarser(*levels[-1], len(levels), np.array(flip(resolution)), extent))
 
@@ -30,7 +35,7 @@ def encode(vertices: np.ndarray, faces: np.ndarray, resolution: Resolution) -> t
         # A node must be listed, though empty, if any below it is.
         below = {(x >> 1, y >> 1, z >> 1) for x, y, z in below} | set(fragments)
         nodes = sorted(below, key=_z_order)
-        drawn = [_draco(*fragments[n], n, side) if n in fragments else b"" for n in nodes]
+        drawn = [_draco(*fragments[n], n, side, bits) if n in fragments else b"" for n in nodes]
         tables.append(np.vstack([np.transpose(nodes), list(map(len, drawn))]).astype("<u4"))
         data += drawn
         counts.append(len(nodes))
@@ -66,11 +71,13 @@ def _fragments(mesh: Mesh, side: np.ndarray, extent: np.ndarray, halve: bool) ->
     return {node: (whole.vertices, whole.faces) for node, whole in joined.items()}
 
 
-def _draco(vertices: np.ndarray, faces: np.ndarray, node: Triple, side: np.ndarray) -> bytes:
-    top = (1 << BITS) - 1
+def _draco(
+    vertices: np.ndarray, faces: np.ndarray, node: Triple, side: np.ndarray, bits: int
+) -> bytes:
+    top = (1 << bits) - 1
     points = np.rint((vertices / side - node) * top).clip(0, top).astype(np.uint32)
     options = {"quantization_range": top, "quantization_origin": (0, 0, 0)}
-    return bytes(DracoPy.encode(points, faces, BITS, compression_level=1, **options))
+    return bytes(DracoPy.encode(points, faces, bits, compression_level=1, **options))
 
 
 def _z_order(node: Triple) -> int:

@@ -24,17 +24,20 @@ _VOXELS_PER_SHARD, _MOST_SHARDS = 5e7, 1 << 16
 class Shapes(Stage):
     """Only the pieces' addresses are shuffled, and a joining task holds one object's at a time.
 
-    `key` names the result in the segmentation's folder and in its info. `costs` are the bytes and
-    the nanoseconds for a voxel when cutting, and the nanoseconds when joining.
+    `key` names the result in the segmentation's folder and in its info.
     """
 
     key: ClassVar[str]
-    costs: ClassVar[tuple[float, float, float]]
     slots: ClassVar = {"pieces": "cpu", "sort": "cpu", "join": "cpu"}
     fact_names = "segmentation chunk"
 
     segmentation: Feed
     chunk: Triple
+
+    @property
+    @abstractmethod
+    def costs(self) -> tuple[float, float, float]:
+        """For a voxel: the bytes and the nanoseconds when cutting, and the latter when joining."""
 
     @abstractmethod
     def info(self) -> dict[str, Any]: ...
@@ -51,10 +54,13 @@ class Shapes(Stage):
     def grid(self) -> Grid:
         return Grid(self.segmentation.box, self.chunk)
 
+    @property
+    def shards(self) -> int:
+        return min(count_shards(self.grid.bounds.size, _VOXELS_PER_SHARD), _MOST_SHARDS)
+
     @cached_property
     def shuffle(self) -> Shuffle:
-        shards = min(count_shards(self.grid.bounds.size, _VOXELS_PER_SHARD), _MOST_SHARDS)
-        return Shuffle(self.scratch, "pieces", len(self.grid), shards, "id")
+        return Shuffle(self.scratch, "pieces", len(self.grid), self.shards, "id")
 
     @property
     def store(self) -> Store:
