@@ -167,13 +167,14 @@ class Deployment:
         """The worker and process of `job`'s hanging batch, once the rest of its wave is done."""
         if not all(job.is_done(task) for task in range(8) if task != 5):
             return None
-        for worker in self.workers().values():
-            with suppress(psutil.NoSuchProcess):
-                for process in psutil.Process(worker).children(recursive=True):
-                    if "wiremill.engine.batch" in process.cmdline() and process != other_than:
-                        time.sleep(2)  # the batch that has just finished is gone by then
-                        if process.is_running():
-                            return worker, process
+        time.sleep(2)  # a process that has just finished listens at its address by then
+        for process in psutil.process_iter(["cmdline"]):
+            command = process.info["cmdline"] or []
+            if "wiremill.engine.batch" in command and process != other_than:
+                with suppress(psutil.NoSuchProcess):
+                    worker = self.workers().get(process.environ().get("WIREMILL_MACHINE"))
+                    if worker and not Path(command[3]).exists():
+                        return worker, process
         return None
 
     def _has_dags(self):

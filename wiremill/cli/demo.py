@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from wiremill.cli.display import err, out
-from wiremill.cli.runs import checked_plan, print_results, read_specs, run_plan
+from wiremill.cli.runs import checked_plan, engine_starting, print_results, read_specs, run_plan
 from wiremill.engine.local import run_locally
 from wiremill.errors import WiremillError
 from wiremill.pipeline.stages import make_plan
 from wiremill.volumes.store import Store, to_url
 
-SHAPE, SEED = (32, 256, 256), 1
+SHAPE, SEED = (32, 416, 416), 1
 FOLDED, LOST, CRACKED = 9, 16, 23
 _FIRST_LINE = "# Written by `wiremill demo`. Change it, and `wiremill run` it."
 SPEC = f"""{_FIRST_LINE}
@@ -23,17 +23,13 @@ inputs:
   resolution: [12, 12, 30]
 stitch: {{render: false, margin: 8}}
 align: {{}}
-affinities:
-  chunk_size: [512, 512, 16]
-segment:
-  chunk_size: [512, 512, 32]
+affinities: {{}}
+segment: {{}}
 synapses:
-  chunk_size: [512, 512, 16]
   # Simulated clefts are smaller and fainter than those of cortex.
   threshold: 0.5
   min_volume: 100000
-meshes:
-  chunk_size: [512, 512, 16]
+meshes: {{}}
 """
 # The first segmentation on a machine compiles its kernels, which a spare core can do beforehand.
 _COMPILE = """
@@ -50,23 +46,20 @@ _TRUTH = "inputs.truth=sample/labels", "inputs.true_synapses=sample/synapses.csv
 def run_demo(folder: Path, local: bool) -> None:
     """The truth can only be laid over the result once that is aligned, so scoring comes apart."""
     from wiremill.review.evaluation.simulated_truth import store_aligned_truth
-    from wiremill.simulation.sample import KNOWN, store_sections
-    from wiremill.simulation.tissue import simulate
+    from wiremill.simulation.sample import KNOWN
 
     store, spec = Store(to_url(folder)), folder / "spec.yaml"
     if not (store.get("spec.yaml") or b"").startswith(_FIRST_LINE.encode()):
         if next(store.names(), None) or folder.is_file():
             raise WiremillError(f"{store} holds other files; give the demo a new folder")
         store.put("spec.yaml", SPEC.encode())
-    if not (sample := store / "sample").exists(KNOWN):
-        err.print(
-            f"Simulating tiles: section {FOLDED} is folded, {LOST} missing, {CRACKED} cracked ..."
-        )
-        rng = np.random.default_rng(SEED)
-        store_sections(simulate(SHAPE, SEED), sample, {FOLDED: "fold", CRACKED: "crack"}, LOST, rng)
-    plan = checked_plan(read_specs(spec, ["report=false"])[0])
-    with subprocess.Popen([sys.executable, "-c", _COMPILE]):
-        run_plan(plan, local, None)
+    sample = store / "sample"
+    with engine_starting(local or store.exists("run/scores.json")):
+        if not sample.exists(KNOWN):
+            _simulate(sample)
+        plan = checked_plan(read_specs(spec, ["report=false"])[0])
+        with subprocess.Popen([sys.executable, "-c", _COMPILE]):
+            run_plan(plan, local, None)
     store_aligned_truth(sample, plan.folder, LOST)
     plan = make_plan(read_specs(spec, _TRUTH)[0])
     run_locally(plan, 1)
@@ -74,3 +67,14 @@ def run_demo(folder: Path, local: bool) -> None:
     out.print(
         f"The sample is simulated. The spec is {spec}; `wiremill up` shows the run in Airflow."
     )
+
+
+def _simulate(sample: Store) -> None:
+    from wiremill.simulation.sample import store_sections
+    from wiremill.simulation.tissue import simulate
+
+    err.print(
+        f"Simulating tiles: section {FOLDED} is folded, {LOST} missing, {CRACKED} cracked ..."
+    )
+    rng = np.random.default_rng(SEED)
+    store_sections(simulate(SHAPE, SEED), sample, {FOLDED: "fold", CRACKED: "crack"}, LOST, rng)

@@ -1,5 +1,7 @@
 """The stages that find synapses, from clefts to the connectome."""
 
+from dataclasses import replace
+
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.stage import Feed
@@ -11,19 +13,26 @@ from wiremill.synapses.partners_stage import Partners
 from wiremill.synapses.settings import CHUNK, SynapseSettings
 from wiremill.synapses.table import ASSIGNMENTS
 from wiremill.volumes.box import flip
+from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
+
+_FEW_TASKS, _SMALL_CHUNK = 16, (64, 256, 256)  # so that a small volume keeps several cores busy
 
 
 def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
     output, feeds = planner.output, planner.feeds_for_nets
     chunk = flip(settings.chunk_size or CHUNK)
+    small = len(Grid(feeds["image"].box, chunk)) < _FEW_TASKS
+    if small and planner.edition >= 2 and not settings.chunk_size:
+        chunk = Grid.even(feeds["image"].box, _SMALL_CHUNK, (1, 8, 8)).chunk
     fit = feeds["image"].layer.resolution if settings.resample else None, settings.precision
     with blaming("synapses"):
         partner_net = Attention.of(settings.partner_model, "partners", *fit)
         sign_net = Attention.of(settings.sign_model, "signs", *fit) if settings.sign_model else None
         if "clefts" not in feeds:
-            planner.add(CleftDetection.of(output, feeds, settings))
+            affinities = planner.feed("affinities") if settings.near_membranes else None
+            planner.add(replace(CleftDetection.of(output, feeds, settings), affinities=affinities))
     source = feeds.get("clefts") or planner.feed("cleft_probability")
     clefts = Clefts(
         output=output,

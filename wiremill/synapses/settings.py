@@ -21,6 +21,8 @@ class SynapseSettings(InferenceSettings):
     """Voxels with a higher probability are cleft."""
     min_volume: Amount = 102_400
     """Smaller clefts are dropped, in cubic nanometres. The default is 40 voxels of 8 x 8 x 40."""
+    near_membranes: bool = False
+    """Seek clefts only where the affinities show a membrane. It spares the insides of somata."""
     partner_model: ModelName = STARTER
     """The partner net: `starter`, or the path or URL of a model file."""
     sign_model: ModelName | None = None

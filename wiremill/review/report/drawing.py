@@ -1,5 +1,7 @@
 """Pictures of labels: over a section, and in three dimensions. Colours are RGB from 0 to 1."""
 
+import itertools
+
 import numpy as np
 from matplotlib.colors import hsv_to_rgb
 from scipy import ndimage
@@ -31,12 +33,10 @@ def tinted(picture: np.ndarray, labels: np.ndarray, strength: float) -> np.ndarr
 
 def solid(labels: np.ndarray, ids: np.ndarray, resolution: Resolution, width: int) -> np.ndarray:
     """A shaded view of the objects `ids[labels]` on white, where label 0 is empty."""
-    exposed = np.zeros(labels.shape, bool)
-    for axis in range(3):
-        changes = np.diff(labels, axis=axis, prepend=0, append=0) != 0
-        exposed |= changes.take(range(labels.shape[axis]), axis)
-        exposed |= changes.take(range(1, labels.shape[axis] + 1), axis)
-    voxels = np.argwhere(exposed & (labels != 0))
+    exposed, padded, inner = np.zeros(labels.shape, bool), np.pad(labels, 1), [np.s_[1:-1]] * 3
+    for axis, side in itertools.product(range(3), (np.s_[:-2], np.s_[2:])):
+        exposed |= padded[*inner[:axis], side, *inner[axis + 1 :]] != labels
+    voxels = np.transpose(np.unravel_index(np.flatnonzero(exposed & (labels != 0)), labels.shape))
     corners = np.indices((2, 2, 2)).reshape(3, -1).T * labels.shape
     frame = _seen(corners * resolution)
     pixel = np.ptp(frame[:, 1:], axis=0).max() / width
