@@ -108,4 +108,5 @@ def adapt_model(image: str, labels: str | None, output: str, minutes: float) -> 
         out.print("That is no clear gain, so the model keeps the starter's weights.")
     if not outcome.joins:
         out.print("Mean affinity did better than learned agglomeration, so runs will use that.")
+    _say_if_slow(outcome.card)
     out.print(f"\nWrote {Store(order.output)}. Name it as `affinities.model` in your spec.")

@@ -161,9 +161,10 @@ class Model:
         """Read the file at a URL, or the starter for `task` and voxels of `voxel` nm; check it."""
         url = starter_url(task, edition, voxel) if (edition := edition_of(name)) else name
         file, data = ModelFile.open(url)
-        card = _checked_card(file, data)
+        card = _card(data, url)
         if strict and card.task != task:
             raise WiremillError(f"{Store(url)} is a model for {card.task}, not for {task}")
+        _check_file(file, data)
         return cls(file, card)
 
     @property
@@ -203,12 +204,11 @@ _read_starter = cache(_read)
 
 
 @lru_cache(maxsize=12)
-def _checked_card(file: ModelFile, data: bytes) -> Card:
-    card = _card(data, file.url)
-    _check_weights(safetensors.numpy.load(data), card, file.url)
-    return card
+def _check_file(file: ModelFile, data: bytes) -> None:
+    _check_weights(safetensors.numpy.load(data), _card(data, file.url), file.url)
 
 
+@lru_cache(maxsize=12)
 def _card(data: bytes, url: str) -> Card:
     try:
         safetensors.deserialize(data)

@@ -34,7 +34,7 @@ class InferenceSettings(Settings):
     model: ModelName = STARTER
     """`starter`, or the path or URL of a model: wiremill's own, `.onnx` or `.pt2`."""
     chunk_size: Size | None = None
-    """The voxels of one task; 512 x 512 x 80 or more by default. It never changes the result."""
+    """The voxels of one task. By default, what suits the model. It never changes the result."""
     patch_size: Size | None = None
     """The most that the net sees at once, in its own voxels. By default, what suits the model."""
     overlap: Annotated[tuple[Margin, Margin, Margin], BeforeValidator(three)] | None = None
@@ -44,7 +44,7 @@ class InferenceSettings(Settings):
     resample: bool = True
     """Show the net the image at the model's voxel size. The output has the image's either way."""
     precision: Precision = "auto"
-    """`auto` uses bfloat16 on hardware that has it. `float32` varies least between machines."""
+    """`auto` uses 8-bit integers or bfloat16 where it can. `float32` is slower, and rounds nothing."""
     dtype: Literal["uint8", "float32"] = "uint8"
     """float32 is stored with fpzip, which cloud-volume reads and Neuroglancer does not."""
     external: External = External()
