@@ -1,32 +1,32 @@
 """Inference against the same net in plain torch, on one core.
 
-    python -m benchmarks.inference overlap|backends
-
-`backends` needs a C++ compiler for torch.compile, and `pip install --no-deps openvino`: its one
-other dependency reports usage to a remote host.
+python -m benchmarks.inference overlap|formats
 """
 
-import io
 import statistics
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import torch
 
 import wiremill
-from benchmarks.common import kasthuri
+from benchmarks.common import kasthuri, seconds
 from wiremill.engine.pool import reuse_freed_memory
 from wiremill.nets.architectures.convolution import Convolution
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.contrast import normalise
+from wiremill.nets.device import has_fast_bfloat16
+from wiremill.nets.inference import backends
 from wiremill.nets.inference.blending import Patches, blend
 from wiremill.nets.inference.predictor import Predictor
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import Model
+from wiremill.nets.tasks import count_inputs
 from wiremill.review.evaluation import metrics
 from wiremill.volumes.box import Box, triple
 from wiremill.volumes.resample import mirrored
@@ -63,56 +63,39 @@ def overlap() -> None:
         found = blend(
             lambda p: net(normalise(image[np.ix_(*mirrored(p, box))])[None]), box, patches, 3
         )
-        seconds = time.process_time() - start
+        spent = time.process_time() - start
         segmentation = wiremill.segment(np.rint(found * 255).astype(np.uint8))
         voi = metrics.scores(metrics.overlaps(segmentation, truth))["voi"]
-        print(f"{name}: {seconds:.1f} s, VOI {voi:.3f}", flush=True)
-        return seconds
+        print(f"{name}: {spent:.1f} s, VOI {voi:.3f}", flush=True)
+        return spent
 
     ours = measure("wiremill", runner, usual)
     for name, patches in (("plain, equal overlap", usual), ("plain, half a patch", half)):
         print(f"  {measure(name, net, patches) / ours:.1f} times as long")
 
 
-def backends() -> None:
-    import onnxruntime
-    import openvino
-
-    model, patch = Model.open("starter@1", "affinities"), np.ones((1, 14, 160, 160), np.float32)
-    exact, fast, compiled = (
-        Predictor(model, precision) for precision in ("float32", "auto", "auto")
-    )
-    compiled.net = torch.compile(compiled.net, options={"freezing": True})
-    file, options = io.BytesIO(), onnxruntime.SessionOptions()
-    exported = with_torchs_convolutions(Predictor(model, "float32").net)
-    torch.onnx.export(exported, (torch.from_numpy(patch[None]),), file, dynamo=False)
-    options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(file.getvalue(), options, ["CPUExecutionProvider"])
-    core, hints = openvino.Core(), {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": "bf16"}
-    vino = core.compile_model(core.read_model(file.getvalue()), "CPU", hints)
-    nets: dict[str, Net] = {
-        "plain torch": plain(model),
-        "channels last, norms folded": exact,
-        "and bfloat16": fast,
-        "and torch.compile": compiled,
-        "ONNX Runtime, float32": lambda x: session.run(
-            None, {session.get_inputs()[0].name: x[None]}
-        ),
-        "OpenVINO, bfloat16": lambda x: vino(x[None]),
-    }
-
-    def seconds(net: Net) -> float:
-        start = time.process_time()
-        net(patch)
-        return time.process_time() - start
-
-    first, *rounds = ([seconds(net) for net in nets.values()] for _ in range(6))
-    for name, start, times in zip(nets, first, zip(*rounds, strict=True), strict=True):
-        print(f"{name}: {statistics.median(times):.3f} s a patch; the first {start:.1f} s")
+def formats() -> None:
+    """Three starters, each on one patch of its usual size."""
+    for task, shape in (
+        ("affinities", (36, 280, 280)),
+        ("clefts", (36, 280, 280)),
+        ("partners", (8, 48, 48)),
+    ):
+        model = Model.open("starter", task)
+        patch = np.ones((count_inputs(task), *shape), np.float32)
+        nets: dict[str, Net] = {"float32": Predictor(model, "float32")}
+        if has_fast_bfloat16(torch.device("cpu")):
+            nets["bfloat16"] = Predictor(model, "auto")
+        nets["int8"] = partial(backends.predict, model, "auto")
+        for name, net in nets.items():
+            times = [seconds(partial(net, patch)) for _ in range(4)][1:]
+            print(
+                f"{task}, {name}: {statistics.median(times) / patch[0].size * 1e9:.0f} ns a voxel"
+            )
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     reuse_freed_memory()
     for name in sys.argv[1:]:
-        {"overlap": overlap, "backends": backends}[name]()
+        {"overlap": overlap, "formats": formats}[name]()

@@ -43,14 +43,14 @@ def second_half(name: str) -> Tissue:
     return image[len(image) // 2 :], labels[len(image) // 2 :], voxel
 
 
-def segmented(name: str, own: Tissue, model: str = "starter") -> Path:
+def segmented(name: str, own: Tissue, model: str = "starter", **keys: Any) -> Path:
     """Segment by mean affinity, and print the scores and the model's doubt."""
     image, labels, voxel = own
     inputs = {"image": stored(f"{name}-image", image, voxel, "image")}
     inputs["truth"] = stored(f"{name}-labels", labels, voxel)
-    name = f"{name}-{Path(model).stem}"
+    name = "-".join([name, Path(model).stem, *keys.values()])
     folder = run(
-        name, inputs=inputs, affinities={"model": model}, segment={"agglomeration": "mean"}
+        name, inputs=inputs, affinities={"model": model} | keys, segment={"agglomeration": "mean"}
     )
     scores, check = (
         json.loads((folder / f"{file}.json").read_text()) for file in ("scores", "model_check")
@@ -64,6 +64,11 @@ def segmented(name: str, own: Tissue, model: str = "starter") -> Path:
 def volumes() -> None:
     for name in VOXELS:
         segmented(name, tissue(name))
+
+
+def float32() -> None:
+    for name in VOXELS:
+        segmented(name, tissue(name), precision="float32")
 
 
 def release() -> None:

@@ -15,7 +15,7 @@ def test_the_predicted_classes_keep_an_axon_from_a_dendrite(tissue, sample, tmp_
     fused = np.where(cells == synapse["pre_id"], synapse["post_id"], cells)
     true, weak = (targets.affinities(c, c >= 0, targets.NEAREST)[0] for c in (cells, fused))
     inputs = {"affinities": make_layer(tmp_path / "weak", np.maximum(true, 0.45 * weak))}
-    segment = {"semantic_constraint": {"voxels": 2000}}
+    segment = {"semantic_constraint": {"voxels": 2000, "share": 0.55}}  # the axon gets about 0.6
 
     def merged(name):
         segmentation = read(tmp_path / name / "segmentation")

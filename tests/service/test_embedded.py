@@ -5,7 +5,7 @@ import os
 import re
 import signal
 import subprocess
-from itertools import chain
+from itertools import chain, count
 from urllib.parse import unquote
 
 import h5py
@@ -13,6 +13,7 @@ import httpx
 import numpy as np
 import psutil
 import pytest
+from cloudvolume import CloudVolume
 from playwright.sync_api import expect
 
 from tests.helpers import (
@@ -52,6 +53,17 @@ def ended(service, run):
     return wait_for(lambda: {service.state(run)} & states, "the run's end", pause=1).pop()
 
 
+def every_task(service, run):
+    states = {}
+    for offset in count(0, 100):
+        page = service.request(
+            "GET", f"{run.path}/taskInstances?limit=100&order_by=id&offset={offset}"
+        )
+        if not page["task_instances"]:
+            return states
+        states |= {task["task_id"]: task["state"] for task in page["task_instances"]}
+
+
 def test_both_engines_give_the_same_files_and_a_second_run_does_nothing(
     service, whole_spec, tmp_path
 ):
@@ -70,6 +82,11 @@ def test_both_engines_give_the_same_files_and_a_second_run_does_nothing(
         "skipped",
         "success",
     ]
+    everything = every_task(service, run)
+    used = {*json.loads((tmp_path / "run/run.json").read_text())["plan"]}
+    assert {task.partition(".")[0] for task in everything if "." in task} > used
+    ran = {task for task, own in everything.items() if own != "skipped" and "." in task}
+    assert {task.partition(".")[0] for task in ran} == used
     results = [path for path in (tmp_path / "run").rglob("*") if path.is_file()]
     times = {path: path.stat().st_mtime_ns for path in results if path.name != "run.json"}
     cli("run", spec)
@@ -95,7 +112,8 @@ def test_flood_filling_on_real_tissue_and_on_to_synapses_and_meshes(service, dat
     assert scores["voi_split"] < 1.2
     cells = {cell for (cell,) in rows(tmp_path / "run/segments.parquet", "id")}
     assert set() < {*chain(*rows(tmp_path / "run/synapses.parquet", "pre_id", "post_id"))} < cells
-    assert next((tmp_path / "run/segmentation/mesh").glob("*.shard")).stat().st_size > 100_000
+    meshes = CloudVolume(to_url(tmp_path / "run/segmentation"), progress=False).mesh.get(cells)
+    assert {cell for cell, mesh in meshes.items() if len(mesh.faces)} == cells
 
 
 def test_it_listens_on_loopback_only_and_wants_a_login(service):

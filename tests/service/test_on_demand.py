@@ -80,7 +80,7 @@ def test_a_wheel_and_a_git_url_install_the_same_and_it_runs_the_demo(tmp_path):
     assert str(site / "wiremill/dags") in (tmp_path / "home/airflow/service.log").read_text()
     scores = json.loads((tmp_path / "wiremill-demo/run/scores.json").read_text())
     assert scores["adapted_rand_error"] < 0.15
-    assert len(rows(tmp_path / "wiremill-demo/run/synapses.parquet")) > 8
+    assert len(rows(tmp_path / "wiremill-demo/run/synapses.parquet")) > 24
 
 
 def test_the_dags_load_from_the_folder_of_another_airflow(tmp_path):

@@ -10,6 +10,7 @@ import tensorstore
 import zmesh
 from cloudvolume import CloudVolume
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from tests.helpers import contents, invoke, make_layer, rows, run, stages_of
 from wiremill.errors import WiremillError
@@ -47,11 +48,13 @@ def closed(mesh):
     return vertices, abs(np.linalg.det(vertices[faces]).sum()) / 6
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_meshes_are_closed_and_lie_on_their_voxels(seed, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("seed", "edition", "keys"), [(0, 1, {}), (1, 2, {"voxel": 0})])
+def test_exact_meshes_are_closed_and_lie_on_their_voxels(
+    seed, edition, keys, tmp_path, monkeypatch
+):
     monkeypatch.setattr(shapes_stage, "_VOXELS_PER_SHARD", 8000)
     labels = blobs(seed)
-    volume = shaped(tmp_path, labels, meshes={"chunk_size": [16, 11, 13]})
+    volume = shaped(tmp_path, labels, defaults=edition, meshes=keys | {"chunk_size": [16, 11, 13]})
     padded = np.pad(labels, 1)
     for cell in np.unique(labels)[1:].tolist():
         vertices, enclosed = closed(volume.mesh.get(cell)[cell])
@@ -66,6 +69,36 @@ def test_meshes_are_closed_and_lie_on_their_voxels(seed, tmp_path, monkeypatch):
         assert len(own) < 500 or enclosed == pytest.approx(len(own), rel=0.1)
     sizes = zip(*np.unique(labels[labels > 0], return_counts=True), strict=True)
     assert rows(tmp_path / "run/segments.parquet", "id", "size") == list(sizes)
+
+
+@pytest.mark.parametrize(
+    ("seed", "keys", "stride"), [(0, {}, (1, 3, 3)), (1, {"voxel": 56}, (2, 4, 4))]
+)
+def test_sampled_meshes_are_closed_and_near_their_voxels_for_any_chunks(
+    seed, keys, stride, tmp_path
+):
+    labels, chunks = blobs(seed), {"one": [64, 64, 64], "many": [16, 11, 13 - 12 * seed]}
+    one, many = (
+        shaped(tmp_path / n, labels, meshes=keys | {"chunk_size": chunks[n]}) for n in chunks
+    )
+    for cell in np.unique(labels)[1:].tolist():
+        (vertices, enclosed), (same, _) = (closed(own.mesh.get(cell)[cell]) for own in (many, one))
+        np.testing.assert_array_equal(vertices, same)
+        own = np.argwhere(labels == cell) + 0.5
+        assert KDTree(own / stride).query(vertices / stride, p=np.inf)[0].max() <= 1
+        assert enclosed > 0
+        if len(own) > 2000:
+            assert 0.7 < enclosed / len(own) < 1.05  # marching cubes cuts corners
+
+
+@pytest.mark.parametrize("bits", [10, 16])
+def test_a_mesh_that_is_longer_than_a_fragment_stays_closed(bits, tmp_path):
+    labels = np.zeros((3, 5, 2200), "u8")
+    labels[1:, 1:4, 3:] = 1
+    volume = shaped(tmp_path, labels, defaults=2 if bits == 10 else 1, meshes={})
+    assert volume.mesh.meta.info["vertex_quantization_bits"] == bits
+    assert volume.mesh.get_manifest(1).num_fragments_per_lod[0] == 2
+    assert np.ptp(closed(volume.mesh.get(1)[1])[0][:, 2]) == pytest.approx(2197, abs=3)
 
 
 def test_a_large_object_has_coarser_levels_and_several_fragments(tmp_path, monkeypatch):
@@ -99,6 +132,9 @@ def test_a_connected_object_has_one_connected_skeleton_inside_it(seed, tmp_path)
 @pytest.mark.parametrize("shape", [(1, 34, 34), (2, 1, 40), (1, 1, 1)])
 def test_thin_volumes_of_another_tool_s_type(shape, tmp_path):
     stages = {key: {"chunk_size": [32, 32, 32]} for key in ("meshes", "skeletons")}
+    sampled = shaped(tmp_path / "sampled", np.full(shape, 7, "u4"), meshes={}).mesh.get(7)[7]
+    np.testing.assert_allclose(closed(sampled)[0].max(0), shape, atol=2)
+    stages["meshes"] |= {"voxel": 0}
     volume = shaped(tmp_path, np.full(shape, 7, "u4"), **stages)
     assert len(volume.skeleton.get(7).vertices) == len(volume.skeleton.get(7).edges) + 1
     np.testing.assert_array_equal(closed(volume.mesh.get(7)[7])[0].max(0), shape)
@@ -115,7 +151,7 @@ def test_a_stage_that_gains_an_output_does_not_take_a_user_s_layer(tmp_path):
 def test_a_tube_s_skeleton_has_its_length_and_radius_and_exports(tmp_path):
     z, y, _ = np.indices((15, 40, 200))
     labels = (np.hypot((z - 7) * 28, (y - 20) * 11.23) < 120) * np.uint64(BIG + 1)
-    shaped(tmp_path, labels, skeletons={"chunk_size": [64, 64, 64]}, meshes={})
+    shaped(tmp_path, labels, skeletons={"chunk_size": [64, 64, 64]}, meshes={"voxel": 0})
     for form in ("swc", "ply", "obj"):
         invoke("export", tmp_path / "run", "--format", form, "--to", tmp_path / "out")
     ((nodes, edges),) = read_swc(to_url(tmp_path / "out"))

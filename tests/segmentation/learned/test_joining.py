@@ -153,4 +153,4 @@ def test_the_fingerprints_are_pinned(tmp_path):
         tmp_path / "run", defaults=2, inputs=inputs, affinities={}, segment={}, synapses={}
     )
     found = [plan.stage(name).fingerprint for name in ("joining", "agglomeration", "partners")]
-    assert found == ["6f58871988de9676", "52b3c2fdd55dfe46", "c65a75ee7e75a7fb"]
+    assert found == ["3eecc8ab590da8e3", "11ca9d39d2f89804", "55bb34600b7b8275"]
