@@ -1,6 +1,6 @@
 """How the boundary starters do on three tissues, whether the warning is right, and `adapt`.
 
-    python -m benchmarks.transfer release|volumes|supervoxels|adapted|unlabelled|warnings|looks
+    python -m benchmarks.transfer release|volumes|float32|supervoxels|adapted|unlabelled|warnings
 
 `thresholds` and `warnings_in_training` show how the settings were chosen, on training data.
 `thresholds` and `looks` need `recipes/prepare.py` to have run. Work resumes in `benchmarks/work`.

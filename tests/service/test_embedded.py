@@ -5,7 +5,7 @@ import os
 import re
 import signal
 import subprocess
-from itertools import chain, count
+from itertools import chain
 from urllib.parse import unquote
 
 import h5py
@@ -54,14 +54,10 @@ def ended(service, run):
 
 
 def every_task(service, run):
-    states = {}
-    for offset in count(0, 100):
-        page = service.request(
-            "GET", f"{run.path}/taskInstances?limit=100&order_by=id&offset={offset}"
-        )
-        if not page["task_instances"]:
-            return states
-        states |= {task["task_id"]: task["state"] for task in page["task_instances"]}
+    tasks, path = [], f"{run.path}/taskInstances?order_by=id&offset="
+    while page := service.request("GET", f"{path}{len(tasks)}")["task_instances"]:
+        tasks += page
+    return {task["task_id"]: task["state"] for task in tasks}
 
 
 def test_both_engines_give_the_same_files_and_a_second_run_does_nothing(

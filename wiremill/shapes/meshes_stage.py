@@ -18,7 +18,7 @@ _VOXEL, _SAMPLED_FROM = 36, 2  # nm; the edition
 
 @dataclass(frozen=True, kw_only=True)
 class Meshes(Shapes):
-    """With a `stride`, only the middle voxel of each such block counts, and stands for the block."""
+    """With a `stride`, the middle voxel of each such block stands for the whole block."""
 
     name = "meshes"
     key = "mesh"
@@ -114,7 +114,7 @@ def plan_meshes(planner: Planner, settings: MeshSettings) -> None:
     if voxel is None and planner.edition >= _SAMPLED_FROM and not settings.max_error:
         voxel = _VOXEL
     if voxel is not None:
-        stride = triple(max(voxel // side, 1) for side in segmentation.layer.resolution)
+        stride = triple(max(int(voxel / side), 1) for side in segmentation.layer.resolution)
     planner.add(
         Meshes(
             output=planner.output,

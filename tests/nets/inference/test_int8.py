@@ -64,7 +64,8 @@ _ANSWER = """
 import sys, numpy as np
 from wiremill.nets.inference import backends
 from wiremill.nets.models import Model
-np.save(sys.argv[2], backends.predict(Model.open("starter", "clefts"), "auto", np.load(sys.argv[1])))
+answer = backends.predict(Model.open("starter", "clefts"), "auto", np.load(sys.argv[1]))
+np.save(sys.argv[2], answer)
 print([name for name, module in sys.modules.items() if module and "telemetry" in name])
 """
 

@@ -44,7 +44,7 @@ class InferenceSettings(Settings):
     resample: bool = True
     """Show the net the image at the model's voxel size. The output has the image's either way."""
     precision: Precision = "auto"
-    """`auto` uses 8-bit integers or bfloat16 where it can. `float32` is slower, and rounds nothing."""
+    """`auto` uses 8-bit integers or bfloat16 where it can. `float32` is slower, but exact."""
     dtype: Literal["uint8", "float32"] = "uint8"
     """float32 is stored with fpzip, which cloud-volume reads and Neuroglancer does not."""
     external: External = External()

@@ -34,8 +34,8 @@ def tinted(picture: np.ndarray, labels: np.ndarray, strength: float) -> np.ndarr
 def solid(labels: np.ndarray, ids: np.ndarray, resolution: Resolution, width: int) -> np.ndarray:
     """A shaded view of the objects `ids[labels]` on white, where label 0 is empty."""
     exposed, padded, inner = np.zeros(labels.shape, bool), np.pad(labels, 1), [np.s_[1:-1]] * 3
-    for axis, side in itertools.product(range(3), (np.s_[:-2], np.s_[2:])):
-        exposed |= padded[*inner[:axis], side, *inner[axis + 1 :]] != labels
+    for axis, beside in itertools.product(range(3), (np.s_[:-2], np.s_[2:])):
+        exposed |= padded[*inner[:axis], beside, *inner[axis + 1 :]] != labels
     voxels = np.transpose(np.unravel_index(np.flatnonzero(exposed & (labels != 0)), labels.shape))
     corners = np.indices((2, 2, 2)).reshape(3, -1).T * labels.shape
     frame = _seen(corners * resolution)
