@@ -110,6 +110,10 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def megabytes(folder: Path) -> float:
+    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file()) / 1e6
+
+
 def time_run(folder: Path, keys: dict[str, Any], *flags: str) -> float:
     """The wall time of `wiremill run`, from the start of its process to the end."""
     spec = folder / "spec.json"

@@ -1,6 +1,6 @@
 """How time and a task's memory grow at ten times the size.
 
-python -m benchmarks.growth clefts|connectome|shapes|against_inference
+python -m benchmarks.growth clefts|connectome|shapes|from_tiles
 """
 
 import sys
@@ -9,11 +9,13 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.common import RECIPES, in_new_process, kasthuri, weigh
+from benchmarks.common import in_new_process, kasthuri, megabytes, weigh
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed, Table
 from wiremill.pipeline.stages import plan_resolved
+from wiremill.simulation.damage import distort
+from wiremill.simulation.tiles import cut_tiles, store_tiles
 from wiremill.simulation.tissue import RESOLUTION
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.table import COLUMNS
@@ -85,16 +87,20 @@ def compare(name: str) -> None:
     print(f"  {totals[1] / totals[0]:.1f} times as long")
 
 
-def against_inference() -> None:
-    """All of dev.h5. It leaves the run in the work folder, to be looked at."""
-    dev, output = RECIPES / "data/dev", Path(__file__).parent / "work/dev"
-    stages = ("affinities", "segment", "synapses", "pyramids", "meshes", "skeletons")
-    inputs = {"image": str(dev / "image"), "truth": str(dev / "labels")}
-    plan = plan_resolved({"output": str(output), "inputs": inputs} | {key: {} for key in stages})
-    for stage, (seconds, peak) in weigh(plan).items():
-        print(f"{stage}: {seconds:.1f} s, {peak / 1e6:.0f} MB")
+def from_tiles() -> None:
+    """The cost of stitching and aligning 32 sections of dev.h5, each bent and cut into four."""
+    rng, tiles = np.random.default_rng(0), []
+    for z, section in enumerate(kasthuri("dev.h5", "raw")[:32]):
+        tiles += cut_tiles(distort(section, rng, 2, 6, 1.5, None).pixels, z, 2, 0.15, 4, rng)
+    with TemporaryDirectory() as folder:
+        store_tiles(tiles, Store(to_url(folder)) / "tiles")
+        keys = {"inputs": {"tiles": f"{folder}/tiles/tiles.csv", "resolution": [12, 12, 30]}}
+        keys |= {"stitch": {"render": False, "margin": 8}, "align": {}, "report": False}
+        costs = weigh(plan_resolved(keys | {"output": f"{folder}/run"}))
+        print({stage: round(seconds, 1) for stage, (seconds, _) in costs.items()})
+        print({own.name: round(megabytes(own), 1) for own in Path(folder, "run").iterdir()})
 
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        against_inference() if name == "against_inference" else compare(name)
+        from_tiles() if name == "from_tiles" else compare(name)

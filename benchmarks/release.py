@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks.common import WIREMILL, WORK, data_folder, kasthuri, stored
+from benchmarks.common import WIREMILL, WORK, data_folder, kasthuri, megabytes, stored
 from wiremill.review.evaluation.scoring import Listed, evaluate
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import to_url
@@ -88,10 +88,6 @@ def accuracy(output: Path) -> dict[str, dict[str, Any]]:
             found[stage] = {key: scores[key] for key in ("voi", "voi_merge", "adapted_rand_error")}
     keys = ("synapses", "synapse_recall", "wiring_accuracy")
     return found | {"connectome": {key: scores[key] for key in keys}}
-
-
-def megabytes(folder: Path) -> float:
-    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file()) / 1e6
 
 
 def measure(version: str) -> float:

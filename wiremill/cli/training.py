@@ -55,7 +55,7 @@ def _say_if_slow(card: Card) -> None:
     from wiremill.nets.training.calibration import can_calibrate
 
     if can_calibrate(card) and not card.calibration:
-        out.print("8-bit integers would change its answers, so processors run it at half speed.")
+        out.print("8-bit integers would change its answers, so CPUs run it more slowly.")
 
 
 def _train_joins(recipe: JoinRecipe) -> None:
