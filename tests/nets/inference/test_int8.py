@@ -111,9 +111,12 @@ def test_a_calibration_that_does_not_fit_its_net_is_an_error(tissue, tmp_path):
 @pytest.fixture
 def small_tiles(monkeypatch):
     monkeypatch.setattr(tiles, "_TILE", (7, 96, 40))
+    monkeypatch.setattr(tiles, "_CUBIC_TILE", (8, 24, 24))
 
 
-@pytest.mark.parametrize("resolution", [(30.0, 12.0, 12.0), (14.0, 4.1, 4.1), (50.0, 19.0, 19.0)])
+@pytest.mark.parametrize(
+    "resolution", [(30.0, 12.0, 12.0), (14.0, 4.1, 4.1), (40.0, 4.1, 4.1), (50.0, 19.0, 19.0)]
+)
 def test_tiles_give_the_same_for_any_chunks(resolution, small_tiles, tissue, tmp_path):
     image = tissue.image[:15, :21, :131]
     inputs = {"image": make_layer(tmp_path / "image", image, (1, -20, 7), resolution)}
