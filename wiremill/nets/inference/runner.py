@@ -78,6 +78,10 @@ class Runner:
         return self.model.card.calibration if isinstance(self.model, Model) else None
 
     @property
+    def may_use_int8(self) -> bool:
+        return bool(self.calibration) and self.precision == "auto"
+
+    @property
     def isotropic(self) -> bool:
         return _pools_z(self.model)
 
@@ -100,8 +104,7 @@ class Runner:
         own = isinstance(self.model, Model) and self.model.card.architecture.widths
         shrink = 8 if self.isotropic else 4
         work = sum(width**2 / shrink**level for level, width in enumerate(own or (32, 40, 80)))
-        quick = self.calibration and self.precision == "auto"
-        return (1.6 * work + 300) * self.orientations * (0.5 if quick else 1)
+        return (1.6 * work + 300) * self.orientations * (0.5 if self.may_use_int8 else 1)
 
     def describe(self) -> str:
         """The model, in words."""

@@ -109,8 +109,7 @@ class Inference(Stage):
     def waves(self) -> list[Wave]:
         shrink, voxels = float(np.prod(self.step)), self.grid.box(0).size
         patch = self.tiles.patch if self.tiles else self.runner.patches(self.scaling.target).shape
-        quick = self.runner.calibration and self.runner.precision == "auto"
-        net = TORCH_BYTES + (150 if quick else 600) * np.prod(patch)
+        net = TORCH_BYTES + (150 if self.runner.may_use_int8 else 600) * np.prod(patch)
         piece = (6 + 4 * self.layer.channels / shrink) * self.pieces.box(0).size
         per_voxel = float(piece + net) / voxels
         ns = self.runner.nanoseconds / shrink + 40

@@ -18,7 +18,7 @@ from wiremill.volumes.grid import Grid
 # In the net's voxels; the second of each is for a net that pools z too.
 _TILE, _CUBIC_TILE = (32, 256, 256), (128, 128, 128)
 _MARGIN, _CUBIC_MARGIN = (2, 12, 12), (8, 8, 8)
-_FEW_TASKS = 256  # with more, a task takes eight tiles
+_FEW_TILES = 2048  # with more, a task takes eight
 
 
 def margin_of(card: Card) -> Triple:
@@ -45,7 +45,7 @@ class Tiles:
     def chunk(self, wanted: Triple | None) -> Triple:
         """A task's sides: whole tiles."""
         tile = np.array(self.grid.chunk)
-        usual = tile * (2 if len(self.grid) > 8 * _FEW_TASKS else 1)
+        usual = tile * (2 if len(self.grid) > _FEW_TILES else 1)
         return triple(-(-np.array(wanted or usual) // tile) * tile)
 
     def around(self, region: Box) -> Patches:

@@ -49,9 +49,8 @@ class Joining(Stage):
     def grid(self) -> Grid:
         """As few blocks as may be, all of one size."""
         most = _CUBIC_BLOCK if self.model.card.architecture.isotropic else _BLOCK
-        shape = self.scene.shape(self.supervoxels.box)
-        sides = np.ceil(shape / np.ceil(np.divide(shape, most)))
-        return Grid(self.supervoxels.box, triple(sides * self.scene.stride))
+        stride = self.scene.stride
+        return Grid.even(self.supervoxels.box, triple(np.multiply(most, stride)), stride)
 
     @cached_property
     def margin(self) -> Triple:
