@@ -68,7 +68,7 @@ def shapes(folder: Store, times: int) -> Plan:
     block = kasthuri("dev.h5", "labels")[:65, :257, :257].astype(np.uint32)
     labels = np.concatenate([block + (block > 0) * np.uint32(n << 16) for n in range(2 * times)], 2)
     keys = {"inputs": {"segmentation": store_array(labels, folder / "in", RESOLUTION)}}
-    keys |= {"pyramids": {}, "meshes": {}, "skeletons": {}}
+    keys |= {"defaults": 1, "pyramids": {}, "meshes": {}, "skeletons": {}}
     return plan_resolved(keys | {"output": (folder / "run").url, "report": False})
 
 

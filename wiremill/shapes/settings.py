@@ -15,8 +15,7 @@ class MeshSettings(Settings):
     chunk_size: Size = (256, 256, 64)
     """The voxels of one task."""
     voxel: Distance | None = None
-    """Meshes follow every so-many-th voxel, up to this far apart in nm; 0 takes every voxel. By
-    default 36, but 0 with `max_error` or in edition 1."""
+    """The most nm between meshed voxels: 36, or 0 (every voxel) with `max_error` or edition 1."""
     max_error: Distance = 0
     """How far simplifying may move the finest mesh, in nm. It is slow, and saves much storage."""
 
