@@ -7,6 +7,7 @@ import zstandard
 from google.protobuf import descriptor_pb2, message_factory, text_format
 
 from tests.helpers import invoke, make_layer, read, run, smooth_affinities
+from tests.proofreading.desk import Desk, edited
 from tests.segmentation.learned.erratic import any_image, judge_at_random
 
 SCHEMA = """name: "graph.proto" syntax: "proto3"
@@ -32,19 +33,22 @@ def edges_of(message):
     return list(zip(*columns, strict=True))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_components_of_the_export_are_the_segmentation(seed, tmp_path, monkeypatch):
-    """With the last seed, learned joins connect pieces that do not touch."""
+    """With the last two seeds, learned joins connect pieces that do not touch, and then edits."""
     affinities = smooth_affinities(np.random.default_rng(seed), (11, 30, 27))
     affinities[:, :6, :8, :8] = 0
     affinities[:, 2:4, 2:5, 2:5] = 255  # an island
     inputs = {"affinities": make_layer(tmp_path / "in", affinities, (1, -5, 9))}
     segment = {"min_size": 9, "dust_size": 0, "threshold": 0.6}
-    if learned := seed == 2:
+    if learned := seed >= 2:
         judge_at_random(monkeypatch, (6, 16, 16))
         segment |= {"agglomeration": "learned", "high": 1, "threshold": 0.9}
         inputs["image"] = any_image(tmp_path, affinities.shape[1:], (1, -5, 9))
-    run(tmp_path / "run", inputs=inputs, segment=segment)
+    run(tmp_path / ("first" if seed == 3 else "run"), inputs=inputs, segment=segment)
+    if seed == 3:
+        Desk(tmp_path / "first").edit_at_random(np.random.default_rng(0), 30)
+        edited(tmp_path / "first", tmp_path / "run")
     invoke("export", tmp_path / "run", "--format=pychunkedgraph", "--chunk-size=10,12,6")
     export = tmp_path / "run/exports/pychunkedgraph"
     pieces, segmentation = read(export / "supervoxels"), read(tmp_path / "run/segmentation")

@@ -3,10 +3,12 @@
 import math
 import time
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 
 from wiremill.adaptation import blocks, held_out
+from wiremill.adaptation.labels import Labels
 from wiremill.adaptation.order import Order
 from wiremill.adaptation.painted import Paint
 from wiremill.adaptation.rounds import Outcome, Say, improve
@@ -24,17 +26,22 @@ _SCALES = (1, 1.5, 1 / 1.5, 2.25)  # pixel sizes to try, beside the starter's ow
 _CLEARLY = 0.8  # another scale's error must be under this share of the usual one's
 
 
+class _Place(NamedTuple):
+    labels: Labels | None
+    box: Box
+
+
 def adapt(order: Order, say: Say) -> Outcome:
     """Write the model of `order`, in about its minutes."""
     deadline = time.monotonic() + 60 * order.minutes
     reuse_freed_memory()
-    starter = runner_on_all_cores("starter", order.image.resolution)
+    starter = runner_on_all_cores(order.start, order.image.resolution)
     assert isinstance(starter.model, Model)
     step = starter.step_for(order.image.resolution)
     boxes = _boxes(order, starter, step, say)
-    first = blocks.read_block(order.image, None, boxes[0], step, False).image
+    first = blocks.read_block(order.image, None, boxes[0].box, step, False).image
     if not (patches := suitability.patches_of(first, starter)):
-        raise WiremillError(f"{order.image.store} is mostly black or blank in {boxes[0]}")
+        raise WiremillError(f"{order.image.store} is mostly black or blank in {boxes[0].box}")
     if inverted := suitability.judge(starter, patches).inverted:
         say("The membranes are bright, so the model will invert the image.")
     if (scale := _best_scale(order, starter, boxes[0], step, inverted)) != step:
@@ -45,7 +52,7 @@ def adapt(order: Order, say: Say) -> Outcome:
     keys = {"resolution": voxel, "pixel_range": None, "segment": usual, "invert": inverted}
     card = starter.model.card.model_copy(update=keys | {"format_version": FORMAT_VERSION})
 
-    images = (blocks.read_block(order.image, order.labels, box, step, inverted) for box in boxes)
+    images = (blocks.read_block(order.image, *place, step, inverted) for place in boxes)
     with TemporaryDirectory(prefix="wiremill-") as folder:
         outcome = improve(list(images), starter, card, deadline, Store(to_url(folder)), say)
     joins = outcome.joins.weights if outcome.joins else None
@@ -53,25 +60,30 @@ def adapt(order: Order, say: Say) -> Outcome:
     return outcome
 
 
-def _boxes(order: Order, starter: Runner, step: Resolution, say: Say) -> list[Box]:
+def _boxes(order: Order, starter: Runner, step: Resolution, say: Say) -> list[_Place]:
     """As many as the time allows, and one at least."""
     shape = _CUBIC_BLOCK if starter.isotropic else _BLOCK
-    paint = order.labels and blocks.painted_boxes(order.image, order.labels, shape, step)
-    boxes, room = list[Box](), order.minutes * _VOXELS_A_MINUTE * math.prod(step)
-    for box in paint or blocks.tissue_boxes(order.image, shape, step):
-        if (room := room - box.size) < 0 and boxes:
+    paint = [
+        (_Place(labels, box), count)
+        for labels in order.paints
+        for box, count in blocks.painted_boxes(order.image, labels, shape, step).items()
+    ]
+    unpainted = (_Place(None, box) for box in blocks.tissue_boxes(order.image, shape, step))
+    places, room = list[_Place](), order.minutes * _VOXELS_A_MINUTE * math.prod(step)
+    for place in [place for place, _ in paint] or unpainted:
+        if (room := room - place.box.size) < 0 and places:
             break
-        boxes.append(box)
-    if not boxes:
+        places.append(place)
+    if not places:
         raise WiremillError(f"{order.image.store} is blank wherever it was sampled")
-    if paint and len(boxes) < len(paint):
-        share = sum(paint[box] for box in boxes) / sum(paint.values())
+    if len(places) < len(counts := [count for _, count in paint]):
+        share = sum(counts[: len(places)]) / sum(counts)
         say(f"Using {share:.0%} of the paint; more --minutes would use more.")
-    return boxes
+    return places
 
 
 def _best_scale(
-    order: Order, starter: Runner, box: Box, step: Resolution, inverted: bool
+    order: Order, starter: Runner, place: _Place, step: Resolution, inverted: bool
 ) -> Resolution:
     """The starter's own, unless it makes clearly fewer errors at another.
 
@@ -81,8 +93,8 @@ def _best_scale(
     usual = starter.model.card.segment or Thresholds()
 
     def error(step: Resolution) -> float:
-        part = blocks.read_block(order.image, order.labels, box, step, inverted)
-        if not order.labels:
+        part = blocks.read_block(order.image, *place, step, inverted)
+        if not place.labels:
             return suitability.doubt(starter, suitability.patches_of(part.image, starter))
         affinities = starter.over(part.image)
         paint = Paint.of(part.labels, affinities, starter.isotropic)

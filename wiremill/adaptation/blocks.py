@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wiremill.adaptation.labels import Labels
 from wiremill.errors import WiremillError
 from wiremill.nets.contrast import is_blank
 from wiremill.nets.inference.masked_image import full_scale
@@ -14,7 +15,6 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.rescale import Rescaled, Rescaling
 
 _CONTEXT = (4, 32, 32)  # the net's voxels of image around the labels
-_LARGEST_LABELS = 10**10  # voxels; all are read once, to find the paint
 _TRIED = 64  # places in an image without labels
 
 
@@ -26,13 +26,10 @@ class Block:
     labels: np.ndarray
 
 
-def painted_boxes(image: Layer, labels: Layer, shape: Triple, step: Resolution) -> dict[Box, int]:
+def painted_boxes(image: Layer, labels: Labels, shape: Triple, step: Resolution) -> dict[Box, int]:
     """Boxes of at most `shape` of the net's voxels, with their painted voxels; the most first."""
-    if labels.bounds.size > _LARGEST_LABELS:
-        raise WiremillError(f"{labels.store} is too large to search; import only the painted part")
-    found = [box for box in labels.grid if labels.read(box).any()]
-    if not (found := [box for box in found if (box & image.bounds).size]):
-        raise WiremillError(f"{labels.store} has nothing painted within the image, {image.bounds}")
+    if not (found := [box for box in labels.painted() if (box & image.bounds).size]):
+        raise WiremillError(f"{labels.name} has nothing painted within the image, {image.bounds}")
     corners = np.min([box.start for box in found], 0), np.max([box.stop for box in found], 0)
     context = triple(np.multiply(_CONTEXT, step))
     region = Box(*map(triple, corners)).grown(context, context) & image.bounds
@@ -40,7 +37,7 @@ def painted_boxes(image: Layer, labels: Layer, shape: Triple, step: Resolution) 
     boxes = map(grid.box, sorted({index for box in found for index in grid.touching(box)}))
     counts = {box: int(np.count_nonzero(labels.read(box & labels.bounds))) for box in boxes}
     if not any(counts.values()):
-        raise WiremillError(f"{labels.store} has nothing painted within the image, {image.bounds}")
+        raise WiremillError(f"{labels.name} has nothing painted within the image, {image.bounds}")
     return {box: n for box, n in sorted(counts.items(), key=lambda item: -item[1]) if n}
 
 
@@ -54,7 +51,7 @@ def tissue_boxes(image: Layer, shape: Triple, step: Resolution) -> Iterator[Box]
 
 
 def read_block(
-    image: Layer, labels: Layer | None, box: Box, step: Resolution, invert: bool
+    image: Layer, labels: Labels | None, box: Box, step: Resolution, invert: bool
 ) -> Block:
     scaling = Rescaling.of(box, step)
     pixels = Rescaled(image, scaling).read(scaling.target).astype(np.float32)
@@ -63,7 +60,7 @@ def read_block(
     pixels = full_scale(image.dtype) - pixels if invert else pixels
     if labels is None:
         return Block(pixels, np.zeros(pixels.shape, np.uint8))
-    ids, inside = np.zeros(box.shape, labels.dtype), box & labels.bounds
+    ids, inside = np.zeros(box.shape, np.uint64), box & labels.bounds
     ids[inside.within(box)] = labels.read(inside)
     # Of the sections that are averaged into one, that with the most paint stands for them.
     paint, groups = np.count_nonzero(ids, (1, 2)), np.array_split(range(len(ids)), len(pixels))

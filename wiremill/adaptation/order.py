@@ -2,24 +2,37 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 
+from wiremill.adaptation.labels import Labels, PaintedBox, PaintedLayer
+from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
-from wiremill.volumes.box import describe
+from wiremill.nets.starters import STARTER
+from wiremill.proofreading.cutouts import RECORD, Cutout
+from wiremill.proofreading.journal import FOLDER, JOURNAL
+from wiremill.proofreading.origin import Origin
+from wiremill.volumes.box import Resolution, describe
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 
 @dataclass(frozen=True)
 class Order:
-    """`image` is at the scale of `labels`. `output` is the URL of a new model file."""
+    """`image` is at the scale of `paints`. `output` is the URL of a new model file.
+
+    A proofread `run` has its journal and cutouts in `folder`, and its paint is found later.
+    """
 
     image: Layer
-    labels: Layer | None
+    paints: tuple[Labels, ...]
     output: str
     minutes: float
+    start: str = STARTER
+    run: RunFolder | None = None
+    folder: Path | None = None
 
     @classmethod
     def open(cls, image: str, labels: str | None, output: str, minutes: float) -> Self:
@@ -30,20 +43,44 @@ class Order:
         folder.check_writable()
         if folder.exists(name):
             raise WiremillError(f"{Store(output)} exists; choose another output")
-        own, paint = Layer.open(image), Layer.open(labels, fill_missing=True) if labels else None
+        if (run := RunFolder.at(image)).record():
+            work = Store(labels) if labels else run.store / FOLDER
+            if not (work.path and work.exists(JOURNAL)):
+                raise WiremillError(
+                    f"{work} has no {JOURNAL}; give a layer as the image, or for a run that was "
+                    "proofread with --folder, give that folder as --labels"
+                )
+            return cls(Origin.of(run).image, (), output, minutes, run=run, folder=work.path)
+        own = Layer.open(image)
         if own.channels != 1 or own.labels:
             raise WiremillError(f"{own.store} is not an image of one channel")
-        return cls(_at_scale_of(paint, image) if paint else own, paint, output, minutes)
+        if not labels:
+            return cls(own, (), output, minutes)
+        if (path := Store(labels).path) and (path / RECORD).is_file():
+            own = _at_scale(image, (cutout := Cutout.open(path)).resolution, path)
+            if not (paint := cutout_labels(cutout, own)):
+                raise WiremillError(f"{path} is unchanged; if it is right, save it as `corrected`")
+            return cls(own, (paint,), output, minutes)
+        layer = Layer.open(labels, fill_missing=True)
+        if layer.channels != 1 or np.dtype(layer.dtype).kind not in "iu":
+            raise WiremillError(f"{layer.store} must hold one channel of integer ids")
+        own = _at_scale(image, layer.resolution, layer.store)
+        return cls(own, (PaintedLayer(layer),), output, minutes)
 
 
-def _at_scale_of(labels: Layer, image: str) -> Layer:
-    if labels.channels != 1 or np.dtype(labels.dtype).kind not in "iu":
-        raise WiremillError(f"{labels.store} must hold one channel of integer ids")
+def cutout_labels(cutout: Cutout, image: Layer) -> Labels | None:
+    if cutout.box not in image.bounds or not np.allclose(cutout.resolution, image.resolution, 1e-3):
+        raise WiremillError(f"{cutout.folder} is not cut out of {image.store}")
+    ids = cutout.corrected()
+    return None if ids is None else PaintedBox(str(cutout.folder), cutout.box, ids)
+
+
+def _at_scale(image: str, resolution: Resolution, labels: object) -> Layer:
     scales = Layer.open_scales(image)
     for scale in scales:
-        if np.allclose(scale.resolution, labels.resolution, rtol=1e-3):
+        if np.allclose(scale.resolution, resolution, rtol=1e-3):
             return scale
     raise WiremillError(
-        f"{labels.store} has voxels of {describe(labels.resolution)} nm, "
+        f"{labels} has voxels of {describe(resolution)} nm, "
         f"but {scales[0].store} has {describe(scales[0].resolution)} nm"
     )

@@ -39,6 +39,7 @@ class Channels(StrEnum):
 
 class Format(StrEnum):
     pychunkedgraph = "pychunkedgraph"
+    webknossos = "webknossos"
     render = "render"
     cave = "cave"
     csv = "csv"
@@ -48,6 +49,11 @@ class Format(StrEnum):
     swc = "swc"
     obj = "obj"
     ply = "ply"
+
+
+class CutoutFormat(StrEnum):
+    tiff = "tiff"
+    ome_zarr = "ome-zarr"
 
 
 SpecFile = Annotated[Path, Argument(metavar="SPEC", help="A YAML or JSON file.")]
@@ -62,6 +68,12 @@ Upgrade = Annotated[
     bool, Option("--upgrade", help="Move the folder to the newest defaults and starter models.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Port = Annotated[int | None, Option(min=1, max=65535, help="[default: 8766, if free]")]
+Browser = Annotated[bool, Option(help="Open a browser.")]
+Folder = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="For journal and cutouts. [default: OUTPUT/proofreading]"),
+]
 
 
 @app.callback()
@@ -204,27 +216,64 @@ def transform(
 @app.command()
 def view(
     output: Output,
-    port: Annotated[int | None, Option(min=1, max=65535, help="[default: 8766, if free]")] = None,
-    browser: Annotated[bool, Option(help="Open a browser.")] = True,
+    port: Port = None,
+    browser: Browser = True,
+    token: Annotated[
+        bool, Option("--token", help="Keep out this machine's other users, by a secret link.")
+    ] = False,
 ) -> None:
     """Serve Neuroglancer with every layer of a run, on loopback, until interrupted."""
-    from wiremill.cli.review import view_run
+    from wiremill.cli.serving import view_run
 
-    view_run(output, port, browser)
+    view_run(output, port, browser, token)
+
+
+@app.command()
+def proofread(
+    output: Output, folder: Folder = None, port: Port = None, browser: Browser = True
+) -> None:
+    """Serve a page for merging and cutting cells, on loopback, until interrupted."""
+    from wiremill.cli.serving import proofread_run
+
+    proofread_run(output, folder, port, browser)
 
 
 @app.command()
 def edit(
     output: Output,
-    edits: Annotated[str, Argument(help="CSV of action,a,b or action,x1,y1,z1,x2,y2,z2.")],
+    edits: Annotated[
+        str, Argument(help="A journal, or CSV of action,a,b or action,x1,y1,z1,x2,y2,z2.")
+    ],
     dest: Annotated[str, Argument(help="The new run's folder.")],
+    entries: Annotated[
+        int | None, Option(min=1, help="Of a journal, the first so many. [default: all]")
+    ] = None,
     engine: EngineOption = Engine.local,
     workers: Workers = None,
 ) -> None:
     """Merge and cut segments, into a new segmentation and connectome."""
     from wiremill.cli.review import edit_run
 
-    edit_run(output, edits, dest, engine == Engine.local, workers)
+    edit_run(output, edits, dest, entries, engine == Engine.local, workers)
+
+
+@app.command()
+def cutout(
+    output: Output,
+    count: Annotated[int, Option(min=1, help="How many places.")] = 1,
+    size: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="In voxels. [default: 2.4 x 2.4 x 0.6 µm]")
+    ] = None,
+    at: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="Its middle. [default: where doubt is highest]")
+    ] = None,
+    form: Annotated[CutoutFormat, Option("--format", help="What to write.")] = CutoutFormat.tiff,
+    folder: Folder = None,
+) -> None:
+    """Write a box of the image and the cells, to correct in a painting tool for `adapt`."""
+    from wiremill.cli.cutouts import cut_out
+
+    cut_out(output, folder, form.value, count, size, at)
 
 
 @app.command()
@@ -238,12 +287,16 @@ def export(
         str | None, Option(metavar="ID,...", help="For swc, obj, ply. [default: the ten largest]")
     ] = None,
     table: Annotated[str, Option(help="For postgres, at $WIREMILL_POSTGRES.")] = "synapses",
-    chunk_size: Annotated[str, Option(metavar="X,Y,Z", help="For pychunkedgraph.")] = "256,256,256",
+    chunk_size: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="For pychunkedgraph and cave. [default: 256 each]")
+    ] = None,
+    engine: Annotated[Engine, Option(help="For pychunkedgraph and webknossos.")] = Engine.local,
+    workers: Workers = None,
 ) -> None:
     """Write a run's results for other tools."""
     from wiremill.cli.exports import export_run
 
-    export_run(output, form.value, to, cells, table, chunk_size)
+    export_run(output, form.value, to, cells, table, chunk_size, (engine == Engine.local, workers))
 
 
 @app.command()
@@ -281,10 +334,11 @@ def train(spec: SpecFile, sets: Sets = None) -> None:
 
 @app.command()
 def adapt(
-    image: Annotated[str, Argument(help="An aligned image layer, by path or URL.")],
+    image: Annotated[str, Argument(help="An aligned image layer, or a run that was proofread.")],
     output: Annotated[str, Option(metavar="MODEL", help="The model file to write.")],
     labels: Annotated[
-        str | None, Option(metavar="LAYER", help="Painted cells; a few sections are enough.")
+        str | None,
+        Option(metavar="LAYER", help="Painted cells or a cutout; for a run, its --folder."),
     ] = None,
     minutes: Annotated[float, Option(help="About how long to take.")] = 10,
 ) -> None:

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
+from functools import partial
 
 from wiremill.alignment.stored import MONTAGES
 from wiremill.cli.display import out, print_table
@@ -11,20 +12,30 @@ from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview
 from wiremill.synapses.query import Connection
 from wiremill.synapses.table import SYNAPSES
-from wiremill.volumes.box import flip, triple
+from wiremill.volumes.box import Triple, flip, triple
 from wiremill.volumes.csv_files import read_sheet
+from wiremill.volumes.rows import concatenate
 from wiremill.volumes.store import Store, to_url
+from wiremill.volumes.tables import read_parts
 
 _LARGEST = 10
+_Engine = tuple[bool, int | None]  # whether it is the local one, and its workers
 
 
 def export_run(
-    output: str, form: str, to: str | None, cells: str | None, table: str, chunk: str
+    output: str,
+    form: str,
+    to: str | None,
+    cells: str | None,
+    table: str,
+    chunk: str | None,
+    how: _Engine,
 ) -> None:
     folder = RunFolder.at(to_url(output))
     dest = Store(to_url(to)) if to else folder.store / "exports" / form
-    if form == "pychunkedgraph":
-        _chunked_graph(folder, dest, chunk)
+    sides = None if chunk is None else chunk_sides(chunk, "--chunk-size")
+    if form in ("pychunkedgraph", "webknossos"):
+        _as_run(folder, dest, form, sides, how)
     elif form == "render":
         from wiremill.exports.render import write_render
 
@@ -42,6 +53,8 @@ def export_run(
             return
         _clear(dest, replace=not to)
         _synapses(folder, dest, form)
+        if form == "cave":
+            _cave_csv(folder, dest, sides)
     out.print(f"Wrote {dest}.")
 
 
@@ -79,44 +92,44 @@ def _cells(folder: RunFolder, dest: Store, form: str, cells: str | None) -> None
     write_cells(folder.store / "segmentation", ids, form, dest)
 
 
-def _chunked_graph(folder: RunFolder, dest: Store, chunk: str) -> None:
-    from wiremill.cli.monitor import Monitor
-    from wiremill.engine.local import run_locally
-    from wiremill.engine.plan import Plan
-    from wiremill.engine.stage import Feed
-    from wiremill.exports.chunked_graph import ChunkedGraph
-    from wiremill.segmentation.edges import Edges
-    from wiremill.segmentation.learned.votes import JOINS, Votes
+def _as_run(folder: RunFolder, dest: Store, form: str, chunk: Triple | None, how: _Engine) -> None:
+    from wiremill.cli.runs import run_plan
+    from wiremill.pipeline.stages import plan_resolved
 
-    if len(sides := _whole_numbers(chunk, "--chunk-size")) != 3 or not all(sides):
-        raise WiremillError(f"--chunk-size must be three numbers above 0, X,Y,Z, not {chunk!r}")
-    if origin := folder.spec().get("edit", {}).get("run"):
-        raise WiremillError(f"an edited run has no supervoxels; export {Store(origin)} instead")
-    feeds = [folder.feed(name, "segment") for name in ("supervoxels", "segmentation")]
-    used, layers = folder.facts("segmentation")["edges"], Overview(folder).layers
+    export = {"run": folder.store.url, "format": form} | ({"chunk_size": chunk} if chunk else {})
+    plan = plan_resolved({"output": dest.url, "export": export})
+    run_plan(plan, *how)
+    for note in (*plan.notes, *(f"{note}." for stage in plan.stages for note in stage.notes())):
+        out.print(f"Note: {note}")
 
-    def feed(name: str) -> Feed:
-        if name not in layers:
-            raise WiremillError(f"the {name} of {folder.store} are no longer where they were")
-        return Feed(layers[name], feeds[0].box, layers[name].identity())
 
-    mask = feed("output_mask") if used["mask"] else None
-    flooded = used["affinities"]["fingerprint"] == feeds[0].fingerprint
-    edges = Edges(feeds[0] if flooded else feed("affinities"), mask, used["myelin_threshold"])
-    votes = None
-    if learned := folder.facts("segmentation").get("votes"):
-        sizes = triple(learned["block"]), triple(learned["margin"])
-        votes = Votes(folder.table(JOINS, "segment"), *sizes)
-    stage = ChunkedGraph(
-        output=dest,
-        supervoxels=feeds[0],
-        segmentation=feeds[1],
-        affinities=edges,
-        chunk=triple(flip(sides)),
-        votes=votes,
+def _cave_csv(folder: RunFolder, dest: Store, chunk: Triple | None) -> None:
+    """With the ids of the run's own export for PyChunkedGraph, whether that is made yet or not."""
+    from wiremill.exports.chunked_graph import CHUNK, ingestible, pieces_at
+    from wiremill.exports.synapses import CAVE_CSV, cave_csv
+    from wiremill.proofreading.origin import Origin
+
+    if not (origin := Origin.of(folder)).first.has("supervoxels"):
+        out.print(f"Note: the run has no supervoxels, so there is no {CAVE_CSV} for a graph.")
+        return
+    graph, layer = (
+        RunFolder(folder.store / "exports/pychunkedgraph"),
+        origin.present_supervoxels.layer,
     )
-    with Monitor(RunFolder(dest)) as monitor:
-        run_locally(Plan(RunFolder(dest), (stage,), {}), on_open=monitor.follow)
+    if not chunk and graph.fingerprint("edges"):
+        chunk = flip(graph.facts("edges")["chunk"])
+    sides = ingestible(flip(chunk or CHUNK), layer.bounds)
+    rows = concatenate(read_parts(folder.store / SYNAPSES))
+    dest.put(CAVE_CSV, cave_csv(rows, partial(pieces_at, layer, sides)))
+    size = ",".join(map(str, flip(sides)))
+    out.print(f"{CAVE_CSV} has the ids of the pychunkedgraph export with --chunk-size {size}.")
+
+
+def chunk_sides(text: str, flag: str) -> Triple:
+    """In x, y, z, as they were typed."""
+    if len(sides := _whole_numbers(text, flag)) != 3 or not all(0 < n < 1 << 31 for n in sides):
+        raise WiremillError(f"{flag} must be three numbers above 0, X,Y,Z, not {text!r}")
+    return triple(sides)
 
 
 def _whole_numbers(text: str, flag: str) -> list[int]:

@@ -1,8 +1,6 @@
-"""`evaluate`, `view` and `edit`."""
+"""`evaluate` and `edit`."""
 
 import json
-import webbrowser
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +10,7 @@ from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
 from wiremill.review.evaluation.scoring import Listed, evaluate
 from wiremill.review.overview import Overview
-from wiremill.review.viewer.links import PORT, local_link
+from wiremill.review.viewer.links import local_link
 from wiremill.synapses.table import SYNAPSES
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import to_url
@@ -64,43 +62,25 @@ def evaluate_layer(
                 out.print(f"{error['voi']:.4f}  {error['link']}")
 
 
-def view_run(output: str, port: int | None, browser: bool) -> None:
-    from wiremill.cli.runs import stale_notes
-    from wiremill.review.viewer.neuroglancer_state import shared_link
-    from wiremill.review.viewer.server import open_server
-
-    run = Overview(RunFolder.at(to_url(output)))
-    names = ", ".join([*run.layers, *(["synapses"] if run.has_synapses else [])])
-    try:
-        server = open_server(run, port or PORT)
-    except OSError as error:
-        if port:
-            raise WiremillError(f"cannot serve on port {port}: {error.strerror}") from None
-        server = open_server(run, 0)
-    root = f"http://127.0.0.1:{server.server_port}/"
-    out.print(f"Viewer: {root}view\nReport: {root}report.html\nLayers: {names}")
-    if link := shared_link(run):
-        out.print(f"To share with those who can read the bucket: {link}")
-    for note in (*run.left_out, *stale_notes(run.folder)):
-        out.print(f"Note: {note}.")
-    out.print("Press Ctrl-C to stop.")
-    with server, suppress(KeyboardInterrupt):
-        if browser and out.is_terminal:
-            webbrowser.open(f"{root}view")
-        server.serve_forever()
-
-
-def edit_run(output: str, edits: str, dest: str, local: bool, workers: int | None) -> None:
+def edit_run(
+    output: str, edits: str, dest: str, entries: int | None, local: bool, workers: int | None
+) -> None:
     from wiremill.cli.runs import run_spec
     from wiremill.pipeline.spec import Spec
+    from wiremill.proofreading.journal import is_journal, read_journal
+    from wiremill.proofreading.origin import Origin
 
-    earlier = RunFolder.at(to_url(output)).spec()
+    folder = RunFolder.at(to_url(output))
+    earlier = folder.spec()
     keys = {key: earlier[key] for key in _INHERITED if key in earlier}
     inputs = earlier["inputs"]
     if "truth" in inputs:
         kept = ("resolution", "fill_missing")
         keys["inputs"] = {k: v for k, v in inputs.items() if k.startswith("tru") or k in kept}
     keys |= {"output": dest, "edit": {"run": output, "file": edits}, "report": earlier["report"]}
+    if not entries and is_journal(to_url(edits)):
+        entries = len(read_journal(to_url(edits), Origin.of(folder).fingerprint))
+    keys["edit"]["entries"] = entries or None
     if RunFolder.at(to_url(dest)).record():
         keys.pop("defaults", None)
     run_spec(validate(Spec, keys, Path.cwd()), local, workers)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
+from typing import TYPE_CHECKING
 
 from wiremill.adaptation.order import Order
 from wiremill.cli.display import bars, err, out, print_table
@@ -12,6 +13,9 @@ from wiremill.nets.models import Card, Model
 from wiremill.pipeline.training import load_recipe, open_join_training, open_training
 from wiremill.segmentation.learned.recipe import JoinRecipe
 from wiremill.volumes.store import Store, to_url
+
+if TYPE_CHECKING:
+    from wiremill.adaptation.rounds import Outcome
 
 _WINDOW = 100  # steps over which the loss is averaged
 _SCORES = {
@@ -92,21 +96,33 @@ def _train_joins(recipe: JoinRecipe) -> None:
 def adapt_model(image: str, labels: str | None, output: str, minutes: float) -> None:
     order = Order.open(to_url(image), labels and to_url(labels), to_url(output), minutes)
     from wiremill.adaptation.adapt import adapt
+    from wiremill.adaptation.proofread import adapt_to_run
 
-    outcome = adapt(order, err.print)
+    if outcome := (adapt_to_run if order.run else adapt)(order, err.print):
+        _print_outcome(outcome, order)
+        out.print(f"\nWrote {Store(order.output)}. Name it as `affinities.model` in your spec.")
+    else:
+        out.print(
+            f"Wrote {Store(order.output)}, with the boundary net as it was. Name it as "
+            "`segment.learned.model` in a spec with another output."
+        )
+
+
+def _print_outcome(outcome: "Outcome", order: Order) -> None:
     before, after = outcome.before, outcome.after
     rows = (
         [n, f"{before[key]:.3f}", f"{after[key]:.3f}"] for key, n in _SCORES.items() if key in after
     )
-    out.print(f"\nOn the fifth of the {'paint' if labels else 'image'} that training never saw:")
+    held_out = "image" if "doubt" in after else "paint"
+    out.print(f"\nOn the fifth of the {held_out} that training never saw:")
     print_table(["Lower is better", "Before", "After"], rows)
     if outcome.flat:
         out.print(
             "These scores are within sections: the paint does not show what joins across them."
         )
     if not outcome.kept:
-        out.print("That is no clear gain, so the model keeps the starter's weights.")
+        start = "run's" if order.run else "starter's"
+        out.print(f"That is no clear gain, so the model keeps the {start} weights.")
     if not outcome.joins:
         out.print("Mean affinity did better than learned agglomeration, so runs will use that.")
     _say_if_slow(outcome.card)
-    out.print(f"\nWrote {Store(order.output)}. Name it as `affinities.model` in your spec.")

@@ -7,7 +7,8 @@ A class lists them in `fact_names`, as words:
 - A settings model gives those of its keys that always count.
 
 A field that is not listed counts only when it differs from its default. So a new one needs a
-default that gives the old result, and nothing else. A released list never changes.
+default that gives the old result, and nothing else. A released list never changes. A new field of
+a base class is marked `UNLISTED`, as it comes before the listed ones of its subclasses.
 """
 
 import dataclasses
@@ -18,6 +19,8 @@ from typing import Any
 
 from wiremill.engine.settings import Settings
 from wiremill.volumes.box import Box
+
+UNLISTED = {"unlisted": True}
 
 
 def digest_of(facts: Any) -> str:
@@ -41,6 +44,7 @@ def fields_of(value: Any, *, without: Collection[str] = ()) -> dict[str, Any]:
     """The facts of a dataclass."""
     names = getattr(value, "fact_names", "").split()
     fields = [field for field in dataclasses.fields(value) if field.name not in without]
+    fields.sort(key=lambda field: field.metadata == UNLISTED)
     counted = dict(zip(names, fields[: len(names)], strict=True))
     counted |= {f.name: f for f in fields[len(names) :] if getattr(value, f.name) != f.default}
     return {name: facts_of(getattr(value, field.name)) for name, field in counted.items()}

@@ -10,22 +10,27 @@ import zstandard
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.exports.protobuf import field, varints
+from wiremill.proofreading.divisions import first_voxels
 from wiremill.segmentation.edges import Edges
 from wiremill.segmentation.learned.votes import Votes
 from wiremill.segmentation.weights import ONE, to_weights
-from wiremill.volumes.box import Triple, flip
+from wiremill.volumes.box import Box, Triple, flip, triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import read_voxels
 from wiremill.volumes.rows import Rows, concatenate, fold, group_starts, take
 
-_PLACE_BITS, _PIECE_BITS = 10, 26
+CHUNK = (256, 256, 256)
+LAYER_BITS, PLACE_BITS, _PIECE_BITS = 8, 10, 26
 _STEPS = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChunkedGraph(Stage):
-    """A piece is what a chunk holds of a supervoxel. Its id says its chunk and its rank there."""
+    """A piece is what a chunk holds of a supervoxel. Its id says its chunk and its rank there.
+
+    `links` are the pairs of supervoxels that edits have merged, and that may not touch.
+    """
 
     name = "pychunkedgraph"
     outputs = ("supervoxels", "edges", "components")
@@ -37,14 +42,13 @@ class ChunkedGraph(Stage):
     affinities: Edges
     chunk: Triple
     votes: Votes | None = None
+    links: tuple[tuple[int, int], ...] = ()
 
     @cached_property
     def grid(self) -> Grid:
         grid = Grid(self.supervoxels.box, self.chunk)
-        if max(grid.shape) > 1 << _PLACE_BITS:
-            raise WiremillError(
-                f"ids have room for {1 << _PLACE_BITS} chunks a side; choose larger"
-            )
+        if max(grid.shape) > 1 << PLACE_BITS:
+            raise WiremillError(f"ids have room for {1 << PLACE_BITS} chunks a side; choose larger")
         return grid
 
     def layers(self) -> list[Layer]:
@@ -58,12 +62,10 @@ class ChunkedGraph(Stage):
         ]
 
     def name_pieces(self, index: int) -> None:
-        box, (z, y, x) = self.grid.box(index), self.grid.cell(index)
+        box = self.grid.box(index)
         labels, supervoxels = self.supervoxels.layer.read_labels(box)
-        if len(supervoxels) > 1 << _PIECE_BITS:
-            raise WiremillError(f"{box} has more supervoxels than ids allow; choose smaller chunks")
-        ids = np.arange(len(supervoxels), dtype=np.uint64) | 1 << 56 | x << 46 | y << 36 | z << 26
-        ids[0], segments = 0, np.zeros_like(ids)
+        ids = _piece_ids(self.grid, index, len(supervoxels))
+        segments = np.zeros_like(ids)
         segments[labels] = self.segmentation.layer.read(box)
         self.layers()[0].write_labels(box, labels, ids)
         pieces = {"id": ids, "supervoxel": supervoxels, "segment": segments}
@@ -77,10 +79,10 @@ class ChunkedGraph(Stage):
         pieces = concatenate([own, *others])
 
         edges = _contacts(*self.layers()[0].read_labels(wider), self.affinities.read(wider), own)
-        if self.votes:
-            joins = self.votes.within(box, self.segmentation.layer)
-            ends = read_voxels(self.layers()[0], joins["ends"].reshape(-1, 3)).reshape(-1, 2)
-            far = {"id": ends[:, 1], "supervoxel": joins["b"], "segment": joins["segment"]}
+        if len(joins := self._joins(box)):
+            ends = read_voxels(self.layers()[0], joins.reshape(-1, 3)).reshape(-1, 2)
+            far = {"id": ends[:, 1], "supervoxel": read_voxels(self.supervoxels.layer, joins[:, 1])}
+            far["segment"] = read_voxels(self.segmentation.layer, joins[:, 1])
             pieces, edges = concatenate([pieces, far]), _bridged(edges, ends, own)
         pieces = fold(pieces, ("id",), {})
         # The ingest loses a piece that is in no edge.
@@ -99,6 +101,48 @@ class ChunkedGraph(Stage):
         members = concatenate([own, take(b, ~inside & (a["segment"] == b["segment"]))])
         self.output.put(f"components/components_{name}.proto", _components(members))
 
+    def _joins(self, box: Box) -> np.ndarray:
+        """The (join, 2, 3) voxels of learned joins and of links, from each end that is in `box`."""
+        links = first_voxels(np.array(self.links, np.uint64).ravel(), self.grid.bounds)
+        links = np.vstack([links.reshape(-1, 2, 3), links.reshape(-1, 2, 3)[:, ::-1]])
+        links = links[box.holds(links[:, 0])]
+        here, there = read_voxels(self.segmentation.layer, links.reshape(-1, 3)).reshape(-1, 2).T
+        learned = [self.votes.within(box, self.segmentation.layer)["ends"]] if self.votes else []
+        return np.vstack([links[here == there], *learned])
+
+
+def ingestible(chunk: Triple, volume: Box) -> Triple:
+    """`chunk`, or a smaller one if it holds all of `volume`: such a graph would have no root."""
+    sides, longest = list(chunk), int(np.argmax(volume.shape))
+    if len(Grid(volume, chunk)) == 1:
+        half = -(-volume.shape[longest] // 2)
+        sides[longest] = half if half < 16 else -(-half // 16) * 16
+    return triple(sides)
+
+
+def pieces_at(supervoxels: Layer, chunk: Triple, voxels: np.ndarray) -> np.ndarray:
+    """The ids that an export with this `chunk` has at these rows of z, y, x."""
+    grid, ids = Grid(supervoxels.bounds, chunk), np.zeros(len(voxels), np.uint64)
+    numbers = np.ravel_multi_index(tuple((voxels - grid.bounds.start).T), grid.bounds.shape)
+    homes = grid.home(numbers)
+    for index in np.unique(homes).tolist():
+        labels, found = supervoxels.read_labels(box := grid.box(index))
+        own = labels[tuple((voxels[homes == index] - box.start).T)]
+        ids[homes == index] = _piece_ids(grid, index, len(found))[own]
+    return ids
+
+
+def _piece_ids(grid: Grid, index: int, count: int) -> np.ndarray:
+    """Of a chunk's `count` labels, of which the first is background."""
+    if count > 1 << _PIECE_BITS:
+        raise WiremillError(
+            f"{grid.box(index)} has more supervoxels than ids allow; choose smaller chunks"
+        )
+    z, y, x = grid.cell(index)
+    ids = np.arange(count, dtype=np.uint64) | 1 << 56 | x << 46 | y << 36 | z << 26
+    ids[0] = 0
+    return ids
+
 
 def _contacts(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, own: Rows) -> Rows:
     """Each touching pair with a piece of `own`, that one first: its area and summed affinity."""
@@ -116,7 +160,7 @@ def _contacts(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, own: Rows
 
 
 def _bridged(edges: Rows, ends: np.ndarray, own: Rows) -> Rows:
-    """With the weakest of edges for each learned join of two pieces that do not touch."""
+    """With the weakest of edges for each join of two pieces that do not touch."""
     a, b = ends[~np.isin(ends[:, 1], own["id"]) | (ends[:, 0] < ends[:, 1])].T
     bridges = {"a": a, "b": b, "sum": np.full(len(a), 1 / 255), "area": np.ones_like(a)}
     return fold(concatenate([edges, bridges]), ("a", "b"), {})

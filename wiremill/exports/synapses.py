@@ -1,14 +1,17 @@
 """The connectome as a sparse matrix, and synapses with CAVE's columns or as CSV."""
 
 import zipfile
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from wiremill.synapses.table import CONNECTIONS, OPTIONAL, SIDES, SYNAPSES
 from wiremill.volumes.csv_files import to_csv
-from wiremill.volumes.rows import concatenate
+from wiremill.volumes.rows import Rows, concatenate
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import points, read_parts, write_parquet
+
+CAVE_CSV = "synapses.csv"
 
 
 def write_matrix(run: Store, dest: Store) -> None:
@@ -36,11 +39,29 @@ def write_cave(run: Store, dest: Store) -> None:
         write_parquet(dest / SYNAPSES, f"{number}.parquet", columns)
 
 
+def cave_csv(rows: Rows, pieces_at: Callable[[np.ndarray], np.ndarray]) -> bytes:
+    """For CAVE's uploader, which finds the roots. `pieces_at` gives the graph's supervoxels."""
+    columns = {"id": rows["id"]}
+    for name, prefix in {"pre_pt": "pre_", "post_pt": "post_", "ctr_pt": ""}.items():
+        columns |= {f"{name}_position_{axis}": rows[prefix + axis] for axis in "xyz"}
+    ends = pieces_at(np.vstack([points(rows, f"{side}_") for side in SIDES])).reshape(2, -1)
+    columns |= {f"{side}_pt_supervoxel_id": own for side, own in zip(SIDES, ends, strict=True)}
+    return _csv(columns | {"size": rows["size"]})
+
+
 def write_csv(run: Store, dest: Store) -> None:
-    with dest.writing("synapses.csv") as draft, draft.open("wb") as file:
-        for number, rows in enumerate(read_parts(run / SYNAPSES)):
-            text = to_csv(list(rows), zip(*map(cells, rows.values()), strict=True))
+    write_joined(dest, "synapses.csv", map(_csv, read_parts(run / SYNAPSES)))
+
+
+def write_joined(dest: Store, name: str, parts: Iterable[bytes]) -> None:
+    """One CSV file from several, with the header of the first."""
+    with dest.writing(name) as draft, draft.open("wb") as file:
+        for number, text in enumerate(parts):
             file.write(text.partition(b"\n")[2] if number else text)
+
+
+def _csv(rows: Rows) -> bytes:
+    return to_csv(list(rows), zip(*map(cells, rows.values()), strict=True))
 
 
 def cells(column: np.ndarray) -> list[object]:

@@ -54,7 +54,8 @@ class ClaimAdapter(_TrainingTask):
     """Check the layers, and get a machine for the `gpu` queue."""
 
     def work(self, context: Context) -> None:
-        seconds = 60 * _adaptation(context).minutes
+        places, minutes = _places(context), context["params"]["minutes"]
+        seconds = 60 * Order.open(places.image, places.labels, places.output, minutes).minutes
         load_cluster().acquire(self.owner_of(context), Demand("adapt", "gpu", 1, seconds))
 
 
@@ -62,10 +63,10 @@ class Adapt(_TrainingTask):
     """Run `wiremill adapt`, whose scores go to this task's log. A retry starts again."""
 
     def work(self, context: Context) -> None:
-        order = _adaptation(context)
-        options = [f"--output={order.output}", f"--minutes={order.minutes}"]
-        options += [f"--labels={order.labels.store.url}"] if order.labels else []
-        _run([], ["adapt", order.image.store.url, *options])
+        places = _places(context)
+        options = [f"--output={places.output}", f"--minutes={context['params']['minutes']}"]
+        options += [f"--labels={places.labels}"] if places.labels else []
+        _run([], ["adapt", places.image, *options])
 
 
 class ReleaseTrainer(_TrainingTask):
@@ -86,12 +87,11 @@ class _Places(Settings):
     labels: Location | None = None
 
 
-def _adaptation(context: Context) -> Order:
+def _places(context: Context) -> _Places:
     params = context["params"]
-    places = validate(
+    return validate(
         _Places, {key: params[key] for key in _Places.model_fields if params[key]}, None
     )
-    return Order.open(places.image, places.labels, places.output, params["minutes"])
 
 
 def _run(launcher: list[str], arguments: list[str]) -> None:

@@ -9,10 +9,13 @@ from wiremill.alignment.stored import DEFECTS, FIELD, MISALIGNMENT, ROUGH
 from wiremill.engine.planner import Planner, Step
 from wiremill.engine.settings import Settings
 from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.shapes.shapes_stage import Unedited
 from wiremill.volumes import pyramid
 from wiremill.volumes.attachments import attach_scale
+from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import Store
 
 
 class PyramidSettings(Settings):
@@ -30,6 +33,7 @@ class Pyramids(Stage):
 
     sources: tuple[Feed, ...]
     image: Feed | None
+    unedited: Unedited | None = None
 
     @cached_property
     def pyramids(self) -> list[list[Layer]]:
@@ -80,12 +84,21 @@ class Pyramids(Stage):
         for grid, scales in self._tasks(level):
             if index < len(grid):
                 box = grid.box(index)
-                base = self.image.layer.read if self.image and not level else None
-                scales[level].write(
-                    box, base(box) if base else pyramid.downsample(scales[level - 1], box)
-                )
+                if self.image and not level:
+                    scales[0].write(box, self.image.layer.read(box))
+                else:
+                    self._downsample(scales[level - 1], scales[level], box)
                 return
             index -= len(grid)
+
+    def _downsample(self, fine: Layer, coarse: Layer, box: Box) -> None:
+        if self.unedited:
+            url = (self.unedited.run / Store.holding(fine.store.url)[1]).url
+            before = [Layer.open(url, resolution=own.resolution) for own in (fine, coarse)]
+            if fine.stores_the_same(before[0], pyramid.source_of(fine, box)):
+                coarse.copy_from(before[1], box)
+                return
+        coarse.write(box, pyramid.downsample(fine, box))
 
     def _tasks(self, level: int) -> list[tuple[Grid, list[Layer]]]:
         """The chunks of each layer that has this level to fill. Level 0 is the image's copy."""

@@ -12,6 +12,7 @@ from wiremill.nets.starters import Edition
 from wiremill.pipeline.alignment_stages import ALIGN, STITCH
 from wiremill.pipeline.copies_stage import COPIES, CopySettings
 from wiremill.pipeline.editing import EDIT, EditSettings
+from wiremill.pipeline.exporting import EXPORT, ExportSettings
 from wiremill.pipeline.given import Inputs
 from wiremill.pipeline.pyramids_stage import PYRAMIDS, PyramidSettings
 from wiremill.pipeline.segmenting import CORRECT, SEGMENT
@@ -62,6 +63,7 @@ class Spec(Settings):
     edit: Annotated[EditSettings | None, EDIT] = None
     synapses: Annotated[SynapseSettings | None, FIND_SYNAPSES] = None
     components: Annotated[ComponentSettings | None, COMPONENTS] = None
+    export: Annotated[ExportSettings | None, EXPORT] = None
     pyramids: Annotated[PyramidSettings | None, PYRAMIDS] = None
     meshes: Annotated[MeshSettings | None, MESHES] = None
     skeletons: Annotated[SkeletonSettings | None, SKELETONS] = None
@@ -80,6 +82,8 @@ class Spec(Settings):
             raise ValueError(
                 f"nothing to run: add one of {', '.join(STAGE_KEYS)}, as in `segment: {{}}`"
             )
+        if self.export:
+            self._exports_alone()
         self._has_image()
         floods = self.segment and self.segment.method == "ffn"
         self._one_source("affinities", "affinities", needed_by="" if floods else "segment")
@@ -132,6 +136,12 @@ class Spec(Settings):
         for key in ("affinities", "semantic", "synapses"):
             if getattr(self, key) and not image:
                 raise ValueError(f"{key} needs inputs.image, or one that the run renders")
+
+    def _exports_alone(self) -> None:
+        others = [key for key in (*STAGE_KEYS, "bbox") if key != "export" and getattr(self, key)]
+        others += [f"inputs.{key}" for key, value in self.inputs if value]
+        if others:
+            raise ValueError(f"export is a run of its own; remove {others[0]}")
 
     def _edits_alone(self) -> None:
         for key in (*STAGE_KEYS[: STAGE_KEYS.index("edit")], "synapses", "components", "bbox"):

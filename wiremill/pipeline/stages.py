@@ -11,6 +11,7 @@ from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
 from wiremill.pipeline import editions
+from wiremill.pipeline.editing import check_journal_fits, spare_unedited
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.inputs import check_covered, first_places, open_inputs
 from wiremill.pipeline.model_settings import completed
@@ -43,6 +44,8 @@ def make_plan(spec: Spec, opened: bool = False) -> Plan:
             step.plan(planner, settings)
     if not planner.stages:
         raise WiremillError("nothing to run: the volume is too small to need a pyramid")
+    if not opened:
+        check_journal_fits(planner)
     folder, notes = RunFolder(planner.output), (*editions.edition_notes(spec), *planner.notes)
     return Plan(folder, tuple(planner.stages), spec.resolved(), first_places(spec), notes)
 
@@ -63,6 +66,7 @@ def _steps() -> Iterator[tuple[str | None, Step]]:
             yield None, Step(_plan_masks, Masks)
         if key == "edit":
             yield None, Step(_plan_segment_list, SegmentList)
+    yield None, Step(lambda planner, spec: spare_unedited(planner))
     yield None, Step(_plan_score, Score)
     yield None, Step(_plan_report, Report)
 
@@ -112,7 +116,7 @@ def _plan_score(planner: Planner, spec: Spec) -> None:
 
 
 def _plan_report(planner: Planner, spec: Spec) -> None:
-    if spec.report and planner.stages:
+    if spec.report and planner.stages and not spec.export:
         after = tuple((stage.name, stage.fingerprint) for stage in planner.stages)
         lists = any(SEGMENTS in stage.outputs for stage in planner.stages)
         planner.add(Report(output=planner.output, after=after, lists_segments=lists))

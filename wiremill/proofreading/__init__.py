@@ -1,1 +1,1 @@
-"""Proposed cuts, and edits that make a new run from an earlier one."""
+"""Correct a segmentation: edits and their journal, the page that makes them, proposed cuts."""

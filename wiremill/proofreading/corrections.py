@@ -10,7 +10,7 @@ from typing import NamedTuple
 import networkx
 import numpy as np
 
-from wiremill.proofreading.edits import side_of
+from wiremill.proofreading.min_cut import sink_side
 
 _SOMA_NODES = 5  # a supervoxel with so many is part of a soma
 _TRIED = 5  # of the most promising edges
@@ -62,9 +62,16 @@ def _best_cut(
     for promise, _, a, b in sorted(ranked)[:_TRIED]:
         if -promise < least:
             break
-        side = side_of(graph, a, b)
+        side = _side_of(graph, a, b)
         if gain(part := sum((counts[n] for n in side), np.zeros(3, int))) >= least:
             return Cut(
                 a, b, gain(part), (2 + int((total - part).argmax()), 2 + int(part.argmax()))
             ), side
     return None
+
+
+def _side_of(graph: networkx.Graph, a: int, b: int) -> set[int]:
+    """What goes with `b` when the edges of least `capacity` that part it from `a` are cut."""
+    ids, edges = np.array(sorted(graph)), np.array(list(graph.edges(data="capacity")))
+    ends, terminals = np.searchsorted(ids, edges[:, :2]), np.searchsorted(ids, [[a], [b]])
+    return set(ids[sink_side(len(ids), ends, edges[:, 2], *terminals)].tolist())

@@ -8,6 +8,7 @@ import numpy as np
 
 from wiremill.engine.shuffle import Shuffle
 from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.review.overview import CORRECTIONS
 from wiremill.segmentation.annotations import CLASSES, read_classes
 from wiremill.segmentation.edges import Edges
 from wiremill.segmentation.learned.votes import Votes
@@ -19,7 +20,6 @@ from wiremill.volumes.grid import Grid
 from wiremill.volumes.rows import concatenate, fold, group_starts, take
 from wiremill.volumes.shards import count_shards
 
-CORRECTIONS = "corrections.csv"
 COLUMNS = ("action", "a", "b", "segment", "gain", "class_a", "class_b", "x", "y", "z")
 _VOXELS_PER_ROW, _ROW_BYTES = 2000, 120
 _AROUND = (3, 9, 9)  # the voxels that vote on a node's class

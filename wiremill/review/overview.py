@@ -40,6 +40,7 @@ LAYERS = (
 _WORKING = ("field", "draft", "sweep/")  # layers that are not for looking at
 _SEARCHED = (17, 16, 16)  # voxels about the middle, for a section that is not missing
 _MAIN = ("segmentation", "affinities", "components", "aligned")
+CORRECTIONS = "corrections.csv"
 LISTED = 100_000  # the most segments that the viewer lists
 SIZE_BINS = np.append(0, 2.0 ** np.arange(1, 60))  # voxels
 

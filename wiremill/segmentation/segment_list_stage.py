@@ -10,10 +10,10 @@ import numpy as np
 from wiremill.engine.shuffle import Shuffle
 from wiremill.engine.stage import Feed, Resource, Stage, Wave
 from wiremill.errors import WiremillError
-from wiremill.volumes.box import Box
+from wiremill.volumes.box import Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.rows import fold, take
+from wiremill.volumes.rows import Rows, fold, take
 from wiremill.volumes.shards import count_shards
 from wiremill.volumes.tables import corner_columns, write_parquet
 
@@ -58,27 +58,31 @@ class SegmentList(Stage):
             Wave("total", buckets, self.total, memory, seconds),
         ]
 
-    def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """Labels, and the id of each. Several labels may have one id."""
+    def copy(self, index: int) -> None:
+        box = self.grid.box(index)
         labels, ids = self.source.layer.read_labels(box)
         if ids[0] < 0:
             raise WiremillError(f"{self.source.layer.store} has the negative id {ids[0]} in {box}")
-        return labels, ids.astype(np.uint64)
+        self.layers()[0].write_labels(box, labels, ids := ids.astype(np.uint64))
+        self.shuffle.send(index, extents(labels, ids, box.start))
 
-    def copy(self, index: int) -> None:
-        import cc3d
-
-        box = self.grid.box(index)
-        labels, ids = self.read(box)
-        self.layers()[0].write_labels(box, labels, ids)
-        found = cc3d.statistics(labels, no_slice_conversion=True)
-        corners = found["bounding_boxes"].astype(np.int64)
-        rows = {"id": ids[: len(corners)], "size": found["voxel_counts"].astype(np.int64)}
-        rows |= {"start": corners[:, ::2] + box.start, "stop": corners[:, 1::2] + 1 + box.start}
-        self.shuffle.send(index, take(rows, (rows["id"] != 0) & (rows["size"] > 0)))
+    def pieces(self, bucket: int) -> Rows:
+        """The `extents` of a bucket's segments, in any number of rows for each."""
+        return self.shuffle.receive(bucket)
 
     def total(self, index: int) -> None:
         ways = {"size": np.add, "start": np.minimum, "stop": np.maximum}
-        rows = fold(self.shuffle.receive(index), ("id",), ways)
+        rows = fold(self.pieces(index), ("id",), ways)
         corners = corner_columns(rows.pop("start"), rows.pop("stop"))
         write_parquet(self.output / SEGMENTS, f"{index}.parquet", rows | corners)
+
+
+def extents(labels: np.ndarray, ids: np.ndarray, corner: Triple) -> Rows:
+    """The `id`, `size`, `start` and `stop` of each label. Several labels may have one id."""
+    import cc3d
+
+    found = cc3d.statistics(labels, no_slice_conversion=True)
+    corners = found["bounding_boxes"].astype(np.int64)
+    rows = {"id": ids[: len(corners)], "size": found["voxel_counts"].astype(np.int64)}
+    rows |= {"start": corners[:, ::2] + corner, "stop": corners[:, 1::2] + 1 + corner}
+    return take(rows, (rows["id"] != 0) & (rows["size"] > 0))

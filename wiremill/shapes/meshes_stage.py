@@ -68,14 +68,15 @@ class Meshes(Shapes):
             "mip": 0,
         }
 
+    def with_overlap(self, box: Box) -> Box:
+        return box.grown((0, 0, 0), self.stride or (1, 1, 1)) & self.grid.bounds
+
     def cut(self, box: Box) -> Iterator[tuple[int, Rows]]:
         """Chunks share a plane of blocks, and background lies all around the volume."""
         from wiremill.shapes.meshing import surfaces
 
         stride, volume = np.array(self.stride or (1, 1, 1)), self.grid.bounds
-        labels, ids = self.segmentation.layer.read_labels(
-            wider := box.grown((0, 0, 0), triple(stride)) & volume
-        )
+        labels, ids = self.read_labels(wider := self.with_overlap(box))
         first, rim = (stride // 2 - box.start) % stride, np.equal(box.start, volume.start)
         sample = labels[*(slice(a, None, n) for a, n in zip(first, stride, strict=True))]
         blocks = -((first - box.shape) // stride) + 1

@@ -2,22 +2,38 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from wiremill.engine.fingerprints import UNLISTED
 from wiremill.engine.shuffle import Shuffle
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.volumes.attachments import attach
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.rows import Rows, group_starts, take
-from wiremill.volumes.shards import count_shards, sharding, write_shard
+from wiremill.volumes.shards import count_shards, read_shard, sharding, write_shard
 from wiremill.volumes.store import Store
 
 _VOXELS_PER_SHARD, _MOST_SHARDS = 5e7, 1 << 16
+
+
+class Edits(Protocol):
+    def edited(self, segments: np.ndarray) -> np.ndarray:
+        """Whether each is an edited segment, by its id before the edits or after them."""
+
+
+@dataclass(frozen=True)
+class Unedited:
+    """The folder of the `run` that `edits` were made on, which has the same result without them."""
+
+    digest: ClassVar = True
+
+    run: Store
+    edits: Edits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +49,7 @@ class Shapes(Stage):
 
     segmentation: Feed
     chunk: Triple
+    unedited: Unedited | None = field(default=None, metadata=UNLISTED)
 
     @property
     @abstractmethod
@@ -41,6 +58,10 @@ class Shapes(Stage):
 
     @abstractmethod
     def info(self) -> dict[str, Any]: ...
+
+    def with_overlap(self, box: Box) -> Box:
+        """What a chunk's pieces are made from."""
+        return box.grown((0, 0, 0), (1, 1, 1)) & self.grid.bounds
 
     @abstractmethod
     def cut(self, box: Box) -> Iterator[tuple[int, Rows]]:
@@ -79,8 +100,16 @@ class Shapes(Stage):
             Wave("join", shards, self.join, memory, seconds),
         ]
 
+    def read_labels(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """The segmentation, in which only the objects that need a new shape are not background."""
+        labels, ids = self.segmentation.layer.read_labels(box)
+        if self.unedited:
+            labels *= self.unedited.edits.edited(ids)[labels]
+        return labels, ids
+
     def pieces(self, index: int) -> None:
-        found = dict(self.cut(self.grid.box(index)))
+        box = self.grid.box(index)
+        found = {} if self._is_unedited(self.with_overlap(box)) else dict(self.cut(box))
         self.scratch.put_sections(f"pieces/{index}", list(found.values()))
         places = {"chunk": np.full(len(found), index), "section": np.arange(len(found))}
         self.shuffle.send(index, {"id": np.array(list(found), np.uint64), **places})
@@ -88,13 +117,24 @@ class Shapes(Stage):
     def join(self, index: int) -> None:
         rows = self.shuffle.receive(index)
         rows = take(rows, np.argsort(rows["id"], kind="stable"))
-        starts, data, ends, sizes = group_starts(rows["id"]), bytearray(), [], []
-        places = np.column_stack([rows["chunk"], rows["section"]])
-        for own in np.split(places, starts)[1:]:
+        starts, shapes = group_starts(rows["id"]), self._unedited_shapes(index)
+        places = np.split(np.column_stack([rows["chunk"], rows["section"]]), starts)[1:]
+        for key, own in zip(rows["id"][starts].tolist(), places, strict=True):
             pieces = [self.scratch.get_section(f"pieces/{c}", n) for c, n in own.tolist()]
-            before, value = self.assemble(pieces)
-            data += before + value
-            ends.append(len(data))
-            sizes.append(len(value))
-        layout = rows["id"][starts], np.array(ends), bytes(data), np.array(sizes)
+            shapes[key] = self.assemble(pieces)
+        keys = sorted(shapes)
+        sizes = np.array([list(map(len, shapes[key])) for key in keys], int).reshape(-1, 2)
+        data = b"".join(part for key in keys for part in shapes[key])
+        layout = np.array(keys, np.uint64), sizes.sum(1).cumsum(), data, sizes[:, 1]
         write_shard(self.store, index, self.shuffle.buckets, *layout)
+
+    def _is_unedited(self, box: Box) -> bool:
+        layer = self.segmentation.layer
+        return bool(self.unedited and not self.unedited.edits.edited(layer.ids_near(box)).any())
+
+    def _unedited_shapes(self, shard: int) -> dict[int, tuple[bytes, bytes]]:
+        if not self.unedited:
+            return {}
+        shapes = read_shard(self.unedited.run / self.outputs[0], shard, self.shuffle.buckets)
+        keys = np.array(list(shapes), np.uint64)
+        return {key: shapes[key] for key in keys[~self.unedited.edits.edited(keys)].tolist()}

@@ -60,7 +60,7 @@ def trace(
             voxels = np.rint(paths.vertices / step).astype(int)[:, ::-1] * stride + first
             radius, edges = paths.radii, paths.edges
         voxels = np.vstack([voxels, *(anchors[piece] or ([] if len(voxels) else [voxel]))])
-        edges, radius = _bridged(voxels * resolution, edges, radius, min(resolution))
+        edges, radius = bridged(voxels * resolution, edges, radius, min(resolution))
         own: Rows = {"voxels": voxels + start, "radius": radius.astype(np.float32), "edges": edges}
         found[int(labels[tuple(voxel)])].append(own)
     return ((label, _together(parts)) for label, parts in sorted(found.items()))
@@ -105,7 +105,7 @@ def _middles(plane: np.ndarray) -> np.ndarray:
     return fold({"owner": owners[order], "pixel": pixels[order]}, ("owner",), {})["pixel"]
 
 
-def _bridged(
+def bridged(
     places: np.ndarray, edges: np.ndarray, radius: np.ndarray, least: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Edges that connect all `places`, and radii for those beyond the traced ones."""

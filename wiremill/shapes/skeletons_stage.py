@@ -38,10 +38,10 @@ class Skeletons(Shapes):
         from wiremill.shapes.skeletonize import trace
 
         layer, volume = self.segmentation.layer, self.grid.bounds
-        wider = box.grown((0, 0, 0), (1, 1, 1)) & volume
+        wider = self.with_overlap(box)
         shared = [(axis, 0) for axis in range(3) if box.start[axis] > volume.start[axis]]
         shared += [(axis, n) for axis, n in enumerate(box.shape) if n < wider.shape[axis]]
-        labels, ids = layer.read_labels(wider)
+        labels, ids = self.read_labels(wider)
         for label, piece in trace(labels, wider.start, shared, layer.resolution, self.settings):
             yield int(ids[label]), piece
 

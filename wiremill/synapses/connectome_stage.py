@@ -2,23 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from wiremill.engine.shuffle import DIRECT, Shuffle
 from wiremill.engine.stage import Feed, Stage, Table, Wave
-from wiremill.proofreading.edits import Renaming
 from wiremill.synapses import consolidation
 from wiremill.synapses.annotations import Annotations
 from wiremill.synapses.graphml import write_graphml
-from wiremill.synapses.table import CONNECTIONS, ROW_BYTES, SIDES, SYNAPSES, expected_synapses
-from wiremill.volumes.rows import concatenate, take
+from wiremill.synapses.table import CONNECTIONS, ROW_BYTES, SYNAPSES, expected_synapses
+from wiremill.volumes.rows import Rows, concatenate
 from wiremill.volumes.shards import count_shards
 from wiremill.volumes.tables import read_parquet, read_parts, write_parquet
 
 GRAPH, ANNOTATIONS = "connectome.graphml", "synapse_annotations"
 PER_BUCKET = 400_000  # synapses
+
+
+class Renaming(Protocol):
+    def synapses(self, rows: Rows) -> Rows:
+        """With their partners as edits have left them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,12 +83,8 @@ class ConnectomeStage(Stage):
     def deal(self, index: int) -> None:
         parts = range(index, self.assignments.parts, self.dealt.senders)
         rows = concatenate(read_parquet(self.assignments.store, f"{n}.parquet") for n in parts)
-        if self.renaming:
-            rename = self.renaming.load()
-            for side in SIDES:
-                rows[f"{side}_id"] = rename(rows[f"{side}_supervoxel_id"], rows[f"{side}_id"])
-        rows = consolidation.orient(rows) if self.orient else rows
-        self.dealt.send(index, take(rows, (rows["pre_id"] != rows["post_id"]) | self.autapses))
+        rows = self.renaming.synapses(rows) if self.renaming else rows
+        self.dealt.send(index, consolidation.admitted(rows, self.orient, self.autapses))
 
     def merge(self, index: int) -> None:
         resolution = self.segmentation.layer.resolution

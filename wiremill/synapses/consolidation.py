@@ -26,6 +26,12 @@ def orient(rows: Rows) -> Rows:
     return rows | swapped
 
 
+def admitted(rows: Rows, oriented: bool, autapses: bool) -> Rows:
+    """The clefts that can become synapses."""
+    rows = orient(rows) if oriented else rows
+    return take(rows, (rows["pre_id"] != rows["post_id"]) | autapses)
+
+
 def merge_nearby(rows: Rows, distance: float, resolution: Resolution) -> Rows:
     """One synapse for each chain of clefts with the same partners, `distance` nm apart at most.
 

@@ -38,6 +38,16 @@ def decode(
     return np.asarray(fortran).T
 
 
+def values(
+    data: bytes, encoding: str, shape: tuple[int, ...], dtype: str, block: Triple
+) -> np.ndarray:
+    """Those that `decode` would give, each once."""
+    if encoding != "compressed_segmentation":
+        return np.unique(decode(data, encoding, shape, dtype, block))
+    _check_offsets(np.frombuffer(data, "<u4"), shape, np.dtype(dtype).itemsize // 4, block)
+    return compressed_segmentation.labels(data, shape[:0:-1], np.dtype(dtype).type, flip(block))
+
+
 def _check_offsets(words: np.ndarray, shape: tuple[int, ...], id_words: int, block: Triple) -> None:
     """The decoder follows a chunk's offsets blindly, and a cut file would crash it or give junk."""
     blocks = math.prod(-(-n // side) for n, side in zip(shape[1:], block, strict=True))

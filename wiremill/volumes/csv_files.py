@@ -19,6 +19,7 @@ from wiremill.volumes.store import Store
 _FAR = 2.0**62
 _THOUSANDS, _WITH_POINT = re.compile(r"-?[1-9]\d{0,2}\.\d{3}"), re.compile(r"-?\d+\.\d+")
 _ABOVE_HEADER = 20  # rows of titles and notes
+csv.field_size_limit(1 << 23)  # an edit that divides a supervoxel has its voxels in one cell
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ import hashlib
 import json
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -190,6 +192,29 @@ class Layer:
         for part in map(self.grid.box, self.grid.touching(box)):
             self.write(part, ids.take(labels[part.within(box)]))
 
+    def ids_near(self, box: Box) -> np.ndarray:
+        """The values in the chunks that `box` touches, of a layer that wiremill wrote."""
+        found = []
+        for part in map(self.grid.box, self.grid.touching(box)):
+            with self._decoding(part):
+                stored = self._stored(part), self.encoding, (1, *part.shape), self.dtype, self.block
+                found.append(chunks.values(*stored))
+        return np.unique(np.concatenate(found))
+
+    def copy_from(self, source: Layer, box: Box) -> None:
+        """Store whole chunks of a layer that wiremill wrote; as they are, if it has this layout."""
+        if self._layout != source._layout:
+            self.write(box, source.read(box))
+            return
+        for part in map(self.grid.box, self.grid.touching(box)):
+            self.store.put(self._name(part), source._stored(part), compress_in_bucket=True)
+
+    def stores_the_same(self, other: Layer, box: Box) -> bool:
+        """Whether two layers that wiremill wrote have the same bytes in the chunks of `box`."""
+        parts = map(self.grid.box, self.grid.touching(box))
+        alike = self._layout == other._layout
+        return alike and all(self._stored(part) == other._stored(part) for part in parts)
+
     def chunk_at(self, url: str) -> Box | None:
         """The voxels that the file at `url` holds, if it is a chunk of this layer."""
         folder, name = Store.holding(url)
@@ -204,6 +229,20 @@ class Layer:
     def _name(self, box: Box) -> str:
         spans = zip(flip(box.start), flip(box.stop), strict=True)
         return f"{self.key}/" + "_".join(f"{a}-{b}" for a, b in spans)
+
+    @property
+    def _layout(self) -> tuple[object, ...]:
+        return self.grid, self.dtype, self.channels, self.encoding, self.block
+
+    def _stored(self, chunk: Box) -> bytes:
+        return self.store.require(self._name(chunk))
+
+    @contextmanager
+    def _decoding(self, chunk: Box) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise DamagedFileError(self.chunk_url(chunk), f"is damaged: {error}") from None
 
     def _download(self, box: Box) -> np.ndarray:
         """Through cloud-volume. After an error, the chunks are tried one by one for the culprit."""
@@ -233,10 +272,8 @@ class Layer:
             if encoded is None:
                 return None
             shape = (self.channels, *part.shape)
-            try:
+            with self._decoding(part):
                 chunk = chunks.decode(encoded, self.encoding, shape, self.dtype, self.block)
-            except ValueError as error:
-                raise DamagedFileError(self.chunk_url(part), f"is damaged: {error}") from None
             shared = part & box
             data[:, *shared.within(box)] = chunk[:, *shared.within(part)]
         return data

@@ -35,12 +35,17 @@ def coarser_scales(layer: Layer) -> list[Layer]:
     return scales[1:]
 
 
+def source_of(fine: Layer, box: Box) -> Box:
+    """The voxels under `box` of the scale above `fine`. They may pass its bounds."""
+    steps = np.array(factor(fine))
+    return Box(triple(box.start * steps), triple(box.stop * steps))
+
+
 def downsample(fine: Layer, box: Box) -> np.ndarray:
     """`box` of the scale above `fine`: the mean of an image, and the commonest of labels."""
     import tinybrain
 
-    steps = np.array(factor(fine))
-    source = Box(triple(box.start * steps), triple(box.stop * steps))
+    steps, source = np.array(factor(fine)), source_of(fine, box)
     inside = source & fine.bounds
     data = fine.read(inside).reshape(-1, *inside.shape)
     edges = np.transpose(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from wiremill.errors import DamagedFileError
 from wiremill.volumes.store import Store
 
 _MINISHARD_BITS = 8
@@ -59,8 +60,27 @@ def write_shard(
         indices.append(np.stack([steps[0], steps[1] - sizes[members], sizes[members]]).tobytes())
     edges = len(data) + 24 * np.append(0, counts.cumsum())
     header = np.stack([edges[:-1], edges[1:]], 1).astype("<u8").tobytes()
+    store.put(_name(shard, shards), b"".join([header, data, *indices]))
+
+
+def read_shard(store: Store, shard: int, shards: int) -> dict[int, tuple[bytes, bytes]]:
+    """Undo `write_shard`: for each key, the bytes that lie before its value, and the value."""
+    file, count = store.require(name := _name(shard, shards)), 1 << _MINISHARD_BITS
+    data, places = file[16 * count :], []
+    if len(file) < 16 * count or int.from_bytes(file[16 * count - 8 :][:8], "little") != len(data):
+        raise DamagedFileError((store / name).url, "is damaged: its length is not what it says")
+    for start, stop in np.frombuffer(file, "<u8", 2 * count).reshape(-1, 2).tolist():
+        steps, gaps, sizes = np.frombuffer(data[start:stop], "<u8").reshape(3, -1)
+        places += np.column_stack([steps.cumsum(), (gaps + sizes).cumsum(), sizes]).tolist()
+    values, start = {}, 0
+    for key, end, size in sorted(places):
+        values[key], start = (data[start : end - size], data[end - size : end]), end
+    return values
+
+
+def _name(shard: int, shards: int) -> str:
     digits = -(-(shards.bit_length() - 1) // 4)
-    store.put(f"{shard:0{digits}x}.shard", b"".join([header, data, *indices]))
+    return f"{shard:0{digits}x}.shard"
 
 
 def _murmur(keys: np.ndarray) -> np.ndarray:

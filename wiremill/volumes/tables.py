@@ -74,6 +74,6 @@ def corner_columns(start: np.ndarray, stop: np.ndarray) -> Rows:
     }
 
 
-def points(rows: Rows, prefix: str = "") -> np.ndarray:
-    """The columns x, y and z after `prefix`, as rows of z, y, x."""
-    return np.stack([rows[prefix + axis] for axis in "zyx"], 1)
+def points(rows: Rows, prefix: str = "", suffix: str = "") -> np.ndarray:
+    """The columns x, y and z between `prefix` and `suffix`, as rows of z, y, x."""
+    return np.stack([rows[prefix + axis + suffix] for axis in "zyx"], 1)

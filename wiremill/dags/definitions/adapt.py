@@ -7,7 +7,9 @@ from wiremill.operators.training import Adapt, ClaimAdapter, ReleaseTrainer
 
 PARAMS = {
     "image": Param(
-        None, "An aligned image layer, by absolute path or URL.", type=["null", "string"]
+        None,
+        "An aligned image layer or a proofread run, by absolute path or URL.",
+        type=["null", "string"],
     ),
     "output": Param(None, "The model file to write.", type=["null", "string"]),
     "labels": Param(None, "A layer of painted cells, if there is one.", type=["null", "string"]),

@@ -6,10 +6,9 @@ import yaml
 
 from wiremill.engine.progress import read_progress
 from wiremill.html.templates import render
-from wiremill.proofreading.corrections_stage import COLUMNS, CORRECTIONS
 from wiremill.review.evaluation.scoring import SCORES
 from wiremill.review.evaluation.summary import summarise_scores
-from wiremill.review.overview import Overview
+from wiremill.review.overview import CORRECTIONS, Overview
 from wiremill.review.report import alignment_section, charts, slices
 from wiremill.review.viewer.links import local_link
 from wiremill.segmentation.model_check_stage import MODEL_CHECK, stored_warnings
@@ -51,7 +50,7 @@ def _volume(run: Overview) -> dict[str, Any]:
 def _corrections(run: Overview) -> list[dict[str, str]] | None:
     if not run.folder.has(CORRECTIONS):
         return None
-    return [row.cells for row in read_sheet((run.folder.store / CORRECTIONS).url, COLUMNS)]
+    return [row.cells for row in read_sheet((run.folder.store / CORRECTIONS).url, ("action",))]
 
 
 def _cells(run: Overview) -> dict[str, Any] | None:

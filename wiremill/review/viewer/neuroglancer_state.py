@@ -20,7 +20,7 @@ _GLOW = "void main() { emitRGBA(vec4(1.0, 0.5, 0.0, toNormalized(getDataValue())
 _MASK = (
     "void main() { emitRGBA(vec4(1.0, 0.0, 0.0, toNormalized(getDataValue()) > 0.0 ? 0.6 : 0.0)); }"
 )
-_SYNAPSES = """void main() {
+SYNAPSE_SHADER = """void main() {
   setLineColor(vec3(1.0, 1.0, 0.0));
   setEndpointMarkerColor(vec3(1.0, 0.1, 0.1), vec3(0.1, 0.6, 1.0));
   setEndpointMarkerSize(8.0, 8.0);
@@ -47,7 +47,7 @@ def viewer_state(
             dict.fromkeys(("pre", "post"), "segmentation") if "segmentation" in run.layers else {}
         )
         layers.append(
-            {"name": "synapses", "type": "annotation", "shader": _SYNAPSES}
+            {"name": "synapses", "type": "annotation", "shader": SYNAPSE_SHADER}
             | {"source": f"precomputed://{source(ANNOTATIONS)}", "linkedSegmentationLayer": links}
         )
     voxel = flip(run.main.resolution)

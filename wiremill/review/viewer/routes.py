@@ -29,7 +29,7 @@ EventSource = class { constructor() { setTimeout(() => this.onopen()) } };
   addEventListener("DOMContentLoaded", () => { Date.now = now }) }
 </script>"""
 _NO_SCRIPTS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_CLIENT = "v/wiremill/"
+CLIENT = "v/wiremill/"
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Reply:
         return {"Content-Type": self.kind, **fixed, **self.extra}
 
 
-_ABSENT = Reply(404, b"There is no such file.")
+ABSENT = Reply(404, b"There is no such file.")
 
 
 @dataclass(frozen=True)
@@ -59,33 +59,34 @@ class Site:
         """`path` is below the root, unquoted. `span` is the Range header."""
         parts = path.split("/")
         if any(part.startswith(".") or re.search(r"[\\\0]", part) for part in parts):
-            return _ABSENT
+            return ABSENT
         try:
             if path in ("", "view"):
                 return self._view(query)
             if path == REPORT:
                 return self._report()
-            if path.startswith(_CLIENT):
-                return _client(path.removeprefix(_CLIENT) or "index.html")
+            if path.startswith(CLIENT):
+                return _client(path.removeprefix(CLIENT) or "index.html")
             if parts[0] == "files" and all(parts):
                 return self._file("/".join(parts[1:]), span)
             if parts[0] == "voxels" and len(parts) > 2 and parts[1] in self.run.layers:
                 return self._voxels(self.run.layers[parts[1]], parts[-1])
         except (WiremillError, OSError) as error:
             return Reply(500, str(error).encode())
-        return _ABSENT
+        return ABSENT
 
     def _view(self, query: Mapping[str, str]) -> Reply:
         lists = {
             key: list(map(int, re.findall(r"-?\d{1,20}", text))) for key, text in query.items()
         }
         at = lists.pop("at", [])
-        state = viewer_state(self.run, self._source, at if len(at) == 3 else (), lists)
+        state = viewer_state(self.run, self.source, at if len(at) == 3 else (), lists)
         # A page that moves on, as the state is too long for some proxies' headers.
-        target = json.dumps(self.root + _CLIENT + fragment(state)).replace("<", "\\u003c")
+        target = json.dumps(self.root + CLIENT + fragment(state)).replace("<", "\\u003c")
         return Reply(200, f"<script>location.replace({target})</script>".encode(), "text/html")
 
-    def _source(self, name: str) -> str:
+    def source(self, name: str) -> str:
+        """The URL of a layer."""
         layer = self.run.layers.get(name)
         as_stored = layer is None or (self.run.folder.has(name) and layer.encoding != "fpzip")
         return f"{self.root}{'files' if as_stored else 'voxels'}/{name}"
@@ -101,13 +102,13 @@ class Site:
     def _file(self, name: str, span: str | None) -> Reply:
         store = self.run.folder.store
         if store.path and not (store.path / name).resolve().is_relative_to(store.path.resolve()):
-            return _ABSENT
+            return ABSENT
         ends = re.fullmatch(r"bytes=(\d{1,15})-(\d{1,15})", span or "")
         wanted = (int(ends[1]), int(ends[2]) + 1) if ends else None
         if wanted and not 0 < wanted[1] - wanted[0] <= 1 << 31:
             return Reply(416)
         if (data := store.get(name, wanted)) is None:
-            return _ABSENT
+            return ABSENT
         if not wanted:
             return Reply(200, data, "application/octet-stream")
         extra = {"Content-Range": f"bytes {wanted[0]}-{wanted[0] + len(data) - 1}/*"}
@@ -121,7 +122,7 @@ class Site:
             return Reply(200, json.dumps(shown.info()).encode(), "application/json")
         box = shown.chunk_at(f"{layer.store.url}/raw/{name}")
         if box is None or box not in bounds or not 0 < box.size <= shown.grid.box(0).size:
-            return _ABSENT
+            return ABSENT
         return Reply(200, layer.read(box).tobytes(), "application/octet-stream")
 
 
@@ -130,7 +131,7 @@ def _client(name: str) -> Reply:
     assert package and package.origin
     file = Path(package.origin).parent / "static/client" / name
     if "/" in name or not file.is_file():
-        return _ABSENT
+        return ABSENT
     body = file.read_bytes()
     body = body.replace(b"<head>", b"<head>" + _PRELUDE) if name == "index.html" else body
     return Reply(200, body, mimetypes.guess_type(name)[0] or "application/octet-stream")

@@ -17,7 +17,7 @@ _MEMBERS, _WIDTHS = 3, (64, 32)
 _STEPS, _FEWEST_STEPS, _BATCH, _PASSES = 5000, 100, 256, 4
 _RATE, _FURTHER_RATE, _DECAY, _DROPOUT, _NOISE = 3e-3, 5e-4, 0.05, 0.2, 0.1
 _BOLD = 0.4  # the bar in training: lower than in use, to see what follows from mistakes
-_UNLABELLED = 0.3  # the weight of the starting classifier's opinion, where labels say nothing
+UNLABELLED = 0.3  # the weight of the starting classifier's opinion, where labels say nothing
 _FEWEST_JOINS = 50  # to learn from nothing
 
 
@@ -26,13 +26,13 @@ def fit(lessons: Sequence[Lesson], start: Classifier | None, seed: int = 0) -> C
     if not any(len(lesson.overlaps["cell"]) for lesson in lessons):
         raise WiremillError("the labels show no cell where the boundary net finds some")
     if start:
-        return _fitted(_examples(lessons, start, start), start, seed)
+        return fit_examples(_examples(lessons, start, start), start, seed)
     examples = _examples(lessons, lambda features: np.zeros(len(features)), None)
     if (count := int((examples["same"] > 0.5).sum())) < _FEWEST_JOINS:
         raise WiremillError(
             f"the labels show only {count} joins to learn from; give more, or raise steps"
         )
-    return _fitted(_examples(lessons, _fitted(examples, None, seed), None), None, seed)
+    return fit_examples(_examples(lessons, fit_examples(examples, None, seed), None), None, seed)
 
 
 def _examples(
@@ -46,12 +46,13 @@ def _examples(
             rows = lesson.answers(judged)
             known = rows.pop("known")
             rows["same"] = np.where(known, rows["same"], judged.probability)
-            rows["weight"] *= np.where(known, 1, _UNLABELLED)
+            rows["weight"] *= np.where(known, 1, UNLABELLED)
             tables.append(rows if start else take(rows, known))
     return concatenate(tables)
 
 
-def _fitted(examples: Rows, start: Classifier | None, seed: int) -> Classifier:
+def fit_examples(examples: Rows, start: Classifier | None, seed: int = 0) -> Classifier:
+    """`examples` have `features`, the probability `same`, and a `weight`."""
     if start and not len(examples["same"]):
         return start
     rng = torch.Generator().manual_seed(seed)

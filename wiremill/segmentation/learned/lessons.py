@@ -24,6 +24,11 @@ def draft_of(affinities: np.ndarray, thresholds: Thresholds) -> np.ndarray:
     return np.asarray(fastremap.renumber(segment(affinities, **dict(thresholds)))[0], np.uint32)
 
 
+def weight_of(volume: np.ndarray) -> np.ndarray:
+    """How much a pair counts in training, by the cubic nm of its smaller object."""
+    return (volume.clip(_SPECK, _LARGE) / _LARGE) ** _GROWTH
+
+
 @dataclass(frozen=True, eq=False)
 class Lesson:
     """`overlaps` counts the `voxels` that each `object` has of each true `cell` in each `sheet`.
@@ -81,5 +86,5 @@ class Lesson:
             "features": pairs.features,
             "same": agree / np.maximum(sheets, 1),
             "known": sheets > 0,
-            "weight": (pairs.volume.clip(_SPECK, _LARGE) / _LARGE) ** _GROWTH,
+            "weight": weight_of(pairs.volume),
         }

@@ -1,0 +1,76 @@
+"""`wiremill adapt` on a proofread run: its verdicts teach the joins, and its paint the net."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from wiremill.adaptation.adapt import adapt
+from wiremill.adaptation.answers import learn_from
+from wiremill.adaptation.labels import FinishedCells, Labels
+from wiremill.adaptation.order import Order, cutout_labels
+from wiremill.adaptation.rounds import Outcome, Say
+from wiremill.errors import WiremillError
+from wiremill.nets import starters
+from wiremill.nets.inference.external import SUFFIXES
+from wiremill.nets.models import Model, save_model
+from wiremill.proofreading.cutouts import Cutout
+from wiremill.proofreading.verdicts import Verdicts
+from wiremill.proofreading.workspace import Workspace
+from wiremill.segmentation.learned.classifier import Classifier
+from wiremill.volumes.store import to_url
+
+_FOR_JOINS = 0.25  # of the time, if there is paint too
+
+
+def adapt_to_run(order: Order, say: Say) -> Outcome | None:
+    """Write the model of `order`. Without paint there is no outcome, and the net stays as it is."""
+    assert order.run
+    began, work = time.monotonic(), Workspace(order.run, order.folder)
+    verdicts, paints = Verdicts.of(work), list[Labels]()
+    for cutout in Cutout.all_in(work.folder):
+        if labels := cutout_labels(cutout, order.image):
+            paints.append(labels)
+        else:
+            say(f"{cutout.folder} is unchanged, and is left out.")
+    counts = (
+        len(work.history.standing("answer", "merge", "cut")),
+        len(verdicts.finished),
+        len(paints),
+    )
+    say("Answers and edits: {:,}. Finished cells: {:,}. Corrected cutouts: {:,}.".format(*counts))
+    paints += [FinishedCells(verdicts)] if len(verdicts.finished) else []
+    model, taught = _model_of(work, order), None
+    if "votes" in work.origin.first.facts("segmentation"):
+        deadline = began + 60 * order.minutes * (_FOR_JOINS if paints else 1)
+        taught = learn_from(verdicts, Classifier.of(model), deadline)
+    if not (taught or paints):
+        raise WiremillError(
+            f"{work.folder} has too little to learn from: finish a cell, correct a cutout, or "
+            "answer more questions on a run with learned agglomeration"
+        )
+    if taught:
+        result = "so it is kept" if taught.after < taught.before else "so it is not kept"
+        say(
+            f"Training the joins on {taught.pairs:,} pairs of cells takes the surprise at an "
+            f"unseen verdict from {taught.before:.2f} to {taught.after:.2f} bits, {result}."
+        )
+    joins = taught.classifier.weights if taught else model.join_weights()
+    if not paints:
+        save_model(order.output, model.card, model.weights(), joins)
+        return None
+    with TemporaryDirectory(prefix="wiremill-") as folder:
+        save_model(
+            start := to_url(Path(folder, "the run's model")), model.card, model.weights(), joins
+        )
+        left = max(order.minutes - (time.monotonic() - began) / 60, order.minutes / 2)
+        return adapt(replace(order, paints=tuple(paints), minutes=left, start=start), say)
+
+
+def _model_of(work: Workspace, order: Order) -> Model:
+    """The one that judged the run's joins, or else made its affinities, or else the starter."""
+    spec = work.origin.first.spec()
+    name = spec.get("segment", {}).get("learned", {}).get("model")
+    name = name or spec.get("affinities", {}).get("model", starters.STARTER)
+    name = starters.STARTER if name.lower().endswith(SUFFIXES) else name
+    return Model.open(name, "affinities", order.image.resolution)

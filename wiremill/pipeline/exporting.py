@@ -1,0 +1,92 @@
+"""The exports that are large enough to be runs of their own."""
+
+from dataclasses import replace
+from typing import Literal
+
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.engine.settings import Location, Settings, Size
+from wiremill.engine.stage import Feed
+from wiremill.errors import WiremillError
+from wiremill.exports.chunked_graph import CHUNK, ChunkedGraph, ingestible
+from wiremill.exports.ingest import Ingest
+from wiremill.exports.webknossos import Webknossos, scales_of
+from wiremill.pipeline.pyramids_stage import Pyramids
+from wiremill.proofreading.edits import Link
+from wiremill.proofreading.origin import Origin
+from wiremill.review.overview import Overview
+from wiremill.segmentation.learned.votes import JOINS, Votes
+from wiremill.synapses.table import SYNAPSES
+from wiremill.volumes.box import Triple, flip, triple
+
+
+class ExportSettings(Settings):
+    """Another run, for another tool; `output` receives it. `wiremill export` fills this in."""
+
+    run: Location
+    """The folder of the run to export, which may come from edits."""
+    format: Literal["pychunkedgraph", "webknossos"]
+    """The tool."""
+    chunk_size: Size = CHUNK
+    """Of PyChunkedGraph's chunks."""
+
+
+@blaming("export")
+def plan_export(planner: Planner, settings: ExportSettings) -> None:
+    origin = Origin.of(RunFolder.at(settings.run))
+    if RunFolder(planner.output) in origin.runs:
+        raise WiremillError("an export needs a folder of its own")
+    if settings.format == "webknossos":
+        _plan_webknossos(planner, origin)
+    else:
+        _plan_chunked_graph(planner, origin, flip(settings.chunk_size))
+
+
+def _plan_chunked_graph(planner: Planner, origin: Origin, wanted: Triple) -> None:
+    run, supervoxels, votes = origin.runs[0], origin.present_supervoxels, None
+    if (chunk := ingestible(wanted, supervoxels.box)) != wanted:
+        sides = ",".join(map(str, flip(chunk)))
+        planner.notes.append(f"The ingest needs two chunks at least, so their size is {sides}.")
+    if learned := origin.first.facts("segmentation").get("votes"):
+        sizes = triple(learned["block"]), triple(learned["margin"])
+        votes = Votes(origin.first.table(JOINS, "segment"), *sizes)
+    # A link that weighs more than 1 is between supervoxels that touch.
+    links = (e for e in origin.edits if e.action == "merge" or e == Link("link", e.a, e.b, 1))
+    graph = ChunkedGraph(
+        output=planner.output,
+        supervoxels=supervoxels,
+        segmentation=run.feed("segmentation", "segment"),
+        affinities=origin.edges,
+        chunk=chunk,
+        votes=votes,
+        links=tuple((link.a, link.b) for link in links),
+    )
+    planner.add(graph)
+    pieces = planner.feed("supervoxels")
+    synapses = None
+    if run.has(SYNAPSES):
+        parts = sum(name.partition(".")[0].isdecimal() for name in (run.store / SYNAPSES).names())
+        synapses = replace(run.table(SYNAPSES, "synapses"), parts=parts)
+    planner.add(Ingest(output=planner.output, pieces=pieces, chunk=chunk, synapses=synapses))
+    planner.add(Pyramids(output=planner.output, sources=(pieces,), image=None))
+
+
+def _plan_webknossos(planner: Planner, origin: Origin) -> None:
+    supervoxels, image = origin.present_supervoxels, None
+    scales = scales_of("segmentation", supervoxels.layer)
+    if Overview(origin.first).image:
+        image = Feed(origin.image, supervoxels.box, origin.image.identity())
+        scales = scales_of("color", image.layer) + scales
+    else:
+        planner.notes.append("The run has no image, or it has gone, so the dataset has none.")
+    stage = Webknossos(
+        output=planner.output,
+        supervoxels=supervoxels,
+        segmentation=origin.runs[0].feed("segmentation", "segment"),
+        image=image,
+        scales=tuple(scales),
+    )
+    planner.add(stage)
+
+
+EXPORT = Step(plan_export, ChunkedGraph, Ingest, Webknossos)

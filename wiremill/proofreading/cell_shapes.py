@@ -1,0 +1,165 @@
+"""Meshes and skeletons of any set of supervoxels, block by block, so that an edit redoes little.
+
+They follow a sample of the voxels. `members` are sorted supervoxel ids; places are z, y, x in nm.
+"""
+
+import threading
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from wiremill.proofreading.divisions import (
+    Division,
+    Supervoxels,
+    divided_sample,
+    first_voxels,
+    labelled,
+)
+from wiremill.shapes.meshing import surfaces, weld
+from wiremill.shapes.settings import SkeletonSettings
+from wiremill.shapes.skeletonize import bridged, join, trace
+from wiremill.volumes.box import Box, flip, triple
+from wiremill.volumes.cache import Cached
+from wiremill.volumes.grid import Grid
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.rows import Rows, concatenate, fold
+
+_PITCH = 40  # nm between samples, at most
+_BLOCK = (32, 64, 64)  # samples
+_CACHED_SAMPLES, _CACHED_BLOCKS, _CACHED_SHAPES = 20_000_000, 8192, 2048
+_FACES = [(axis, side) for axis in range(3) for side in (0, -1)]
+
+
+class _Part(NamedTuple):
+    """All that decides the shape of a cell within a block."""
+
+    block: int
+    divisions: tuple[Division, ...]
+    members: bytes
+
+
+class CellShapes:
+    def __init__(self, layer: Layer) -> None:
+        scales = Layer.open_scales(layer.store.url)
+        limit = np.maximum(layer.resolution, _PITCH)
+        self._scale = [own for own in scales if (own.resolution <= limit).all()][-1]
+        room = np.minimum(_PITCH / np.array(self._scale.resolution), self._scale.bounds.shape)
+        self._stride = 2 ** np.log2(room.clip(1)).astype(int)
+        self._layer, self._pitch = layer, self._stride * self._scale.resolution
+        self._step = triple(np.rint(self._pitch / layer.resolution))
+        corners = self._scale.bounds.start, self._scale.bounds.stop
+        self._bounds = Box(*(triple(-(np.array(own) // -self._stride)) for own in corners))
+        chunks = Grid(self._bounds, triple(-(np.array(self._scale.grid.chunk) // -self._stride)))
+        self._samples, self._blocks = (
+            Cached(self, chunks, _CACHED_SAMPLES),
+            Grid(self._bounds, _BLOCK),
+        )
+        self._contents = lru_cache(_CACHED_BLOCKS)(self._find_contents)
+        self._mesh = lru_cache(_CACHED_SHAPES)(self._make_mesh)
+        self._paths = lru_cache(_CACHED_SHAPES)(self._trace)
+        self._tracing = threading.Lock()
+
+    def read(self, box: Box) -> np.ndarray:
+        """The supervoxels at the samples of `box`."""
+        first, last = self._stride * box.start, self._stride * np.subtract(box.stop, 1)
+        voxels = self._scale.read(Box(triple(first), triple(last + 1)))
+        return voxels[*(slice(None, None, n) for n in self._stride)].copy()
+
+    def blocks(self, members: np.ndarray, divisions: tuple[Division, ...]) -> list[int]:
+        """Those with a first voxel of `members`, and all that they reach from there."""
+        firsts = first_voxels(members, self._layer.bounds) // self._step - self._bounds.start
+        numbers = np.ravel_multi_index(tuple(firsts.T), self._bounds.shape, mode="clip")
+        found = np.unique(self._blocks.home(numbers)).tolist()
+        seen = set(found)
+        for block in found:  # grows as it goes
+            _, *faces = self._contents(block, self._divisions(block, divisions))
+            for (axis, side), ids in zip(_FACES, faces, strict=True):
+                step = triple(np.eye(3)[axis] * (1 if side else -1))
+                other = self._blocks.neighbour(block, step)
+                if other is not None and other not in seen and len(_among(ids, members)):
+                    seen.add(other)
+                    found.append(other)
+        return found
+
+    def mesh(self, block: int, members: np.ndarray, divisions: tuple[Division, ...]) -> bytes:
+        """A fragment in Neuroglancer's single-resolution format."""
+        inside = block < len(self._blocks)
+        return self._mesh(self._part(block, members, divisions)) if inside else bytes(4)
+
+    def skeleton(self, members: np.ndarray, divisions: tuple[Division, ...]) -> tuple[Rows, Rows]:
+        """One tree of `places`, `radius` and `edges`, bridged where the cell has gaps; and the
+        `place` of each `id` of `members`."""
+        parts = [self._part(block, members, divisions) for block in self.blocks(members, divisions)]
+        with self._tracing:
+            traced = [self._paths(part) for part in parts]
+        firsts = (first_voxels(members, self._layer.bounds) + 0.5) * self._layer.resolution
+        unsampled = {"id": members, "place": firsts, "samples": np.zeros(len(members), int)}
+        centres = concatenate([*(centres for _, centres in traced), unsampled])
+        order = np.argsort(-centres["samples"], kind="stable")
+        centres = fold({name: centres[name][order] for name in ("id", "place")}, ("id",), {})
+        places, radius, edges = firsts[:1], self._pitch.min(keepdims=True), np.zeros((0, 2), int)
+        if pieces := [piece for pieces, _ in traced for piece in pieces]:
+            tree = join(pieces, flip(self._pitch[::-1]))
+            places, radius, edges = self._in_nm(tree["voxels"]), tree["radius"], tree["edges"]
+        edges, radius = bridged(places, edges, radius, self._pitch.min())
+        return {"places": places, "radius": radius, "edges": edges}, centres
+
+    def _in_nm(self, samples: np.ndarray) -> np.ndarray:
+        return (samples * self._stride + 0.5) * self._scale.resolution
+
+    def _window(self, block: int) -> Box:
+        """Neighbours share a plane."""
+        return self._blocks.box(block).grown((0, 0, 0), (1, 1, 1)) & self._bounds
+
+    def _divisions(self, block: int, divisions: tuple[Division, ...]) -> tuple[Division, ...]:
+        return Supervoxels(self._layer, divisions).within(self._window(block), self._step)
+
+    def _labels(self, block: int, divisions: tuple[Division, ...]) -> tuple[np.ndarray, np.ndarray]:
+        window = self._window(block)
+        return labelled(divided_sample(self._samples.read(window), window, self._step, divisions))
+
+    def _find_contents(self, block: int, divisions: tuple[Division, ...]) -> list[np.ndarray]:
+        """The supervoxels in a block, and then those on each of its faces."""
+        labels, ids = self._labels(block, divisions)
+        return [ids, *(ids[np.unique(labels.take(side, axis))] for axis, side in _FACES)]
+
+    def _part(self, block: int, members: np.ndarray, divisions: tuple[Division, ...]) -> _Part:
+        divisions = self._divisions(block, divisions)
+        return _Part(
+            block, divisions, _among(self._contents(block, divisions)[0], members).tobytes()
+        )
+
+    def _own_labels(self, part: _Part) -> tuple[np.ndarray, np.ndarray]:
+        labels, ids = self._labels(part.block, part.divisions)
+        return labels * np.isin(ids, np.frombuffer(part.members, np.uint64))[labels], ids
+
+    def _make_mesh(self, part: _Part) -> bytes:
+        """Background lies all around the volume, so that surfaces are closed."""
+        window, mask = self._window(part.block), self._own_labels(part)[0] > 0
+        last = np.equal(self._blocks.box(part.block).stop, self._bounds.stop)
+        rims = np.column_stack([np.equal(window.start, self._bounds.start), last]).astype(int)
+        start = triple(window.start - rims[:, 0])
+        for _, piece in surfaces(np.pad(mask, rims).view(np.uint8), start, (1, 1, 1), 0):
+            vertices, faces = weld([piece])
+            points = self._in_nm(vertices[:, ::-1] - 0.5)[:, ::-1].astype("<f4")
+            return (
+                len(points).to_bytes(4, "little") + points.tobytes() + faces.astype("<u4").tobytes()
+            )
+        return bytes(4)
+
+    def _trace(self, part: _Part) -> tuple[list[Rows], Rows]:
+        box, window = self._blocks.box(part.block), self._window(part.block)
+        labels, ids = self._own_labels(part)
+        shared = [(axis, 0) for axis in range(3) if box.start[axis] > self._bounds.start[axis]]
+        shared += [(axis, n) for axis, n in enumerate(box.shape) if n < window.shape[axis]]
+        mask, pitch = (labels > 0).astype(np.uint32), flip(self._pitch[::-1].tolist())
+        pieces = [own for _, own in trace(mask, window.start, shared, pitch, SkeletonSettings())]
+        samples = {"id": ids[labels[labels > 0]], "place": np.argwhere(labels) + window.start}
+        samples["samples"] = np.ones(len(samples["id"]), int)
+        sums = fold(samples, ("id",), {"place": np.add, "samples": np.add})
+        return pieces, sums | {"place": self._in_nm(sums["place"] / sums["samples"][:, None])}
+
+
+def _among(ids: np.ndarray, members: np.ndarray) -> np.ndarray:
+    return ids[members[np.searchsorted(members, ids).clip(max=len(members) - 1)] == ids]

@@ -1,0 +1,178 @@
+"""The supervoxel graph, under edits. A cell is a connected part, named by its lowest supervoxel."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from wiremill.errors import WiremillError
+from wiremill.proofreading.divisions import Division
+from wiremill.proofreading.edits import Change, Edit, Link, Request
+from wiremill.proofreading.min_cut import sink_side
+from wiremill.volumes.rows import Rows, components, concatenate, take
+from wiremill.volumes.store import Store
+from wiremill.volumes.tables import read_parts
+
+_BATCH = 1 << 20  # nodes whose edges are held at once
+
+
+class Graph:
+    """It starts with every contact within a segment. Edits are kept apart from those.
+
+    A node is a row of `ids`, which are sorted, and begin with 0 for background; the parts that
+    divisions make come after them. `segments` has the node that names each one's segment.
+    `contacts` gives the columns `a`, `b` (nodes) and `weight` when they are first needed.
+    """
+
+    def __init__(self, ids: np.ndarray, segments: np.ndarray, contacts: Callable[[], Rows]) -> None:
+        self.ids, self.divisions = ids, tuple[Division, ...]()
+        self._sorted, self._cells, self._contacts = ids, segments.astype(np.int32), contacts
+        self._parts: dict[int, int] = {}  # the nodes of the ids that divisions made
+        self._weights: dict[tuple[int, int], int] = {}  # of edited edges, by ids; 0 is none
+        self._unsettled: set[tuple[int, int]] = set()  # edited since the cells were last found
+
+    def __contains__(self, supervoxel: int) -> bool:
+        node = self._sorted[:-1].searchsorted(np.uint64(supervoxel))
+        return bool(self._sorted[node] == supervoxel) or supervoxel in self._parts
+
+    def nodes(self, ids: np.ndarray | Sequence[int]) -> np.ndarray:
+        ids = np.asarray(ids, np.uint64)
+        nodes = np.searchsorted(self._sorted, ids).clip(max=len(self._sorted) - 1)
+        for row in np.flatnonzero(self._sorted[nodes] != ids):
+            if (node := self._parts.get(int(ids.flat[row]))) is None:
+                raise WiremillError(f"there is no supervoxel {ids.flat[row]}")
+            nodes.flat[row] = node
+        return nodes
+
+    @property
+    def cells(self) -> np.ndarray:
+        """For each node, the node that names its cell."""
+        if self._unsettled:
+            self._settle()
+        return self._cells
+
+    def cells_of(self, ids: np.ndarray | Sequence[int]) -> np.ndarray:
+        return self.ids[self.cells[self.nodes(ids)]]
+
+    def cell_of(self, supervoxel: int) -> int:
+        return int(self.cells_of([supervoxel])[0])
+
+    def members(self, supervoxel: int) -> np.ndarray:
+        """The nodes of its cell."""
+        return np.flatnonzero(self.cells == self.cells[self.nodes([supervoxel])])
+
+    def edges(self, nodes: np.ndarray) -> Rows:
+        """Those among the sorted `nodes`. `ends` is (edge, 2), and counts along `nodes`."""
+        rank = np.full(len(self.ids), -1, np.int32)
+        rank[nodes] = np.arange(len(nodes))
+        stored = self._contacts()
+        found = take(stored, (rank >= 0)[stored["a"]])
+        first = {"ends": rank[np.column_stack([found["a"], found["b"]])], "weight": found["weight"]}
+        pairs = self.nodes(np.array(list(self._weights), np.uint64).reshape(-1, 2))
+        edited = {"ends": rank[pairs], "weight": np.array(list(self._weights.values()), np.int64)}
+        first, edited = (take(rows, rows["ends"].min(1) >= 0) for rows in (first, edited))
+        keys = [rows["ends"] @ np.array([len(nodes), 1]) for rows in (first, edited)]
+        return concatenate([take(first, ~np.isin(*keys)), take(edited, edited["weight"] > 0)])
+
+    def cut(self, sources: Sequence[int], sinks: Sequence[int]) -> list[Link]:
+        """The edges of least summed weight that part these supervoxels, which are in one cell."""
+        nodes = self.members(sources[0])
+        edges = self.edges(nodes)
+        terminals = (np.searchsorted(nodes, self.nodes(ids)) for ids in (sources, sinks))
+        side = sink_side(len(nodes), edges["ends"], edges["weight"], *terminals)[edges["ends"]]
+        return self.unlinking(nodes, take(edges, side[:, 0] != side[:, 1]))
+
+    def unlinking(self, nodes: np.ndarray, edges: Rows) -> list[Link]:
+        """The changes that remove some of what `edges(nodes)` gave."""
+        ends, weights = self.ids[nodes[edges["ends"]]].tolist(), edges["weight"].tolist()
+        return sorted(Link("unlink", a, b, own) for (a, b), own in zip(ends, weights, strict=True))
+
+    def apply(self, edits: Iterable[Edit]) -> None:
+        """A request to merge must have become a link: see `with_weights`."""
+        for edit in edits:
+            if isinstance(edit, Division):
+                self._divide(edit)
+            elif edit.a == edit.b:
+                continue
+            elif isinstance(edit, Link):
+                pair = min(edit.a, edit.b), max(edit.a, edit.b)
+                self._weights[pair] = edit.weight * (edit.action == "link")
+                self._unsettled.add(pair)
+            elif self.cell_of(edit.a) == self.cell_of(edit.b):
+                self.apply(self.cut([edit.a], [edit.b]))
+
+    def revert(self, changes: Sequence[Change]) -> None:
+        """A part's node stays, as a cell without voxels."""
+        for change in reversed(changes):
+            if isinstance(change, Division):
+                self.divisions = tuple(own for own in self.divisions if own != change)
+            else:
+                self.apply(
+                    [change._replace(action="unlink" if change.action == "link" else "link")]
+                )
+
+    @contextmanager
+    def trying(self, changes: Sequence[Change]) -> Iterator[None]:
+        """Have `changes` for the length of the block."""
+        weights, cells, divisions = dict(self._weights), self.cells.copy(), self.divisions
+        try:
+            self.apply(changes)
+            yield
+        finally:
+            self._weights, self._unsettled, self.divisions = weights, set(), divisions
+            self._cells = np.append(cells, np.arange(len(cells), len(self.ids), dtype=np.int32))
+
+    def _divide(self, division: Division) -> None:
+        self.divisions += (division,)
+        if division.b not in self._parts:
+            self._parts[division.b] = node = len(self.ids)
+            self.ids = np.append(self.ids, np.uint64(division.b))
+            self._cells = np.append(self._cells, np.int32(node))
+
+    def _settle(self) -> None:
+        """Take apart the cells that lost an edge, and then join those that gained one."""
+        pairs = list(self._unsettled)
+        ends = self.nodes(np.array(pairs, np.uint64))
+        linked = np.array([self._weights[pair] > 0 for pair in pairs])
+        nodes = self._in_cells_of(ends[~linked])
+        sizes = np.bincount(self._cells[nodes])
+        batches = (sizes.cumsum() // _BATCH)[self._cells[nodes]]
+        for batch in np.flatnonzero(np.bincount(batches)):
+            own = nodes[batches == batch]
+            self._name(own, components(len(own), *self.edges(own)["ends"].T))
+        if linked.any():
+            cells, links = np.unique(self._cells[ends[linked]], return_inverse=True)
+            groups = components(len(cells), *links.reshape(-1, 2).T)
+            nodes = self._in_cells_of(ends[linked])
+            self._name(nodes, groups[np.searchsorted(cells, self._cells[nodes])])
+        self._unsettled.clear()
+
+    def _in_cells_of(self, nodes: np.ndarray) -> np.ndarray:
+        wanted = np.zeros(len(self.ids), bool)
+        wanted[self._cells[nodes]] = True
+        return np.flatnonzero(wanted[self._cells])
+
+    def _name(self, nodes: np.ndarray, groups: np.ndarray) -> None:
+        lowest = np.full(groups.max() + 1, np.iinfo(np.uint64).max, np.uint64)
+        np.minimum.at(lowest, groups, self.ids[nodes])
+        self._cells[nodes] = self.nodes(lowest)[groups]
+
+
+def with_weights(edits: Sequence[Edit], region_graph: Store) -> list[Edit]:
+    """Each request to merge as a link, which weighs what the contact of its supervoxels does."""
+    merges = [edit for edit in edits if isinstance(edit, Request) and edit.action == "merge"]
+    named, sums = (
+        np.array([(own.a, own.b) for own in merges], np.uint64),
+        dict[tuple[int, int], int](),
+    )
+    for rows in read_parts(region_graph, ["a", "b", "weight_sum"]) if merges else ():
+        rows = take(rows, np.isin(rows["a"], named) & np.isin(rows["b"], named))
+        sums |= {
+            (a, b): own for a, b, own in zip(*(n.tolist() for n in rows.values()), strict=True)
+        }
+    return [
+        Link("link", edit.a, edit.b, 1 + sums.get((min(edit.a, edit.b), max(edit.a, edit.b)), 0))
+        if edit.action == "merge"
+        else edit
+        for edit in edits
+    ]

@@ -1,0 +1,210 @@
+"""The journal: a file to which everything that proofreaders do is appended, as lines of JSON."""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, BinaryIO, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
+
+from wiremill.errors import WiremillError
+from wiremill.proofreading.divisions import Division
+from wiremill.proofreading.edits import Change, Link
+from wiremill.volumes.store import Store
+
+FOLDER, JOURNAL = "proofreading", "journal.jsonl"
+FORMAT_VERSION = 1
+_FORMAT = "wiremill-journal"
+VALUES = {
+    "merge": ("",),
+    "cut": ("",),
+    "answer": ("same", "different", "unsure"),
+    "root": ("",),
+    "end": ("natural", "leaves", "unsure"),
+    "branch": ("axon", "dendrite", "other"),
+    "status": ("started", "finished", "stuck"),
+    "undo": ("",),
+    "redo": ("",),
+}
+
+# Written as text, since most readers of JSON round numbers above 2**53.
+Id = Annotated[int, Field(gt=0, lt=1 << 63), PlainSerializer(str)]
+Coordinate = Annotated[int, Field(gt=-(1 << 31), lt=1 << 31)]
+Point = tuple[Coordinate, Coordinate, Coordinate]  # x, y, z
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Place(_Strict):
+    """A voxel, and the supervoxel that it was in."""
+
+    point: Point
+    supervoxel: Id
+
+
+class Entry(_Strict):
+    """`places` are where the author pointed: for two sides, one in each.
+
+    `changes` are rows of an action, two supervoxels, and a weight or voxels; see `edits`. They are
+    kept as they were found, so that a later release need not find the same cut.
+    `target` is the number of the entry that is undone or redone.
+    """
+
+    number: int
+    author: str
+    time: str
+    action: str
+    value: str = ""
+    places: tuple[Place, ...] = ()
+    changes: tuple[
+        tuple[Literal["link", "unlink"], Id, Id, Id] | tuple[Literal["divide"], Id, Id, str], ...
+    ] = ()
+    target: int = 0
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.value not in VALUES.get(self.action, ()):
+            raise ValueError(f"{self.action!r:.40} with {self.value!r:.40} is unknown")
+        places = {"merge": 2, "cut": 2, "answer": 2, "undo": 0, "redo": 0}.get(self.action, 1)
+        if len(self.places) != places or not (places or 0 < self.target < self.number):
+            raise ValueError(f"it lacks what {self.action} applies to")
+        return self
+
+    @property
+    def edits(self) -> list[Change]:
+        return [
+            Division(a, b, detail) if isinstance(detail, str) else Link(action, a, b, detail)
+            for action, a, b, detail in self.changes
+        ]
+
+
+def rows_of(changes: Sequence[Change]) -> list[tuple[str, int, int, int | str]]:
+    """As an entry keeps them."""
+    return [c if isinstance(c, Link) else (c.action, c.a, c.b, c.voxels) for c in changes]
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+class Journal:
+    """Of the segmentation with this `fingerprint`. Several processes may have it open."""
+
+    def __init__(self, path: Path, fingerprint: str) -> None:
+        self.path, self.fingerprint = path, fingerprint
+        self._read_to, self._count = 0, 0
+        self._file: BinaryIO | None = None
+
+    def create(self) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        header = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+        with self.path.open("ab", buffering=0) as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            if not file.seek(0, os.SEEK_END):
+                _append(
+                    file, json.dumps(header | {"segmentation": self.fingerprint}).encode() + b"\n"
+                )
+        for folder in self.path.absolute().parents[:2]:
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    @contextmanager
+    def locked(self) -> Iterator[list[Entry]]:
+        """Keep other processes out, and give the entries that are new since the last time."""
+        try:
+            file = self.path.open("r+b", buffering=0)
+        except OSError as error:
+            raise WiremillError(f"cannot open the journal {self.path}: {error.strerror}") from None
+        with file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            if file.seek(0, os.SEEK_END) < self._read_to:
+                raise WiremillError(f"{self.path} has become shorter; start proofreading again")
+            file.seek(self._read_to)
+            data = file.readall()
+            lines = _whole_lines(data)
+            fingerprint = None if self._read_to else self.fingerprint
+            entries = _parse(lines, self._count, fingerprint, self.path)
+            if lines != data:  # a crash cut the last line short, so nobody was told of it
+                file.truncate(self._read_to + len(lines))
+            if not lines.endswith(b"\n") and lines:
+                _append(file, b"\n")
+            self._read_to, self._count = file.seek(0, os.SEEK_END), self._count + len(entries)
+            self._file = file
+            yield entries
+
+    def append(self, entry: Entry) -> None:
+        """Within `locked`. When it returns, the entry is on the disk."""
+        assert self._file and entry.number == self._count + 1
+        try:
+            _append(self._file, entry.model_dump_json(exclude_defaults=True).encode() + b"\n")
+        except OSError as error:
+            self._file.truncate(self._read_to)
+            raise WiremillError(f"not saved: cannot write {self.path}: {error.strerror}") from None
+        self._read_to, self._count = self._file.tell(), entry.number
+
+
+def is_journal(url: str) -> bool:
+    store, name = Store.holding(url)
+    return _FORMAT.encode() in (store.get(name, (0, 100)) or b"")
+
+
+def read_journal(url: str, fingerprint: str) -> list[Entry]:
+    """Its entries so far, wherever it is stored."""
+    store, name = Store.holding(url)
+    return _parse(_whole_lines(store.require(name)), 0, fingerprint, Store(url))
+
+
+def _append(file: BinaryIO, data: bytes) -> None:
+    file.seek(0, os.SEEK_END)
+    while data:
+        data = data[file.write(data) :]
+    os.fsync(file.fileno())
+
+
+def _whole_lines(data: bytes) -> bytes:
+    """Without a last line that was cut short. One that only lacks its line break is whole."""
+    whole, newline, last = data.rpartition(b"\n")
+    try:
+        json.loads(last)
+    except ValueError:
+        return whole + newline
+    return data
+
+
+def _parse(data: bytes, before: int, fingerprint: str | None, name: object) -> list[Entry]:
+    """The entries that follow `before` others. With a `fingerprint`, the header comes first."""
+    lines, entries = [line for line in data.splitlines() if line.strip()], list[Entry]()
+    if fingerprint:
+        _check_header(lines.pop(0) if lines else b"", fingerprint, name)
+    for number, line in enumerate(lines, before + 1):
+        try:
+            entries.append(Entry.model_validate_json(line))
+        except ValidationError as error:
+            problem = error.errors()[0]["msg"]
+            raise WiremillError(f"{name}, line {number + 1}, is damaged: {problem}") from None
+        if entries[-1].number != number:
+            raise WiremillError(f"{name}, line {number + 1}: the entry {number} is missing")
+    return entries
+
+
+def _check_header(line: bytes, fingerprint: str, name: object) -> None:
+    try:
+        header = json.loads(line)
+        ours, newer = header["format"] == _FORMAT, header["format_version"] > FORMAT_VERSION
+    except (ValueError, LookupError, TypeError):
+        ours = False
+    if not ours:
+        raise WiremillError(f"{name} is not a proofreading journal")
+    if newer:
+        raise WiremillError(f"{name} was written by a newer wiremill; upgrade to use it")
+    if header.get("segmentation") != fingerprint:
+        raise WiremillError(f"{name} was made on another segmentation than this run holds")

@@ -1,0 +1,92 @@
+"""Follow an edited run back to the one that has the supervoxels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+from wiremill.engine.folder import RunFolder
+from wiremill.engine.stage import Feed, Table
+from wiremill.errors import WiremillError
+from wiremill.proofreading.edits import EDITS, Edit, divisions_of, read_own_edits
+from wiremill.review.overview import Overview
+from wiremill.segmentation.edges import Edges
+from wiremill.volumes.layer import Layer
+
+
+@dataclass(frozen=True)
+class Origin:
+    """`runs` lead from the one that was named back to the `first`; often they are the same."""
+
+    runs: tuple[RunFolder, ...]
+
+    @classmethod
+    def of(cls, folder: RunFolder) -> Self:
+        runs = [folder]
+        while edit := runs[-1].spec().get("edit"):
+            if (earlier := RunFolder.at(edit["run"])) in runs:
+                raise WiremillError(f"{earlier.store} is an edit of itself")
+            runs.append(earlier)
+        return cls(tuple(runs))
+
+    @property
+    def first(self) -> RunFolder:
+        return self.runs[-1]
+
+    @cached_property
+    def supervoxels(self) -> Feed:
+        return self.first.feed("supervoxels", "segment")
+
+    @cached_property
+    def present_supervoxels(self) -> Feed:
+        """The named run has its own if edits have divided some."""
+        named = self.runs[0]
+        return named.feed("supervoxels", "edit") if divisions_of(self.edits) else self.supervoxels
+
+    @cached_property
+    def image(self) -> Layer:
+        run = Overview(self.first)
+        if not run.image:
+            raise WiremillError(f"{self.first.store} has no image, or it has gone or changed")
+        return run.layers[run.image]
+
+    @cached_property
+    def segmentation(self) -> Feed:
+        return self.first.feed("segmentation", "segment")
+
+    @cached_property
+    def region_graph(self) -> Table:
+        return self.first.table("region_graph.parquet", "segment")
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """That of the named run's segmentation."""
+        return self.runs[0].table("segmentation", "segment").fingerprint
+
+    @cached_property
+    def edits(self) -> list[Edit]:
+        """All that lead from the first run to the named one."""
+        if (named := self.runs[0]) == self.first:
+            return []
+        file = named.result(EDITS, "edit")
+        if named.facts(EDITS)["source"]["fingerprint"] != self.segmentation.fingerprint:
+            raise WiremillError(
+                f"{self.first.store} has changed since {named.store} was made from it"
+            )
+        return read_own_edits(file.url)
+
+    @cached_property
+    def edges(self) -> Edges:
+        """The affinities, as the first run's segmentation read them."""
+        used, layers = self.first.facts("segmentation")["edges"], Overview(self.first).layers
+
+        def feed(name: str) -> Feed:
+            if name not in layers:
+                raise WiremillError(
+                    f"the {name} of {self.first.store} are no longer where they were"
+                )
+            return Feed(layers[name], self.supervoxels.box, layers[name].identity())
+
+        mask = feed("output_mask") if used["mask"] else None
+        flooded = used["affinities"]["fingerprint"] == self.supervoxels.fingerprint
+        affinities = self.supervoxels if flooded else feed("affinities")
+        return Edges(affinities, mask, used["myelin_threshold"])

@@ -1,0 +1,1 @@
+"""The page of `wiremill proofread`: Neuroglancer, a panel, and what the server tells them."""

@@ -1,0 +1,168 @@
+"""What the panel can ask of the server. Each call takes a `Call`, and returns JSON."""
+
+import time
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+
+from wiremill.errors import WiremillError
+from wiremill.proofreading import operations
+from wiremill.proofreading.journal import VALUES, Entry, Id, Place, Point
+from wiremill.proofreading.page import cell_views
+from wiremill.proofreading.page.cell_views import Json
+from wiremill.proofreading.page.live_layer import LiveLayer
+from wiremill.proofreading.page.new_run import NewRun
+from wiremill.proofreading.questions import Questions
+from wiremill.proofreading.workspace import Workspace
+
+T = TypeVar("T")
+_RECENT = 12  # entries
+_RESERVED = 120  # seconds for which a question's cells are kept from other people's questions
+Points = Annotated[list[Point], Field(max_length=200)]
+Name = Annotated[
+    str, StringConstraints(strip_whitespace=True, max_length=60, pattern=r"^[^\x00-\x1f]+$")
+]
+
+
+class Call(BaseModel):
+    """`seen` is how many entries the journal had when the author began this edit."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    author: Name
+    seen: Annotated[int, Field(ge=0)] = 0
+    cells: Annotated[list[Id], Field(max_length=1000)] = []
+    red: Points = []
+    blue: Points = []
+    mark: Literal["root", "end", "branch", "status"] = "status"
+    value: Annotated[str, Field(max_length=20)] = ""
+    question: int = -1
+
+
+class Api:
+    CALLS = (
+        *("state", "pick", "cell", "cells", "arbor", "preview", "question"),
+        *("merge", "cut", "answer", "mark", "undo", "redo", "apply"),
+    )
+
+    def __init__(self, work: Workspace) -> None:
+        self.work, self.live, self.questions = work, LiveLayer(work), Questions(work)
+        self.new_run = NewRun(work.run.store, work.journal.path)
+        self._asked: dict[str, tuple[float, list[int]]] = {}  # by author: when, and of what
+
+    def __call__(self, name: str, call: Call) -> Json:
+        """Each answer has the `number` of entries that it goes with."""
+        if name == "arbor":
+            return cell_views.arbor_view(self.live, _one(call.cells))
+        if name in ("question", "answer"):
+            self.questions.found.result()  # others need not wait for this
+        with self.work.current():
+            return (getattr(self, name)(call) or {}) | {"number": len(self.work.history)}
+
+    def state(self, call: Call) -> Json:
+        """`cells` come back by their present names."""
+        work, history = self.work, self.work.history
+        cells = [work.graph.cell_of(work.holder_of(own)) for own in call.cells]
+        stacks = {action: history.stack(call.author, action) for action in ("undo", "redo")}
+        return {
+            "cells": list(map(str, cells)),
+            "recent": [self._entry(entry) for entry in history.entries[: -_RECENT - 1 : -1]],
+            "new_run": self.new_run.report,
+            **{action: own[-1].action if own else "" for action, own in stacks.items()},
+        }
+
+    def pick(self, call: Call) -> Json:
+        """The voxel that a click means, and its cell."""
+        cell = self.work.holder_of(call.cells[0]) if call.cells else 0
+        place = operations.place_at(self.work, _one(call.red), cell)
+        return {"point": place.point, "cell": str(self.work.graph.cell_of(place.supervoxel))}
+
+    def cell(self, call: Call) -> Json:
+        cell = self.work.graph.cell_of(self.work.holder_of(_one(call.cells)))
+        return cell_views.cell_view(self.work, cell)
+
+    def cells(self, call: Call) -> Json:
+        return {"cells": cell_views.cell_list(self.work)}
+
+    def preview(self, call: Call) -> Json:
+        red, blue = self._sides(call)
+        changes = operations.cut(self.work, red, blue)
+        divides = any(change.action == "divide" for change in changes)
+        return cell_views.sides_view(self.live, changes, red, blue) | {"divides": divides}
+
+    def question(self, call: Call) -> Json:
+        self._asked.pop(call.author, None)
+        recent = (ids for when, ids in self._asked.values() if time.monotonic() - when < _RESERVED)
+        question, left = self.questions.next(call.author, [own for ids in recent for own in ids])
+        if question is None:
+            return {"left": 0}
+        self._asked[call.author] = time.monotonic(), [own.supervoxel for own in question.places]
+        sides = ([place] for place in question.places)
+        return cell_views.sides_view(self.live, question.changes, *sides) | {
+            "question": question.number,
+            "left": left,
+            "point": question.middle.point,
+            "together": question.together,
+            "probability": question.probability,
+        }
+
+    def merge(self, call: Call) -> None:
+        places = [_one(side) for side in self._sides(call)]
+        self.work.record(call.author, "merge", places, operations.merge(self.work, places))
+
+    def cut(self, call: Call) -> None:
+        red, blue = self._sides(call)
+        self.work.record(
+            call.author, "cut", [red[0], blue[0]], operations.cut(self.work, red, blue)
+        )
+
+    def answer(self, call: Call) -> None:
+        self.questions.answer(call.author, call.question, _allowed(call.value, "answer"), call.seen)
+
+    def mark(self, call: Call) -> None:
+        """A status goes on the cell's first voxel."""
+        cell = self.work.holder_of(_one(call.cells))
+        point = call.red[0] if call.red else cell_views.inner_point(self.work, cell)
+        place = operations.place_at(self.work, point, cell)
+        self.work.check_unchanged(call.seen, [place])
+        self.work.record(call.author, call.mark, [place], value=_allowed(call.value, call.mark))
+
+    def undo(self, call: Call) -> None:
+        self.work.turn(call.author, "undo")
+
+    def redo(self, call: Call) -> None:
+        self.work.turn(call.author, "redo")
+
+    def apply(self, call: Call) -> None:
+        if not self.work.history.changes():
+            raise WiremillError("There is no merge or cut yet.")
+        self.new_run.start(len(self.work.history))
+
+    def _sides(self, call: Call) -> list[list[Place]]:
+        if not (call.red and call.blue):
+            raise WiremillError("Each side needs a point.")
+        sides = [[operations.place_at(self.work, p) for p in own] for own in (call.red, call.blue)]
+        self.work.check_unchanged(call.seen, [*sides[0], *sides[1]])
+        return sides
+
+    def _entry(self, entry: Entry) -> Json:
+        subject = self.work.history.subject(entry)
+        return entry.model_dump(include={"number", "author", "time"}) | {
+            "what": " ".join(
+                filter(None, [entry.action * bool(entry.target), subject.action, subject.value])
+            ),
+            "point": subject.places[0].point,
+            "undone": not (entry.target or self.work.history.holds(entry)),
+        }
+
+
+def _one(items: list[T]) -> T:
+    if len(items) != 1:
+        raise WiremillError("This needs exactly one point or cell.")
+    return items[0]
+
+
+def _allowed(value: str, action: str) -> str:
+    if value not in VALUES[action]:
+        raise WiremillError(f"{value!r} is no value of {action}.")
+    return value

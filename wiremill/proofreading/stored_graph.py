@@ -1,0 +1,111 @@
+"""A run's supervoxel graph, from its tables, in about 30 bytes of memory for each supervoxel."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from wiremill.engine.folder import RunFolder
+from wiremill.errors import WiremillError
+from wiremill.segmentation.segment_list_stage import SEGMENTS
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.rows import Rows, concatenate, take
+from wiremill.volumes.store import Store
+from wiremill.volumes.tables import points, read_parts
+
+AT_FACE = 100  # nm; what comes so near to a face of the volume may go on beyond it
+_CONTACT = {"a": "<i4", "b": "<i4", "weight": "<i8"}
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """A row, or node, for each supervoxel in the order of its id, after one for background.
+
+    `segments` has the node that names its segment, and `drafts` that of its piece before any
+    learned join. `volumes` is its even share of its segment's µm³, and `open_ended` says whether
+    that segment reaches a face of the volume.
+    """
+
+    ids: np.ndarray
+    segments: np.ndarray
+    drafts: np.ndarray
+    volumes: np.ndarray
+    open_ended: np.ndarray
+
+    @classmethod
+    def of(cls, run: RunFolder, layer: Layer) -> Self:
+        """A supervoxel either names a segment, or gave up its name in exactly one merge."""
+        threshold, names = run.facts("segmentation")["thresholds"][0], ["a", "b", "affinity"]
+        listed = concatenate(read_parts(run.result(SEGMENTS, "segment")))
+        kept = np.append(np.uint64(0), listed["id"])
+        parts = [{"a": kept, "b": kept, "sure": np.ones(len(kept), bool)}]
+        for rows in read_parts(run.result("merges.parquet", "segment"), names):
+            parts.append({"a": rows["a"], "b": rows["b"], "sure": rows["affinity"] > threshold})
+        merges = {
+            name: np.concatenate([part.pop(name) for part in parts]) for name in (*"ab", "sure")
+        }
+        if len(merges["b"]) != 1 + listed["supervoxels"].sum():
+            raise WiremillError(f"the tables of merges and segments in {run.store} do not agree")
+        order = np.argsort(merges["b"])
+        ids = merges.pop("b")[order]
+        parents = np.searchsorted(ids, merges.pop("a")[order]).astype(np.int32)
+        drafts = _roots(np.where(merges["sure"][order], parents, np.arange(len(ids), dtype="i4")))
+        segments, nodes = _roots(parents), np.searchsorted(ids, listed["id"])
+
+        volumes, open_ended = np.zeros(len(ids), np.float32), np.zeros(len(ids), bool)
+        volumes[nodes] = listed["size"] / listed["supervoxels"] * np.prod(layer.resolution) / 1e9
+        start, stop = points(listed, suffix="0"), points(listed, suffix="1")
+        room = np.minimum(start - layer.bounds.start, layer.bounds.stop - stop)
+        open_ended[nodes] = (room * layer.resolution < AT_FACE).any(1)
+        return cls(ids, segments, drafts, volumes[segments], open_ended[segments])
+
+    def contacts(self, region_graph: Store) -> Iterator[tuple[Rows, np.ndarray]]:
+        """Each part of the table with nodes for its ids, and which rows are within a segment."""
+        for rows in read_parts(region_graph, ["a", "b", "edges", "weight_sum", "first_edge"]):
+            rows |= {end: np.searchsorted(self.ids, rows[end]).astype(np.int32) for end in "ab"}
+            yield rows, self.segments[rows["a"]] == self.segments[rows["b"]]
+
+
+def _roots(parents: np.ndarray) -> np.ndarray:
+    while not np.array_equal(above := parents[parents], parents):
+        parents = above
+    return parents
+
+
+def within_segments(members: Members, region_graph: Store, cache: Path) -> Rows:
+    """The contacts that `Graph` starts with, mapped from files in `cache` that are made once."""
+    if not cache.is_dir():
+        parts = (take(rows, within) for rows, within in members.contacts(region_graph))
+        _write_columns((rows | {"weight": rows["weight_sum"] + 1} for rows in parts), cache)
+    sizes = {name: (cache / name).stat().st_size for name in _CONTACT}
+    if not sizes["a"] == sizes["b"] == sizes["weight"] / 2:
+        raise WiremillError(f"{cache} is damaged; delete it, and it is made again")
+    return {
+        name: np.asarray(np.memmap(cache / name, kind, "r")) if sizes["a"] else np.zeros(0, kind)
+        for name, kind in _CONTACT.items()
+    }
+
+
+def _write_columns(parts: Iterable[Rows], folder: Path) -> None:
+    """The folder appears whole or not at all, also when two processes make it at once."""
+    draft = folder.with_name(f"{uuid.uuid4().hex}.draft")
+    draft.mkdir(parents=True)
+    try:
+        for rows in parts:
+            for name, kind in _CONTACT.items():
+                with (draft / name).open("ab") as file:
+                    file.write(rows[name].astype(kind).tobytes())
+        for name in _CONTACT:
+            with (draft / name).open("ab") as file:
+                os.fsync(file.fileno())
+        draft.rename(folder)
+    except OSError:
+        if not folder.is_dir():
+            raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)

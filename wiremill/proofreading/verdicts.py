@@ -1,0 +1,70 @@
+"""What proofreaders have established, for training: which supervoxels are one cell."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from wiremill.proofreading.candidates import pair_keys
+from wiremill.proofreading.cell_marks import statuses
+from wiremill.proofreading.divisions import first_voxels
+from wiremill.proofreading.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """`finished` are the ids of the cells that were marked so, and not edited since. `pairs` are
+    the (pair, 2) supervoxels of answers, merges and cuts, and `places` a z, y, x voxel of each.
+
+    Whether two supervoxels are one cell is read from the graph, so later edits overrule answers.
+    """
+
+    work: Workspace
+    finished: np.ndarray
+    pairs: np.ndarray
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, work: Workspace) -> Self:
+        marked = statuses(work).items()
+        finished = [
+            cell for cell, own in marked if own.entry.value == "finished" and not own.outdated
+        ]
+        entries = [
+            e for e in work.history.standing("answer", "merge", "cut") if e.value != "unsure"
+        ]
+        pairs, places = [], []
+        for entry in entries:
+            links = [row[1:3] for row in entry.changes if row[0] != "divide"]
+            for pair in [[place.supervoxel for place in entry.places], *links]:
+                pairs.append(pair)
+                places.append(entry.places[0].point[::-1])
+        ends, voxels = (
+            np.array(pairs, np.uint64).reshape(-1, 2),
+            np.array(places, int).reshape(-1, 3),
+        )
+        return cls(work, np.array(finished, np.uint64), ends, voxels)
+
+    def finished_voxels(self) -> np.ndarray:
+        """One of each supervoxel of the finished cells."""
+        graph = self.work.graph
+        own = graph.ids[np.isin(graph.cells, graph.nodes(self.finished))]
+        return first_voxels(own, self.work.layer.bounds)
+
+    def on(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For pairs of supervoxels: whether they were judged, whether they are one cell, and a
+        number that all pairs share which lie in the same two cells.
+
+        A verdict holds for the pieces that were there before any learned join. One that leaves two
+        cells apart holds for all of both.
+        """
+        graph = self.work.graph
+        ends, asked = graph.nodes(np.column_stack([a, b])), graph.nodes(self.pairs)
+        pieces = np.append(
+            self.work.members.drafts, np.arange(len(self.work.members.ids), len(graph.ids))
+        )
+        cells, same = pair_keys(*graph.cells[ends].T), np.equal(*graph.cells[ends].T)
+        known = np.isin(pair_keys(*pieces[ends].T), pair_keys(*pieces[asked].T))
+        known |= ~same & np.isin(cells, pair_keys(*graph.cells[asked].T))
+        known |= np.isin(graph.ids[graph.cells[ends]], self.finished).any(1)
+        return known, same, cells

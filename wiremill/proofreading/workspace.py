@@ -1,0 +1,149 @@
+"""A run that is being proofread: its graph, kept in step with its journal."""
+
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from wiremill.engine.folder import RunFolder
+from wiremill.errors import WiremillError
+from wiremill.proofreading.divisions import Supervoxels, divided, first_voxels
+from wiremill.proofreading.edits import Change
+from wiremill.proofreading.graph import Graph, with_weights
+from wiremill.proofreading.history import History
+from wiremill.proofreading.journal import FOLDER, JOURNAL, Entry, Journal, Place, now, rows_of
+from wiremill.proofreading.origin import Origin
+from wiremill.proofreading.stored_graph import Members, within_segments
+from wiremill.proofreading.wiring import Wiring
+
+
+class OvertakenError(WiremillError):
+    """The cells have changed since the author looked at them."""
+
+
+class Workspace:
+    """Use `graph` and `history` within `current()`, or at least under `lock`.
+
+    `folder` has the journal, and a cache of the graph that can be deleted.
+    """
+
+    def __init__(self, run: RunFolder, folder: Path | None = None) -> None:
+        self.run, self.origin = run, Origin.of(run)
+        self.layer, region_graph = self.origin.supervoxels.layer, self.origin.region_graph
+        earlier = with_weights(self.origin.edits, region_graph.store)
+        self.folder = folder or _usual_folder(run)
+        self.cache = self.folder / ".cache" / region_graph.fingerprint
+        self.journal = Journal(self.folder / JOURNAL, self.origin.fingerprint)
+        self.journal.create()
+        with self.journal.locked() as entries:
+            self.history = History(entries)
+        self.members = Members.of(self.origin.first, self.layer)
+        self.wiring = Wiring.of(self.origin.first, self.layer.resolution)
+        # Merging and looking need no contacts, so the page need not wait for them.
+        self.background = ThreadPoolExecutor(1)
+        contacts = self.background.submit(
+            within_segments, self.members, region_graph.store, self.cache / "contacts"
+        )
+        self.graph = Graph(self.members.ids, self.members.segments, contacts.result)
+        self.graph.apply([*earlier, *self.history.changes()])
+        self.lock = threading.RLock()
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        """Take in what other processes have written, and keep all others waiting."""
+        with self.lock, self.journal.locked() as entries:
+            for entry in entries:
+                self._take(entry)
+            yield
+
+    @property
+    def supervoxels(self) -> Supervoxels:
+        return Supervoxels(self.layer, self.graph.divisions)
+
+    def holder_of(self, name: int) -> int:
+        """The supervoxel that now holds the first voxel of one that may have been taken back."""
+        if name in self.graph and self.graph.nodes([name])[0] < len(self.members.ids):
+            return name
+        bounds = self.layer.bounds
+        if name <= bounds.size and (
+            own := self.supervoxels.at(first_voxels(np.r_[name], bounds))[0]
+        ):
+            return int(own)
+        raise WiremillError(f"There is no cell {name}.")
+
+    def cells_at(self, places: Sequence[Place]) -> np.ndarray:
+        ids = np.array([place.supervoxel for place in places], np.uint64)
+        voxels = np.array([place.point[::-1] for place in places], int).reshape(-1, 3)
+        # A place in a part whose division is undone is in the whole supervoxel again.
+        gone = np.isin(ids, self.graph.ids[len(self.members.ids) :])
+        gone &= ~np.isin(ids, np.array([own.b for own in self.graph.divisions], np.uint64))
+        ids[gone] = self.supervoxels.at(voxels[gone])
+        return self.graph.cells_of(divided(ids, voxels, self.graph.divisions))
+
+    def check_unchanged(self, seen: int, places: Sequence[Place]) -> None:
+        """Refuse if one of the cells was edited after the journal's first `seen` entries."""
+        if seen > len(self.history):
+            raise OvertakenError("The journal is shorter than this page knows it; reload the page.")
+        self._refuse(self.history.entries[seen:], set(self.cells_at(places).tolist()))
+
+    def record(
+        self,
+        author: str,
+        action: str,
+        places: Sequence[Place],
+        changes: Sequence[Change] = (),
+        value: str = "",
+    ) -> None:
+        self._append(author, action=action, places=places, changes=rows_of(changes), value=value)
+
+    def turn(self, author: str, action: str) -> None:
+        """`undo` the author's last entry, or `redo` it."""
+        if not (stack := self.history.stack(author, action)):
+            raise WiremillError(f"You have nothing to {action}.")
+        target = stack[-1]
+        self._refuse(self.history.since(target), self.changed_by(target))
+        self._append(author, action=action, target=target.number)
+
+    def changed_by(self, entry: Entry) -> set[int]:
+        """The cells that now hold the supervoxels whose edges an entry changed."""
+        ends = [row[1:3] for row in self.history.subject(entry).changes]
+        known = np.array(ends, np.uint64).ravel()
+        return set(self.graph.cells_of(known).tolist())
+
+    def _refuse(self, entries: Iterable[Entry], cells: set[int]) -> None:
+        for entry in entries:
+            if cells & self.changed_by(entry):
+                raise OvertakenError(
+                    f"Not done: {entry.author} changed this cell in the meantime "
+                    f"({entry.action}, entry {entry.number}). Look at it again."
+                )
+
+    def _append(self, author: str, **fields: object) -> None:
+        entry = Entry.model_validate(
+            {"number": len(self.history) + 1, "author": author, "time": now(), **fields}
+        )
+        self.journal.append(entry)
+        self._take(entry)
+
+    def _take(self, entry: Entry) -> None:
+        self.history.add(entry)
+        changes = self.history.subject(entry).edits
+        if entry.action == "undo":
+            self.graph.revert(changes)
+        else:
+            self.graph.apply(changes)
+
+
+def _usual_folder(run: RunFolder) -> Path:
+    try:
+        (run.store / FOLDER).check_writable()
+    except WiremillError as error:
+        raise WiremillError(f"{error}; keep the journal elsewhere, with --folder") from None
+    if run.store.path is None:
+        raise WiremillError(
+            f"a journal cannot lie in the bucket {run.store}; give a local --folder"
+        )
+    return run.store.path / FOLDER
