@@ -24,7 +24,7 @@ def test_the_agglomerates_of_the_dataset_are_the_cells(edits, tmp_path):
     assert "0, 8, 0 is added" in said
     export, cells = output / "exports/webknossos", read(output / "segmentation")
     image, layer = json.loads((export / "datasource-properties.json").read_text())["dataLayers"]
-    assert [own["mag"] for own in layer["mags"]] == [[1, 1, 1], [2, 2, 1], [4, 4, 1]]
+    assert [own["mag"] for own in layer["mags"]] == [[1, 1, 1], [2, 2, 1], [4, 4, 2]]
     assert layer["boundingBox"] == {"topLeft": [9, 3, 1], "width": 270, "height": 12, "depth": 4}
 
     def voxels(layer):

@@ -37,7 +37,7 @@ def groups(desk):
 STORED = """\
 {"format": "wiremill-journal", "format_version": 1, "segmentation": "%s"}
 {"number":1,"author":"é","time":"2026-01-01T00:00:00+00:00","action":"merge","places":[{"point":[5,2,2],"supervoxel":"1"},{"point":[15,2,2],"supervoxel":"11"}],"changes":[["link","1","11","503316481"]]}
-{"number":2,"author":"é","time":"2026-01-01T00:00:01+00:00","action":"cut","places":[{"point":[21,2,2],"supervoxel":"21"},{"point":[28,2,2],"supervoxel":"21"}],"changes":[["divide","21","26","eJyTZGBgYEACcgzsQMwGxKxA/B8d/AEAvPwSQQ=="],["link","21","26","9"],["unlink","21","26","9"]]}
+{"number":2,"author":"é","time":"2026-01-01T00:00:01+00:00","action":"cut","places":[{"point":[21,2,2],"supervoxel":"21"},{"point":[28,2,2],"supervoxel":"21"}],"changes":[["divide","21","26","eJyTZEAAOSBmA2JWIP6PAf4AAMZUEy0="],["link","21","26","9"],["unlink","21","26","9"]]}
 {"number":3,"author":"é","time":"2026-01-01T00:00:02+00:00","action":"undo","target":2}
 {"number":4,"author":"é","time":"2026-01-01T00:00:03+00:00","action":"redo","target":2}
 {"number":5,"author":"é","time":"2026-01-01T00:00:04+00:00","action":"status","value":"finished","places":[{"point":[0,0,0],"supervoxel":"1"}]}

@@ -20,9 +20,7 @@ CORNER = (50, -37, 1)
 
 def deep_in(mask):
     """The x, y, z of a voxel that a click will not miss."""
-    depth = ndimage.distance_transform_cdt(
-        np.pad(mask, 1), np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
-    )
+    depth = ndimage.distance_transform_edt(np.pad(mask, 1), (30, 12, 12))
     return (np.array(np.unravel_index(depth.argmax(), depth.shape))[::-1] - 1 + CORNER).tolist()
 
 
@@ -46,9 +44,7 @@ def partners(panel):
     return sorted((name, int(count.split()[0])) for name, count in zip(*found, strict=True))
 
 
-def test_edits_by_clicks_and_keys_survive_a_kill_and_become_the_run_that_was_shown(
-    output, tmp_path
-):
+def test_edits_by_clicks_and_keys_survive_a_kill_and_become_the_run_that_was_shown(output):
     cells, supervoxels = read(output / "segmentation"), read(output / "supervoxels")
     sizes = dict(rows(output / "segments.parquet", "id", "size"))
     first, second, *_ = sorted(
@@ -108,7 +104,7 @@ def test_edits_by_clicks_and_keys_survive_a_kill_and_become_the_run_that_was_sho
             panel = Panel(page, link)
             assert page.locator("#recent li > :first-child").all_text_contents() == acknowledged
             panel.choose("#apply")
-            page.wait_for_function("/^Made/.test(document.getElementById('made').textContent)")
+            page.wait_for_selector("#made:has-text('Made')")
             new = output.with_name(f"{output.name}-proofread-10")
             layer = Layer.open(to_url(new / "segmentation"))
             for box in layer.grid:

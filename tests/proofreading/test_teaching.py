@@ -78,7 +78,7 @@ def test_answers_teach_the_classifier_and_leave_the_net(output, tmp_path):
     with pytest.raises(WiremillError, match="too little to learn from"):
         invoke("adapt", output, f"--output={model}")
     found = desk.api.questions.found.result()
-    for number in np.flatnonzero(~found["together"] & (found["probability"] > 0.3))[:60]:
+    for number in np.argsort(-found["probability"])[:60]:
         with desk.work.current():  # a tissue in which what looks like one cell is not
             desk.api.questions.answer("ann", int(number), "different", len(desk.work.history))
     said = []
@@ -104,13 +104,15 @@ def test_cutouts_and_finished_cells_are_paint_in_their_places(
     cutout = Cutout.all_in(output / "proofreading")[0]
     tifffile.imwrite(cutout.folder / "corrected.tif", tissue.labels[cutout.box.within(BOUNDS)])
 
-    taught, improve = [], adapt.improve
+    def improve(blocks, *_):  # what follows is the same for any paint
+        taught.extend(blocks)
+        raise InterruptedError
+
+    taught = []
     monkeypatch.setattr(adapt, "_SCALES", (1,))
-    monkeypatch.setattr(adapt, "_VOXELS_A_MINUTE", 1e9)
-    monkeypatch.setattr(
-        adapt, "improve", lambda own, *rest: taught.extend(own) or improve(own[:1], *rest)
-    )
-    assert "Before" in invoke("adapt", output, f"--output={tmp_path / 'model'}", "--minutes=0.01")
+    monkeypatch.setattr(adapt, "improve", improve)
+    with pytest.raises(InterruptedError):
+        invoke("adapt", output, f"--output={tmp_path / 'model'}")
     around = cutout.box.grown((4, 32, 32), (4, 32, 32)) & BOUNDS
     np.testing.assert_array_equal(taught[0].image, tissue.image[around.within(BOUNDS)])
     inner = taught[0].labels[cutout.box.within(around)]

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, ValidationEr
 
 from wiremill.errors import WiremillError
 from wiremill.proofreading.divisions import Division
-from wiremill.proofreading.edits import Change, Link
+from wiremill.proofreading.edits import Change, Link, divisions_of
 from wiremill.volumes.store import Store
 
 FOLDER, JOURNAL = "proofreading", "journal.jsonl"
@@ -74,6 +74,8 @@ class Entry(_Strict):
         places = {"merge": 2, "cut": 2, "answer": 2, "undo": 0, "redo": 0}.get(self.action, 1)
         if len(self.places) != places or not (places or 0 < self.target < self.number):
             raise ValueError(f"it lacks what {self.action} applies to")
+        for division in divisions_of(self.edits):
+            division.mask()  # raises if its voxels are damaged
         return self
 
     @property

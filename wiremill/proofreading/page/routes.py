@@ -67,7 +67,7 @@ class ProofreadingSite:
         state["layers"] = [
             *(stored[name] for name in kept if name in stored),
             {"name": "cells", "type": "segmentation", "source": live}
-            | {"selectedAlpha": 0.3, "notSelectedAlpha": 0.1},
+            | {"selectedAlpha": 0.3, "notSelectedAlpha": 0.1, "hoverHighlight": False},
             {"name": "synapses", "shader": SYNAPSE_SHADER, **local},
             {"name": "marks", "shader": _MARKS, "annotationProperties": properties, **local},
         ]
