@@ -120,9 +120,13 @@ def session(source: Path, first: bool) -> dict[str, Any]:
     cell = int(work.graph.ids[np.bincount(work.graph.cells).argmax()])
     shown("state")
     found["open"] = time.perf_counter() - began
-    call("question")
-    found["until cuts and questions"] = time.perf_counter() - began
-    rng, times = np.random.default_rng(int(first)), dict[str, list[float]]()
+    for name, indexed in {
+        "until cuts": work.contacts,
+        "until questions": api.questions.found,
+    }.items():
+        indexed.result()
+        found[name] = time.perf_counter() - began
+    rng, times = np.random.default_rng(len(work.history)), dict[str, list[float]]()
     for _ in range(5):
         members = work.graph.ids[work.graph.members(cell)]
         found["supervoxels of the cell"] = len(members)

@@ -9,15 +9,16 @@ join put them together.
 import numpy as np
 
 from wiremill.engine.folder import RunFolder
+from wiremill.proofreading.graph import pair_keys
 from wiremill.proofreading.origin import Origin
-from wiremill.proofreading.stored_graph import Members
+from wiremill.proofreading.stored_graph import Members, nodes_in
 from wiremill.review.overview import CORRECTIONS
 from wiremill.segmentation.learned.votes import JOINS
 from wiremill.segmentation.weights import ONE
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.rows import Rows, concatenate, fold, take
+from wiremill.volumes.rows import Rows, concatenate, group_starts, take
 from wiremill.volumes.tables import points, read_parts
 
 _SURE = 0.99  # joins above it are never asked about
@@ -40,11 +41,6 @@ def find_candidates(origin: Origin, members: Members) -> Rows:
     return concatenate([*tables, contacts, *proposed])
 
 
-def pair_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """One number for two nodes, in either order."""
-    return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
-
-
 def _segment_pairs(rows: Rows, members: Members) -> np.ndarray:
     return pair_keys(members.segments[rows["a"]], members.segments[rows["b"]])
 
@@ -58,7 +54,7 @@ def _table(a: np.ndarray, b: np.ndarray, voxels: np.ndarray, **given: np.ndarray
 def _joins(run: RunFolder, members: Members, volume: Box) -> Rows:
     tables = []
     for rows in read_parts(run.store / JOINS):
-        a, b = (np.searchsorted(members.ids, rows[end]) for end in "ab")
+        a, b = (nodes_in(members.ids, rows[end]) for end in "ab")
         ends = [tuple((points(rows, suffix=end) - volume.start).T) for end in "12"]
         voxels = np.column_stack([np.ravel_multi_index(end, volume.shape) for end in ends])
         together = members.segments[a] == members.segments[b]
@@ -86,10 +82,15 @@ def _contacts(origin: Origin, members: Members) -> Rows:
 
 
 def _by_pair(rows: Rows) -> Rows:
-    order = np.argsort(rows["strongest"])[::-1]
-    for name in rows:
-        rows[name] = rows[name][order]
-    return fold(rows, ("pair",), {"edges": np.add, "weight_sum": np.add})
+    """Sums for each `pair`, and all else from its `strongest` row. It empties `rows` as it goes."""
+    order = np.argsort(rows["pair"])
+    starts, strengths = group_starts(rows["pair"][order]), rows["strongest"][order]
+    highest = np.maximum.reduceat(strengths, starts).repeat(np.diff(starts, append=len(order)))
+    best = np.minimum.reduceat(np.where(strengths == highest, order, len(order)), starts)
+    sums = {
+        name: np.add.reduceat(rows.pop(name)[order], starts) for name in ("edges", "weight_sum")
+    }
+    return sums | {name: rows.pop(name)[best] for name in list(rows)}
 
 
 def _odds(affinity: np.ndarray, faces: np.ndarray, resolution: Resolution) -> np.ndarray:

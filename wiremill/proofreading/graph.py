@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from wiremill.errors import WiremillError
 from wiremill.proofreading.divisions import Division
 from wiremill.proofreading.edits import Change, Edit, Link, Request
 from wiremill.proofreading.min_cut import sink_side
-from wiremill.volumes.rows import Rows, components, concatenate, take
+from wiremill.volumes.rows import Rows, components, concatenate, group_starts, take
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import read_parts
 
@@ -21,12 +22,14 @@ class Graph:
 
     A node is a row of `ids`, which are sorted, and begin with 0 for background; the parts that
     divisions make come after them. `segments` has the node that names each one's segment.
-    `contacts` gives the columns `a`, `b` (nodes) and `weight` when they are first needed.
+    `contacts` gives the columns `a`, `b` (nodes) and `weight` when they are first needed. Any
+    order will do, but one with each segment's contacts together is quick.
     """
 
     def __init__(self, ids: np.ndarray, segments: np.ndarray, contacts: Callable[[], Rows]) -> None:
         self.ids, self.divisions = ids, tuple[Division, ...]()
-        self._sorted, self._cells, self._contacts = ids, segments.astype(np.int32), contacts
+        self._sorted, self._segments, self._contacts = ids, segments, contacts
+        self._cells = segments.astype(np.int32)
         self._parts: dict[int, int] = {}  # the nodes of the ids that divisions made
         self._weights: dict[tuple[int, int], int] = {}  # of edited edges, by ids; 0 is none
         self._unsettled: set[tuple[int, int]] = set()  # edited since the cells were last found
@@ -65,14 +68,16 @@ class Graph:
         """Those among the sorted `nodes`. `ends` is (edge, 2), and counts along `nodes`."""
         rank = np.full(len(self.ids), -1, np.int32)
         rank[nodes] = np.arange(len(nodes))
-        stored = self._contacts()
-        found = take(stored, (rank >= 0)[stored["a"]])
+        found = self._first_edges(nodes)
         first = {"ends": rank[np.column_stack([found["a"], found["b"]])], "weight": found["weight"]}
         pairs = self.nodes(np.array(list(self._weights), np.uint64).reshape(-1, 2))
         edited = {"ends": rank[pairs], "weight": np.array(list(self._weights.values()), np.int64)}
-        first, edited = (take(rows, rows["ends"].min(1) >= 0) for rows in (first, edited))
-        keys = [rows["ends"] @ np.array([len(nodes), 1]) for rows in (first, edited)]
-        return concatenate([take(first, ~np.isin(*keys)), take(edited, edited["weight"] > 0)])
+        first, edited = (take(own, np.minimum(*own["ends"].T) >= 0) for own in (first, edited))
+        a, b = first["ends"].T
+        suspects = np.flatnonzero(np.isin(a, edited["ends"][:, 0], kind="table"))
+        kept, edited_keys = np.ones(len(a), bool), pair_keys(*edited["ends"].T)
+        kept[suspects] = ~np.isin(pair_keys(a[suspects], b[suspects]), edited_keys)
+        return concatenate([take(first, kept), take(edited, edited["weight"] > 0)])
 
     def cut(self, sources: Sequence[int], sinks: Sequence[int]) -> list[Link]:
         """The edges of least summed weight that part these supervoxels, which are in one cell."""
@@ -122,6 +127,25 @@ class Graph:
             self._weights, self._unsettled, self.divisions = weights, set(), divisions
             self._cells = np.append(cells, np.arange(len(cells), len(self.ids), dtype=np.int32))
 
+    def _first_edges(self, nodes: np.ndarray) -> Rows:
+        """The contacts within the segments that `nodes` come from."""
+        stored, wanted = self._contacts(), np.zeros(len(self._segments), bool)
+        wanted[self._segments[nodes[nodes < len(wanted)]]] = True
+        runs = take(self._runs, wanted[self._runs["segment"]])
+        skipped = runs["start"] - (runs["length"].cumsum() - runs["length"])
+        return take(stored, np.arange(runs["length"].sum()) + skipped.repeat(runs["length"]))
+
+    @cached_property
+    def _runs(self) -> Rows:
+        """The stretches of the contacts that lie in one segment."""
+        a = self._contacts()["a"]
+        batches = range(0, max(len(a), 1), _BATCH)
+        starts = np.concatenate(
+            [n + group_starts(self._segments[a[n : n + _BATCH]]) for n in batches]
+        )
+        lengths = np.diff(starts, append=len(a))
+        return {"segment": self._segments[a[starts]], "start": starts, "length": lengths}
+
     def _divide(self, division: Division) -> None:
         self.divisions += (division,)
         if division.b not in self._parts:
@@ -156,6 +180,11 @@ class Graph:
         lowest = np.full(groups.max() + 1, np.iinfo(np.uint64).max, np.uint64)
         np.minimum.at(lowest, groups, self.ids[nodes])
         self._cells[nodes] = self.nodes(lowest)[groups]
+
+
+def pair_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """One number for two nodes, in either order."""
+    return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
 
 
 def with_weights(edits: Sequence[Edit], region_graph: Store) -> list[Edit]:

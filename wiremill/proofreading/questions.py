@@ -8,9 +8,10 @@ import numpy as np
 from wiremill.engine.fingerprints import digest_of
 from wiremill.errors import WiremillError
 from wiremill.proofreading import operations
-from wiremill.proofreading.candidates import find_candidates, pair_keys
+from wiremill.proofreading.candidates import find_candidates
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.edits import Change
+from wiremill.proofreading.graph import pair_keys
 from wiremill.proofreading.journal import Place
 from wiremill.proofreading.workspace import Workspace
 from wiremill.review.overview import CORRECTIONS

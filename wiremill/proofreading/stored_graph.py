@@ -1,10 +1,11 @@
-"""A run's supervoxel graph, from its tables, in about 30 bytes of memory for each supervoxel."""
+"""A run's supervoxel graph, from its tables."""
 
 import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import starmap
 from pathlib import Path
 from typing import Self
 
@@ -42,19 +43,20 @@ class Members:
         """A supervoxel either names a segment, or gave up its name in exactly one merge."""
         threshold, names = run.facts("segmentation")["thresholds"][0], ["a", "b", "affinity"]
         listed = concatenate(read_parts(run.result(SEGMENTS, "segment")))
-        kept = np.append(np.uint64(0), listed["id"])
-        parts = [{"a": kept, "b": kept, "sure": np.ones(len(kept), bool)}]
+        merges = []
         for rows in read_parts(run.result("merges.parquet", "segment"), names):
-            parts.append({"a": rows["a"], "b": rows["b"], "sure": rows["affinity"] > threshold})
-        merges = {
-            name: np.concatenate([part.pop(name) for part in parts]) for name in (*"ab", "sure")
-        }
-        if len(merges["b"]) != 1 + listed["supervoxels"].sum():
+            merges.append({"a": rows["a"], "b": rows["b"], "sure": rows["affinity"] > threshold})
+        ids = np.concatenate([np.zeros(1, np.uint64), listed["id"], *(own["b"] for own in merges)])
+        ids.sort()
+        if len(ids) != 1 + listed["supervoxels"].sum():
             raise WiremillError(f"the tables of merges and segments in {run.store} do not agree")
-        order = np.argsort(merges["b"])
-        ids = merges.pop("b")[order]
-        parents = np.searchsorted(ids, merges.pop("a")[order]).astype(np.int32)
-        drafts = _roots(np.where(merges["sure"][order], parents, np.arange(len(ids), dtype="i4")))
+        parents, sure = np.arange(len(ids), dtype=np.int32), np.ones(len(ids), bool)
+        while merges:
+            rows = merges.pop()
+            order = np.argsort(rows["b"])
+            absorbed = np.searchsorted(ids, rows["b"][order])
+            parents[absorbed], sure[absorbed] = nodes_in(ids, rows["a"][order]), rows["sure"][order]
+        drafts = _roots(np.where(sure, parents, np.arange(len(ids), dtype=np.int32)))
         segments, nodes = _roots(parents), np.searchsorted(ids, listed["id"])
 
         volumes, open_ended = np.zeros(len(ids), np.float32), np.zeros(len(ids), bool)
@@ -67,8 +69,19 @@ class Members:
     def contacts(self, region_graph: Store) -> Iterator[tuple[Rows, np.ndarray]]:
         """Each part of the table with nodes for its ids, and which rows are within a segment."""
         for rows in read_parts(region_graph, ["a", "b", "edges", "weight_sum", "first_edge"]):
-            rows |= {end: np.searchsorted(self.ids, rows[end]).astype(np.int32) for end in "ab"}
+            rows |= {end: nodes_in(self.ids, rows[end]) for end in "ab"}
             yield rows, self.segments[rows["a"]] == self.segments[rows["b"]]
+
+
+def nodes_in(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Each is sought once, and in order: among millions of `ids`, a search misses the cache."""
+    import pyarrow
+
+    coded = pyarrow.array(wanted).dictionary_encode()
+    distinct = coded.dictionary.to_numpy()
+    order, nodes = np.argsort(distinct), np.empty(len(distinct), np.int32)
+    nodes[order] = np.searchsorted(ids, distinct[order])
+    return nodes[coded.indices.to_numpy()]
 
 
 def _roots(parents: np.ndarray) -> np.ndarray:
@@ -79,9 +92,13 @@ def _roots(parents: np.ndarray) -> np.ndarray:
 
 def within_segments(members: Members, region_graph: Store, cache: Path) -> Rows:
     """The contacts that `Graph` starts with, mapped from files in `cache` that are made once."""
+
+    def by_segment(rows: Rows, within: np.ndarray) -> Rows:
+        rows = take({"a": rows["a"], "b": rows["b"], "weight": rows["weight_sum"] + 1}, within)
+        return take(rows, np.argsort(members.segments[rows["a"]]))
+
     if not cache.is_dir():
-        parts = (take(rows, within) for rows, within in members.contacts(region_graph))
-        _write_columns((rows | {"weight": rows["weight_sum"] + 1} for rows in parts), cache)
+        _write_columns(starmap(by_segment, members.contacts(region_graph)), cache)
     sizes = {name: (cache / name).stat().st_size for name in _CONTACT}
     if not sizes["a"] == sizes["b"] == sizes["weight"] / 2:
         raise WiremillError(f"{cache} is damaged; delete it, and it is made again")

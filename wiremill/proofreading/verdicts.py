@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from wiremill.proofreading.candidates import pair_keys
 from wiremill.proofreading.cell_marks import statuses
 from wiremill.proofreading.divisions import first_voxels
+from wiremill.proofreading.graph import pair_keys
 from wiremill.proofreading.workspace import Workspace
 
 

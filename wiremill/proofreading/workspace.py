@@ -44,10 +44,10 @@ class Workspace:
         self.wiring = Wiring.of(self.origin.first, self.layer.resolution)
         # Merging and looking need no contacts, so the page need not wait for them.
         self.background = ThreadPoolExecutor(1)
-        contacts = self.background.submit(
+        self.contacts = self.background.submit(
             within_segments, self.members, region_graph.store, self.cache / "contacts"
         )
-        self.graph = Graph(self.members.ids, self.members.segments, contacts.result)
+        self.graph = Graph(self.members.ids, self.members.segments, self.contacts.result)
         self.graph.apply([*earlier, *self.history.changes()])
         self.lock = threading.RLock()
 

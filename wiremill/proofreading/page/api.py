@@ -1,6 +1,7 @@
 """What the panel can ask of the server. Each call takes a `Call`, and returns JSON."""
 
 import time
+from concurrent.futures import wait
 from typing import Annotated, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
@@ -17,6 +18,7 @@ from wiremill.proofreading.workspace import Workspace
 
 T = TypeVar("T")
 _RECENT = 12  # entries
+_PATIENCE = 20  # seconds
 _RESERVED = 120  # seconds for which a question's cells are kept from other people's questions
 Points = Annotated[list[Point], Field(max_length=200)]
 Name = Annotated[
@@ -54,8 +56,9 @@ class Api:
         """Each answer has the `number` of entries that it goes with."""
         if name == "arbor":
             return cell_views.arbor_view(self.live, _one(call.cells))
-        if name in ("question", "answer"):
-            self.questions.found.result()  # others need not wait for this
+        needed = self.work.contacts if name in ("preview", "cut") else self.questions.found
+        if name in ("preview", "cut", "question", "answer") and wait([needed], _PATIENCE).not_done:
+            raise WiremillError("The graph is still being indexed, this once. Try again shortly.")
         with self.work.current():
             return (getattr(self, name)(call) or {}) | {"number": len(self.work.history)}
 

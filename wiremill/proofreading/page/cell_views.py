@@ -24,6 +24,7 @@ _ROOT = "#ffffff"
 _KINDS = {"axon": "#2ee65c", "dendrite": "#ffd21f", "other": "#ff7ae0"}
 _BRANCHES = ("#4cc9f0", "#f77f00", "#9d7bff", "#ef476f", "#2a9d8f", "#c9a27e", "#5a7dff")
 _LISTED, _DRAWN = 200, 2000  # cells or partners, and synapses
+_SAMPLED = 500_000  # supervoxels, at most, from which the largest cells are found
 _SAME_END = 300  # nm within which a mark is taken for an end's
 
 
@@ -68,10 +69,11 @@ def _status(status: Status | None) -> Json:
 
 def cell_list(work: Workspace) -> list[Json]:
     """The largest cells without a status, and all that have one."""
-    known, cells = statuses(work), work.graph.cells[: len(work.members.ids)]
-    volumes = np.bincount(cells, work.members.volumes, len(work.graph.ids))
-    some = np.flatnonzero(volumes)
-    largest = work.graph.ids[some[np.argsort(-volumes[some])[: _LISTED + len(known)]]].tolist()
+    known, count = statuses(work), len(work.members.ids)
+    sample = slice(1, count, 1 + count // _SAMPLED)
+    cells, numbers = np.unique(work.graph.cells[sample], return_inverse=True)
+    volumes = np.bincount(numbers, work.members.volumes[sample])
+    largest = work.graph.ids[cells[np.argsort(-volumes)[: _LISTED + len(known)]]].tolist()
     return [{"id": str(own)} | _status(known.get(own)) for own in dict.fromkeys([*largest, *known])]
 
 

@@ -55,7 +55,8 @@ async function draw() {
   drawJournal(state);
   fill("tools", tools.map((own) => button(own.label, () => use(own), { key: own.key, on: own === tool })));
 
-  const view = await tool.view();
+  const failed = (fault) => ({ fault, controls: [row(button("Try again", () => ""))] });
+  const view = await tool.view().catch(failed);
   if (view.fault) say(view.fault.message, true);
   const [cell, { cells }] = await Promise.all([desk.cell && call("cell", { cells: [desk.cell] }), call("cells")]);
   const usual = (ids) => Object.fromEntries(ids.map((id) => [id, undefined]));

@@ -101,7 +101,7 @@ const merge = {
     return "Saved the merge.";
   },
 
-  view() {
+  async view() {
     const hint = this.first ? "Now click the other piece. Esc cancels." : "Click one piece, near where it meets the other.";
     return { marks: this.first ? [{ point: this.first.point, colour: RED }] : [], controls: [note(hint)] };
   },
