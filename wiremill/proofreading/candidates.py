@@ -41,6 +41,15 @@ def find_candidates(origin: Origin, members: Members) -> Rows:
     return concatenate([*tables, contacts, *proposed])
 
 
+def made_joins(run: RunFolder, members: Members) -> Rows:
+    """The nodes `a` and `b` that name the two pieces of each learned join."""
+    tables = [dict.fromkeys("ab", np.zeros(0, np.int32))]
+    for rows in read_parts(run.store / JOINS, ["a", "b", "joined"]) if run.has(JOINS) else ():
+        rows = take(rows, rows["joined"])
+        tables.append({end: members.drafts[nodes_in(members.ids, rows[end])] for end in "ab"})
+    return concatenate(tables)
+
+
 def _segment_pairs(rows: Rows, members: Members) -> np.ndarray:
     return pair_keys(members.segments[rows["a"]], members.segments[rows["b"]])
 

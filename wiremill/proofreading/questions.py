@@ -8,7 +8,7 @@ import numpy as np
 from wiremill.engine.fingerprints import digest_of
 from wiremill.errors import WiremillError
 from wiremill.proofreading import operations
-from wiremill.proofreading.candidates import find_candidates
+from wiremill.proofreading.candidates import find_candidates, made_joins
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.edits import Change
 from wiremill.proofreading.graph import pair_keys
@@ -17,7 +17,7 @@ from wiremill.proofreading.workspace import Workspace
 from wiremill.review.overview import CORRECTIONS
 from wiremill.synapses.table import ASSIGNMENTS
 from wiremill.volumes.box import flip, triple
-from wiremill.volumes.rows import Rows, take
+from wiremill.volumes.rows import Rows, components, take
 from wiremill.volumes.store import Store, to_url
 
 _UNSEEN = 5  # synapses that a µm³ counts as, for those that are not found or lie beyond the volume
@@ -27,11 +27,11 @@ _REVISION = 1  # of the cached candidates
 
 
 class Question(NamedTuple):
-    """`changes` are the cut, if the sides are `together` now. `middle` is where to look."""
+    """The first of `places` is on the smaller side. `changes` are the cut, if the sides are `together` now."""
 
     number: int
     places: list[Place]
-    middle: Place
+    middle: Place  # where to look
     together: bool
     probability: float
     changes: list[Change]
@@ -45,6 +45,7 @@ class Questions:
         synapses = np.bincount(np.searchsorted(members.ids, work.wiring.supervoxels))
         self._masses = members.volumes * _UNSEEN
         self._masses[: len(synapses)] += synapses
+        self._joins = work.background.submit(made_joins, work.origin.first, members)
         self.found = work.background.submit(self._cached)
 
     def ranked(self, author: str = "") -> Rows:
@@ -87,6 +88,7 @@ class Questions:
         together = len(set(work.cells_at(places).tolist())) == 1
         changes = self._cut(places, row["learned"][0]) if together else []
         with work.graph.trying(changes):
+            places.sort(key=lambda place: len(work.graph.members(place.supervoxel)))
             middle = operations.meeting(work, places)[0][0]
         return Question(number, places, middle, together, float(row["probability"][0]), changes)
 
@@ -102,14 +104,31 @@ class Questions:
         work.record(author, "answer", places, changes, value)
 
     def _cut(self, places: list[Place], learned: bool) -> list[Change]:
-        """Where a learned join is undone, each of the pieces that it joined stays whole."""
-        graph, drafts = self.work.graph, self.work.members.drafts
-        sides = [[place.supervoxel] for place in places]
-        ends, nodes = graph.nodes([own for (own,) in sides]), graph.members(sides[0][0])
+        graph, ends = self.work.graph, [place.supervoxel for place in places]
+        sides = learned and self._without_join(graph.nodes(ends), graph.members(ends[0]))
+        return list(graph.cut(*sides or ([end] for end in ends)))
+
+    def _without_join(self, ends: np.ndarray, nodes: np.ndarray) -> list[list[int]]:
+        """The supervoxels among `nodes` that the other learned joins tie to each of two `ends`.
+
+        Left to itself, the minimum cut would often take off just one small piece.
+        """
+        drafts, joins = self.work.members.drafts, self._joins.result()
+        if ends.max() >= len(drafts):
+            return []
         nodes = nodes[nodes < len(drafts)]
-        if learned and ends.max() < len(drafts) and drafts[ends[0]] != drafts[ends[1]]:
-            sides = [graph.ids[nodes[drafts[nodes] == drafts[end]]].tolist() for end in ends]
-        return list(graph.cut(*sides))
+        pieces, of_nodes = np.unique(drafts[nodes], return_inverse=True)
+        joins = take(joins, np.isin(joins["a"], pieces, kind="table"))
+        others = pair_keys(joins["a"], joins["b"]) != pair_keys(*drafts[ends])
+        joins = take(joins, others & np.isin(joins["b"], pieces))
+        tied = components(len(pieces), *(np.searchsorted(pieces, joins[end]) for end in "ab"))
+        for groups in (
+            tied,
+            np.arange(len(pieces)),
+        ):  # the second, if other joins go round this one
+            if len(set(own := groups[np.searchsorted(pieces, drafts[ends])])) == 2:
+                return [self.work.graph.ids[nodes[groups[of_nodes] == n]].tolist() for n in own]
+        return []
 
     def _settled(self, author: str) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of nodes that were asked about, and the pairs of cells that stay apart."""
