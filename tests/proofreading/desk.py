@@ -43,7 +43,7 @@ class Desk:
 
     def shown(self, name=None):
         """The live layer, decoded by cloud-volume."""
-        layer, name = self.work.layer, name or str(self("state")["number"])
+        layer, name = self.work.layer, name or self("state")["layer"]
         volume = np.zeros(layer.bounds.shape, np.uint64)
         for box in layer.grid:
             body = self.api.live.get(name, "/".join(layer.chunk_url(box).split("/")[-2:])).body

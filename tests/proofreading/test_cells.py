@@ -68,7 +68,7 @@ def test_ends_and_branches_are_found_and_marks_follow_edits(desk):
 
 def test_the_mesh_is_closed_holds_the_cells_volume_and_follows_a_cut(desk):
     def volume(point):
-        name, cell = str(desk("state")["number"]), desk("pick", red=[point])["cell"]
+        name, cell = desk("state")["layer"], desk("pick", red=[point])["cell"]
         fragments = json.loads(desk.api.live.get(name, f"mesh/{cell}:0").body)["fragments"]
         total = 0
         for data in (desk.api.live.get(name, f"mesh/{own}").body for own in fragments):

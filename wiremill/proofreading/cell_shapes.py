@@ -1,9 +1,8 @@
-"""Meshes and skeletons of any set of supervoxels, block by block, so that an edit redoes little.
+"""Meshes and solids of any set of supervoxels, block by block, so that an edit redoes little.
 
 They follow a sample of the voxels. `members` are sorted supervoxel ids; places are z, y, x in nm.
 """
 
-import threading
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,9 +16,7 @@ from wiremill.proofreading.divisions import (
     labelled,
 )
 from wiremill.shapes.meshing import surfaces, weld
-from wiremill.shapes.settings import SkeletonSettings
-from wiremill.shapes.skeletonize import bridged, join, trace
-from wiremill.volumes.box import Box, flip, triple
+from wiremill.volumes.box import Box, Triple, triple
 from wiremill.volumes.cache import Cached
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
@@ -27,6 +24,7 @@ from wiremill.volumes.rows import Rows, concatenate, fold
 
 _PITCH = 40  # nm between samples, at most
 _BLOCK = (32, 64, 64)  # samples
+_LEAST_SIDE, _MOST_BOXES = 50, 500_000  # nm, and boxes, of a solid
 _CACHED_SAMPLES, _CACHED_BLOCKS, _CACHED_SHAPES = 20_000_000, 8192, 2048
 _FACES = [(axis, side) for axis in range(3) for side in (0, -1)]
 
@@ -57,8 +55,7 @@ class CellShapes:
         )
         self._contents = lru_cache(_CACHED_BLOCKS)(self._find_contents)
         self._mesh = lru_cache(_CACHED_SHAPES)(self._make_mesh)
-        self._paths = lru_cache(_CACHED_SHAPES)(self._trace)
-        self._tracing = threading.Lock()
+        self._pooled = lru_cache(_CACHED_SHAPES)(self._pool)
 
     def read(self, box: Box) -> np.ndarray:
         """The supervoxels at the samples of `box`."""
@@ -87,23 +84,27 @@ class CellShapes:
         inside = block < len(self._blocks)
         return self._mesh(self._part(block, members, divisions)) if inside else bytes(4)
 
-    def skeleton(self, members: np.ndarray, divisions: tuple[Division, ...]) -> tuple[Rows, Rows]:
-        """One tree of `places`, `radius` and `edges`, bridged where the cell has gaps; and the
-        `place` of each `id` of `members`."""
-        parts = [self._part(block, members, divisions) for block in self.blocks(members, divisions)]
-        with self._tracing:
-            traced = [self._paths(part) for part in parts]
-        firsts = (first_voxels(members, self._layer.bounds) + 0.5) * self._layer.resolution
-        unsampled = {"id": members, "place": firsts, "samples": np.zeros(len(members), int)}
-        centres = concatenate([*(centres for _, centres in traced), unsampled])
-        order = np.argsort(-centres["samples"], kind="stable")
-        centres = fold({name: centres[name][order] for name in ("id", "place")}, ("id",), {})
-        places, radius, edges = firsts[:1], self._pitch.min(keepdims=True), np.zeros((0, 2), int)
-        if pieces := [piece for pieces, _ in traced for piece in pieces]:
-            tree = join(pieces, flip(self._pitch[::-1]))
-            places, radius, edges = self._in_nm(tree["voxels"]), tree["radius"], tree["edges"]
-        edges, radius = bridged(places, edges, radius, self._pitch.min())
-        return {"places": places, "radius": radius, "edges": edges}, centres
+    def solid(
+        self, members: np.ndarray, divisions: tuple[Division, ...], volume: float
+    ) -> tuple[Rows, np.ndarray]:
+        """The cell on a grid that suits its `volume` in µm³, and the size of that grid's boxes.
+
+        There is a row for each supervoxel `id` in each `box`, with the `place` of one of its
+        `samples` there. A supervoxel that no sample hits has its first voxel.
+        """
+        doublings = max(np.ceil(np.log2(volume * 1e9 / _MOST_BOXES / _LEAST_SIDE**3) / 3), 0)
+        pool = triple(np.rint(_LEAST_SIDE * 2**doublings / self._pitch).clip(1))
+        parts = (self._part(block, members, divisions) for block in self.blocks(members, divisions))
+        rows = concatenate(self._pooled(part, pool) for part in parts)
+        missed = np.setdiff1d(members, rows["id"])
+        firsts = first_voxels(missed, self._layer.bounds)
+        others = {
+            "id": missed,
+            "box": firsts // self._step // pool,
+            "samples": np.ones_like(missed, int),
+        }
+        others["place"] = (firsts + 0.5) * self._layer.resolution
+        return concatenate([rows, others]), self._pitch * pool
 
     def _in_nm(self, samples: np.ndarray) -> np.ndarray:
         return (samples * self._stride + 0.5) * self._scale.resolution
@@ -148,17 +149,15 @@ class CellShapes:
             )
         return bytes(4)
 
-    def _trace(self, part: _Part) -> tuple[list[Rows], Rows]:
-        box, window = self._blocks.box(part.block), self._window(part.block)
+    def _pool(self, part: _Part, pool: Triple) -> Rows:
         labels, ids = self._own_labels(part)
-        shared = [(axis, 0) for axis in range(3) if box.start[axis] > self._bounds.start[axis]]
-        shared += [(axis, n) for axis, n in enumerate(box.shape) if n < window.shape[axis]]
-        mask, pitch = (labels > 0).astype(np.uint32), flip(self._pitch[::-1].tolist())
-        pieces = [own for _, own in trace(mask, window.start, shared, pitch, SkeletonSettings())]
-        samples = {"id": ids[labels[labels > 0]], "place": np.argwhere(labels) + window.start}
-        samples["samples"] = np.ones(len(samples["id"]), int)
-        sums = fold(samples, ("id",), {"place": np.add, "samples": np.add})
-        return pieces, sums | {"place": self._in_nm(sums["place"] / sums["samples"][:, None])}
+        samples = np.argwhere(labels) + self._window(part.block).start
+        boxes = samples // pool
+        rows = {"id": ids[labels[labels > 0]], "box": boxes, "place": self._in_nm(samples)}
+        rows |= {"samples": np.ones(len(boxes), int), "key": boxes @ (1 << 40, 1 << 20, 1)}
+        pooled = fold(rows, ("key", "id"), {"samples": np.add})
+        del pooled["key"]
+        return pooled
 
 
 def _among(ids: np.ndarray, members: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from wiremill.proofreading.journal import Entry
 class History:
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.entries: list[Entry] = []
+        self.version = 0  # the number of the last entry that changed the graph
         self._undone: set[int] = set()
         self._last_turn: dict[int, int] = {}  # the entry that last made, undid or redid another
         self._stacks = defaultdict[tuple[str, str], list[int]](list)
@@ -34,6 +35,7 @@ class History:
             self._undone ^= {entry.target}
         self._last_turn[entry.target or entry.number] = entry.number
         self.entries.append(entry)
+        self.version = entry.number if self.subject(entry).changes else self.version
 
     def subject(self, entry: Entry) -> Entry:
         """What an undo or a redo is about. Any other entry is its own subject."""

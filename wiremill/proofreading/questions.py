@@ -27,7 +27,7 @@ _REVISION = 1  # of the cached candidates
 
 
 class Question(NamedTuple):
-    """The first of `places` is on the smaller side. `changes` are the cut, if the sides are `together` now."""
+    """`places` has the smaller side first. `changes` are the cut, if they are `together` now."""
 
     number: int
     places: list[Place]

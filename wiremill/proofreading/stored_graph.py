@@ -15,7 +15,7 @@ from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.segmentation.segment_list_stage import SEGMENTS
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.rows import Rows, concatenate, take
+from wiremill.volumes.rows import Rows, concatenate, roots, take
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import points, read_parts
 
@@ -56,8 +56,8 @@ class Members:
             order = np.argsort(rows["b"])
             absorbed = np.searchsorted(ids, rows["b"][order])
             parents[absorbed], sure[absorbed] = nodes_in(ids, rows["a"][order]), rows["sure"][order]
-        drafts = _roots(np.where(sure, parents, np.arange(len(ids), dtype=np.int32)))
-        segments, nodes = _roots(parents), np.searchsorted(ids, listed["id"])
+        drafts = roots(np.where(sure, parents, np.arange(len(ids), dtype=np.int32)))
+        segments, nodes = roots(parents), np.searchsorted(ids, listed["id"])
 
         volumes, open_ended = np.zeros(len(ids), np.float32), np.zeros(len(ids), bool)
         volumes[nodes] = listed["size"] / listed["supervoxels"] * np.prod(layer.resolution) / 1e9
@@ -82,12 +82,6 @@ def nodes_in(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     order, nodes = np.argsort(distinct), np.empty(len(distinct), np.int32)
     nodes[order] = np.searchsorted(ids, distinct[order])
     return nodes[coded.indices.to_numpy()]
-
-
-def _roots(parents: np.ndarray) -> np.ndarray:
-    while not np.array_equal(above := parents[parents], parents):
-        parents = above
-    return parents
 
 
 def within_segments(members: Members, region_graph: Store, cache: Path) -> Rows:

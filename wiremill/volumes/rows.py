@@ -60,6 +60,13 @@ def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1])
 
 
+def roots(parents: np.ndarray) -> np.ndarray:
+    """Where each item's chain of `parents` ends. A root is its own parent."""
+    while not np.array_equal(above := parents[parents], parents):
+        parents = above
+    return parents
+
+
 def flatten(tables: Mapping[str, Rows]) -> Rows:
     """Several tables as one set of named arrays, for storage."""
     return {

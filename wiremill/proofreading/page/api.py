@@ -10,6 +10,7 @@ from wiremill.errors import WiremillError
 from wiremill.proofreading import operations
 from wiremill.proofreading.journal import VALUES, Entry, Id, Place, Point
 from wiremill.proofreading.page import cell_views
+from wiremill.proofreading.page.arbor_view import arbor_view
 from wiremill.proofreading.page.cell_views import Json
 from wiremill.proofreading.page.live_layer import LiveLayer
 from wiremill.proofreading.page.new_run import NewRun
@@ -55,7 +56,7 @@ class Api:
     def __call__(self, name: str, call: Call) -> Json:
         """Each answer has the `number` of entries that it goes with."""
         if name == "arbor":
-            return cell_views.arbor_view(self.live, _one(call.cells))
+            return arbor_view(self.live, _one(call.cells))
         needed = self.work.contacts if name in ("preview", "cut") else self.questions.found
         if name in ("preview", "cut", "question", "answer") and wait([needed], _PATIENCE).not_done:
             raise WiremillError("The graph is still being indexed, this once. Try again shortly.")
@@ -69,6 +70,7 @@ class Api:
         stacks = {action: history.stack(call.author, action) for action in ("undo", "redo")}
         return {
             "cells": list(map(str, cells)),
+            "layer": str(history.version),
             "recent": [self._entry(entry) for entry in history.entries[: -_RECENT - 1 : -1]],
             "new_run": self.new_run.report,
             **{action: own[-1].action if own else "" for action, own in stacks.items()},

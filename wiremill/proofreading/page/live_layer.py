@@ -1,8 +1,8 @@
 """The cells as they are now, as a Precomputed layer that is made up on request."""
 
+import hashlib
 import json
 import re
-import secrets
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -35,7 +35,7 @@ class Colouring:
 
 
 class LiveLayer:
-    """A layer's name is a number of journal entries, or the name of a colouring. Neuroglancer keeps
+    """A layer's name is a version of the graph, or the name of a colouring. Neuroglancer keeps
     what it has read, so each state needs a name of its own."""
 
     def __init__(self, work: Workspace) -> None:
@@ -45,8 +45,17 @@ class LiveLayer:
         self._members = lru_cache(32)(self._find_members)
 
     def add(self, colouring: Colouring) -> str:
+        shown = b"".join(
+            [
+                colouring.ids.data,
+                colouring.labels.data,
+                *(d.voxels.encode() for d in colouring.divisions),
+            ]
+        )
         with self.work.lock:
-            self._colourings[name := f"parts-{secrets.token_hex(6)}"] = colouring
+            name = f"{self.work.history.version}-{hashlib.sha256(shown).hexdigest()[:16]}"
+            self._colourings.pop(name, None)
+            self._colourings[name] = colouring
             if len(self._colourings) > _KEPT:
                 self._colourings.popitem(last=False)
         return name

@@ -41,7 +41,8 @@ function fill(id, children) {
   const scrolled = new Map([...byId(id).querySelectorAll("ul")].map((own) => [own.id, own.scrollTop]));
   byId(id).replaceChildren(...children);
   for (const own of byId(id).querySelectorAll("ul")) own.scrollTop = scrolled.get(own.id) ?? 0;
-  byId(id).querySelector("li.on")?.scrollIntoView({ block: "nearest" });
+  const end = byId(id).querySelector("#ends li.on");
+  if (end) end.parentElement.scrollTop = end.offsetTop - 4 * end.offsetHeight;
 }
 
 const summary = (state) => JSON.stringify([state.number, state.new_run]);
@@ -61,7 +62,7 @@ async function draw() {
   const [cell, { cells }] = await Promise.all([desk.cell && call("cell", { cells: [desk.cell] }), call("cells")]);
   const usual = (ids) => Object.fromEntries(ids.map((id) => [id, undefined]));
   const colours = view.colours ?? usual(desk.cell ? [desk.cell] : []);
-  scene.showCells(view.layer ?? state.number, { ...usual(desk.others), ...colours }, !view.colours);
+  scene.showCells(view.layer ?? state.layer, { ...usual(desk.others), ...colours }, !view.colours);
   scene.showMarks(view.marks ?? []);
   scene.showSynapses(cell?.synapses ?? []);
   fill("tool", view.controls);

@@ -61,7 +61,7 @@ class ProofreadingSite:
         state = viewer_state(self.run, site.source)
         stored = {layer["name"]: layer for layer in state["layers"]}
         kept = (self.run.image, "affinities", "semantic", "supervoxels", "clefts", "input_mask")
-        live = f"precomputed://{site.root}live/{len(self.api.work.history)}"
+        live = f"precomputed://{site.root}live/{self.api.work.history.version}"
         local = {"type": "annotation", "source": "local://annotations"}
         properties = [{"id": "colour", "type": "rgb"}, {"id": "size", "type": "float32"}]
         state["layers"] = [
