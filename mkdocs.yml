@@ -16,6 +16,7 @@ nav:
       - importing.md
       - adapting.md
       - merges-and-splits.md
+      - proofreading.md
       - upgrading.md
   - The steps:
       - alignment.md
@@ -26,6 +27,7 @@ nav:
       - flood-filling.md
       - synapses.md
       - review.md
+      - hand-offs.md
   - Models:
       - starters.md
       - training.md

@@ -44,6 +44,8 @@ def test_the_walk_from_images_to_a_connectome_and_beyond(tissue, tmp_path, monke
         "training.md": "train.yaml",
         "synapses.md": "",
         "review.md": "",
+        "proofreading.md": "",
+        "hand-offs.md": "",
         "flood-filling.md": "flooding.yaml",
     }
     for page, spec in specs.items():

@@ -9,7 +9,8 @@ import tifffile
 
 import wiremill
 from tests.formats.projects import plan_from, unpack
-from tests.helpers import done_marks, invoke, read, rows, run_plan, stages_of
+from tests.helpers import done_marks, invoke, plan_of, read, rows, run_plan, stages_of
+from tests.proofreading.desk import Desk
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.pipeline.stages import STAGES, plan_resolved
@@ -40,8 +41,31 @@ def test_every_stage_has_the_fingerprint_that_the_release_gave_it(projects):
             assert stage.fingerprint == stored[stage.name]["fingerprint"]
             assert stage.lineage() == stored[stage.name]["lineage"]
     pinned = {stage.name for plan in plans for stage in plan.stages}
-    newer = {"model_check", "joining"}  # their own tests pin those
+    newer = {
+        "model_check",
+        "joining",
+        "pychunkedgraph",
+        "ingest",
+        "webknossos",
+    }  # pinned in other tests
     assert pinned | newer == {stage.name for stage in STAGES}
+
+
+def test_the_fingerprints_of_exports_are_pinned(projects, tmp_path):
+    """The first is the one that the release gave."""
+    found = {}
+    for form in ("pychunkedgraph", "webknossos"):
+        export = {
+            "run": str(projects / "image/finished"),
+            "format": form,
+            "chunk_size": [32, 32, 8],
+        }
+        found |= {s.name: s.fingerprint for s in plan_of(tmp_path / form, export=export).stages}
+    assert found == {
+        "pychunkedgraph": "7c496d2193a986a2",
+        "ingest": "cf809eaf5ab1253f",
+        "webknossos": "e9aa258f9ce55d97",
+    }
 
 
 @pytest.mark.parametrize("name", FINISHED)
@@ -78,6 +102,10 @@ def test_an_interrupted_run_resumes_and_both_answer(projects, project):
         edited = output.with_name(f"{output.name}-edited")
         invoke("edit", output, folder / "more.csv", edited, "--workers=1")
         assert len(rows(edited / "segments.parquet")) == len(rows(output / "segments.parquet")) - 1
+        for folder_of_run in (output, edited):
+            desk = Desk(folder_of_run)
+            assert (desk.shown() == read(folder_of_run / "segmentation")).all()
+            assert desk("question")["left"]
         for run in (overview(output), overview(edited)):
             assert run.image == {"image": "image", "tiles": "aligned"}[project]
             assert {"affinities", "supervoxels", "segmentation"} < run.layers.keys()

@@ -15,6 +15,7 @@ from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
 from tests.helpers import RECORDS, cli, contents, write_spec
+from tests.proofreading.desk import Desk, edited
 
 KEYS = {"AWS_ACCESS_KEY_ID": "testing", "AWS_SECRET_ACCESS_KEY": "hush-hush"}
 
@@ -48,6 +49,18 @@ def s3():
     server.shutdown()
 
 
+def stored(client, name):
+    """As `contents`, of a run in the bucket."""
+    found, prefix = {}, f"project/{name}/"
+    for entry in client.list_objects_v2(Bucket="lab", Prefix=prefix)["Contents"]:
+        blob = client.get_object(Bucket="lab", Key=entry["Key"])
+        unpack = gzip.decompress if blob.get("ContentEncoding") == "gzip" else bytes
+        found[entry["Key"].removeprefix(prefix)] = unpack(blob["Body"].read())
+    assert not any(b"hush-hush" in content for content in found.values())
+    assert not any("/scratch/" in name for name in found)
+    return {n: hashlib.sha256(c).hexdigest() for n, c in found.items() if not n.startswith(RECORDS)}
+
+
 def test_a_run_on_flaky_s3_equals_one_on_disk(s3, tissue, tmp_path):
     flaky, client, environment = s3
     np.save(tmp_path / "image.npy", tissue.image[8:20, 20:116, 30:126])
@@ -75,14 +88,13 @@ def test_a_run_on_flaky_s3_equals_one_on_disk(s3, tissue, tmp_path):
     cli("export", "s3://lab/project/run", "--format=ply", "--to", tmp_path / "ply", env=environment)
     assert len(list(tmp_path.glob("ply/*.ply"))) == 10
 
-    flaky.odds, stored = 0, {}
-    for entry in client.list_objects_v2(Bucket="lab", Prefix="project/run/")["Contents"]:
-        blob = client.get_object(Bucket="lab", Key=entry["Key"])
-        unpack = gzip.decompress if blob.get("ContentEncoding") == "gzip" else bytes
-        stored[entry["Key"].removeprefix("project/run/")] = unpack(blob["Body"].read())
-    assert not any(b"hush-hush" in content for content in stored.values())
-    assert not any("/scratch/" in name for name in stored)
-    results = {n: c for n, c in stored.items() if not n.startswith(RECORDS)}
-    assert {n: hashlib.sha256(c).hexdigest() for n, c in results.items()} == contents(
-        tmp_path / "disk/run"
-    )
+    flaky.odds = 0
+    assert stored(client, "run") == contents(tmp_path / "disk/run")
+
+    desk = Desk(tmp_path / "disk/run")
+    desk.edit_at_random(np.random.default_rng(0), 2)
+    edited(tmp_path / "disk/run", tmp_path / "disk/edited", meshes={})
+    edit = {"run": "s3://lab/project/run", "file": desk.journal}
+    keys = {"output": "s3://lab/project/edited", "edit": edit, "meshes": {}, "report": False}
+    cli("run", write_spec(spec, **keys), "--engine=local", "--workers=1", env=environment)
+    assert stored(client, "edited") == contents(tmp_path / "disk/edited")

@@ -126,3 +126,14 @@ def test_servers_that_share_a_journal_lose_nothing(row, tmp_path):
     assert groups(desk) == [3] * 4
     invoke("edit", row, desk.journal, tmp_path / "new", "--entries=3", "--workers=1")
     assert len(np.unique(read(tmp_path / "new/segmentation"))) == 9
+
+
+def test_a_division_that_is_undone_leaves_marks_and_redo_working_after_a_restart(row):
+    ann, ben = Desk(row, "ann"), Desk(row, "ben")
+    ann("cut", red=[[21, 2, 2]], blue=[[28, 2, 2]])
+    ben("mark", value="started", cells=[ben("pick", red=[[28, 2, 2]])["cell"]])
+    ann("undo")
+    ann = Desk(row, "ann")
+    assert ann("cell", cells=["21"])["status"] == "started"
+    ann("redo")
+    assert ann("cell", cells=["21"])["status"] == "" and len(np.unique(ann.shown())) == 13

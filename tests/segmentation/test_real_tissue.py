@@ -22,9 +22,17 @@ def benchmark_input(data, tmp_path_factory):
         return folder, wiremill.segment(file["affinities"][:])
 
 
-@pytest.mark.parametrize(
-    ("chunk", "workers"), [([32, 32, 8], 2), ([200, 150, 50], 1), ([512, 512, 128], 2)]
-)
+def test_tiny_chunks_give_what_one_array_does(benchmark_input, tmp_path):
+    """On a corner, which still has 648 of them and five levels."""
+    layer, keys = benchmark_input[0] / "affinities", {"bbox": [0, 0, 0, 270, 270, 64]}
+    keys |= {"inputs": {"affinities": layer}, "segment": {"chunk_size": [32, 32, 8]}}
+    spec = write_spec(tmp_path / "spec.json", output="run", report=False, **keys)
+    cli("run", spec, "--engine", "local", "--workers", 2)
+    whole = wiremill.segment(np.ascontiguousarray(read(layer)[:, :64, :270, :270]))
+    assert np.array_equal(read(tmp_path / "run/segmentation"), whole)
+
+
+@pytest.mark.parametrize(("chunk", "workers"), [([200, 150, 50], 1), ([512, 512, 128], 2)])
 def test_any_chunks_and_workers_give_the_published_scores(
     benchmark_input, chunk, workers, tmp_path
 ):

@@ -47,7 +47,8 @@ def adapt(order: Order, say: Say) -> Outcome:
     if (scale := _best_scale(order, starter, boxes[0], step, inverted)) != step:
         step, boxes = scale, _boxes(order, starter, scale, say)
     voxel = flip(np.multiply(order.image.resolution, step).round(6).tolist())
-    say(f"Starting from {starter.describe()}, at {describe(flip(voxel))} nm.")
+    name = "the run's model" if order.run else starter.describe()
+    say(f"Starting from {name}, at {describe(flip(voxel))} nm.")
     usual = starter.model.card.segment or Thresholds()
     keys = {"resolution": voxel, "pixel_range": None, "segment": usual, "invert": inverted}
     card = starter.model.card.model_copy(update=keys | {"format_version": FORMAT_VERSION})

@@ -53,16 +53,16 @@ def adapt_to_run(order: Order, say: Say) -> Outcome | None:
         result = "so it is kept" if taught.after < taught.before else "so it is not kept"
         say(
             f"Training the joins on {taught.pairs:,} pairs of cells takes the surprise at an "
-            f"unseen verdict from {taught.before:.2f} to {taught.after:.2f} bits, {result}."
+            f"unseen verdict from {taught.before:.3f} to {taught.after:.3f} bits, {result}."
         )
+    if len(verdicts.finished):
+        say("The run's model drew the finished cells, so the scores below favour it.")
     joins = taught.classifier.weights if taught else model.join_weights()
     if not paints:
         save_model(order.output, model.card, model.weights(), joins)
         return None
     with TemporaryDirectory(prefix="wiremill-") as folder:
-        save_model(
-            start := to_url(Path(folder, "the run's model")), model.card, model.weights(), joins
-        )
+        save_model(start := to_url(Path(folder, "start")), model.card, model.weights(), joins)
         left = max(order.minutes - (time.monotonic() - began) / 60, order.minutes / 2)
         return adapt(replace(order, paints=tuple(paints), minutes=left, start=start), say)
 

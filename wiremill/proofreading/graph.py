@@ -8,7 +8,7 @@ import numpy as np
 
 from wiremill.errors import WiremillError
 from wiremill.proofreading.divisions import Division
-from wiremill.proofreading.edits import Change, Edit, Link, Request
+from wiremill.proofreading.edits import Change, Edit, Link, Request, divisions_of
 from wiremill.proofreading.min_cut import sink_side
 from wiremill.volumes.rows import Rows, components, concatenate, group_starts, take
 from wiremill.volumes.store import Store
@@ -92,11 +92,20 @@ class Graph:
         ends, weights = self.ids[nodes[edges["ends"]]].tolist(), edges["weight"].tolist()
         return sorted(Link("unlink", a, b, own) for (a, b), own in zip(ends, weights, strict=True))
 
-    def apply(self, edits: Iterable[Edit]) -> None:
+    def add_parts(self, divisions: Iterable[Division]) -> None:
+        """Give their parts nodes. One whose division is undone is a cell without voxels."""
+        if new := [own for own in dict.fromkeys(d.b for d in divisions) if own not in self._parts]:
+            nodes = np.arange(len(self.ids), len(self.ids) + len(new), dtype=np.int32)
+            self._parts |= zip(new, nodes.tolist(), strict=True)
+            self.ids = np.append(self.ids, np.array(new, np.uint64))
+            self._cells = np.append(self._cells, nodes)
+
+    def apply(self, edits: Sequence[Edit]) -> None:
         """A request to merge must have become a link: see `with_weights`."""
+        self.add_parts(divisions_of(edits))
         for edit in edits:
             if isinstance(edit, Division):
-                self._divide(edit)
+                self.divisions += (edit,)
             elif edit.a == edit.b:
                 continue
             elif isinstance(edit, Link):
@@ -107,7 +116,6 @@ class Graph:
                 self.apply(self.cut([edit.a], [edit.b]))
 
     def revert(self, changes: Sequence[Change]) -> None:
-        """A part's node stays, as a cell without voxels."""
         for change in reversed(changes):
             if isinstance(change, Division):
                 self.divisions = tuple(own for own in self.divisions if own != change)
@@ -145,13 +153,6 @@ class Graph:
         )
         lengths = np.diff(starts, append=len(a))
         return {"segment": self._segments[a[starts]], "start": starts, "length": lengths}
-
-    def _divide(self, division: Division) -> None:
-        self.divisions += (division,)
-        if division.b not in self._parts:
-            self._parts[division.b] = node = len(self.ids)
-            self.ids = np.append(self.ids, np.uint64(division.b))
-            self._cells = np.append(self._cells, np.int32(node))
 
     def _settle(self) -> None:
         """Take apart the cells that lost an edge, and then join those that gained one."""

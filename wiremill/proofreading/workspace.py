@@ -11,7 +11,7 @@ import numpy as np
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.proofreading.divisions import Supervoxels, divided, first_voxels
-from wiremill.proofreading.edits import Change
+from wiremill.proofreading.edits import Change, divisions_of
 from wiremill.proofreading.graph import Graph, with_weights
 from wiremill.proofreading.history import History
 from wiremill.proofreading.journal import FOLDER, JOURNAL, Entry, Journal, Place, now, rows_of
@@ -48,6 +48,7 @@ class Workspace:
             within_segments, self.members, region_graph.store, self.cache / "contacts"
         )
         self.graph = Graph(self.members.ids, self.members.segments, self.contacts.result)
+        self.graph.add_parts(divisions_of(e for entry in self.history.entries for e in entry.edits))
         self.graph.apply([*earlier, *self.history.changes()])
         self.lock = threading.RLock()
 

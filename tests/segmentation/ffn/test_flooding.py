@@ -4,6 +4,7 @@ import pytest
 from scipy import ndimage
 
 from tests.helpers import contents, invoke, make_layer, read, rows, run
+from tests.proofreading.desk import Desk, edited
 from wiremill.nets.architectures.field_of_view import SURE, Views
 from wiremill.review.evaluation import metrics
 from wiremill.segmentation.ffn.consensus import consensus
@@ -150,6 +151,9 @@ def test_chunks_are_reconciled_and_the_result_can_be_edited_and_exported(planted
     assert len(np.unique(read(tmp_path / "edited/segmentation"))) == len(np.unique(found)) + 1
     invoke("export", tmp_path / "run", "--format=pychunkedgraph")
     assert any("edges" in name for name in contents(tmp_path / "run/exports"))
+    desk = Desk(tmp_path / "run")
+    desk.edit_at_random(np.random.default_rng(0), 4)
+    assert (edited(tmp_path / "run", tmp_path / "proofread") == desk.shown()).all()
 
 
 def test_a_planted_merge_of_an_axon_and_a_dendrite_is_cut_at_the_right_edge(tmp_path):

@@ -1,9 +1,15 @@
-"""The demo's run: in the viewer, in the report, and under edits."""
+"""The installed demo's run: in the viewer, in the report, and under edits."""
 
 import io
 import json
+import os
 import re
+import shutil
 import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
 
 import httpx
 import numpy as np
@@ -15,15 +21,62 @@ from wiremill.alignment.stored import DEFECT
 from wiremill.cli.demo import CRACKED, FOLDED
 from wiremill.errors import WiremillError
 
+CHECKOUT = Path(__file__).parents[2]
 SHOW = """names => viewer.layerManager.managedLayers.forEach(
     layer => layer.setVisible(names.includes(layer.name)))"""
 
 
+def installed(source, folder):
+    """The files of wiremill in a new venv, which borrows this one's dependencies."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder], check=True)
+    (site,) = folder.glob("lib/*/site-packages")
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    pip = [sys.executable, "-m", "pip", "--python", folder / "bin/python", "install", "--no-index"]
+    flags = ["--no-deps", "--no-build-isolation", "--no-compile", "--ignore-installed"]
+    subprocess.run([*pip, *flags, source], check=True, capture_output=True)
+    files = (path for path in (site / "wiremill").rglob("*") if path.is_file())
+    return site, {path.relative_to(site): path.read_bytes() for path in files}
+
+
 @pytest.fixture(scope="module")
-def output(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo") / "<i>demo é"
-    assert "report.html" in invoke("demo", folder, "--engine=local")
-    return folder / "run"
+def built(tmp_path_factory):
+    """A folder with the project's `source` in git, its wheel, and a `venv` that has that."""
+    folder = tmp_path_factory.mktemp("built")
+    source, caches = folder / "source", shutil.ignore_patterns("__pycache__")
+    shutil.copytree(CHECKOUT / "wiremill", source / "wiremill", ignore=caches)
+    for name in ("setup.cfg", "pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(CHECKOUT / name, source)
+    git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--message=All"]):
+        subprocess.run([*git, *command], check=True, capture_output=True)
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder]
+    subprocess.run([*build, source], check=True, capture_output=True)
+    (wheel,) = folder.glob("*.whl")
+    return folder, wheel, *installed(wheel, folder / "venv")
+
+
+@pytest.fixture(scope="module")
+def output(built):
+    """As a new user gets it: from the wheel, through an Airflow that starts for it."""
+    folder = built[0]
+    command = [folder / "venv/bin/wiremill", "demo", "<i>demo é"]
+    environment = os.environ | {"WIREMILL_HOME": str(folder / "home")}
+    demo = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert demo.returncode == 0, demo.stderr
+    assert "VOI" in demo.stdout and "report.html" in demo.stdout
+    return folder / "<i>demo é/run"
+
+
+def test_a_wheel_and_a_git_url_install_the_same_and_it_runs_the_demo(built, output):
+    folder, wheel, site, files = built
+    tops = {name.split("/")[0].split("-")[0] for name in zipfile.ZipFile(wheel).namelist()}
+    assert tops == {"wiremill"}
+    assert installed(f"git+{(folder / 'source').as_uri()}", folder / "from git")[1] == files
+    pages = {path.relative_to(CHECKOUT) for path in CHECKOUT.glob("wiremill/**/*.js")}
+    assert set() < pages < files.keys()
+    assert str(site / "wiremill/dags") in (folder / "home/airflow/service.log").read_text()
+    assert json.loads((output / "scores.json").read_text())["adapted_rand_error"] < 0.15
+    assert len(rows(output / "synapses.parquet")) > 24
 
 
 @pytest.fixture(scope="module")
