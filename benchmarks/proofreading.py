@@ -3,7 +3,7 @@
     python -m benchmarks.proofreading scale|edit
 
 The graph is the run on `kasthuri/dev.h5`, laid side by side 810 times; its largest cell goes on
-through 200 of the copies. Voxels exist only where the edits look.
+through 200 of the copies. Its voxels are not stored, but made up from the small run's.
 """
 
 import json

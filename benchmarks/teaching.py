@@ -1,6 +1,6 @@
 """What `adapt` learns from proofreading one half of a volume, scored on the other half.
 
-    python -m benchmarks.teaching larva|fib25
+    python -m benchmarks.teaching larva
 
 The true labels stand in for a person. It needs an empty `benchmarks/work`.
 """
@@ -27,7 +27,7 @@ from wiremill.volumes.rows import Rows
 from wiremill.volumes.store import to_url
 
 ANSWERS, FINISHED, MINUTES = 300, 10, 3
-CUTOUTS = {"larva": "256,256,6", "fib25": "100,100,40"}
+CUTOUTS = {"larva": "256,256,6"}
 _WHOLE = 0.85  # the share of a cell and its true one that they have in common, to count as finished
 
 
