@@ -145,3 +145,14 @@ def test_a_url_with_a_secret_is_refused_without_repeating_it(url):
         to_url(url)
     assert ":secret" not in str(error.value)
     assert "=secret" not in str(error.value)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_ids_of_chunks_are_listed_without_decoding_them(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    shape, ids = rng.integers(1, 30, 3), rng.integers(0, 2**64, 2 ** (seed % 10), np.uint64)
+    coarse = rng.choice(ids, shape // (1 + seed % 4) + 1)
+    labels = coarse[np.ix_(*(np.arange(side) // (1 + seed % 4) for side in shape))]
+    layer = Layer.open(to_url(make_layer(tmp_path, labels, OFFSET, chunk=(9, 16, 20))))
+    for box in layer.grid:
+        np.testing.assert_array_equal(layer.ids_near(box), np.unique(layer.read(box)))

@@ -39,9 +39,8 @@ class _Mag(NamedTuple):
     @property
     def path(self) -> str:
         sides = flip(self.factor.tolist())
-        return f"{self.layer_name}/" + "-".join(
-            map(str, sides if len(set(sides)) > 1 else sides[:1])
-        )
+        name = "-".join(map(str, sides if len(set(sides)) > 1 else sides[:1]))
+        return f"{self.layer_name}/{name}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,9 +81,8 @@ class Webknossos(Stage):
 
     def notes(self) -> list[str]:
         moved = ", ".join(map(str, flip(self.shift)))
-        return [f"webKnossos has no negative coordinates, so {moved} is added to all"] * bool(
-            self.shift.any()
-        )
+        note = f"webKnossos has no negative coordinates, so {moved} is added to all"
+        return [note] if self.shift.any() else []
 
     def storage(self) -> float:
         return 1.5 * self.supervoxels.box.size
@@ -97,6 +95,8 @@ class Webknossos(Stage):
         ]
 
     def write_graph(self, index: int) -> None:
+        import zarr
+
         origin = Origin.of(RunFolder(Store.holding(self.segmentation.layer.store.url)[0]))
         members, table = Members.of(origin.first, self.supervoxels.layer), origin.region_graph.store
         with TemporaryDirectory(prefix="wiremill-") as folder:
@@ -109,7 +109,7 @@ class Webknossos(Stage):
             NAMES, to_csv(("agglomerate", "segment"), list(enumerate(cells.tolist()))[1:])
         )
         about = {"artifact_schema_version": 4, "artifact_class": "AgglomerateViewArtifact"}
-        with _zarr(self.output / f"segmentation/agglomerates/{_MAPPING}") as (zarr, files):
+        with _files_for(self.output / f"segmentation/agglomerates/{_MAPPING}") as files:
             group = zarr.create_group(files, attributes={"voxelytics": about})
             for name, array in arrays.items():
                 group.create_array(
@@ -121,6 +121,8 @@ class Webknossos(Stage):
         self.output.put_json(PROPERTIES, self._properties(len(graph.ids) - 1))
 
     def write_voxels(self, index: int) -> None:
+        import zarr
+
         for mag in self.mags:
             if index < len(shards := self._shards(mag)):
                 break
@@ -133,7 +135,7 @@ class Webknossos(Stage):
         else:
             labels, ids = mag.source.read_labels(here)
             voxels = np.searchsorted(_all_ids(self.scratch), ids).astype(dtype)[labels]
-        with _zarr(self.output / mag.path, metadata=index == 0) as (zarr, files):
+        with _files_for(self.output / mag.path, metadata=index == 0) as files:
             array = zarr.create_array(
                 files,
                 shape=(1, *flip(shards.bounds.stop)),
@@ -194,11 +196,9 @@ def scales_of(name: str, layer: Layer) -> list[tuple[str, tuple[float, float, fl
 
 
 @contextmanager
-def _zarr(store: Store, metadata: bool = True) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The library writes into memory, so that its files reach `store` as all others do."""
-    import zarr
-
-    yield zarr, (files := dict[str, Any]())
+def _files_for(store: Store, metadata: bool = True) -> Iterator[dict[str, Any]]:
+    """Zarr writes into memory, so that its files reach `store` as all others do."""
+    yield (files := dict[str, Any]())
     for name, data in files.items():
         if metadata or name != "zarr.json":
             store.put(name, data.to_bytes())

@@ -1,12 +1,13 @@
 """Ask "one cell or two?" where the answer is expected to put the most synapses right."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from wiremill.engine.fingerprints import digest_of
-from wiremill.errors import WiremillError
+from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.proofreading import operations
 from wiremill.proofreading.candidates import find_candidates, made_joins
 from wiremill.proofreading.divisions import first_voxels
@@ -169,7 +170,7 @@ class Questions:
         work, members = self.work, self.work.members
         sources = [work.origin.first.fingerprint(name) for name in (ASSIGNMENTS, CORRECTIONS)]
         cache, name = Store(to_url(work.cache)), f"candidates-{digest_of([_REVISION, sources])}"
-        if cache.exists(name):
+        with suppress(DamagedFileError):  # or absent
             return cache.get_arrays(name)
         rows = find_candidates(work.origin, members)
         synapses = np.bincount(
