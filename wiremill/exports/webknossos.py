@@ -122,6 +122,7 @@ class Webknossos(Stage):
 
     def write_voxels(self, index: int) -> None:
         import zarr
+        from zarr.codecs import TransposeCodec
 
         for mag in self.mags:
             if index < len(shards := self._shards(mag)):
@@ -142,10 +143,11 @@ class Webknossos(Stage):
                 dtype=dtype,
                 chunks=(1, *[_BUCKET] * 3),
                 shards=(1, *[_SHARD] * 3),
-                filters=[zarr.codecs.TransposeCodec(order=(3, 2, 1, 0))],
+                filters=[TransposeCodec(order=(3, 2, 1, 0))],
                 dimension_names=("c", "x", "y", "z"),
             )
-            array[0, *there.within(Box.at((0, 0, 0), there.stop))[::-1]] = voxels.T
+            z, y, x = there.within(Box.at((0, 0, 0), there.stop))
+            array[0, x, y, z] = voxels.T
 
     def _dtype(self, mag: _Mag) -> str:
         return mag.source.dtype if mag.layer_name == "color" else "uint32"
