@@ -13,6 +13,7 @@ from tests.synapses.made_up import BIG, RESOLUTION, assignments, consolidate
 from wiremill.errors import WiremillError
 from wiremill.synapses import annotations, connectome_stage
 from wiremill.synapses.consolidation import orient
+from wiremill.volumes.store import Store
 from wiremill.volumes.tables import points
 
 
@@ -103,3 +104,17 @@ def test_queries_agree_with_networkx(tmp_path):
     assert invoke("query", output, "--cell", cell, "--to", BIG + 3).startswith(f"{cell} -> ")
     with pytest.raises(WiremillError, match="whole number"):
         connectome.partners(float(cell))
+
+
+def test_a_storage_librarys_warning_does_not_spoil_json(tmp_path, monkeypatch):
+    """cloud-files prints one when it first reaches gs:// without a file of secrets."""
+    output, get = consolidate(tmp_path, assignments(0)), Store.get
+    for command in ("status", "query"):
+        warnings = ["Using default Google credentials."]
+
+        def noisy(*arguments, warnings=warnings):
+            warnings and print(warnings.pop())
+            return get(*arguments)
+
+        monkeypatch.setattr(Store, "get", noisy)
+        assert json.loads(invoke(command, output, "--json")) and not warnings

@@ -310,10 +310,12 @@ def query(
     as_json: Json = False,
 ) -> None:
     """List the strongest connections, a cell's partners, or the paths between two cells."""
+    from wiremill.cli.display import libraries_aside
     from wiremill.cli.exports import print_connections, print_paths
     from wiremill.synapses.query import Connectome
 
-    connectome = Connectome(output)
+    with libraries_aside():  # they warn when they first reach a bucket
+        connectome = Connectome(output)
     if to is None:
         found = connectome.strongest(count or 20) if cell is None else connectome.partners(cell)
         print_connections([c for c in found if c.synapses >= min_synapses][:count], as_json)

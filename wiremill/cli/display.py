@@ -1,7 +1,9 @@
 """What the commands print. Users' text is never read as markup."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, redirect_stdout
 from typing import Any
 
 from rich.console import Console
@@ -14,6 +16,11 @@ from wiremill.volumes.grid import Grid
 
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def libraries_aside() -> AbstractContextManager[object]:
+    """For work whose result programs will read: storage libraries print warnings where it goes."""
+    return redirect_stdout(sys.stderr)
 
 
 def bars() -> Progress:

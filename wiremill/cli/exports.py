@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from wiremill.alignment.stored import MONTAGES
-from wiremill.cli.display import out, print_table
+from wiremill.cli.display import libraries_aside, out, print_table
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview
@@ -164,7 +164,7 @@ def print_paths(paths: Sequence[Sequence[int]], as_json: bool) -> None:
 def print_points(output: str, points: str) -> None:
     from wiremill.alignment.points import transform_points
 
-    moved = transform_points(
-        RunFolder.at(to_url(output)), read_sheet(to_url(points), ("x", "y", "z"))
-    )
+    with libraries_aside():
+        rows = read_sheet(to_url(points), ("x", "y", "z"))
+        moved = transform_points(RunFolder.at(to_url(output)), rows)
     print("x,y,z", *(f"{x:.3f},{y:.3f},{z:.0f}" for x, y, z in moved.tolist()), sep="\n")

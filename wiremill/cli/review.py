@@ -3,8 +3,9 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from wiremill.cli.display import out, print_scores, tracker
+from wiremill.cli.display import libraries_aside, out, print_scores, tracker
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
@@ -33,6 +34,27 @@ def evaluate_layer(
         raise WiremillError("give --truth, --true-synapses or --true-skeletons")
     if complete and not listed[0]:
         raise WiremillError("--complete goes with --true-synapses")
+    with libraries_aside():
+        scores = _scores(segmentation, truth, listed, synapses, complete, distance)
+    if as_json:
+        print(json.dumps(scores, indent=2))
+        return
+    print_scores(scores)
+    for kind in ("merges", "splits"):
+        if errors := scores.get(f"worst_{kind}"):
+            out.print(f"\nWorst {kind}, in bits; the links work while `wiremill view` is up:")
+            for error in errors[:_SHOWN]:
+                out.print(f"{error['voi']:.4f}  {error['link']}")
+
+
+def _scores(
+    segmentation: str,
+    truth: str | None,
+    listed: tuple[str | None, str | None],
+    synapses: str | None,
+    complete: str | None,
+    distance: float,
+) -> dict[str, Any]:
     folder, found = RunFolder.at(to_url(segmentation)), synapses and to_url(synapses)
     within = None
     if folder.record():
@@ -51,15 +73,7 @@ def evaluate_layer(
     scores = evaluate(layer, true, files, found, distance, within, tracker("Scoring"))
     for error in (*scores.get("worst_merges", ()), *scores.get("worst_splits", ())):
         error["link"] = local_link(error)
-    if as_json:
-        print(json.dumps(scores, indent=2))
-        return
-    print_scores(scores)
-    for kind in ("merges", "splits"):
-        if errors := scores.get(f"worst_{kind}"):
-            out.print(f"\nWorst {kind}, in bits; the links work while `wiremill view` is up:")
-            for error in errors[:_SHOWN]:
-                out.print(f"{error['voi']:.4f}  {error['link']}")
+    return scores
 
 
 def edit_run(

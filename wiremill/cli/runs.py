@@ -12,7 +12,15 @@ from pathlib import Path
 import psutil
 import typer
 
-from wiremill.cli.display import duration, err, out, print_scores, print_table, size
+from wiremill.cli.display import (
+    duration,
+    err,
+    libraries_aside,
+    out,
+    print_scores,
+    print_table,
+    size,
+)
 from wiremill.cli.monitor import Monitor
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.local import run_locally
@@ -155,7 +163,8 @@ def stale_notes(folder: RunFolder) -> list[str]:
 
 
 def show_status(output: str, as_json: bool) -> None:
-    progress = read_progress(RunFolder(Store(to_url(output))))
+    with libraries_aside():
+        progress = read_progress(RunFolder(Store(to_url(output))))
     record = progress.record
     if as_json:
         facts = {"run": record["run"], "state": progress.state, "error": record.get("error")}
