@@ -1,5 +1,6 @@
 """The policy, through Google's real client, against the fake API."""
 
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -7,11 +8,15 @@ from functools import partial
 import pytest
 
 from tests.cluster_mgmt.fake_gce import FakeGce, refusal
-from wiremill.cluster_mgmt import gce, policy
+from wiremill.cluster_mgmt import gce, policy, scaled
 from wiremill.cluster_mgmt.cluster import Demand
 from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.cluster_mgmt.group import ShortageError
+from wiremill.cluster_mgmt.local import LocalGroup
+from wiremill.cluster_mgmt.settings import GroupSettings
+from wiremill.engine.lease import identify
 from wiremill.errors import WiremillError
+from wiremill.volumes.store import Store, to_url
 
 
 @pytest.fixture
@@ -171,6 +176,32 @@ def test_machines_that_never_begin_work_are_noticed(api, cluster, monkeypatch):
     assert cluster.stalled("run") is None
     monkeypatch.setattr(time, "time", lambda: start + 60 * 60)
     assert "has worked for 30 minutes" in cluster.stalled("run")
+
+
+def test_a_preempted_machines_mark_is_removed_and_a_living_one_comes_back(cluster, monkeypatch):
+    mark = scaled._BusyMark(cluster.state / "busy", "a batch", ("away", 1, 0), {"machine": "away"})
+    mark.write()
+    cluster.reconcile()
+    assert mark.held()
+    later = time.time() + 301
+    monkeypatch.setattr(time, "time", lambda: later)
+    cluster.reconcile()
+    assert not mark.held()
+    mark.renew()
+    assert mark.held()
+
+
+def test_a_local_group_forgets_the_workers_of_a_host_that_has_gone(tmp_path, monkeypatch):
+    state, start = Store(to_url(tmp_path)), time.time()
+    settings = GroupSettings(backend="local", name="pool", queues=["cpu"], max_machines=1)
+    (state / "local/pool").put_json("pool-1", identify())  # as the first release wrote it
+    group = LocalGroup(settings, state)
+    assert [machine.name for machine in group.machines()] == ["pool-1"]
+    monkeypatch.setattr(socket, "gethostname", lambda: "a new container")
+    with pytest.raises(WiremillError, match="served by one host"):
+        group.machines()
+    monkeypatch.setattr(time, "time", lambda: start + 200)
+    assert group.machines() == []
 
 
 @pytest.mark.parametrize(

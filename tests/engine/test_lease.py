@@ -45,3 +45,13 @@ def test_a_claim_from_another_host_lasts_while_it_is_renewed(store, monkeypatch)
         if renewing:
             first.renew()
         assert (second.take() or {}).get("owner") == holder
+
+
+def test_those_who_share_a_claim_write_it_only_once_it_is_old(store, monkeypatch):
+    lease, start, writes, put = Lease(store, "run"), time.time(), [], Store.put
+    lease.take()
+    monkeypatch.setattr(Store, "put", lambda *own: writes.append(time.time() - start) or put(*own))
+    for tick in range(4000):  # a thousand workers, each of which looks once a minute
+        monkeypatch.setattr(time, "time", lambda now=start + 0.06 * tick: now)
+        lease.renew(older_than=100)
+    assert writes == pytest.approx([100, 200], abs=1)

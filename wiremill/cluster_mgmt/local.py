@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,6 +21,7 @@ from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 
 _GRACE = 10  # seconds for a worker to give back what it has not begun
+_HOST_GONE = 180  # seconds; the watchdog looks every minute, and a new container has a new name
 # What Airflow adds to the environment of a task, which would mislead a worker started from one.
 _TASK_VARIABLE = re.compile(r"^_AIRFLOW|^AIRFLOW_CTX_|^AIRFLOW__.*SQL_ALCHEMY_CONN")
 
@@ -73,20 +75,27 @@ class LocalGroup:
                 env=environment,
                 start_new_session=True,
             )
-        self._records.put_json(name, identify(worker.pid))
+        self._records.put_json(name, [*identify(worker.pid), time.time()])
 
     def _processes(self) -> dict[str, Process]:
+        """A record is a worker's process, and the time when its host last saw it running."""
         running = {}
         for name in sorted(self._records.names()):
-            if not (process := self._records.get_json(name)):
+            if not (record := self._records.get_json(name)):
                 continue
-            if process[0] != socket.gethostname():
+            host, pid, started = record[:3]
+            seen = record[3] if len(record) > 3 else 0  # format 1 has no time
+            age, here = time.time() - seen, host == socket.gethostname()
+            if not here and age < _HOST_GONE:
                 raise WiremillError(
-                    f"the local group {self._settings.name} has workers on {process[0]}; "
-                    "local groups need the `default` queue to be served by one host"
+                    f"the local group {self._settings.name} has workers on {host}; local groups "
+                    "need the `default` queue to be served by one host. If that one has gone, "
+                    f"they are forgotten in {_HOST_GONE - age:.0f} s"
                 )
-            if is_running(process):
-                running[name] = process
-            else:
+            if not (here and is_running(process := (host, pid, started))):
                 self._records.delete(name)
+                continue
+            running[name] = process
+            if age > _HOST_GONE / 6:
+                self._records.put_json(name, [*process, time.time()])
         return running

@@ -16,7 +16,7 @@ from wiremill.cluster_mgmt.accounts import Account, Accounts
 from wiremill.cluster_mgmt.cluster import Cluster, Demand
 from wiremill.cluster_mgmt.group import Group, Machine, ShortageError
 from wiremill.cluster_mgmt.settings import ClusterSettings, GroupSettings
-from wiremill.engine.lease import Lease, identify, live_claims
+from wiremill.engine.lease import Lease, identify
 from wiremill.engine.settings import validate
 from wiremill.engine.stage import Resource
 from wiremill.engine.yaml_files import read_mapping
@@ -26,6 +26,12 @@ from wiremill.volumes.store import Store
 log = logging.getLogger(__name__)
 _LEASE_SECONDS = 60
 _SETTLING_SECONDS = 120
+
+
+class _BusyMark(Lease):
+    def renew(self, older_than: float = 0) -> None:
+        """Also if it was swept away while storage was out of reach: it excludes nobody."""
+        self.write()
 
 
 class ScaledCluster(Cluster):
@@ -124,7 +130,7 @@ class ScaledCluster(Cluster):
     @contextmanager
     def busy(self) -> Iterator[None]:
         machine = os.environ.get("WIREMILL_MACHINE") or socket.gethostname().partition(".")[0]
-        mark = Lease(self.state / "busy", uuid.uuid4().hex, identify(), {"machine": machine})
+        mark = _BusyMark(self.state / "busy", uuid.uuid4().hex, identify(), {"machine": machine})
         mark.write()
         try:
             with mark.renewed():
@@ -150,7 +156,8 @@ class ScaledCluster(Cluster):
         """Record first, so that the watchdog can finish the job. One bad group stops no other."""
         accounts.settle(time.time())
         accounts.write(self.state)
-        busy, errors = {mark["machine"] for mark in live_claims(self.state / "busy")}, []
+        marks = Lease(self.state / "busy", owner="").sweep()  # a preempted worker leaves its own
+        busy, errors = {mark["machine"] for mark in marks}, []
         for name in (name for name in self.groups if name in names):
             holders = accounts.holding(name)
             size = min(sum(account.wanted for account in holders), self.groups[name].max_machines)

@@ -65,7 +65,8 @@ def run_batch(ticket: Ticket, stage: str, wave: str, span: range, pool: Pool) ->
         plan = ticket.plan()
         plan.check_unchanged()
         job = Job.of(plan.stage(stage), plan.wave(stage, wave), ticket.lease())
-        with job.lease.renewed():
+        # In a cluster the watchdog renews it sooner, so that batches only read it.
+        with job.lease.renewed(older_than=job.lease.patience / 2):
             pool.run(job, span)
     except (WiremillError, OSError) as error:
         pool.finish()

@@ -58,10 +58,15 @@ class Lease:
         if rivals := self.rivals():
             self.release()
             return rivals[0]
-        for name in list(self.store.names()):
-            if name != self.name and not self._live(name):
-                self.store.delete(name)
+        self.sweep()
         return None
+
+    def sweep(self) -> list[dict[str, Any]]:
+        """Delete the others' claims that have lapsed, and return the rest."""
+        claims = {name: self._live(name) for name in self.store.names() if name != self.name}
+        for name in (name for name, claim in claims.items() if not claim):
+            self.store.delete(name)
+        return [claim for claim in claims.values() if claim]
 
     def rivals(self) -> list[dict[str, Any]]:
         others = (name for name in self.store.names() if name != self.name)
@@ -78,22 +83,25 @@ class Lease:
         claim = {"owner": self.owner, "process": self.process, "time": time.time(), **self.details}
         self.store.put_json(self.name, claim)
 
-    def renew(self) -> None:
-        if self.held():
+    def renew(self, older_than: float = 0) -> None:
+        """A bucket takes one write a second to a file, so those who share a claim leave it alone
+        until it is `older_than` so many seconds."""
+        claim = self.store.get_json(self.name)
+        if claim and abs(time.time() - claim["time"]) >= older_than:
             self.write()
 
     def release(self) -> None:
         self.store.delete(self.name)
 
     @contextmanager
-    def renewed(self) -> Iterator[None]:
+    def renewed(self, older_than: float = 0) -> Iterator[None]:
         """Keep the claim fresh while the block runs."""
         stop = threading.Event()
 
         def renew() -> None:
             while not stop.wait(self.patience / 5):
                 with suppress(Exception):  # storage that is down fails the work, not this thread
-                    self.renew()
+                    self.renew(older_than)
 
         thread = threading.Thread(target=renew, daemon=True)
         thread.start()
