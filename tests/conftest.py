@@ -22,8 +22,9 @@ pytest.register_assert_rewrite("tests.helpers")
 
 
 def pytest_collection_modifyitems(items):
-    """The slowest files go first, so that both workers end together."""
-    items.sort(key=lambda item: item.path.parent.name != "service")
+    """The slowest files go first, so that both workers end together. Those that import Airflow go
+    last, as that changes the logging of their whole process."""
+    items.sort(key=lambda item: {"service": 0, "operators": 2}.get(item.path.parent.name, 1))
 
 
 @pytest.fixture(scope="session", autouse=True)

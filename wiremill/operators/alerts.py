@@ -17,6 +17,11 @@ _CONNECTION = "wiremill_slack"
 _TIMEOUT = 5  # seconds
 
 
+def can_alert() -> bool:
+    """Workers need not have the webhooks, which are secrets."""
+    return any(os.environ.get(variable) for variable in _CHANNELS)
+
+
 def alert(event: Event, text: str, link: str, facts: Mapping[str, Any]) -> None:
     message = {
         "format_version": FORMAT_VERSION,
@@ -25,11 +30,7 @@ def alert(event: Event, text: str, link: str, facts: Mapping[str, Any]) -> None:
         "link": link,
         **facts,
     }
-    channels: dict[str, Callable[[str, Mapping[str, Any]], None]] = {
-        "WIREMILL_SLACK_WEBHOOK": _to_slack,
-        "WIREMILL_WEBHOOK": _to_webhook,
-    }
-    for variable, send in channels.items():
+    for variable, send in _CHANNELS.items():
         if url := os.environ.get(variable):
             try:
                 mask_secret(url)
@@ -53,3 +54,9 @@ def _to_webhook(url: str, message: Mapping[str, Any]) -> None:
     body, headers = json.dumps(message).encode(), {"Content-Type": "application/json"}
     with urllib.request.urlopen(urllib.request.Request(url, body, headers), timeout=_TIMEOUT):
         pass
+
+
+_CHANNELS: dict[str, Callable[[str, Mapping[str, Any]], None]] = {
+    "WIREMILL_SLACK_WEBHOOK": _to_slack,
+    "WIREMILL_WEBHOOK": _to_webhook,
+}

@@ -28,6 +28,8 @@ class Approve(HITLOperator):
             self.body = "\n".join(f"- {line}" for line in plain)
             if len(lines) > _SHOWN:
                 self.body += f"\n- and {len(lines) - _SHOWN:,} more, which the JSON summary lists"
+            # The stage before this one has kept its machines for it, and they would wait too.
+            run.cluster.release(run.ticket.owner)
             run.tell("waiting", f"waits for approval: {lines[0]}", problems=lines[:_SHOWN])
             super().execute(context)
 

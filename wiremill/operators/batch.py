@@ -9,7 +9,7 @@ from airflow.sdk import Context
 from wiremill.engine import batch
 from wiremill.engine.resident import Call, address_for
 from wiremill.errors import WiremillError
-from wiremill.operators.run import PassingError, Run, WiremillOperator
+from wiremill.operators.run import PassingError, Run, StoppedError, WiremillOperator
 
 _CHECK_SECONDS = 5
 
@@ -19,6 +19,7 @@ class RunBatch(WiremillOperator):
         super().__init__(**kwargs)
         self.stage, self.wave, self.span = stage, wave, span
         self._call: Call | None = None
+        self._stopped = False
 
     def work(self, context: Context) -> None:
         run = Run.of(context)
@@ -27,6 +28,8 @@ class RunBatch(WiremillOperator):
         address = address_for(batch.COMMAND, asdict(run.ticket))
         with run.cluster.busy(), Call.to(address, batch.COMMAND) as self._call:
             answer = self._call.ask(order, run.check_may_go_on, _CHECK_SECONDS)
+            if not answer and self._stopped:
+                raise StoppedError(f"Airflow stopped a batch of {self.stage}/{self.wave}")
             if not answer:
                 raise PassingError(f"a batch of {self.stage}/{self.wave} was killed or crashed")
         self._call = None
@@ -34,5 +37,6 @@ class RunBatch(WiremillOperator):
             raise (WiremillError if outcome["lasting"] else PassingError)(outcome["error"])
 
     def on_kill(self) -> None:
+        self._stopped = True
         if self._call:
             self._call.kill()

@@ -22,7 +22,7 @@ from wiremill.engine.lease import Lease
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import WORK
 from wiremill.errors import WiremillError, summarise
-from wiremill.operators.alerts import Event, alert
+from wiremill.operators.alerts import Event, alert, can_alert
 from wiremill.service.client import ERROR_KEY, FIRST_TASK, RunId
 
 TICKET_KEY = "ticket"
@@ -30,6 +30,10 @@ TICKET_KEY = "ticket"
 
 class PassingError(Exception):
     """A failure with a message for the user, that a retry may mend."""
+
+
+class StoppedError(Exception):
+    """Airflow has ended the task, as when a run is cancelled. That is no cause of a failure."""
 
 
 def service_url() -> str:
@@ -82,6 +86,8 @@ class Run:
 
     def tell_failure(self, error: str, link: str | None = None, *, last_word: bool = False) -> None:
         """Alert once for the run, however many of its batches fail."""
+        if not can_alert():  # then leave it to the last task
+            return
         store = self.ticket.folder.store / WORK / "alerts" / str(self.ticket.details["started"])
         first = last_word
         with suppress(Exception):  # without storage, leave it to the last task
@@ -104,7 +110,7 @@ class WiremillOperator(BaseOperator):
     def execute(self, context: Context) -> Any:
         try:
             return self.work(context)
-        except DownstreamTasksSkipped:
+        except (DownstreamTasksSkipped, StoppedError):
             raise
         except Exception as error:
             task, lasting = context["ti"], isinstance(error, WiremillError)
