@@ -129,7 +129,8 @@ def test_a_wave_whose_tasks_fail_sends_one_alert(deployment, job):
 def test_cancelling_as_the_ui_does(deployment, job):
     job.hang()
     run = submit(deployment, job.spec())
-    wait_for(lambda: job.is_done(4), "the first tasks")
+    # Airflow misses a task that starts just as the run is marked, and this one would never end.
+    wait_for(lambda: deployment.stuck_batch(job), "the batch to hang", pause=1)
     deployment.client.request("PATCH", run.path, {"state": "failed"})
     assert_failed(deployment, run, job, "cancelled")
 
