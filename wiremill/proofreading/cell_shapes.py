@@ -49,10 +49,8 @@ class CellShapes:
         corners = self._scale.bounds.start, self._scale.bounds.stop
         self._bounds = Box(*(triple(-(np.array(own) // -self._stride)) for own in corners))
         chunks = Grid(self._bounds, triple(-(np.array(self._scale.grid.chunk) // -self._stride)))
-        self._samples, self._blocks = (
-            Cached(self, chunks, _CACHED_SAMPLES),
-            Grid(self._bounds, _BLOCK),
-        )
+        self._samples = Cached(self, chunks, _CACHED_SAMPLES)
+        self._blocks = Grid(self._bounds, _BLOCK)
         self._contents = lru_cache(_CACHED_BLOCKS)(self._find_contents)
         self._mesh = lru_cache(_CACHED_SHAPES)(self._make_mesh)
         self._pooled = lru_cache(_CACHED_SHAPES)(self._pool)
@@ -102,8 +100,8 @@ class CellShapes:
             "id": missed,
             "box": firsts // self._step // pool,
             "samples": np.ones_like(missed, int),
+            "place": (firsts + 0.5) * self._layer.resolution,
         }
-        others["place"] = (firsts + 0.5) * self._layer.resolution
         return concatenate([rows, others]), self._pitch * pool
 
     def _in_nm(self, samples: np.ndarray) -> np.ndarray:
@@ -127,9 +125,8 @@ class CellShapes:
 
     def _part(self, block: int, members: np.ndarray, divisions: tuple[Division, ...]) -> _Part:
         divisions = self._divisions(block, divisions)
-        return _Part(
-            block, divisions, _among(self._contents(block, divisions)[0], members).tobytes()
-        )
+        present = self._contents(block, divisions)[0]
+        return _Part(block, divisions, _among(present, members).tobytes())
 
     def _own_labels(self, part: _Part) -> tuple[np.ndarray, np.ndarray]:
         labels, ids = self._labels(part.block, part.divisions)
@@ -144,9 +141,8 @@ class CellShapes:
         for _, piece in surfaces(np.pad(mask, rims).view(np.uint8), start, (1, 1, 1), 0):
             vertices, faces = weld([piece])
             points = self._in_nm(vertices[:, ::-1] - 0.5)[:, ::-1].astype("<f4")
-            return (
-                len(points).to_bytes(4, "little") + points.tobytes() + faces.astype("<u4").tobytes()
-            )
+            count = len(points).to_bytes(4, "little")
+            return count + points.tobytes() + faces.astype("<u4").tobytes()
         return bytes(4)
 
     def _pool(self, part: _Part, pool: Triple) -> Rows:

@@ -28,9 +28,7 @@ def place_at(work: Workspace, point: Point, cell: int = 0) -> Place:
     wanted = work.graph.cells_of(ids) == work.graph.cell_of(cell) if cell else ids != 0
     if not len(voxels := np.argwhere(wanted[labels])):
         raise WiremillError(f"That point is on {'another cell' if cell else 'background'}.")
-    nearest = voxels[
-        np.square((voxels + box.start - voxel) * work.layer.resolution).sum(1).argmin()
-    ]
+    nearest = voxels[_nearest(work, voxels, voxel - box.start)]
     return Place(point=triple(flip(nearest + box.start)), supervoxel=int(ids[labels[*nearest]]))
 
 
@@ -49,14 +47,11 @@ def meeting(work: Workspace, places: Sequence[Place]) -> tuple[list[Place], int]
         pairs = np.column_stack([labels.ravel()[found[end]] for end in "ab"])
         kinds, numbers, areas = np.unique(pairs, False, True, True, axis=0)
         found = take(found, numbers == areas.argmax())
-        ends = np.stack([np.unravel_index(found[end], box.shape) for end in "ab"]).T.swapaxes(1, 2)
-        middle = (
-            np.square((ends[:, 0] - ends[:, 0].mean(0)) * work.layer.resolution).sum(1).argmin()
-        )
-        sides = zip(ends[middle] + box.start, ids[kinds[areas.argmax()]].tolist(), strict=True)
-        return [Place(point=triple(flip(at)), supervoxel=own) for at, own in sides], int(
-            areas.max()
-        )
+        here, there = (np.transpose(np.unravel_index(found[end], box.shape)) for end in "ab")
+        middle = _nearest(work, here, here.mean(0))
+        points = (triple(flip(own[middle] + box.start)) for own in (here, there))
+        sides = zip(points, ids[kinds[areas.argmax()]].tolist(), strict=True)
+        return [Place(point=point, supervoxel=own) for point, own in sides], len(here)
     return list(places), 0
 
 
@@ -90,9 +85,8 @@ def _divide(work: Workspace, supervoxel: int, seeds: list[np.ndarray]) -> list[C
     first = first_voxels(np.array([supervoxel]), work.layer.bounds)
     box, ids = _whole(work, supervoxel, np.vstack([first, *seeds]))
     mask, weights = ids == supervoxel, to_weights(work.origin.edges.read(box))
-    side = nearer_to_second(
-        mask, weights, [own - box.start for own in seeds], work.layer.resolution
-    )
+    seeds = [own - box.start for own in seeds]
+    side = nearer_to_second(mask, weights, seeds, work.layer.resolution)
     moved = mask & ~side if side[*(first[0] - box.start)] else side
     division = Division.of(supervoxel, np.argwhere(moved) + box.start, work.layer.bounds)
     ids[moved] = division.b
@@ -110,12 +104,8 @@ def _divide(work: Workspace, supervoxel: int, seeds: list[np.ndarray]) -> list[C
         parts = parts or {_nearest_part(work, other, ids, mask, box): weight - 1}
         added += [Link("link", part, other, weight + 1) for part, weight in parts.items()]
     between = contacts["weight"][(contacts["a"] == supervoxel) & (contacts["b"] == division.b)]
-    return [
-        *removed,
-        division,
-        *added,
-        Link("link", supervoxel, division.b, int(between.sum()) + 1),
-    ]
+    added.append(Link("link", supervoxel, division.b, int(between.sum()) + 1))
+    return [*removed, division, *added]
 
 
 def _contacts(ids: np.ndarray, mask: np.ndarray, weights: np.ndarray) -> Rows:
@@ -151,6 +141,10 @@ def _whole(work: Workspace, supervoxel: int, voxels: np.ndarray) -> tuple[Box, n
     raise WiremillError(
         f"The supervoxel {supervoxel} has points of both colours, and is too large to divide."
     )
+
+
+def _nearest(work: Workspace, voxels: np.ndarray, point: np.ndarray) -> int:
+    return int(np.square((voxels - point) * work.layer.resolution).sum(1).argmin())
 
 
 def _around(work: Workspace, voxel: np.ndarray, nm: float) -> Box:

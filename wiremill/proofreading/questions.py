@@ -69,9 +69,7 @@ class Questions:
         if not len(rows["a"]):
             return None, 0
         taken = graph.cells[graph.nodes(list(busy))]
-        best = (
-            np.isin(graph.cells[rows["a"]], taken) | np.isin(graph.cells[rows["b"]], taken)
-        ).argmin()
+        best = np.isin(graph.cells[np.stack([rows["a"], rows["b"]])], taken).any(0).argmin()
         question = self.question(int(rows["number"][best]))
         return question._replace(probability=float(rows["probability"][best])), len(rows["a"])
 

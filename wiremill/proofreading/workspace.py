@@ -68,11 +68,10 @@ class Workspace:
         """The supervoxel that now holds the first voxel of one that may have been taken back."""
         if name in self.graph and self.graph.nodes([name])[0] < len(self.members.ids):
             return name
-        bounds = self.layer.bounds
-        if name <= bounds.size and (
-            own := self.supervoxels.at(first_voxels(np.r_[name], bounds))[0]
-        ):
-            return int(own)
+        if name <= self.layer.bounds.size:
+            voxel = first_voxels(np.array([name]), self.layer.bounds)
+            if holder := int(self.supervoxels.at(voxel)[0]):
+                return holder
         raise WiremillError(f"There is no cell {name}.")
 
     def cells_at(self, places: Sequence[Place]) -> np.ndarray:

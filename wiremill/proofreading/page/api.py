@@ -117,9 +117,8 @@ class Api:
 
     def cut(self, call: Call) -> None:
         red, blue = self._sides(call)
-        self.work.record(
-            call.author, "cut", [red[0], blue[0]], operations.cut(self.work, red, blue)
-        )
+        changes = operations.cut(self.work, red, blue)
+        self.work.record(call.author, "cut", [red[0], blue[0]], changes)
 
     def answer(self, call: Call) -> None:
         self.questions.answer(call.author, call.question, _allowed(call.value, "answer"), call.seen)
@@ -152,10 +151,9 @@ class Api:
 
     def _entry(self, entry: Entry) -> Json:
         subject = self.work.history.subject(entry)
+        turn = entry.action if entry.target else ""
         return entry.model_dump(include={"number", "author", "time"}) | {
-            "what": " ".join(
-                filter(None, [entry.action * bool(entry.target), subject.action, subject.value])
-            ),
+            "what": f"{turn} {subject.action} {subject.value}".strip(),
             "point": subject.places[0].point,
             "undone": not (entry.target or self.work.history.holds(entry)),
         }

@@ -45,13 +45,8 @@ class LiveLayer:
         self._members = lru_cache(32)(self._find_members)
 
     def add(self, colouring: Colouring) -> str:
-        shown = b"".join(
-            [
-                colouring.ids.data,
-                colouring.labels.data,
-                *(d.voxels.encode() for d in colouring.divisions),
-            ]
-        )
+        parts = "".join(division.voxels for division in colouring.divisions).encode()
+        shown = colouring.ids.tobytes() + colouring.labels.tobytes() + parts
         with self.work.lock:
             name = f"{self.work.history.version}-{hashlib.sha256(shown).hexdigest()[:16]}"
             self._colourings.pop(name, None)
@@ -69,15 +64,17 @@ class LiveLayer:
         if path == "mesh/info":
             return _json({"@type": "neuroglancer_legacy_mesh"})
         if mesh := re.fullmatch(r"mesh/(\d{1,18})(?::0|\.(\d{1,12}))", path):
-            if not len(members := self._members(name, int(mesh[1]))):
-                return _json({"fragments": []}) if mesh[2] is None else Reply(200, bytes(4), _BYTES)
-            if mesh[2]:
-                return Reply(
-                    200, self.shapes.mesh(int(mesh[2]), members, colouring.divisions), _BYTES
-                )
-            blocks = self.shapes.blocks(members, colouring.divisions)
-            return _json({"fragments": [f"{mesh[1]}.{block}" for block in blocks]})
+            return self._mesh(colouring, self._members(name, int(mesh[1])), *mesh.groups())
         return self._chunk(colouring, path)
+
+    def _mesh(self, colouring: Colouring, members: np.ndarray, label: str, block: str) -> Reply:
+        """A fragment; or without a `block`, the list of them. An outdated label has none."""
+        divisions = colouring.divisions
+        if block:
+            data = self.shapes.mesh(int(block), members, divisions) if len(members) else bytes(4)
+            return Reply(200, data, _BYTES)
+        blocks = self.shapes.blocks(members, divisions) if len(members) else []
+        return _json({"fragments": [f"{label}.{own}" for own in blocks]})
 
     def _colouring(self, name: str) -> Colouring | None:
         with self.work.lock:
@@ -105,9 +102,8 @@ class LiveLayer:
         labels, ids = labelled(divided_sample(scale.read(box), box, step, divisions))
         with self.work.lock:
             cells = self.work.graph.cells_of(ids)
-        shown = np.where(
-            np.isin(ids, colouring.ids), lookup(colouring.ids, colouring.labels, ids), cells
-        )
+        coloured = lookup(colouring.ids, colouring.labels, ids)
+        shown = np.where(np.isin(ids, colouring.ids), coloured, cells)
         return Reply(200, chunks.encode(shown[labels][None], scale.encoding, scale.block), _BYTES)
 
 
