@@ -3,7 +3,6 @@
 import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from wiremill.cli.display import libraries_aside, out, print_scores, tracker
 from wiremill.engine.folder import RunFolder
@@ -35,7 +34,26 @@ def evaluate_layer(
     if complete and not listed[0]:
         raise WiremillError("--complete goes with --true-synapses")
     with libraries_aside():
-        scores = _scores(segmentation, truth, listed, synapses, complete, distance)
+        folder, found = RunFolder.at(to_url(segmentation)), synapses and to_url(synapses)
+        within = None
+        if folder.record():
+            run = Overview(folder)
+            layer, within = run.layers.get("segmentation"), run.box
+            layer = layer or folder.feed("segmentation", "segment").layer
+            found = found or (folder.result(SYNAPSES, "synapses").url if listed[0] else None)
+        else:
+            layer = Layer.open(folder.store.url)
+        if bool(found) != bool(listed[0]):
+            raise WiremillError("--true-synapses and --synapses go together, unless you name a run")
+        true = Layer.open(to_url(truth), resolution=layer.resolution) if truth else None
+        files = Listed.open(*(to_url(name) if name else None for name in listed))
+        if complete:
+            files = replace(
+                files, complete=Layer.open(to_url(complete), resolution=layer.resolution)
+            )
+        scores = evaluate(layer, true, files, found, distance, within, tracker("Scoring"))
+        for error in (*scores.get("worst_merges", ()), *scores.get("worst_splits", ())):
+            error["link"] = local_link(error)
     if as_json:
         print(json.dumps(scores, indent=2))
         return
@@ -45,35 +63,6 @@ def evaluate_layer(
             out.print(f"\nWorst {kind}, in bits; the links work while `wiremill view` is up:")
             for error in errors[:_SHOWN]:
                 out.print(f"{error['voi']:.4f}  {error['link']}")
-
-
-def _scores(
-    segmentation: str,
-    truth: str | None,
-    listed: tuple[str | None, str | None],
-    synapses: str | None,
-    complete: str | None,
-    distance: float,
-) -> dict[str, Any]:
-    folder, found = RunFolder.at(to_url(segmentation)), synapses and to_url(synapses)
-    within = None
-    if folder.record():
-        run = Overview(folder)
-        layer, within = run.layers.get("segmentation"), run.box
-        layer = layer or folder.feed("segmentation", "segment").layer
-        found = found or (folder.result(SYNAPSES, "synapses").url if listed[0] else None)
-    else:
-        layer = Layer.open(folder.store.url)
-    if bool(found) != bool(listed[0]):
-        raise WiremillError("--true-synapses and --synapses go together, unless you name a run")
-    true = Layer.open(to_url(truth), resolution=layer.resolution) if truth else None
-    files = Listed.open(*(to_url(name) if name else None for name in listed))
-    if complete:
-        files = replace(files, complete=Layer.open(to_url(complete), resolution=layer.resolution))
-    scores = evaluate(layer, true, files, found, distance, within, tracker("Scoring"))
-    for error in (*scores.get("worst_merges", ()), *scores.get("worst_splits", ())):
-        error["link"] = local_link(error)
-    return scores
 
 
 def edit_run(
