@@ -9,8 +9,10 @@ import sys
 from pathlib import Path
 
 import cc3d
+import crackle
 import h5py
 import numpy as np
+import tifffile
 import yaml
 from scipy import ndimage
 
@@ -27,6 +29,7 @@ HERE = Path(__file__).parent
 SEEDS = (101, 102, 103)  # the demo, the tests and the benchmarks use others
 VARIED = 24  # samples of varied tissue
 CLASSIFIED = 8  # samples of tissue classes
+MIDDLE = (slice(80, 440),) * 3  # the part of FIB-25's train_a that the starters learn from
 # The labels of train.h5 that are myelinated axons, sheath and all. The choice is model-labelled.
 MYELINATED = (12, 48, 280)
 
@@ -80,8 +83,8 @@ def store_pair(image: np.ndarray, cells: np.ndarray, store: Store, depth: float)
 
 def fly(folder: Path, data: Store) -> None:
     """The FIB-SEM cube with each of its axes as z: as it is, and cut into sections in two ways."""
-    with h5py.File(folder / "train.h5") as file:
-        raw, labels = file["raw"][:], file["labels"][:]
+    raw = tifffile.imread(folder / "train_a.tif")[MIDDLE]
+    labels = crackle.load(str(folder / "train_a.ckl")).T[MIDDLE]
     for axis, name in enumerate("zyx"):
         block, cells = (np.ascontiguousarray(np.moveaxis(a, axis, 0)) for a in (raw, labels))
         store_pair(block, cells, data / f"fly-{name}", VOXEL)
