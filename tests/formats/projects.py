@@ -1,4 +1,8 @@
-"""The projects that the release e7e4dd2 made with `make_projects.py`, in /srv/projects."""
+"""The projects that releases made in /srv/projects, by the format version of their run folders.
+
+The release e7e4dd2 made version 1 with `make_projects.py`, and 880f76e made version 3 with
+`make_projects_3.py`.
+"""
 
 import tarfile
 from pathlib import Path
@@ -7,9 +11,9 @@ from wiremill.cli.runs import read_specs
 from wiremill.pipeline.stages import make_plan
 
 
-def unpack(folder):
+def unpack(folder, version=1):
     """They then lie elsewhere, and their files have other dates, as after any copy."""
-    with tarfile.open(Path(__file__).with_name("projects_1.tar.xz")) as archive:
+    with tarfile.open(Path(__file__).with_name(f"projects_{version}.tar.xz")) as archive:
         archive.extractall(folder, filter="data")
     return folder / "projects"
 
