@@ -1,14 +1,17 @@
 """`import`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import astuple, replace
+from functools import partial
 
 import numpy as np
 
 from wiremill.cli.display import out, tracker
+from wiremill.cli.import_lease import sole_import
 from wiremill.errors import WiremillError
-from wiremill.volumes.box import Resolution, describe, flip, triple
+from wiremill.volumes.box import Box, Resolution, describe, flip, triple
+from wiremill.volumes.grid import Grid
 from wiremill.volumes.importers.axes import FINEST
 from wiremill.volumes.importers.detect import open_source
 from wiremill.volumes.importers.importer import import_volume
@@ -45,17 +48,25 @@ def import_layer(
     place = np.array(corner or np.add(source.offset, np.divide(source.shift, voxel)))
     for note in (*source.notes, *_doubts(source, voxel, place)):
         out.print(f"Note: {note}.")
-    layer = import_volume(
-        source,
-        Store(to_url(dest)),
-        resolution=voxel,
-        kind=request.kind,
-        offset=triple(np.rint(place)),
-        sharded=sharded,
-        track=tracker("Importing"),
-    )
+    with sole_import(store := Store(to_url(dest))) as check_lease:
+        layer = import_volume(
+            source,
+            store,
+            resolution=voxel,
+            kind=request.kind,
+            offset=triple(np.rint(place)),
+            sharded=sharded,
+            track=partial(_slabs, check_lease),
+        )
     sizes = f"{describe(layer.bounds.shape)} {layer.dtype} voxels of {describe(voxel)} nm"
     out.print(f"{layer.store}: {sizes}, {layer.bounds}")
+
+
+def _slabs(check_lease: Callable[[], None], grid: Grid) -> Iterator[Box]:
+    """The boxes of `grid`, with a progress bar, for as long as the folder is this import's."""
+    for box in tracker("Importing")(grid):
+        yield box
+        check_lease()
 
 
 def _doubts(source: Source, voxel: Resolution, place: np.ndarray) -> Iterator[str]:

@@ -19,6 +19,7 @@ CREMI_IGNORED = np.uint64(2**64 - 2)  # and one more is its background
 _SLAB = (STORAGE_CHUNK[0], 1024, 1024)
 _WHITE = {"bool": 1, "uint16": 65535}  # probabilities of these types become floats
 _UNFINISHED = "unfinished-import"
+LEASES = ".importing"  # where `wiremill import` claims the folder
 
 
 def import_volume(
@@ -39,7 +40,8 @@ def import_volume(
     channels = _channels(source, kind)
     dtype = _stored_dtype(source.dtype, kind)
     store.check_writable()
-    if next(store.names(), None) is not None and not store.exists(_UNFINISHED):
+    occupied = any(not name.startswith(f"{LEASES}/") for name in store.names())
+    if occupied and not store.exists(_UNFINISHED):
         raise WiremillError(f"{store} is not empty; import into a new folder, or remove it first")
 
     bounds = Box.at(offset, source.shape[-3:])
