@@ -18,7 +18,7 @@ from wiremill.analysis.layers.arcs import PLANE
 from wiremill.analysis.layers.model import Layers
 from wiremill.analysis.results import write_result
 from wiremill.engine import shuffle
-from wiremill.errors import WiremillError
+from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.simulation.cortex import MOUSE, simulate_somata
 from wiremill.volumes.store import Store, to_url
 
@@ -129,6 +129,15 @@ def test_synapses_on_spines_can_be_told(drawn):
     joined = ends.join(nodes.select(["cell_id", "node_id", "spine"]), ["cell_id", "node_id"])
     found = [row["x_nm"] for row in joined.sort_by("x_nm").to_pylist() if row["spine"]]
     assert len(joined) == 10 and found == [(x + OFFSET[2] + 0.5) * 40 for x in SPINES]
+
+
+def test_a_garbled_skeleton_is_named(drawn, copy):
+    shard = copy / "segmentation/skeletons/0.shard"
+    data = shard.read_bytes()
+    shard.write_bytes(data[:4104] + b"\xff" * 12 + data[4116:])  # the first node
+    stage = next(stage for stage in drawn.plan(copy).stages if stage.name == "cells")
+    with pytest.raises(DamagedFileError, match=r"skeletons/0.shard is damaged"):
+        stage._skeletons(0, set(cells_of(copy)))
 
 
 def test_an_export_without_cells_is_as_plain_as_before(drawn, copy):

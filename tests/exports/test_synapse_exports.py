@@ -9,7 +9,7 @@ import psycopg2
 import pytest
 from scipy import sparse
 
-from tests.helpers import free_port, invoke, postgres_tools, rows, wait_for
+from tests.helpers import contents, free_port, invoke, postgres_tools, rows, wait_for
 from tests.synapses.made_up import assignments, consolidate
 from wiremill.errors import WiremillError
 from wiremill.exports import postgres
@@ -43,8 +43,36 @@ def test_large_ids_survive_every_file(output):
     ids = np.load(exports / "matrix/connectome.npz")["ids"].tolist()
     found = [(ids[a], ids[b], n) for a, b, n in zip(*matrix.coords, matrix.data, strict=True)]
     assert found == rows(output / "connections.parquet", "pre_id", "post_id", "weight")
-    with pytest.raises(WiremillError, match="is not empty"):
-        invoke("export", output, "--format=csv", "--to", output)
+    with pytest.raises(WiremillError, match=r"synapses.parquet/0.parquet is in the way"):
+        invoke("export", output, "--format=cave", "--to", output)
+
+
+@pytest.mark.parametrize("form", ["csv", "cave", "matrix"])
+def test_an_export_without_a_record_is_repeated_and_a_changed_one_is_kept(output, form):
+    invoke("export", output, "--format", form)
+    folder = output / "exports" / form
+    (folder / "notes.txt").write_text("mine")
+    before = contents(folder)
+    (folder / f".wiremill-{form}.json").unlink()
+    invoke("export", output, "--format", form)
+    assert contents(folder) == before
+    changed = folder / min(before.keys() - {"notes.txt"})
+    changed.write_text("corrected")
+    with pytest.raises(WiremillError, match=f"{changed.name} has changed"):
+        invoke("export", output, "--format", form)
+    assert changed.read_text() == "corrected"
+
+
+def test_no_part_of_a_larger_export_stays_in_a_smaller_one(output, tmp_path, monkeypatch):
+    monkeypatch.setattr(connectome_stage, "PER_BUCKET", 10**9)
+    small, dest = consolidate(tmp_path / "small", assignments(1, 20)), tmp_path / "cave"
+    invoke("export", output, "--format=cave", "--to", dest)
+    assert len(list(dest.glob("synapses.parquet/*"))) > 1
+    invoke("export", small, "--format=cave", "--to", dest)
+    assert rows(dest / "synapses.parquet", "id") == rows(small / "synapses.parquet", "id")
+    shutil.copy(output / "synapses.parquet/1.parquet", dest / "synapses.parquet")
+    with pytest.raises(WiremillError, match=r"1.parquet is in the way"):
+        invoke("export", small, "--format=cave", "--to", dest)
 
 
 @pytest.fixture
@@ -95,6 +123,39 @@ def test_postgres_loads_whole_or_not_at_all_and_again(output, database, monkeypa
     with pytest.raises(WiremillError, match="not a PostgreSQL connection string") as refusal:
         invoke("export", output, "--format=postgres")
     assert "hush" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "UPDATE t SET post_id = post_id + 1 WHERE id = (SELECT min(id) FROM t)",
+        "DELETE FROM t WHERE id = (SELECT min(id) FROM t)",
+        "UPDATE t SET verdict = 'false' WHERE id = (SELECT min(id) FROM t)",
+    ],
+)
+def test_postgres_keeps_rows_that_a_person_changed(output, database, change, tmp_path):
+    def table():
+        database.execute("SELECT * FROM t ORDER BY id")
+        return database.fetchall()
+
+    run, other = (
+        Store(to_url(o)) for o in (output, consolidate(tmp_path / "b", assignments(1, 20)))
+    )
+    postgres.load(other, "t")
+    database.execute("ALTER TABLE t ADD verdict text")
+    count = postgres.load(run, "t")
+    database.execute("COMMENT ON TABLE t IS 'wiremill synapses, format version 1'")  # no digest
+    with pytest.raises(WiremillError, match="may be your changes"):
+        postgres.load(other, "t")
+    postgres.load(run, "t")
+    loaded = table()
+    database.execute(change)
+    changed = table()
+    with pytest.raises(WiremillError, match="may be your changes"):
+        postgres.load(run, "t")
+    assert table() == changed != loaded
+    database.execute("TRUNCATE t")
+    assert postgres.load(run, "t") == count and table() == loaded
 
 
 def test_a_table_of_an_earlier_run_gains_the_columns_of_a_later_one(database, tmp_path):

@@ -131,4 +131,4 @@ def test_no_synapses_give_an_empty_table_and_graph(tmp_path):
     assert invoke("query", tmp_path / "run") == "No connections.\n"
     for form in ("cave", "csv", "matrix", "plots"):
         invoke("export", tmp_path / "run", "--format", form)
-        assert any((tmp_path / "run/exports" / form).iterdir())
+        assert any((tmp_path / "run/exports" / form).glob("[!.]*"))

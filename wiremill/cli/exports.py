@@ -13,6 +13,7 @@ from wiremill.review.overview import Overview
 from wiremill.synapses.cell_table import CELLS, NODES, SYNAPSE_NODES
 from wiremill.synapses.query import Connection
 from wiremill.synapses.table import SYNAPSES
+from wiremill.volumes.authorship import replacing
 from wiremill.volumes.box import Triple, flip, triple
 from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.rows import concatenate
@@ -41,8 +42,9 @@ def export_run(
         from wiremill.exports.render import write_render
 
         folder.result(MONTAGES, "stitch")
-        _clear(dest, replace=not to)
-        write_render(folder, dest)
+        parts = _numbered(dest, "tilespecs", "json") + _numbered(dest, "matches", "json")
+        with replacing(dest, form, outdates=parts) as draft:
+            write_render(folder, draft)
     elif form in ("swc", "obj", "ply"):
         _cells(folder, dest, form, cells)
     else:
@@ -52,23 +54,22 @@ def export_run(
 
             out.print(f"Loaded {load(folder.store, table):,} synapses into the table {table}.")
             return
-        _clear(dest, replace=not to)
-        if form == "neuprint":
-            _neuprint(folder, dest)
-        else:
-            _synapses(folder, dest, form)
-        if form == "cave":
-            _cave_csv(folder, dest, sides)
+        parts = _numbered(dest, SYNAPSES, "parquet") if form == "cave" else []
+        with replacing(dest, form, outdates=parts) as draft:
+            if form == "neuprint":
+                _neuprint(folder, draft)
+            else:
+                _synapses(folder, draft, form)
+            if form == "cave":
+                _cave_csv(folder, draft, sides)
     out.print(f"Wrote {dest}.")
 
 
-def _clear(dest: Store, replace: bool) -> None:
-    """An export replaces its own last one in the run's folder, and nothing else."""
+def _numbered(dest: Store, folder: str, suffix: str) -> list[str]:
+    """The files in `folder` that a reader would take for parts of the export, whoever made them."""
     dest.check_writable()
-    if replace:
-        Store.delete(*Store.holding(dest.url))
-    elif next(dest.names(), None):
-        raise WiremillError(f"{dest} is not empty; export into a new folder")
+    names = (dest / folder).names()
+    return [f"{folder}/{name}" for name in names if re.fullmatch(rf"-?\d+\.{suffix}", name)]
 
 
 def _synapses(folder: RunFolder, dest: Store, form: str) -> None:
@@ -95,23 +96,25 @@ def _neuprint(folder: RunFolder, dest: Store) -> None:
 
 
 def _cells(folder: RunFolder, dest: Store, form: str, cells: str | None) -> None:
+    """Adds the cells to those that earlier exports wrote into `dest`."""
     from wiremill.exports.cells import write_cells
     from wiremill.exports.typed_skeletons import CONNECTORS, write_typed
 
     name, key = ("skeletons", "skeletons") if form == "swc" else ("mesh", "meshes")
-    folder.result(f"segmentation/{name}", key)
+    shapes = folder.result(f"segmentation/{name}", key)
     census = Overview(folder).census
     if cells is None and census:
         ids = census[0]["id"][:_LARGEST].tolist()
     else:
         ids = _whole_numbers(cells or "", "--cells")
-    if form == "swc":  # those of an earlier export may name other nodes
-        dest.delete_files(map(CONNECTORS.format, ids))
-    if form == "swc" and folder.has(NODES):
-        synapses = folder.store / SYNAPSE_NODES if folder.has(SYNAPSE_NODES) else None
-        write_typed(folder.store / NODES, synapses, ids, dest)
-    else:
-        write_cells(folder.store / "segmentation", ids, form, dest)
+    # The connectors of an earlier export may name other nodes.
+    connectors = map(CONNECTORS.format, ids) if form == "swc" else ()
+    with replacing(dest, form, outdates=connectors, adds=True) as draft:
+        if form == "swc" and folder.has(NODES):
+            synapses = folder.store / SYNAPSE_NODES if folder.has(SYNAPSE_NODES) else None
+            write_typed(folder.store / NODES, synapses, ids, draft)
+        else:
+            write_cells(shapes, ids, form, draft)
 
 
 def _as_run(folder: RunFolder, dest: Store, form: str, chunk: Triple | None, how: _Engine) -> None:

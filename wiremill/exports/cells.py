@@ -2,29 +2,21 @@
 
 from collections.abc import Sequence
 
-from wiremill.errors import WiremillError
+from wiremill.shapes.stored import StoredShapes
 from wiremill.shapes.swc import to_swc
-from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 
-def write_cells(segmentation: Store, cells: Sequence[int], suffix: str, dest: Store) -> None:
+def write_cells(shapes: Store, cells: Sequence[int], suffix: str, dest: Store) -> None:
+    """`shapes` is the folder of a run's skeletons for `swc`, and otherwise that of its meshes."""
     import zmesh
-    from cloudvolume.exceptions import EmptyFileException, MeshMissingError
 
-    from wiremill.volumes.cloud import Scale, open_volume
-
-    layer = Layer.open(segmentation.url)
-    volume = open_volume(Scale(layer.store, layer.key, fill_missing=False, version=layer))
-    source = volume.skeleton if suffix == "swc" else volume.mesh
+    stored = StoredShapes(shapes)
     for cell in cells:
-        try:
-            shape = source.get(cell)
-        except (EmptyFileException, MeshMissingError):
-            raise WiremillError(f"{segmentation} has no segment {cell}") from None
         if suffix == "swc":
-            data = to_swc(shape.vertices, shape.radii, shape.edges)
+            nodes, radii, edges = stored.skeleton(cell)
+            data = to_swc(nodes[:, ::-1], radii, edges)
         else:
-            mesh = zmesh.Mesh(shape[cell].vertices, shape[cell].faces).consolidate()
+            mesh = zmesh.Mesh(*stored.mesh(cell)).consolidate()
             data = mesh.to_ply() if suffix == "ply" else mesh.to_obj()
         dest.put(f"{cell}.{suffix}", bytes(data))

@@ -15,11 +15,15 @@ DSN = "WIREMILL_POSTGRES"
 _COLUMNS = COLUMNS | {"clefts": "i4"}
 # bigint ends at 2**63, halfway through the ids.
 _TYPES = {"u8": "numeric(20)", "i8": "bigint", "i4": "integer", "u1": "smallint", "f4": "real"}
-_MARK = "wiremill synapses, format version "
+_MARK, _ROWS = "wiremill synapses, format version ", ", rows "
 
 
 def load(run: Store, table: str) -> int:
-    """Replace the rows of `table`, in one transaction, and return how many there are."""
+    """Replace the rows of `table`, in one transaction, and return how many there are.
+
+    The table's comment keeps a digest of them. Rows that do not match it are a person's work, and
+    are refused, unless the new rows are the same.
+    """
     import psycopg2
     from psycopg2 import sql
 
@@ -35,7 +39,8 @@ def load(run: Store, table: str) -> int:
     try:
         with connection, connection.cursor() as cursor:
             cursor.execute("SELECT pg_advisory_xact_lock(hashtext(%s))", [f"wiremill {table}"])
-            _empty_table(cursor, table, name.as_string(connection))
+            quoted = name.as_string(connection)
+            unaccounted = _empty_table(cursor, table, quoted)
             for rows in read_parts(run / SYNAPSES):
                 columns = [column for column in _COLUMNS | OPTIONAL if column in rows]
                 for column in columns[len(_COLUMNS) :]:
@@ -45,6 +50,13 @@ def load(run: Store, table: str) -> int:
                 lines = zip(*(cells(rows[column]) for column in columns), strict=True)
                 cursor.copy_expert(copy.format(name), io.BytesIO(to_csv(columns, lines)))
                 count += len(rows["id"])
+            digest = _digest(cursor, quoted)
+            if unaccounted not in (None, digest):
+                raise WiremillError(
+                    f"the table {table} holds rows that wiremill has no record of loading, and "
+                    "that may be your changes; choose another table, or TRUNCATE this one"
+                )
+            cursor.execute(f"COMMENT ON TABLE {quoted} IS '{_MARK}{TABLE_VERSION}{_ROWS}{digest}'")
     except psycopg2.Error as error:
         raise WiremillError(f"nothing was loaded: {_first_line(error)}") from None
     finally:
@@ -52,21 +64,36 @@ def load(run: Store, table: str) -> int:
     return count
 
 
-def _empty_table(cursor: Any, table: str, quoted: str) -> None:
-    """Make the table, or empty the one that an earlier load made. Views and grants stay."""
+def _empty_table(cursor: Any, table: str, quoted: str) -> str | None:
+    """Make the table, or empty the one that an earlier load made. Views and grants stay.
+
+    Returns the digest of the removed rows, unless there were none or they were as loaded.
+    """
     found = "SELECT to_regclass(%(name)s), obj_description(to_regclass(%(name)s), 'pg_class')"
     cursor.execute(found, {"name": quoted})
-    exists, mark = cursor.fetchone()
+    exists, comment = cursor.fetchone()
+    mark, _, loaded = (comment or "").partition(_ROWS)
     if exists and mark != f"{_MARK}{TABLE_VERSION}":
         raise WiremillError(f"the table {table} exists and is not this wiremill's; choose another")
     if exists:
+        cursor.execute(f"LOCK TABLE {quoted}")
+        digest = _digest(cursor, quoted)
         cursor.execute(f"TRUNCATE {quoted}")
-        return
+        return None if digest in (loaded, "") else digest
     columns = ", ".join(f"{column} {_TYPES[kind]}" for column, kind in _COLUMNS.items())
     cursor.execute(f"CREATE TABLE {quoted} ({columns}, PRIMARY KEY (id))")
-    cursor.execute(f"COMMENT ON TABLE {quoted} IS '{_MARK}{TABLE_VERSION}'")
     for column in ("pre_id", "post_id"):
         cursor.execute(f"CREATE INDEX ON {quoted} ({column})")
+    return None
+
+
+def _digest(cursor: Any, quoted: str) -> str:
+    """The sum of the rows' hashes, or "" without rows. A column without values does not count."""
+    row = "md5(jsonb_strip_nulls(to_jsonb(synapse.*))::text)"
+    cursor.execute("SET LOCAL extra_float_digits = 3")  # whatever the session would round to
+    cursor.execute(f"SELECT sum(('x' || left({row}, 16))::bit(64)::bigint) FROM {quoted} synapse")
+    (total,) = cursor.fetchone()
+    return "" if total is None else str(total)
 
 
 def _first_line(error: Exception) -> str:

@@ -4,6 +4,7 @@ A task writes one whole file, from arrays. The libraries that write them go key 
 millions of synapses takes longer than finding them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ from wiremill.errors import DamagedFileError
 from wiremill.volumes.store import Store
 
 _MINISHARD_BITS = 8
+_HEADER, _ROW = 16 << _MINISHARD_BITS, 24  # bytes: where the tables lie; and a key's row in one
+_LARGEST = 1 << 36  # bytes; a header that states more is garbled
+
+# In a file: where the bytes before a value start, where the value starts, and where it ends.
+Place = tuple[int, int, int]
 
 
 def sharding(shards: int) -> dict[str, Any]:
@@ -65,17 +71,69 @@ def write_shard(
 
 def read_shard(store: Store, shard: int, shards: int) -> dict[int, tuple[bytes, bytes]]:
     """Undo `write_shard`: for each key, the bytes that lie before its value, and the value."""
-    file, count = store.require(name := _name(shard, shards)), 1 << _MINISHARD_BITS
-    data, places = file[16 * count :], []
-    if len(file) < 16 * count or int.from_bytes(file[16 * count - 8 :][:8], "little") != len(data):
-        raise DamagedFileError((store / name).url, "is damaged: its length is not what it says")
-    for start, stop in np.frombuffer(file, "<u8", 2 * count).reshape(-1, 2).tolist():
-        steps, gaps, sizes = np.frombuffer(data[start:stop], "<u8").reshape(3, -1)
-        places += np.column_stack([steps.cumsum(), (gaps + sizes).cumsum(), sizes]).tolist()
-    values, start = {}, 0
-    for key, end, size in sorted(places):
-        values[key], start = (data[start : end - size], data[end - size : end]), end
-    return values
+    file = store.require(_name(shard, shards))
+    places = _places(store, shard, shards, lambda start, stop: file[start:stop])
+    return {key: (file[a:b], file[b:c]) for key, (a, b, c) in places.items()}
+
+
+def read_places(store: Store, shard: int, shards: int) -> dict[int, Place]:
+    """Where each key's value lies. Only the file's header and tables are read."""
+    name = _name(shard, shards)
+
+    def read(start: int, stop: int) -> bytes:
+        try:
+            return store.require(name, (start, stop))
+        except OSError:  # a bucket refuses a span that starts beyond the file's end
+            return store.require(name)[start:stop]
+
+    return _places(store, shard, shards, read)
+
+
+def read_value(store: Store, shard: int, shards: int, place: Place) -> tuple[bytes, bytes]:
+    """The bytes that lie before the value at `place`, and the value."""
+    start, middle, stop = place
+    data = store.require(_name(shard, shards), (start, stop))
+    return data[: middle - start], data[middle - start :]
+
+
+def damaged_shard(store: Store, shard: int, shards: int, problem: str) -> DamagedFileError:
+    return DamagedFileError((store / _name(shard, shards)).url, f"is damaged: {problem}")
+
+
+def _places(
+    store: Store, shard: int, shards: int, read: Callable[[int, int], bytes]
+) -> dict[int, Place]:
+    """Parse the tables of the file whose bytes `read` gives. They must be as `write_shard`'s."""
+
+    def require(condition: object, problem: str = "its tables are garbled") -> None:
+        if not condition:
+            raise damaged_shard(store, shard, shards, problem)
+
+    header = read(0, _HEADER)
+    require(len(header) == _HEADER, "it is cut short")
+    starts, stops = np.frombuffer(header, "<u8").reshape(-1, 2).T
+    require((starts[1:] == stops[:-1]).all() and (starts <= stops).all() and stops[-1] < _LARGEST)
+    require(not ((stops - starts) % _ROW).any())
+    first, last = int(starts[0]), int(stops[-1])
+    # With a byte on either side: the first keeps the request within a file that has no keys.
+    tables = read(_HEADER + first - 1, _HEADER + last + 1)[1:]
+    require(len(tables) == last - first, "its length is not what it says")
+
+    counts = ((stops - starts) // _ROW).astype(int)
+    rows = []
+    for table in np.split(np.frombuffer(tables, "<u8"), 3 * counts.cumsum()[:-1]):
+        steps, gaps, sizes = table.reshape(3, -1)
+        rows.append(np.column_stack([steps.cumsum(), (gaps + sizes).cumsum(), sizes]))
+    keys = (joined := np.vstack(rows))[:, 0]
+    homes = np.repeat(np.arange(len(counts)), counts) + shard * len(counts)
+    require((_murmur(keys) % np.uint64(shards * len(counts)) == homes).all())
+
+    places, start = {}, 0
+    for key, end, size in sorted(joined.tolist()):
+        require(start <= end - size and key not in places)
+        places[key], start = (_HEADER + start, _HEADER + end - size, _HEADER + end), end
+    require(start == first)
+    return places
 
 
 def _name(shard: int, shards: int) -> str:

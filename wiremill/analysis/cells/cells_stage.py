@@ -18,6 +18,7 @@ from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.segmentation.annotations import read_classes
 from wiremill.shapes.freight import Freight
+from wiremill.shapes.stored import StoredShapes
 from wiremill.synapses.cell_table import CELLS, NODES, SYNAPSE_NODES, write_cells
 from wiremill.synapses.table import ROW_BYTES, expected_synapses
 from wiremill.volumes.box import Box, Triple
@@ -176,5 +177,6 @@ class Cells(Stage):
         if not self.skeletons:
             return {}
         store, shards = self.skeletons.store, self.skeletons.parts
-        own = (read_shard(store, n, shards) for n in range(part % shards, shards, self.parts))
-        return {cell: shard[cell][1] for shard in own for cell in shard.keys() & cells}
+        files = (read_shard(store, n, shards) for n in range(part % shards, shards, self.parts))
+        checked = StoredShapes(store).checked_skeleton
+        return {n: checked(n, file[n][1]) for file in files for n in file.keys() & cells}

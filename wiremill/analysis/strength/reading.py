@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from wiremill.engine.stage import Feed
+from wiremill.shapes.stored import StoredShapes
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
-from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import group_starts
 from wiremill.volumes.store import Store
 
@@ -35,13 +35,10 @@ def look_up(feed: Feed, read: Callable[[Box], np.ndarray], voxels: np.ndarray) -
 
 def skeleton_reader(segmentation: Store) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
     """Gives a segment's (n, 3) nodes, z, y, x in nm, and its (m, 2) edges."""
-    from wiremill.volumes.cloud import Scale, open_volume
-
-    layer = Layer.open(segmentation.url)
-    source = open_volume(Scale(layer.store, layer.key, fill_missing=False, version=layer)).skeleton
+    stored = StoredShapes(segmentation / "skeletons")
 
     def read(segment: int) -> tuple[np.ndarray, np.ndarray]:
-        skeleton = source.get(int(segment))
-        return skeleton.vertices[:, ::-1].astype(float), skeleton.edges.astype(int)
+        nodes, _, edges = stored.skeleton(int(segment))
+        return nodes, edges
 
     return read
