@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -76,3 +77,15 @@ def test_unusable_labels_are_refused_and_nothing_is_written(
     with pytest.raises(WiremillError, match=message):
         invoke("adapt", image, f"--labels={layer}", f"--output={tmp_path / 'model'}")
     assert not (tmp_path / "model").exists()
+
+
+def test_a_file_that_took_the_output_s_name_meanwhile_is_kept(tissue, tmp_path, monkeypatch):
+    def improve(*_):
+        (tmp_path / "model").write_text("another's")
+        return SimpleNamespace(joins=None)
+
+    monkeypatch.setattr("wiremill.adaptation.adapt.improve", improve)
+    image = make_layer(tmp_path / "image", tissue.image[:16, :128, :128])
+    with pytest.raises(WiremillError, match="model exists"):
+        invoke("adapt", image, "--output", tmp_path / "model", "--minutes=0.1")
+    assert (tmp_path / "model").read_text() == "another's"

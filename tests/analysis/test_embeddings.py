@@ -133,6 +133,10 @@ def test_a_few_labels_by_id_or_by_point_classify_the_rest(output, tmp_path):
     assert (output / "analysis/classify/map.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(WiremillError, match="must not learn from its own answers"):
         invoke("classify", output, output / "analysis/classify/cells.csv")
+    (corrected := output / "analysis/classify/cells.csv").write_text("id,label")
+    with pytest.raises(WiremillError, match=r"cells.csv has changed"):
+        invoke("classify", output, tmp_path / "labels.csv")
+    assert corrected.read_text() == "id,label"
 
 
 @pytest.mark.parametrize(

@@ -119,8 +119,12 @@ def test_the_command_reads_a_run_and_its_file_gives_any_point_its_layer(tmp_path
         (folder / "layers.json").write_text(json.dumps(stored | change))
         with pytest.raises(WiremillError, match=problem):
             Layers.read(Store(to_url(folder)))
-    with pytest.raises(WiremillError, match="holds other files"):
+    with pytest.raises(WiremillError, match=r"layers.json has changed"):
+        invoke("layers", tmp_path / "run")
+    assert json.loads((folder / "layers.json").read_text())["borders"] == [1]
+    with pytest.raises(WiremillError, match=r"somata.csv is in the way"):
         invoke("layers", tmp_path / "run", "--to", tmp_path)
+    assert (np.loadtxt(tmp_path / "somata.csv", delimiter=",", skiprows=1) == voxels).all()
 
 
 def test_layers_agree_with_the_cell_types_of_minnie(data):

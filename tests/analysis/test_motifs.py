@@ -15,6 +15,17 @@ def edges_of(graph):
     return np.array(graph.edges)
 
 
+def test_a_result_is_replaced_until_a_person_changes_it(tmp_path):
+    (table := tmp_path / "synapses.csv").write_text("pre_id,post_id\n1,2\n2,3\n3,1\n3,4\n4,5")
+    for shuffles in (39, 40):
+        invoke("motifs", table, f"--shuffles={shuffles}", "--to", tmp_path)
+        assert json.loads((tmp_path / "motifs.json").read_text())["shuffles"] == shuffles
+    (tmp_path / "motifs.png").write_text("with arrows")
+    with pytest.raises(WiremillError, match=r"motifs.png has changed"):
+        invoke("motifs", table, "--shuffles=39", "--to", tmp_path)
+    assert (tmp_path / "motifs.png").read_text() == "with arrows"
+
+
 def test_counts_equal_those_of_networkx_on_pinky(data, tmp_path):
     table = data / "connectomes/pinky_soma_subgraph_synapses_spines_v185.csv"
     with table.open() as file:

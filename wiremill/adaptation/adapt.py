@@ -16,7 +16,7 @@ from wiremill.engine.pool import reuse_freed_memory
 from wiremill.errors import WiremillError
 from wiremill.nets.inference import suitability
 from wiremill.nets.inference.runner import Runner, runner_on_all_cores
-from wiremill.nets.models import FORMAT_VERSION, Model, Thresholds, save_model
+from wiremill.nets.models import FORMAT_VERSION, Model, Thresholds, check_unused, save_model
 from wiremill.volumes.box import Box, Resolution, describe, flip
 from wiremill.volumes.store import Store, to_url
 
@@ -57,6 +57,7 @@ def adapt(order: Order, say: Say) -> Outcome:
     with TemporaryDirectory(prefix="wiremill-") as folder:
         outcome = improve(list(images), starter, card, deadline, Store(to_url(folder)), say)
     joins = outcome.joins.weights if outcome.joins else None
+    check_unused(order.output)
     save_model(order.output, outcome.card, outcome.weights, joins)
     return outcome
 

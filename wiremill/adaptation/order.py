@@ -10,6 +10,7 @@ import numpy as np
 from wiremill.adaptation.labels import Labels, PaintedBox, PaintedLayer
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
+from wiremill.nets.models import check_unused
 from wiremill.nets.starters import STARTER
 from wiremill.proofreading.cutouts import RECORD, Cutout
 from wiremill.proofreading.journal import FOLDER, JOURNAL
@@ -39,10 +40,7 @@ class Order:
         """Tools that paint store no chunk where nothing is painted, so those count as 0."""
         if not 0 < minutes < math.inf:
             raise WiremillError(f"minutes must be above 0, not {minutes:g}")
-        folder, name = Store.holding(output)
-        folder.check_writable()
-        if folder.exists(name):
-            raise WiremillError(f"{Store(output)} exists; choose another output")
+        check_unused(output)
         if (run := RunFolder.at(image)).record():
             work = Store(labels) if labels else run.store / FOLDER
             if not (work.path and work.exists(JOURNAL)):

@@ -13,7 +13,7 @@ from wiremill.adaptation.rounds import Outcome, Say
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
 from wiremill.nets.inference.external import SUFFIXES
-from wiremill.nets.models import Model, save_model
+from wiremill.nets.models import Model, check_unused, save_model
 from wiremill.proofreading.cutouts import Cutout
 from wiremill.proofreading.verdicts import Verdicts
 from wiremill.proofreading.workspace import Workspace
@@ -59,6 +59,7 @@ def adapt_to_run(order: Order, say: Say) -> Outcome | None:
         say("The run's model drew the finished cells, so the scores below favour it.")
     joins = taught.classifier.weights if taught else model.join_weights()
     if not paints:
+        check_unused(order.output)
         save_model(order.output, model.card, model.weights(), joins)
         return None
     with TemporaryDirectory(prefix="wiremill-") as folder:

@@ -21,12 +21,3 @@ def read_result(folder: Store, name: str) -> dict[str, Any]:
     if result.get("format_version", 0) > FORMAT_VERSION:
         raise WiremillError(f"{folder} was written by a newer wiremill; upgrade to use it")
     return result
-
-
-def check_free(folder: Store, name: str) -> None:
-    """An analysis replaces its own earlier result, and nothing else."""
-    folder.check_writable()
-    if folder.get(f"{name}.json") is not None:
-        read_result(folder, name)
-    elif any(not file.startswith(".") for file in folder.names()):
-        raise WiremillError(f"{folder} holds other files; choose a new folder with --to")

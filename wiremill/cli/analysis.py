@@ -4,10 +4,11 @@ import json
 
 import numpy as np
 
-from wiremill.analysis.results import check_free, read_result, write_result
+from wiremill.analysis.results import read_result, write_result
 from wiremill.cli.display import err, libraries_aside, out, print_table
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError, note
+from wiremill.volumes.authorship import replacing
 from wiremill.volumes.box import Resolution, flip
 from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.store import Store, to_url
@@ -24,8 +25,8 @@ def show_layers(
     from wiremill.analysis.layers.tessellation import strays
     from wiremill.analysis.somata import read_somata
 
-    with libraries_aside():
-        towards, dest = _towards(pia) if pia else None, destination(source, to, LAYERS)
+    with libraries_aside(), replacing(dest := destination(source, to, LAYERS), LAYERS) as draft:
+        towards = _towards(pia) if pia else None
         points, ids = read_somata(to_url(source), _voxel(resolution) if resolution else None)
         layers = find_layers(points, towards)
         if (far := strays(points)).any():
@@ -35,9 +36,9 @@ def show_layers(
             )
         names, depths = layers.layer_of(points), layers.depth_of(points)
         counts = [int((names == name).sum()) for name in layers.names]
-        write_result(dest, LAYERS, layers.to_json() | {"somata": counts})
-        dest.put("layers.png", draw_layers(layers, points[~far]))
-        dest.put("somata.csv", _somata_csv(points, ids, names, depths))
+        write_result(draft, LAYERS, layers.to_json() | {"somata": counts})
+        draft.put("layers.png", draw_layers(layers, points[~far]))
+        draft.put("somata.csv", _somata_csv(points, ids, names, depths))
     if as_json:
         print(json.dumps(read_result(dest, LAYERS), indent=2))
     elif len(layers.borders):
@@ -73,11 +74,10 @@ def show_motifs(
     from wiremill.analysis.motif_picture import draw_motifs
     from wiremill.analysis.motifs import MOTIFS, compare_motifs
 
-    with libraries_aside():
-        dest = destination(source, to, MOTIFS)
+    with libraries_aside(), replacing(dest := destination(source, to, MOTIFS), MOTIFS) as draft:
         result = compare_motifs(_edges(source, cells, min_synapses), shuffles, seed)
-        write_result(dest, MOTIFS, result | {"min_synapses": min_synapses})
-        dest.put("motifs.png", draw_motifs(result))
+        write_result(draft, MOTIFS, result | {"min_synapses": min_synapses})
+        draft.put("motifs.png", draw_motifs(result))
     if as_json:
         print(json.dumps(read_result(dest, MOTIFS), indent=2))
     else:
@@ -118,8 +118,7 @@ def _edges(source: str, cells: str | None, min_synapses: int) -> np.ndarray:
 def destination(source: str, to: str | None, name: str) -> Store:
     folder = RunFolder.at(to_url(source))
     usual = folder.store / "analysis" / name if folder.record() else Store(to_url(name))
-    check_free(dest := Store(to_url(to)) if to else usual, name)
-    return dest
+    return Store(to_url(to)) if to else usual
 
 
 def _voxel(text: str) -> Resolution:

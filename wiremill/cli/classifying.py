@@ -10,6 +10,7 @@ from wiremill.cli.analysis import destination
 from wiremill.cli.display import err, libraries_aside, out, print_table
 from wiremill.engine.folder import RunFolder
 from wiremill.review.overview import Overview
+from wiremill.volumes.authorship import replacing
 from wiremill.volumes.store import to_url
 
 
@@ -18,7 +19,8 @@ def classify_cells(output: str, labels: str, to: str | None, as_json: bool) -> N
         table = CellEmbeddings.of(folder := RunFolder.at(to_url(output)))
         dest = destination(output, to, CLASSIFY)
         given = read_examples(to_url(labels), folder, Overview(folder).layers.get("segmentation"))
-        classify_all(table, given, dest)
+        with replacing(dest, CLASSIFY) as draft:
+            classify_all(table, given, draft)
         result = read_result(dest, CLASSIFY)
     if as_json:
         print(json.dumps(result, indent=2))

@@ -44,12 +44,14 @@ def train_model(spec: Path | str, assignments: Sequence[str]) -> None:
 
 
 def _train_net(recipe: Recipe) -> None:
+    from wiremill.nets.training.training_page import has_page
+
     with open_training(recipe) as training:
         if (untaught := training.card.untaught) and training.team.leads:
             out.print(f"Not painted, and so not taught: {', '.join(untaught)}.")
         _follow(training, training.validation)
     if training.team.leads:
-        page = f", and its page {Store(recipe.output)}.html" if recipe.steps else ""
+        page = f", and its page {Store(recipe.output)}.html" if has_page(recipe) else ""
         out.print(f"Wrote {Store(recipe.output)}{page}.")
         _say_if_slow(Model.open(recipe.output, recipe.task).card)
 

@@ -193,6 +193,14 @@ def save_model(
     store.put(name, safetensors.numpy.save(weights, {"wiremill": card.model_dump_json()}))
 
 
+def check_unused(url: str) -> None:
+    """Refuse a new model's place if a file is there. Long work checks again before it saves."""
+    store, name = Store.holding(url)
+    store.check_writable()
+    if store.exists(name):
+        raise WiremillError(f"{store / name} exists; choose another output")
+
+
 def _read(url: str) -> tuple[str, bytes]:
     store, name = Store.holding(url)
     if (data := store.get(name)) is None:

@@ -9,13 +9,14 @@ import torch
 
 from tests.helpers import free_port, invoke, make_layer, read, rows, run, write_spec
 from wiremill.engine.settings import validate
-from wiremill.errors import WiremillError
+from wiremill.errors import Note, WiremillError
 from wiremill.nets.architectures.architecture import PRESETS, Architecture, Flooding
 from wiremill.nets.architectures.ffn import FloodNet
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.models import Model
 from wiremill.nets.training.loop import Training
 from wiremill.nets.training.recipe import Recipe
+from wiremill.nets.training.training_page import has_page
 from wiremill.pipeline.training import open_training
 from wiremill.simulation.tissue import RESOLUTION
 from wiremill.volumes.csv_files import to_csv
@@ -93,6 +94,21 @@ def test_every_preset_keeps_a_patch_s_shape(name):
     architecture = Architecture.model_validate(name)
     with torch.device("meta"):
         assert UNet(architecture, 1, 13)(torch.zeros(1, 1, 5, 32, 64)).shape == (1, 13, 5, 32, 64)
+
+
+def test_training_goes_on_beside_a_page_that_a_person_changed(sample, tmp_path):
+    training, page = Training(recipe(sample, tmp_path / "net", steps=2)), tmp_path / "net.html"
+
+    def annotate():
+        training.save()
+        assert f"Step {training.step} of 2" in page.read_text() and has_page(training.recipe)
+        if training.step == 2:
+            page.write_text("my notes")
+
+    with pytest.warns(Note, match=r"net.html may hold your changes"):
+        training.run(annotate)
+    assert page.read_text() == "my notes" and not has_page(training.recipe)
+    assert (tmp_path / "net").exists()
 
 
 def test_resuming_gives_the_same_model_and_other_settings_are_refused(sample, tmp_path):

@@ -6,11 +6,13 @@ import numpy as np
 import yaml
 from scipy import ndimage
 
+from wiremill.errors import note
 from wiremill.html import pictures
 from wiremill.html.templates import render
 from wiremill.nets.models import Card
 from wiremill.nets.tasks import HEADS
 from wiremill.nets.training.recipe import Recipe
+from wiremill.volumes.authorship import ForeignFileError, is_as_written, replacing
 from wiremill.volumes.box import describe, flip
 from wiremill.volumes.store import Store
 
@@ -48,7 +50,17 @@ def write_page(
             recipe.model_dump(mode="json", exclude_defaults=True), None, sort_keys=False
         ),
     )
-    store.put(f"{name}.html", page)
+    try:
+        with replacing(store, f"{name}.html") as draft:
+            draft.put(f"{name}.html", page)
+    except ForeignFileError:  # a page is not worth stopping a training for
+        note(f"{store / name}.html may hold your changes, so it stays; move it to get a new page")
+
+
+def has_page(recipe: Recipe) -> bool:
+    """Whether the page beside the model is the one that training wrote."""
+    store, name = Store.holding(recipe.output)
+    return is_as_written(store, f"{name}.html", f"{name}.html")
 
 
 def _curves(losses: Sequence[float], validation: Mapping[int, float]) -> bytes:

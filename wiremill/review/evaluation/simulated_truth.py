@@ -9,6 +9,7 @@ from wiremill.alignment.window import Window
 from wiremill.engine.folder import RunFolder
 from wiremill.simulation.sample import KNOWN
 from wiremill.simulation.tiles import tile_name
+from wiremill.volumes.authorship import replacing
 from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.importers.importer import store_array
 from wiremill.volumes.store import Store
@@ -41,9 +42,9 @@ def store_aligned_truth(sample: Store, run: RunFolder, lost: int) -> None:
             points = np.column_stack([synapses["x"][here], synapses["y"][here]])
             nearest = KDTree(origins.reshape(-1, 2)).query(points)[1]
             synapses["x"][here], synapses["y"][here] = window.grid().reshape(-1, 2)[nearest].T
-    sample.delete("labels")
-    store_array(labels, sample / "labels", layer.resolution, layer.bounds.start)
-    sample.put("synapses.csv", to_csv(synapses.dtype.names or (), synapses.tolist()))
+    with replacing(sample, "truth") as draft:
+        store_array(labels, draft / "labels", layer.resolution, layer.bounds.start)
+        draft.put("synapses.csv", to_csv(synapses.dtype.names or (), synapses.tolist()))
 
 
 def _nearest(values: np.ndarray, points: np.ndarray, outside: int) -> np.ndarray:

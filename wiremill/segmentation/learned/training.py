@@ -7,7 +7,7 @@ import numpy as np
 from wiremill.engine.fingerprints import digest_of, facts_of
 from wiremill.errors import WiremillError
 from wiremill.nets.inference.runner import runner_on_all_cores
-from wiremill.nets.models import FORMAT_VERSION, Joins, Model, Thresholds, save_model
+from wiremill.nets.models import FORMAT_VERSION, Joins, Model, Thresholds, check_unused, save_model
 from wiremill.nets.training.augment import PLAIN, Augmentation
 from wiremill.nets.training.blocks import LabelledBlock, draw_block
 from wiremill.nets.training.examples import Examples
@@ -29,9 +29,7 @@ class JoinTraining:
 
     def __init__(self, recipe: JoinRecipe, as_layers: Callable[[Volume], Volume]) -> None:
         store, name = Store.holding(recipe.output)
-        store.check_writable()
-        if store.exists(name):
-            raise WiremillError(f"{store / name} exists; choose another output")
+        check_unused(recipe.output)
         volumes, held_out = (
             list(map(as_layers, own)) for own in (recipe.volumes, recipe.validation)
         )
@@ -67,6 +65,7 @@ class JoinTraining:
         keys = {"joins": self.joins, "format_version": FORMAT_VERSION}
         whole = Model.open(self.start.file.url, "affinities").card  # with its calibration
         card = whole.model_copy(update=keys)
+        check_unused(self.recipe.output)
         save_model(self.recipe.output, card, self.start.weights(), classifier.weights)
         store, name = Store.holding(self.kept.url)
         store.delete(name)
