@@ -1,6 +1,6 @@
-"""A run as a web site: Neuroglancer, the run's files and its report. Any server can carry it.
+"""A run as a web site: Neuroglancer, the run's results and its report. Any server can carry it.
 
-It hands out no file from beyond the run's folder. An input layer is shown as decoded voxels, and
+It hands out no file but those of current results. An input layer is shown as decoded voxels, and
 only within the run's box.
 """
 
@@ -17,6 +17,7 @@ from wiremill.review.overview import Overview
 from wiremill.review.report.report_stage import REPORT
 from wiremill.review.viewer.links import LOCAL
 from wiremill.review.viewer.neuroglancer_state import fragment, viewer_state
+from wiremill.review.viewer.result_files import result_files
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import footprint
@@ -69,7 +70,7 @@ class Site:
                 return _client(path.removeprefix(CLIENT) or "index.html")
             if parts[0] == "files" and all(parts):
                 return self._file("/".join(parts[1:]), span)
-            if parts[0] == "voxels" and len(parts) > 2 and parts[1] in self.run.layers:
+            if parts[0] == "voxels" and len(parts) > 2 and self._is_decoded(parts[1]):
                 return self._voxels(self.run.layers[parts[1]], parts[-1])
         except (WiremillError, OSError) as error:
             return Reply(500, str(error).encode())
@@ -87,9 +88,17 @@ class Site:
 
     def source(self, name: str) -> str:
         """The URL of a layer."""
-        layer = self.run.layers.get(name)
-        as_stored = layer is None or (self.run.folder.has(name) and layer.encoding != "fpzip")
-        return f"{self.root}{'files' if as_stored else 'voxels'}/{name}"
+        return f"{self.root}{'voxels' if self._is_decoded(name) else 'files'}/{name}"
+
+    def _is_decoded(self, name: str) -> bool:
+        """Whether a layer is shown as voxels: an input, or one that Neuroglancer cannot decode."""
+        if (layer := self.run.layers.get(name)) is None:
+            return False
+        if layer.store != self.run.folder.store / name:
+            return True
+        if result_files(self.run.folder).is_current(name):
+            return layer.encoding == "fpzip"
+        return layer.store.url == self.run.spec.get("inputs", {}).get(name)
 
     def _report(self) -> Reply:
         if (page := self._file(REPORT, None)).status != 200 or REPORT in self.run.folder.stale():
@@ -100,9 +109,13 @@ class Site:
         )
 
     def _file(self, name: str, span: str | None) -> Reply:
-        store = self.run.folder.store
-        if store.path and not (store.path / name).resolve().is_relative_to(store.path.resolve()):
+        store, results = self.run.folder.store, result_files(self.run.folder)
+        if name not in results:
             return ABSENT
+        layer, _, last = name.rpartition("/")
+        if last == "info" and layer in self.run.layers and (info := store.get_json(name)):
+            shown = results.servable_info(layer, info)
+            return Reply(200, json.dumps(shown).encode(), "application/json")
         ends = re.fullmatch(r"bytes=(\d{1,15})-(\d{1,15})", span or "")
         wanted = (int(ends[1]), int(ends[2]) + 1) if ends else None
         if wanted and not 0 < wanted[1] - wanted[0] <= 1 << 31:
