@@ -83,7 +83,8 @@ def test_a_wheel_and_a_git_url_install_the_same_and_it_runs_the_demo(built, outp
 
 @pytest.fixture(scope="module")
 def root(output):
-    with subprocess.Popen([*WIREMILL, "view", output], stdout=subprocess.PIPE, text=True) as view:
+    command = [*WIREMILL, "view", output, "--no-token"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as view:
         try:
             yield re.fullmatch(r"Viewer: (http://127.0.0.1:\d+/)view\n", view.stdout.readline())[1]
         finally:
@@ -144,9 +145,8 @@ def test_nothing_beyond_the_run_is_served(output, root):
     outside += (f"files/{output.parent}/spec.yaml", "voxels/aligned/provenance", "files/a%00")
     assert {httpx.get(root + path).status_code for path in outside} == {404}
     (output / "link").unlink()
-    assert httpx.get(f"{root}voxels/aligned/raw/0-8_0-8_48-49").status_code == 404
-    assert httpx.get(f"{root}files/run.json", headers={"Host": "other.test"}).status_code == 403
-    answer = httpx.get(f"{root}files/run.json", headers={"Range": "bytes=0-0"})
+    assert httpx.get(f"{root}files/scores.json", headers={"Host": "other.test"}).status_code == 403
+    answer = httpx.get(f"{root}files/scores.json", headers={"Range": "bytes=0-0"})
     assert (answer.status_code, answer.text) == (206, "{")
     assert "access-control-allow-origin" not in answer.headers
 

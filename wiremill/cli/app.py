@@ -233,8 +233,8 @@ def view(
     port: Port = None,
     browser: Browser = True,
     token: Annotated[
-        bool, Option("--token", help="Keep out this machine's other users, by a secret link.")
-    ] = False,
+        bool, Option(help="Keep out this machine's other users, by a secret link.")
+    ] = True,
 ) -> None:
     """Serve Neuroglancer with every layer of a run, on loopback, until interrupted."""
     from wiremill.cli.serving import view_run

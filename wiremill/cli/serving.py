@@ -5,6 +5,8 @@ import os
 import re
 import secrets
 import shlex
+import stat
+import sys
 import webbrowser
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -15,6 +17,7 @@ from tempfile import TemporaryDirectory
 from wiremill.cli.display import out
 from wiremill.cli.runs import stale_notes
 from wiremill.engine.folder import RunFolder
+from wiremill.engine.private import write_private
 from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview
 from wiremill.review.viewer.links import PORT
@@ -36,11 +39,11 @@ def view_run(output: str, port: int | None, browser: bool, with_token: bool) -> 
         return Site(run, request.root).get(request.path, request.query, request.span)
 
     server = _listening(site, port, token)
-    viewer, report = (_link(server, page, token) for page in ("view", "report.html"))
+    viewer, report = (_link_to_print(server, page, token) for page in ("view", "report.html"))
     out.print(f"Viewer: {viewer}\nReport: {report}\nLayers: {names}")
     if link := shared_link(run):
         out.print(f"To share with those who can read the bucket: {link}")
-    _serve(server, viewer if browser else None, [*run.left_out, *stale_notes(run.folder)])
+    _serve(server, "view", token, browser, [*run.left_out, *stale_notes(run.folder)])
 
 
 def proofread_run(output: str, folder: Path | None, port: int | None, browser: bool) -> None:
@@ -49,11 +52,11 @@ def proofread_run(output: str, folder: Path | None, port: int | None, browser: b
 
     token, work = _token(), Workspace(RunFolder.at(to_url(output)), folder)
     server = _listening(site := ProofreadingSite(work), port, token)
-    link, journal = _link(server, "proofread", token), work.journal.path
+    link, journal = _link_to_print(server, "proofread", token), work.journal.path
     out.print(f"Proofreading: {link}\nJournal: {journal}, with {len(work.history):,} entries")
     command = shlex.join(["wiremill", "edit", str(work.run.store), str(journal), "DEST"])
     out.print(f"To make a new run from it: {command}")
-    _serve(server, link if browser else None, site.run.left_out)
+    _serve(server, "proofread", token, browser, site.run.left_out)
 
 
 def _token() -> str:
@@ -78,15 +81,31 @@ def _link(server: ThreadingHTTPServer, page: str, token: str | None) -> str:
     return f"http://127.0.0.1:{server.server_port}/{page}" + (f"?token={token}" if token else "")
 
 
-def _serve(server: ThreadingHTTPServer, link: str | None, notes: Sequence[str]) -> None:
-    for note in notes:
-        out.print(f"Note: {note}.")
-    out.print("Press Ctrl-C to stop.")
+def _link_to_print(server: ThreadingHTTPServer, page: str, token: str | None) -> str:
+    return _link(server, page, None if _prints_to_a_file() else token)
+
+
+def _prints_to_a_file() -> bool:
+    """Whether standard output is a log, such as a batch job's, where no token belongs."""
+    try:
+        return stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
+    except OSError:
+        return False
+
+
+def _serve(
+    server: ThreadingHTTPServer, page: str, token: str | None, browser: bool, notes: Sequence[str]
+) -> None:
+    """Serve until interrupted. Other users can read a browser's command line, so it is given a
+    private file that leads on to the link with the token."""
     with server, TemporaryDirectory(prefix="wiremill-") as private, suppress(KeyboardInterrupt):
-        if link and out.is_terminal:
-            if "token=" in link:  # other users could read it in the browser's command line
-                page = Path(private, "open.html")
-                page.write_text(f'<meta http-equiv="refresh" content="0;{html.escape(link)}">')
-                link = page.as_uri()
-            webbrowser.open(link)
+        link, opener = _link(server, page, token), Path(private, "open.html")
+        write_private(opener, f'<meta http-equiv="refresh" content="0;{html.escape(link)}">\n')
+        if token and _prints_to_a_file():
+            out.print(f"The token is kept out of this log. The link with it is in {opener}")
+        for note in notes:
+            out.print(f"Note: {note}.")
+        out.print("Press Ctrl-C to stop.")
+        if browser and out.is_terminal:
+            webbrowser.open(opener.as_uri() if token else link)
         server.serve_forever()

@@ -13,7 +13,7 @@ from wiremill.errors import summarise
 from wiremill.review.viewer.routes import Reply
 
 _LONGEST_BODY = 1 << 20
-_NO_TOKEN = Reply(403, b"Open the link with the token, which the command printed when it started.")
+_NO_TOKEN = Reply(403, b"First open the link that the command printed, which has the token.")
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def open_server(
                 target = f"http://{host}/{quote(path)}{'?' * bool(query)}{urlencode(query)}"
                 setting = f"{cookie}={token}; Path=/; HttpOnly; SameSite=Lax"
                 return Reply(303, extra={"Location": target, "Set-Cookie": setting})
-            if token and not any(_equal(own, token) for own in _tokens(self.headers, cookie)):
+            if token and not any(_equal(given, token) for given in _tokens(self.headers, cookie)):
                 return _NO_TOKEN
             try:
                 return site(Request(f"http://{host}/", path, query, self.headers["Range"], body))
@@ -103,7 +103,7 @@ def _foreign(headers: Message, posts: bool) -> Reply | None:
 
 
 def _tokens(headers: Message, cookie: str) -> list[str]:
-    pairs = (own.strip().partition("=") for own in headers.get("Cookie", "").split(";"))
+    pairs = (pair.strip().partition("=") for pair in headers.get("Cookie", "").split(";"))
     given = [value for name, _, value in pairs if name == cookie]
     return [*given, headers.get("Authorization", "").removeprefix("token ")]
 
