@@ -31,6 +31,8 @@ ENV HOME=/var/lib/wiremill \
     AIRFLOW_HOME=/var/lib/wiremill \
     NUMBA_CACHE_DIR=/var/lib/wiremill/numba \
     USER=wiremill
+# onnxruntime would report usage to Microsoft.
+ENV ORT_DISABLE_TELEMETRY=1
 USER 1000:0
 WORKDIR /var/lib/wiremill
 CMD ["wiremill", "--help"]

@@ -29,6 +29,7 @@ x-wiremill: &wiremill
     AIRFLOW__API__BASE_URL: ${WIREMILL_PUBLIC_URL:-http://127.0.0.1:8080}
     AIRFLOW__API__SECRET_KEY: ${WIREMILL_SECRET_KEY:?run wiremill secrets}
     AIRFLOW__API_AUTH__JWT_SECRET: ${WIREMILL_JWT_SECRET:?run wiremill secrets}
+    ORT_DISABLE_TELEMETRY: "1"  # or onnxruntime reports usage to Microsoft
     WIREMILL_AIRFLOW_URL: ${WIREMILL_API:-http://api-server:8080}
     WIREMILL_AIRFLOW_PASSWORD: ${WIREMILL_AIRFLOW_PASSWORD:?run wiremill secrets}
     WIREMILL_CLUSTER: ${WIREMILL_CLUSTER:-}

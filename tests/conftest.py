@@ -15,6 +15,7 @@ os.environ |= {
     "PYTHONPATH": str(GUARD),
     "NO_GCE_CHECK": "true",
     "AWS_EC2_METADATA_DISABLED": "true",
+    "ORT_DISABLE_TELEMETRY": "1",  # it connects from C++, past the guard
     "COLUMNS": "200",
     "OMP_NUM_THREADS": "1",  # tests run side by side
 }

@@ -1,11 +1,16 @@
 """Serial-section electron microscopy in, wiring diagram out. Only `__all__` is public."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from wiremill.segmentation.in_memory import segment
     from wiremill.synapses.query import Connection, Connectome
+
+# onnxruntime reports usage to Microsoft, and keeps an id in the home folder, unless this is set
+# before it starts. Its `disable_telemetry_events` comes too late for the id and the first report.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 __all__ = ["Connection", "Connectome", "segment"]
 _HOMES = {

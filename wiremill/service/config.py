@@ -22,7 +22,8 @@ COMMON: Config = {
         "min_file_process_interval": 600,
         "parsing_processes": 1,
     },
-    "api": {"host": "127.0.0.1", "instance_name": "Wiremill"},
+    # Swagger's and ReDoc's pages would have a signed-in browser run scripts from other hosts.
+    "api": {"host": "127.0.0.1", "instance_name": "Wiremill", "enable_swagger_ui": False},
     "scheduler": {
         "scheduler_idle_sleep_time": 0.5,
         "max_tis_per_query": 128,
