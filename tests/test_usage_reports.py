@@ -7,8 +7,6 @@ from pathlib import Path
 
 import yaml
 
-from wiremill.service.config import COMMON
-
 ROOT = Path(__file__).parents[1]
 SWITCH = "ORT_DISABLE_TELEMETRY"
 # onnxruntime connects from C++, which the guard does not see. So the script stops short of its
@@ -37,7 +35,3 @@ def test_the_images_switch_it_off_for_every_program():
     services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
     others = {name for name, keys in services.items() if keys["environment"].get(SWITCH) != "1"}
     assert others == {"postgres", "redis"}
-
-
-def test_airflow_has_no_pages_that_load_scripts_from_other_hosts():
-    assert COMMON["api"]["enable_swagger_ui"] is False

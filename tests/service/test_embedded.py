@@ -137,6 +137,7 @@ def test_it_listens_on_loopback_only_and_wants_a_login(service):
         assert httpx.get(service.url + path).status_code == 401
     assert httpx.get(f"{service.url}/wiremill/reconstruct/any/report.html").status_code == 401
     assert httpx.get(f"{service.url}{protocol.PREFIX}/", timeout=60).status_code == 401
+    assert not any("https://" in httpx.get(service.url + path).text for path in ("/docs", "/redoc"))
     assert not any(path.stat().st_mode & 0o077 for path in (home.path, home.passwords))
 
 
@@ -177,6 +178,8 @@ def test_a_run_from_the_form_and_its_report_and_viewer(service, job, tmp_path):
         with page.expect_response(re.compile("/files/segmentation/12_12_30/")) as chunk:
             page.goto(viewer)
         assert chunk.value.status == 200
+        withheld = page.request.get(viewer.removesuffix("view") + "files/run.json")
+        assert withheld.status == 404
     found = contents(tmp_path / "from the form")
     assert {name for name, _ in found.items() ^ job.expected.items()} == {
         "segmentation/info",
