@@ -38,10 +38,10 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("wiremill needs Python 3.11 or later: make PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: setup.cfg constraints.txt | $(BIN)/python
+$(VENV)/installed: setup.cfg constraints.txt wiremill/release.py | $(BIN)/python
 	$(PIP) --editable .
 	touch $@
 
-$(VENV)/installed-%: setup.cfg constraints.txt | $(BIN)/python
+$(VENV)/installed-%: setup.cfg constraints.txt wiremill/release.py | $(BIN)/python
 	$(PIP) --no-compile --editable '.[$*]'
 	touch $(VENV)/installed $@

@@ -29,7 +29,7 @@ from wiremill.alignment.fine.masked_shares import MaskedShares
 from wiremill.alignment.points import Mapping
 from wiremill.alignment.transforms import Polynomial
 from wiremill.engine.folder import RunFolder
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.review.evaluation import metrics
 from wiremill.simulation.damage import Damaged, distort
 from wiremill.simulation.tissue import RESOLUTION
@@ -188,7 +188,7 @@ def memory() -> None:
         align = {"pixel": 12, "field": {"patch_size": [512, 512, 64]}}
         keys = {"output": str(WORK / f"wide-{side}"), "report": False, "align": align}
         keys["inputs"] = {"image": stored(f"wide-image-{side}", wide, RESOLUTION, "image")}
-        for stage, (time, peak) in in_new_process(weigh, plan_resolved(keys)).items():
+        for stage, (time, peak) in in_new_process(weigh, plan_from_keys(keys)).items():
             print(side, stage, f"{time:.1f} s, {peak / 1e6:.0f} MB")
 
 

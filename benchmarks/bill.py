@@ -4,7 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from wiremill.pipeline.bill import Requests, bill_for, requests_of
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.pipeline.storage import Prices
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
@@ -29,7 +29,7 @@ def show(folder: Path, sharded: bool) -> None:
     keys |= {"storage": {"sharded": sharded}} | {step: {} for step in STEPS}
     total = 0.0
     print(f"\nsharded: {sharded}; importing the image: ${dollars(len(image.files)):,.0f}")
-    for stage in plan_resolved(keys).stages:
+    for stage in plan_from_keys(keys).stages:
         layers = {name: round(dollars(len(x.files))) for name, x in stage.own_layers().items()}
         total += (cost := dollars(*requests_of(stage)))
         memory = max(wave.memory for wave in stage.waves()) / 1e9

@@ -50,8 +50,6 @@ def starter() -> None:
     score("starter-damaged", damaged())
     score("starter-4-orientations", DEV / "image", orientations=4)
     score("starter", DEV / "image")
-    score("starter-1-damaged", damaged(), model="starter@1")
-    score("starter-1-4-orientations", DEV / "image", model="starter@1", orientations=4)
 
 
 def defects() -> None:
@@ -76,8 +74,8 @@ def fine_tuning() -> None:
         {"image": layer("train-image", "image"), "labels": layer("train-gt", "labels")}
     ]
     unseen = layer("test-image", "image"), layer("test-gt", "labels")
-    score("fly-starter", *unseen, model="starter@1")
-    score("fly-tuned", *unseen, model=train("fly", recipe | {"start_from": "starter@1"}))
+    score("fly-starter", *unseen)
+    score("fly-tuned", *unseen, model=train("fly", recipe))
 
 
 def semantic() -> None:

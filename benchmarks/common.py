@@ -15,12 +15,14 @@ from typing import Any
 import h5py
 import numpy as np
 
-from wiremill.engine.folder import finish
+from wiremill.cli.runs import read_specs
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.plan import Plan
 from wiremill.engine.pool import Job, reuse_freed_memory
 from wiremill.engine.settings import validate
 from wiremill.nets.training.recipe import Recipe
+from wiremill.pipeline.refusal import RefusedError
+from wiremill.pipeline.stages import make_plan
 from wiremill.pipeline.training import open_training
 from wiremill.volumes.box import Resolution, Triple
 from wiremill.volumes.importers.importer import import_volume, store_array
@@ -54,13 +56,16 @@ def train(name: str, recipe: dict[str, Any]) -> str:
 
 
 def run(name: str, **keys: Any) -> Path:
-    """Run or resume a spec in the work folder, and return its output."""
+    """Run or resume a spec in the work folder, and return its output. What differs is redone."""
     WORK.mkdir(exist_ok=True)
     spec = WORK / f"{name}.json"
     spec.write_text(json.dumps({"output": name, "report": False} | keys, default=str))
-    subprocess.run(
-        [*WIREMILL, "run", spec, "--engine=local"], check=True, stdout=subprocess.DEVNULL
-    )
+    command = [*WIREMILL, "run", spec, "--engine=local"]
+    try:
+        make_plan(*read_specs(spec, None))
+    except RefusedError as refusal:
+        command += [f"--redo={key}" for key in refusal.redo]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return WORK / name
 
 
@@ -153,7 +158,7 @@ def weigh(plan: Plan) -> dict[str, tuple[float, int]]:
                 for index in job.marks.pending(range(wave.count)):
                     job(index)
                 job.marks.seal()
-            finish(stage)
+            plan.finish(stage)
             costs[stage.name] = time.process_time() - start, memory("VmHWM")
     plan.folder.close()
     lease.release()

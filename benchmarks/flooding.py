@@ -16,7 +16,7 @@ from wiremill.nets.architectures.field_of_view import SURE
 from wiremill.nets.inference.ffn_predictor import Flooder
 from wiremill.nets.inference.predictor import load_weights
 from wiremill.nets.models import Model
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.review.evaluation import metrics
 from wiremill.review.evaluation.skeleton_metrics import run_lengths
 from wiremill.shapes.settings import SkeletonSettings
@@ -59,8 +59,9 @@ def compare(box: Box, methods: tuple[str, ...], volume: str = "dev.h5") -> None:
     for method in methods:
         output = WORK / f"flooding-{volume}-{box.size}{'-ffn' * (method == 'ffn')}"
         keys = {"output": str(output), "inputs": {"image": image}, "bbox": box.xyz, "report": False}
-        keys |= {"segment": {"method": method}} | ({} if method == "ffn" else {"affinities": {}})
-        costs = weigh(plan_resolved(keys | {"defaults": 1}))
+        keys |= {"segment": {"method": method, "agglomeration": "mean"}, "redo": ["segment"]}
+        keys |= {} if method == "ffn" else {"affinities": {}}
+        costs = weigh(plan_from_keys(keys))
         print(method, {stage: round(time) for stage, (time, _) in costs.items()})
         for name in ("supervoxels", "segmentation"):
             print(" ", name, score(read(output / name), truth, skeleton), flush=True)

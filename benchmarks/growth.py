@@ -13,7 +13,7 @@ from benchmarks.common import in_new_process, kasthuri, megabytes, weigh
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed, Table
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.simulation.damage import distort
 from wiremill.simulation.tiles import cut_tiles, store_tiles
 from wiremill.simulation.tissue import RESOLUTION
@@ -35,7 +35,7 @@ def clefts(folder: Store, times: int) -> Plan:
     specks = np.repeat(specks, 2, 0).view(np.uint8) * np.uint8(255)
     inputs = {"probability": store_array(specks, folder / "in", RESOLUTION, kind="image")}
     keys = {"inputs": inputs, "components": {"chunk_size": [512, 512, 40]}, "report": False}
-    return plan_resolved(keys | {"output": (folder / "run").url})
+    return plan_from_keys(keys | {"output": (folder / "run").url})
 
 
 def connectome(folder: Store, times: int) -> Plan:
@@ -68,8 +68,8 @@ def shapes(folder: Store, times: int) -> Plan:
     block = kasthuri("dev.h5", "labels")[:65, :257, :257].astype(np.uint32)
     labels = np.concatenate([block + (block > 0) * np.uint32(n << 16) for n in range(2 * times)], 2)
     keys = {"inputs": {"segmentation": store_array(labels, folder / "in", RESOLUTION)}}
-    keys |= {"defaults": 1, "pyramids": {}, "meshes": {}, "skeletons": {}}
-    return plan_resolved(keys | {"output": (folder / "run").url, "report": False})
+    keys |= {"pyramids": {}, "meshes": {}, "skeletons": {}}
+    return plan_from_keys(keys | {"output": (folder / "run").url, "report": False})
 
 
 def compare(name: str) -> None:
@@ -96,7 +96,7 @@ def from_tiles() -> None:
         store_tiles(tiles, Store(to_url(folder)) / "tiles")
         keys = {"inputs": {"tiles": f"{folder}/tiles/tiles.csv", "resolution": [12, 12, 30]}}
         keys |= {"stitch": {"render": False, "margin": 8}, "align": {}, "report": False}
-        costs = weigh(plan_resolved(keys | {"output": f"{folder}/run"}))
+        costs = weigh(plan_from_keys(keys | {"output": f"{folder}/run"}))
         print({stage: round(seconds, 1) for stage, (seconds, _) in costs.items()})
         print({own.name: round(megabytes(own), 1) for own in Path(folder, "run").iterdir()})
 

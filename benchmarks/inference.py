@@ -52,9 +52,9 @@ def plain(model: Model) -> Net:
 
 def overlap() -> None:
     image, truth = (kasthuri("train.h5", key)[:SECTIONS] for key in ("raw", "labels"))
-    runner = Runner.of("affinities", InferenceSettings(model="starter@1"))
+    runner = Runner.of("affinities", InferenceSettings())
     box = Box.at((0, 0, 0), image.shape)
-    usual, net = runner.patches(box), plain(Model.open("starter@1", "affinities"))
+    usual, net = runner.patches(box), plain(Model.open("starter", "affinities"))
     half = Patches(box, runner.patch, triple(side // 2 for side in runner.patch), usual.unit)
 
     def measure(name: str, net: Net, patches: Patches) -> float:

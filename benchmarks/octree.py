@@ -20,7 +20,7 @@ from benchmarks import common
 from wiremill.engine.lease import Lease
 from wiremill.engine.stage import Wave
 from wiremill.engine.teamwork import Step
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.segmentation.octree import octree_stage
 from wiremill.segmentation.octree.costs import INTERPRETER
 from wiremill.segmentation.octree.octree_stage import OctreeStage
@@ -158,7 +158,7 @@ def main() -> None:
             with TemporaryDirectory() as name:
                 layer = common.store_affinities(tissue(shape), Path(name, "layer"))
                 keys = {"output": f"{name}/run", "inputs": {"affinities": str(layer)}}
-                plan = plan_resolved(keys | {"segment": {"chunk_size": CHUNK[::-1]}})
+                plan = plan_from_keys(keys | {"segment": {"chunk_size": CHUNK[::-1]}})
                 plan.open(Lease(plan.folder.leases, "benchmark"))
                 for stage in plan.stages:
                     if isinstance(stage, OctreeStage):

@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks.common import WORK, in_new_process, memory, read, run, seconds, weigh
 from benchmarks.questions import reconstructed
 from wiremill.engine.folder import RunFolder
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.edits import Link
 from wiremill.proofreading.page.api import Api, Call
@@ -188,7 +188,7 @@ def edit() -> None:
             stages.spare_unedited = lambda planner: None
         shutil.rmtree(output := WORK / "one-edit", ignore_errors=True)
         edit = {"run": str(source), "file": str(file)}
-        costs = weigh(plan_resolved({"output": str(output), "edit": edit, "report": False} | keys))
+        costs = weigh(plan_from_keys({"output": str(output), "edit": edit, "report": False} | keys))
         print(name, {stage: round(time, 2) for stage, (time, _) in costs.items()})
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import wiremill
 from benchmarks import common
 from wiremill.engine.lease import Lease
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.review.evaluation import metrics
 
 TENFOLD = (5, 2, 1)
@@ -46,7 +46,7 @@ def leaf_peak(layer: Path, output: Path, stage_name: str) -> float:
     Agglomeration reads the supervoxels of the finished run in `output`.
     """
     keys = {"output": str(output), "inputs": {"affinities": str(layer)}}
-    plan = plan_resolved(keys | {"segment": {}})
+    plan = plan_from_keys(keys | {"segment": {}})
     plan.open(lease := Lease(plan.folder.leases, "benchmark"))
     wave, peaks = plan.wave(stage_name, "leaves"), []
     wave.run(0)

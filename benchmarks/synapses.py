@@ -117,7 +117,7 @@ def segmentations() -> dict[str, Path]:
 
 
 def held_out_synapses(fold: int) -> dict[str, Rows]:
-    """On each segmentation. `starter@1` saw both halves, so `clefts` starts from a remake."""
+    """On each segmentation. The starter saw both halves, so `clefts` starts from a remake."""
     bounds, models, found = Layer.open(to_url(DEV / "image")).bounds, {}, {}
     seen, unseen = halves(bounds, 288)[fold]
     for task in ("clefts-1", "clefts", "partners"):

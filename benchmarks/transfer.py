@@ -1,9 +1,9 @@
 """How the boundary starters do on three tissues, whether the warning is right, and `adapt`.
 
-    python -m benchmarks.transfer release|volumes|float32|supervoxels|adapted|unlabelled|warnings
+    python -m benchmarks.transfer volumes|float32|supervoxels|adapted|unlabelled|warnings
 
 `thresholds` and `warnings_in_training` show how the settings were chosen, on training data.
-`thresholds` and `looks` need `recipes/prepare.py` to have run. Work resumes in `benchmarks/work`.
+Those and `looks` need `recipes/prepare.py` to have run. Work resumes in `benchmarks/work`.
 """
 
 import itertools
@@ -34,8 +34,11 @@ Tissue = tuple[np.ndarray, np.ndarray, Resolution]  # image, labels, voxel
 
 
 def tissue(name: str, part: Any = ..., file: str = "dev") -> Tissue:
-    image, labels = (volume(f"{name}/{file}.h5", own)[part] for own in ("raw", "labels"))
-    return image, labels, VOXELS[name]
+    if (name, file) == ("fib25", "train"):
+        image, labels = (read(RECIPES / f"data/fly-z/{own}") for own in ("image", "labels"))
+    else:
+        image, labels = (volume(f"{name}/{file}.h5", own) for own in ("raw", "labels"))
+    return image[part], labels[part], VOXELS[name]
 
 
 def second_half(name: str) -> Tissue:
@@ -69,11 +72,6 @@ def volumes() -> None:
 def float32() -> None:
     for name in VOXELS:
         segmented(name, tissue(name), precision="float32")
-
-
-def release() -> None:
-    for name in VOXELS:
-        segmented(name, tissue(name), "starter@1")
 
 
 def supervoxels() -> None:
@@ -133,8 +131,7 @@ def warnings(file: str = "dev") -> None:
     parts |= {"larva": np.s_[15:]} if file == "dev" else {}
     for name, part in parts.items():
         for way, own in spoilt(tissue(name, part, file)):
-            for model in ("starter", "starter@1") if way == "plain" else ("starter",):
-                segmented(f"{name}-{file}-{way}", own, model)
+            segmented(f"{name}-{file}-{way}", own)
 
 
 def warnings_in_training() -> None:

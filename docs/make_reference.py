@@ -6,6 +6,7 @@ from wiremill.analysis.embeddings.recipe import EmbeddingRecipe
 from wiremill.cluster_mgmt.settings import ClusterSettings
 from wiremill.engine.settings import Settings, dotted_keys, nested_model
 from wiremill.nets.training.recipe import Recipe
+from wiremill.pipeline.model_settings import starter_defaults
 from wiremill.pipeline.spec import Spec
 from wiremill.segmentation.learned.recipe import JoinRecipe
 from wiremill.slack.settings import BotSettings
@@ -29,7 +30,8 @@ def table(model: type[Settings], without: tuple[str, ...] = ()) -> str:
         if field.is_required():
             default = "required"
         else:
-            default = "" if inner or field.default is None else f"`{json.dumps(field.default)}`"
+            value = starter_defaults().get(key, field.default) if model is Spec else field.default
+            default = "" if inner or value is None else f"`{json.dumps(value)}`"
         lines.append(f"| {f'**`{key}`**' if inner else f'`{key}`'} | {default} | {meaning} |")
     return "\n".join(lines)
 

@@ -1,5 +1,5 @@
 task: clefts
-output: data/clefts.safetensors
+output: data/clefts-1.safetensors
 start_from: data/small.safetensors
 volumes:
   - {image: data/dev/image, labels: data/dev/labels, synapses: data/dev/synapses.csv, weight: 7}

@@ -1,6 +1,6 @@
 task: clefts
 output: data/clefts.safetensors
-start_from: starter@1
+start_from: data/clefts-1.safetensors
 volumes:
   - image: data/dev/image
     labels: data/dev/labels

@@ -1,6 +1,6 @@
 task: defects
 output: data/defects.safetensors
-start_from: starter@1
+start_from: data/defects-3.safetensors
 resolution: [24, 24, 30]
 patch: [128, 128, 1]
 batch_size: 5

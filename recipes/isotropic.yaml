@@ -1,6 +1,6 @@
 task: affinities
 output: data/isotropic.safetensors
-start_from: starter@1
+start_from: data/affinities.safetensors
 architecture: {flat_levels: 0, isotropic: true}
 resolution: [8, 8, 8]
 pixel_range: [6, 16]

@@ -1,6 +1,6 @@
 task: affinities
 output: data/sections.safetensors
-start_from: starter@1
+start_from: data/affinities.safetensors
 resolution: [8, 8, 30]
 pixel_range: [6, 16]
 patch: [96, 96, 12]

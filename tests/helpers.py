@@ -8,19 +8,21 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyarrow.parquet
 import pytest
 from scipy import ndimage
 
-from wiremill.engine.folder import finish
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.pool import Job
 from wiremill.engine.settings import validate
-from wiremill.pipeline.spec import Spec
+from wiremill.pipeline.spec import STEPS, Spec
 from wiremill.pipeline.stages import make_plan
+from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
@@ -56,8 +58,20 @@ def rows(path, *columns):
     return sorted(tuple(row.values()) for row in table.to_pylist())
 
 
-def plan_of(output, **keys):
-    return make_plan(validate(Spec, {"output": str(output), "report": False, **keys}, None))
+def plan_of(output, redo=(), **keys):
+    return make_plan(validate(Spec, {"output": str(output), "report": False, **keys}, None), redo)
+
+
+def plan_with_partners(output, assignments, redo=(), **keys):
+    """A plan whose step `synapses` takes its partners from the table `assignments`."""
+
+    def plan(planner, settings):
+        rules = settings.model_dump(include={"merge_distance", "autapses", "orient"})
+        given = {"segmentation": planner.feed("segmentation"), "assignments": assignments}
+        planner.add(ConnectomeStage(output=planner.output, renaming=None, **given, **rules))
+
+    with mock.patch.dict(STEPS, synapses=replace(STEPS["synapses"], plan=plan)):
+        return plan_of(output, redo, **keys)
 
 
 def run_plan(plan, rng=None):
@@ -73,7 +87,7 @@ def run_plan(plan, rng=None):
                 for index in rng.permutation(list(job.marks.pending(range(wave.count)))):
                     job(int(index))
                     ran.append(job.marks.label)
-            finish(stage)
+            plan.finish(stage)
         plan.folder.close()
     finally:
         lease.release()
@@ -117,6 +131,11 @@ def contents(output):
     }
     assert results
     return results
+
+
+def dates(output):
+    """When each result file of a run was last written."""
+    return {name: (Path(output) / name).stat().st_mtime_ns for name in contents(output)}
 
 
 def done_marks(output):

@@ -1,12 +1,9 @@
 """A few cells that are drawn with a ruler, and a run on them whose synapses are given."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from tests.helpers import make_layer, plan_of
+from tests.helpers import make_layer, plan_with_partners
 from wiremill.engine.stage import Table
-from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.table import COLUMNS
 from wiremill.volumes.store import Store, to_url
 from wiremill.volumes.tables import write_parquet
@@ -66,15 +63,11 @@ class Drawn:
         write_parquet(store := Store(to_url(folder / "assignments")), "0.parquet", table)
         self.assignments = Table(store, 1, "a")
 
-    def plan(self, output="run", without=(), **cells):
-        keys = {"synapses": {"merge_distance": 0}, "skeletons": {}, "cells": cells}
+    def plan(self, output="run", without=(), redo=(), synapses=None, **cells):
+        keys = {"synapses": synapses or {"merge_distance": 0}, "skeletons": {}, "cells": cells}
         keys, inputs = (
             {k: v for k, v in d.items() if k not in without} for d in (keys, self.inputs)
         )
-        whole = plan_of(self.folder / output, inputs=inputs, **keys)
-        stages = (
-            replace(s, assignments=self.assignments) if isinstance(s, ConnectomeStage) else s
-            for s in whole.stages
-            if s.name not in ("clefts", "partners")
+        return plan_with_partners(
+            self.folder / output, self.assignments, redo, inputs=inputs, **keys
         )
-        return replace(whole, stages=tuple(stages))

@@ -3,7 +3,6 @@ import os
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -88,7 +87,7 @@ def test_a_segmentation_alone_gives_ids_and_sizes(drawn, tmp_path):
 
 
 def test_without_classes_only_the_soma_has_a_type(drawn, copy):
-    run_plan(drawn.plan(copy, without=["semantic"]))
+    run_plan(drawn.plan(copy, without=["semantic"], redo=["cells"]))
     assert [name for name in known(cells_of(copy)[NEURON]) if "cable" in name] == ["cable_nm"]
     typed = [row for row in rows(copy / TABLES[1], "cell_id", "node_id", "class") if row[2]]
     assert typed[0] == (NEURON, 1, 1) and [row[0] for row in typed[1:]] == [MERGED] * 2
@@ -96,12 +95,14 @@ def test_without_classes_only_the_soma_has_a_type(drawn, copy):
 
 def test_no_cut_changes_the_result_or_redoes_a_skeleton(drawn, copy, monkeypatch):
     before, tables = contents(copy), [rows(copy / name) for name in TABLES]
-    ran = run_plan(drawn.plan(copy, chunk_size=[97, 41, 12]), np.random.default_rng(1))
+    ran = run_plan(
+        drawn.plan(copy, redo=["cells"], chunk_size=[97, 41, 12]), np.random.default_rng(1)
+    )
     assert stages_of(ran) == ["cells"] and contents(copy) == before
 
     monkeypatch.setattr(cells_stage, "_UM3_A_PART", 10)
     monkeypatch.setattr(shuffle, "DIRECT", 2)
-    ran = run_plan(drawn.plan(copy, chunk_size=[70, 50, 21]))
+    ran = run_plan(drawn.plan(copy, redo=["cells"], chunk_size=[70, 50, 21]))
     assert "cells/deal" in ran and ran.count("cells/describe") == 8
     assert [rows(copy / name) for name in TABLES] == tables
     for output in (copy, drawn.folder / "run"):
@@ -135,7 +136,9 @@ def test_a_garbled_skeleton_is_named(drawn, copy):
     shard = copy / "segmentation/skeletons/0.shard"
     data = shard.read_bytes()
     shard.write_bytes(data[:4104] + b"\xff" * 12 + data[4116:])  # the first node
-    stage = next(stage for stage in drawn.plan(copy).stages if stage.name == "cells")
+    stage = next(
+        stage for stage in drawn.plan(copy, redo=["cells"]).stages if stage.name == "cells"
+    )
     with pytest.raises(DamagedFileError, match=r"skeletons/0.shard is damaged"):
         stage._skeletons(0, set(cells_of(copy)))
 
@@ -144,9 +147,7 @@ def test_an_export_without_cells_is_as_plain_as_before(drawn, copy):
     invoke("export", copy, "--format=swc")
     with pytest.raises(WiremillError, match="has no segment 7"):
         invoke("export", copy, "--format=swc", "--cells=7")
-    plan = drawn.plan(copy, without=["cells"])
-    changed = (replace(s, autapses=True) if s.name == "connectome" else s for s in plan.stages)
-    run_plan(replace(plan, stages=tuple(changed)))
+    run_plan(drawn.plan(copy, without=["cells"], redo=["synapses"], synapses={"autapses": True}))
     invoke("export", copy, "--format=swc")
     assert not np.loadtxt(copy / f"exports/swc/{NEURON}.swc")[:, 1].any()
     assert not list(copy.glob("exports/swc/*.csv"))
@@ -194,7 +195,7 @@ def test_layers_are_fitted_to_the_somata(tmp_path, monkeypatch):
 def test_a_doubtful_fit_is_not_used(drawn, copy, monkeypatch):
     doubtful = Layers(PLANE, np.arange(5.0), ("a band is faint",))
     monkeypatch.setattr("wiremill.analysis.layers.fitting.find_layers", lambda _: doubtful)
-    run_plan(plan := drawn.plan(copy, max_spine=500))
+    run_plan(plan := drawn.plan(copy, redo=["cells"], max_spine=500))
     assert (cells_of(copy)[NEURON]["layer"], cells_of(copy)[NEURON]["spines"]) == (None, 0)
     assert "as a band is faint; to use them anyway" in plan.notes_on_results()[0]
 
@@ -207,7 +208,7 @@ def test_given_layers_are_taken_and_checked(drawn, copy, tmp_path):
 
     depth = PLANE.depth(np.array([[7200.0, -1200, 550]]))[0]
     for first, layer in ((-150, "L4"), (-50, "L2/3")):
-        run_plan(drawn.plan(copy, **given(*(depth + first + 100 * np.arange(5)))))
+        run_plan(drawn.plan(copy, redo=["cells"], **given(*(depth + first + 100 * np.arange(5)))))
         assert [row["layer"] for row in cells_of(copy).values()] == [layer, *[None] * 4]
     with pytest.raises(WiremillError, match=r"cells: layers needs inputs\.somata"):
         drawn.plan(copy, without=["somata"], **given(1, 2, 3, 4, 5))
@@ -217,15 +218,3 @@ def test_given_layers_are_taken_and_checked(drawn, copy, tmp_path):
         drawn.plan(copy, layers=str(tmp_path))
     with pytest.raises(WiremillError, match=r"cells needs inputs\.segmentation"):
         plan_of(tmp_path / "other", cells={})
-
-
-def test_the_fingerprint_and_the_layout_are_pinned(drawn):
-    stage = drawn.plan().stage("cells")
-    feed = replace(stage.segmentation, fingerprint="a")
-    tables = dict.fromkeys(("synapses", "skeletons"), replace(stage.synapses, fingerprint="b"))
-    assert (
-        replace(stage, segmentation=feed, semantic=feed, **tables).fingerprint == "d124bc2ddff291d7"
-    )
-    assert (cells_stage._UM3_A_PART, cells_stage._SEEN_BYTES) == (25_000, 8000)
-    version = pyarrow.parquet.read_schema(drawn.folder / "run/cells.parquet/0.parquet").metadata
-    assert json.loads(version[b"wiremill_format_version"]) == 1

@@ -1,7 +1,6 @@
 import csv
 import json
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pyarrow.parquet
@@ -218,13 +217,6 @@ def test_what_the_stage_lacks_is_named(inputs, tmp_path):
     in_microns = layers(tmp_path, *tubes(), (0.033, 0.032, 0.032))
     with pytest.raises(WiremillError, match="check that both are in nanometres"):
         plan_of(tmp_path / "run", inputs=in_microns, embeddings={})
-
-
-def test_the_fingerprint_is_pinned(inputs, tmp_path):
-    (stage,) = plan_of(tmp_path, inputs=inputs, embeddings={}).stages
-    feed = replace(stage.segmented.image, fingerprint="a")
-    segmented = replace(stage.segmented, image=feed, segmentation=feed)
-    assert replace(stage, segmented=segmented).fingerprint == "f72d4d337356d587"
 
 
 def test_the_loss_is_simclrs():

@@ -8,7 +8,7 @@ from tests.helpers import invoke, make_layer, read, rows, run_plan, stages_of
 from tests.proofreading.desk import CORNER, SHAPE, Desk, blobs
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.proofreading import cell_marks
 from wiremill.volumes.store import to_url
 
@@ -18,7 +18,7 @@ def statuses(output):
 
 
 def replanned(output, /, opened=False, **keys):
-    return plan_resolved(RunFolder.at(to_url(output)).spec() | keys, opened)
+    return plan_from_keys(RunFolder.at(to_url(output)).spec() | keys, opened)
 
 
 def test_a_status_holds_only_for_the_cell_that_was_judged(tmp_path, monkeypatch):
@@ -50,7 +50,8 @@ def test_a_status_holds_only_for_the_cell_that_was_judged(tmp_path, monkeypatch)
     assert replanned(output).stages[-1].fingerprint != first.stages[-1].fingerprint
 
     monkeypatch.setattr(
-        "wiremill.cli.runs.run_spec", lambda spec, *_: run_plan(plan_resolved(spec.resolved()))
+        "wiremill.cli.runs.run_spec",
+        lambda spec, *_, **__: run_plan(plan_from_keys(spec.resolved())),
     )
     invoke("edit", output, desk.journal, tmp_path / "edited")
     shown = cell_marks.statuses(desk.work)
@@ -75,11 +76,11 @@ def test_an_edited_run_has_the_classes_and_somata_of_the_first(tmp_path):
     edit = {"run": str(tmp_path / "first"), "file": str(tmp_path / "edits.csv")}
     keys = {"output": str(tmp_path / "edited"), "edit": edit, "report": False}
     keys |= {"skeletons": {}, "cells": {}}
-    run_plan(plan_resolved(keys))
+    run_plan(plan_from_keys(keys))
     table = wiremill.Connectome(tmp_path / "edited").cells().to_pylist()
     assert [row["id"] for row in table if row["somata"]] == [a]
     assert max(row["axon_cable_nm"] or 0 for row in table) > 0
 
     make_layer(tmp_path / "semantic", np.full(SHAPE, 3, np.uint8), CORNER)
     with pytest.raises(WiremillError, match=r"inputs\.semantic of .* has gone or changed"):
-        plan_resolved(keys)
+        plan_from_keys(keys | {"redo": ["cells"]})

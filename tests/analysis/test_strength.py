@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,7 +7,15 @@ from scipy import stats
 
 from tests.analysis.h01 import h01_histograms
 from tests.analysis.wired import RESOLUTION, Block
-from tests.helpers import contents, make_layer, plan_of, rows, run_plan, stages_of
+from tests.helpers import (
+    contents,
+    make_layer,
+    plan_of,
+    plan_with_partners,
+    rows,
+    run_plan,
+    stages_of,
+)
 from wiremill.analysis.strength import strength_stage
 from wiremill.analysis.strength.null_model import shuffle_synapses
 from wiremill.analysis.strength.shaft import stalk_nodes
@@ -16,7 +23,6 @@ from wiremill.analysis.strength.sites import propose_sites
 from wiremill.analysis.strength.statistic import at_least, compare_histograms, excess
 from wiremill.engine.stage import Table
 from wiremill.errors import WiremillError
-from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.table import COLUMNS
 from wiremill.volumes.rows import concatenate, take
 from wiremill.volumes.store import Store, to_url
@@ -127,14 +133,9 @@ def planted(block, tmp_path_factory):
 
     def plan(output, report=False, **settings):
         keys = {"synapses": {"merge_distance": 50}, "skeletons": {}, "report": report}
-        whole = plan_of(folder / output, inputs=inputs, connection_strength=settings, **keys)
-        stages = [
-            replace(s, assignments=Table(store, 1, "a")) if isinstance(s, ConnectomeStage) else s
-            for s in whole.stages
-            if s.name not in ("clefts", "partners")
-        ]
-        stages = [replace(s, after=s.after[-1:]) if s.name == "report" else s for s in stages]
-        return replace(whole, stages=tuple(stages))
+        keys |= {"inputs": inputs, "connection_strength": settings}
+        redo = ["connection_strength"]
+        return plan_with_partners(folder / output, Table(store, 1, "a"), redo, **keys)
 
     pairs = set(zip(table["pre_id"][:21].tolist(), table["post_id"][:21].tolist(), strict=True))
     return plan, folder, pairs, inputs
@@ -168,15 +169,6 @@ def test_a_run_with_nothing_to_test_says_so(planted, monkeypatch):
     run_plan(plan := planted[0]("run", seed=2))
     assert "was not tested" in plan.notes_on_results()[0]
     assert rows(planted[1] / "run/connection_strength/axons.parquet") == []
-
-
-def test_the_fingerprint_is_pinned(planted):
-    stage = planted[0]("pinned").stages[-1]
-    feed = replace(stage.segmentation, fingerprint="a")
-    tables = dict.fromkeys(("synapses", "skeletons"), replace(stage.synapses, fingerprint="b"))
-    assert (
-        replace(stage, segmentation=feed, semantic=feed, **tables).fingerprint == "2dab3d1e1b965fd2"
-    )
 
 
 @pytest.mark.parametrize("absent", ["synapses", "skeletons", "semantic"])

@@ -1,44 +1,30 @@
-"""`tests/formats` pins the fingerprint of every stage."""
+import pytest
 
-from dataclasses import dataclass
-
-from wiremill.engine.fingerprints import facts_of
-from wiremill.engine.settings import Settings
-
-
-class Released(Settings):
-    fact_names = "size"
-    size: float = 1
+from tests.engine.toy import toy_plan
+from wiremill.engine import stage
+from wiremill.engine.fingerprints import same_facts
 
 
-class Extended(Released):
-    shape: tuple[int, int] = (1, 2)
+def test_settings_and_the_release_make_the_fingerprint_and_the_place_does_not(monkeypatch):
+    def fingerprint(output, count):
+        return toy_plan(output, count).stages[0].fingerprint
+
+    first = fingerprint("/a", 3)
+    assert first == fingerprint("/b", 3) != fingerprint("/a", 4)
+    monkeypatch.setattr(stage, "VERSION", "9.0.0")
+    assert fingerprint("/a", 3) != first
 
 
-@dataclass(frozen=True)
-class Before:
-    fact_names = "chunk settings"
-    chunk: tuple
-    settings: Released
-
-
-@dataclass(frozen=True)
-class After:
-    fact_names = "chunk settings"
-    chunk_size: tuple
-    options: Extended
-    margin: int = 0
-
-
-def test_renamed_fields_and_new_ones_at_their_defaults_change_nothing():
-    facts = {"chunk": [1, 2], "settings": {"size": 1.0}}
-    assert facts_of(Before((1, 2), Released())) == facts
-    assert facts_of(After((1, 2), Extended(shape=[1, 2]), margin=0)) == facts
-
-
-def test_a_new_field_counts_once_it_is_used():
-    assert facts_of(After((1, 2), Extended(shape=[2, 2]), margin=3)) == {
-        "chunk": [1, 2],
-        "settings": {"size": 1.0, "shape": [2, 2]},
-        "margin": 3,
-    }
+@pytest.mark.parametrize(
+    ("other", "agrees"),
+    [
+        ({"chunk": (1, 2), "rules": {"angle": None}}, True),
+        ({"chunk": [1, 2], "rules": {"angle": None, "new": False}, "mask": None}, True),
+        ({"chunk": [1, 2], "rules": {"angle": None, "new": True}}, False),
+        ({"chunk": [1, 2], "rules": {"angle": 0.0}}, False),
+        ({"chunk": [1], "rules": {"angle": None}}, False),
+    ],
+)
+def test_facts_agree_but_for_unset_ones_that_one_side_lacks(other, agrees):
+    facts = {"chunk": [1, 2], "rules": {"angle": None}}
+    assert same_facts(facts, other) == same_facts(other, facts) == agrees

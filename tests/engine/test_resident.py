@@ -8,7 +8,6 @@ import pytest
 
 from tests.helpers import contents, make_layer, plan_of, run, smooth_affinities, wait_for
 from wiremill.engine import batch
-from wiremill.engine.folder import finish
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.marks import Marks
 from wiremill.engine.resident import Call, address_for
@@ -20,7 +19,7 @@ def opened(tmp_path, monkeypatch):
     affinities = smooth_affinities(np.random.default_rng(0), (6, 20, 20))
     keys = {"inputs": {"affinities": make_layer(tmp_path / "in", affinities)}}
     keys["segment"] = {"chunk_size": [10, 20, 6], "min_size": 5, "dust_size": 0}
-    plan, planner = plan_of(tmp_path / "run", **keys), "wiremill.pipeline.stages:plan_resolved"
+    plan, planner = plan_of(tmp_path / "run", **keys), "wiremill.pipeline.stages:plan_from_keys"
     plan.open(lease := Lease(plan.folder.leases, "test", identify()))
     ticket = batch.Ticket(planner, dict(plan.spec), "test", identify(), {}, 1)
     with tempfile.TemporaryDirectory() as short, lease.renewed():  # as a socket's path must be
@@ -50,7 +49,7 @@ def test_one_process_serves_all_waves_and_ends_with_the_run(opened, tmp_path):
         for wave in stage.waves():
             processes.add(served(ticket, address, stage, wave))
             wait_for(address.exists, "it to listen again", pause=0.02)
-        finish(stage)
+        plan.finish(stage)
     (process,) = processes
     assert not address.parent.stat().st_mode & 0o077
     run(tmp_path / "local", **keys)

@@ -178,7 +178,7 @@ def export(form):
             ids = largest(opened(run / "segmentation").read().result())[:3]
             cells = ["--cells", ",".join(map(str, ids))]
         invoke("export", run, "--format", form, "--to", scratch / form, *cells)
-        files = sorted(own for own in (scratch / form).rglob("*") if own.is_file())
+        files = sorted(own for own in (scratch / form).rglob("[!.]*") if own.is_file())
         return {own.relative_to(scratch).as_posix(): READERS[own.suffix](own) for own in files}
 
     return ask

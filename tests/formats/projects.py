@@ -18,5 +18,5 @@ def unpack(folder, version=1):
     return folder / "projects"
 
 
-def plan_from(spec, *assignments):
-    return make_plan(*read_specs(spec, assignments))
+def plan_from(spec, *assignments, redo=()):
+    return make_plan(*read_specs(spec, assignments), redo)

@@ -4,12 +4,14 @@ import json
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import wiremill
 from tests.helpers import invoke, read, rows, run
 from wiremill.cli.runs import read_specs
 from wiremill.engine.folder import RunFolder
+from wiremill.nets.inference import margins
 from wiremill.review.overview import Overview
 from wiremill.review.report.report import report_page
 from wiremill.volumes.store import to_url
@@ -51,13 +53,15 @@ def test_the_specs_keep_their_meaning(folder):
     for name in ("spec.yaml", "full.json"):
         (spec,) = read_specs(folder / name, None)
         assert (spec.segment.threshold, spec.align.field.votes) == (0.4, 3)
-    assert "Stage" in invoke("check", folder / "spec.yaml")
+    assert "There is nothing to do" in invoke("check", folder / "spec.yaml")
 
 
-def test_the_model_runs_and_can_be_fine_tuned(folder):
+def test_the_model_runs_and_can_be_fine_tuned(folder, monkeypatch):
+    """The mean is that of its release, which did not yet blank the margin."""
+    monkeypatch.setattr(margins, "_empty", lambda image, box: np.zeros(box.shape, bool))
     inputs, model = {"image": str(folder / "run/aligned")}, str(folder / "model.safetensors")
     settings = {"model": model, "precision": "float32"}
-    run(folder / "again", defaults=1, inputs=inputs, affinities=settings)  # 2 blanks the margin
+    run(folder / "again", inputs=inputs, affinities=settings)
     assert read(folder / "again/affinities").mean() == pytest.approx(127.46, abs=0.1)
     run_from = invoke(
         "train",

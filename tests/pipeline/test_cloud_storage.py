@@ -129,9 +129,9 @@ def test_a_folder_keeps_its_layout_wherever_it_lies(disk, gcs):
     keys = {"inputs": {"affinities": str(disk / "run/affinities")}, "segment": {}}
     new = plan_of("gs://lab/new", **keys).spec
     assert (new["storage"], new["segment"]["chunk_size"]) == ({"sharded": True}, [512, 512, 128])
-    assert plan_of("gs://lab/new", defaults=1, **keys).spec["storage"] == {"sharded": False}
     record = json.loads((disk / "run/run.json").read_text())
     del record["spec"]["storage"]
+    record |= {"steps": {}, "stages": {}, "plan": []}
     Store("gs://lab/old").put_json("run.json", record)
     old = plan_of("gs://lab/old", **keys).spec
     assert (old["storage"], old["segment"]["chunk_size"]) == ({"sharded": False}, [256, 256, 64])
@@ -146,8 +146,7 @@ def test_on_a_disk_a_damaged_shard_is_made_again_and_cells_can_be_proofread(disk
     shard = next(tmp_path.glob("affinities/*/*.shard"))
     shard.write_bytes(shard.read_bytes()[:-1])
     keys["segment"] = STAGES["segment"]
-    with pytest.raises(WiremillError, match=f"{shard} is damaged"):
-        run(tmp_path, **keys)
+    assert f"damaged or gone: {shard}." in plan_of(tmp_path, **keys).notes[0]
     assert run(tmp_path, **keys)[0] == "affinities/predict"
     desk = Desk(tmp_path)
     np.testing.assert_array_equal(desk.shown(), read(disk / "run/segmentation"))
@@ -175,4 +174,4 @@ def test_the_plan_foretells_the_requests_and_prices_them(ran, disk):
     prices = "prices={thousand_writes: 1000, thousand_reads: 0, core_hour: 0}"
     again = invoke("check", disk / "spec.json", "--set", prices, "--set", "output=gs://lab/other")
     assert abs(float(re.search(r"Estimated bill: \$([\d.]+)", again)[1]) - writes) < 1
-    assert "Estimated bill: $0.00" in invoke("check", disk / "spec.json", "--set", prices)
+    assert "There is nothing to do" in invoke("check", disk / "spec.json", "--set", prices)

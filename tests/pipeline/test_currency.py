@@ -34,7 +34,7 @@ def test_synapses_go_with_the_segmentation_that_they_were_found_on(project):
     run(output, **first, skeletons={})  # it copies that segmentation in
     assert overview(output).has_synapses
 
-    run(output, **given(project, segmentation="other"), skeletons={}, **BOX)
+    run(output, **given(project, segmentation="other"), skeletons={}, **BOX, redo=["skeletons"])
     run(output, **given(project, probability="objects"), components={}, **BOX)
     for command in (["query"], ["export", "--format=csv"]):
         with pytest.raises(WiremillError, match="goes with another segmentation than the folder"):
@@ -42,7 +42,7 @@ def test_synapses_go_with_the_segmentation_that_they_were_found_on(project):
     assert not overview(output).has_synapses
     assert "clefts" in overview(output).layers
 
-    assert {own.partition("/")[0] for own in run(output, **first, skeletons={})} == {
+    assert {own.partition("/")[0] for own in run(output, **first, skeletons={}, redo=["all"])} == {
         "census",
         "skeletons",
     }
@@ -55,16 +55,16 @@ def test_alignment_that_is_dropped_is_not_laid_under_new_affinities(project):
     run(output, **keys, align={"detect": False}, affinities={})
     assert overview(output).image == "aligned"
 
-    run(output, **keys, align={"fine": False}, affinities={})
+    run(output, **keys, align={"fine": False}, affinities={}, redo=["align"])
     assert list(overview(output).layers) == ["image", "aligned", "affinities", *MASKS]
 
-    run(output, **keys | {"report": True}, affinities={})
+    run(output, **keys | {"report": True}, affinities={}, redo=["affinities"])
     assert list(overview(output).layers) == ["image", "affinities"]
     assert "Alignment" not in (output / "report.html").read_text()
     with pytest.raises(WiremillError, match=r"alignment\.json goes with another image"):
         invoke("transform", output, project / "points.csv")
 
-    run(output, **keys | given(project, image="run/aligned"), affinities={})
+    run(output, **keys | given(project, image="run/aligned"), affinities={}, redo=["affinities"])
     assert overview(output).image == "aligned"
     assert invoke("transform", output, project / "points.csv").startswith("x,y,z")
 
@@ -99,6 +99,7 @@ def test_an_input_that_has_changed_since_is_not_shown(project):
 
 def test_an_edited_run_shows_nothing_of_an_origin_that_has_changed(project):
     assert "supervoxels" in overview(project / "edited").layers
-    run(project / "finished", **given(project, affinities="finished/affinities"), segment={})
+    own = given(project, affinities="finished/affinities")
+    run(project / "finished", **own, segment={}, redo=["segment"])
     assert "supervoxels" not in overview(project / "edited").layers
     assert overview(project / "edited").has_synapses

@@ -13,14 +13,14 @@ PART = np.s_[8:16, :64, :64]
 
 @pytest.fixture
 def tuned(tmp_path):
-    starter, own = Model.open("starter@1", "affinities"), Thresholds(high=1, threshold=0.6)
-    card = starter.card.model_copy(update={"segment": own})
+    starter, own = Model.open("starter", "affinities"), Thresholds(high=1, threshold=0.6)
+    card = starter.card.model_copy(update={"segment": own, "joins": None})
     save_model(to_url(tmp_path / "model"), card, starter.weights())
     return {"model": str(tmp_path / "model")}
 
 
 def test_segment_takes_the_models_settings_unless_the_spec_has_its_own(tuned, tissue, tmp_path):
-    inputs = {"image": make_layer(tmp_path / "image", tissue.image[PART], resolution=(30, 6, 6))}
+    inputs = {"image": make_layer(tmp_path / "image", tissue.image[PART], resolution=(30, 4, 4))}
     plan = plan_of(tmp_path / "run", inputs=inputs, affinities=tuned, segment={"high": 0.99})
     chosen = {key: plan.spec["segment"][key] for key in ("high", "threshold", "min_size")}
     assert chosen == {"high": 0.99, "threshold": 0.6, "min_size": 800}
@@ -66,21 +66,13 @@ def test_check_warns_of_a_model_that_does_not_suit(tissue, tmp_path, change, inv
     assert warning in said if warning else "Warning" not in said
 
 
-def test_the_report_warns_too_from_edition_2_on(tissue, tmp_path):
+def test_the_report_warns_too(tissue, tmp_path):
     inputs = {"image": make_layer(tmp_path / "image", 255 - tissue.image[PART])}
     keys = {"inputs": inputs, "affinities": {}, "report": True}
-    assert stages_of(run(tmp_path / "run", defaults=1, **keys)) == ["affinities", "report"]
-    upgraded = stages_of(run(tmp_path / "run", defaults=2, **keys))
-    assert upgraded == ["affinities", "model_check", "report"]
+    assert stages_of(run(tmp_path / "run", **keys)) == ["affinities", "model_check", "report"]
     assert "contrast seems inverted" in (tmp_path / "run/report.html").read_text()
-    run(tmp_path / "run", **keys | {"inputs": inputs | {"invert": True}})
+    run(tmp_path / "run", **keys | {"inputs": inputs | {"invert": True}}, redo=["affinities"])
     assert "Warning" not in (tmp_path / "run/report.html").read_text()
-
-
-def test_the_checks_fingerprint_is_pinned(tmp_path):
-    inputs = {"image": make_layer(tmp_path / "image", np.ones((2, 8, 8), np.uint8))}
-    plan = plan_of(tmp_path / "run", defaults=2, inputs=inputs, affinities={"model": "starter@1"})
-    assert plan.stage("model_check").fingerprint == "9d960f9d76fe5c49"
 
 
 def test_check_warns_where_shrinking_hides_the_cells_that_the_net_would_doubt(data, tmp_path):

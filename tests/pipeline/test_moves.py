@@ -44,7 +44,7 @@ def test_tiles_are_recognised_and_read_from_their_new_place(project, move):
     shutil.rmtree(project, ignore_errors=True)
     plan = plan_from(moved / "spec.json")
     assert plan.is_done()
-    assert not plan.notes
+    assert not any("taken for copies" in note for note in plan.notes)
     assert stages_of(run_plan(plan_from(moved / "spec.json", "stitch.render=true"))) == ["stitched"]
     assert read(moved / "run/stitched").any()
     assert plan_from(move(moved) / "spec.json").is_done()
@@ -56,19 +56,22 @@ def test_tiles_that_come_back_from_a_backup_are_recognised(project):
     assert plan_from(project / "spec.json").is_done()
 
 
-@pytest.mark.parametrize(("tile", "stage"), [("pair/1.tif", "montage"), ("lens/4.tif", "lens")])
-def test_one_changed_pixel_in_a_copy_is_noticed(project, tile, stage):
+@pytest.mark.parametrize(
+    ("tile", "key"), [("pair/1.tif", "inputs.tiles"), ("lens/4.tif", "stitch.lens")]
+)
+def test_one_changed_pixel_in_a_copy_is_noticed(project, tile, key):
     copy = copied(project)
     tifffile.memmap(copy / tile)[80, 80] ^= 1
-    plan = plan_from(copy / "spec.json")
-    assert plan.folder.outdated(plan.stages)[0] == stage
+    with pytest.raises(WiremillError, match=f"{key} has changed"):
+        plan_from(copy / "spec.json")
 
 
 def test_tiles_that_swap_places_in_the_list_are_noticed(project):
     listed = project / "pair/tiles.csv"
     text = listed.read_text()
     listed.write_text(text.replace("0.tif", "@").replace("1.tif", "0.tif").replace("@", "1.tif"))
-    assert not plan_from(project / "spec.json").is_done()
+    with pytest.raises(WiremillError, match=r"inputs\.tiles has changed"):
+        plan_from(project / "spec.json")
 
 
 def foreign(path, seed=0):
@@ -88,11 +91,12 @@ def test_another_tools_layer_and_copies_move_along(tmp_path, move):
     moved = move(tmp_path / "project")
     assert run_plan(plan_from(moved / "spec.json")) == []
     moved = move(moved)
-    changed = plan_from(moved / "spec.json", "segment.threshold=0.9")
+    changed = plan_from(moved / "spec.json", "segment.threshold=0.9", redo=["segment"])
     assert stages_of(run_plan(changed)) == ["agglomeration", "copies"]
     np.testing.assert_array_equal(read(moved / "shared"), read(moved / "run/segmentation"))
     foreign(moved / "edges", seed=1)
-    assert not plan_from(moved / "spec.json", "segment.threshold=0.9").is_done()
+    with pytest.raises(WiremillError, match=r"inputs\.affinities has other voxels"):
+        plan_from(moved / "spec.json")
 
 
 def test_a_project_moves_while_its_output_stays(tmp_path):
@@ -107,7 +111,7 @@ def test_a_duplicate_never_overwrites_the_originals_copy(tmp_path):
     spec = copied(tmp_path / "project") / "spec.json"
     assert run_plan(plan_from(spec)) == []
     with pytest.raises(WiremillError, match="holds files that this run did not copy there"):
-        invoke("check", spec, "--set=segment.threshold=0.9")
+        invoke("check", spec, "--set=segment.threshold=0.9", "--redo=segment")
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from tests.helpers import contents, done_marks, make_layer, plan_of, read, run, stages_of
+from tests.helpers import contents, done_marks, plan_of, read, run, stages_of
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.pool import Job
 from wiremill.errors import WiremillError
@@ -44,7 +44,7 @@ def test_nothing_is_repeated_even_after_a_move(copy):
     assert run(**resolved) == []
     assert done_marks(output) == before
     record = json.loads((output / "run.json").read_text())
-    assert (record["format_version"], record["state"]) == (3, "done")
+    assert (record["format_version"], record["state"]) == (4, "done")
     assert record["spec"]["segment"]["threshold"] == 0.75
     assert {"wiremill", "torch"} <= set(record["versions"])
 
@@ -63,7 +63,7 @@ def test_a_change_repeats_what_it_affects_and_leaves_no_trace(
 ):
     output, keys = copy
     keys = keys | {key: keys[key] | change}
-    assert stages_of(run(output, **keys)) == repeated
+    assert stages_of(run(output, **keys, redo=[key])) == repeated
     run(tmp_path / "fresh", **keys)
     assert contents(output) == contents(tmp_path / "fresh")
 
@@ -71,7 +71,7 @@ def test_a_change_repeats_what_it_affects_and_leaves_no_trace(
 @pytest.mark.parametrize("chunk", [[96, 96, 12], [23, 31, 5]])
 def test_the_segment_chunk_size_changes_nothing(finished, copy, chunk):
     output, keys = copy
-    run(output, **keys | {"segment": {"chunk_size": chunk}})
+    assert run(output, **keys | {"segment": {"chunk_size": chunk}}, redo=["segment"])
     for layer in ("supervoxels", "segmentation"):
         assert (read(output / layer) == read(finished[0] / layer)).all()
     for file in ("synapses.parquet/0.parquet", "connectome.graphml"):
@@ -83,7 +83,7 @@ def test_a_dropped_stage_stays_until_its_input_changes(copy):
     keys = {key: value for key, value in keys.items() if key != "synapses"}
     run(output, **keys)
     assert (output / "synapses.parquet").exists()
-    run(output, **keys | {"segment": keys["segment"] | {"threshold": 0.6}})
+    run(output, **keys | {"segment": keys["segment"] | {"threshold": 0.6}}, redo=["segment"])
     assert not (output / "synapses.parquet").exists()
     assert (output / "clefts/info").exists()
 
@@ -101,6 +101,7 @@ def test_a_half_written_chunk_is_found_and_made_again_by_its_task_alone(finished
     shutil.rmtree(output / "segmentation")
     chunk = sorted(output.glob("affinities/*/*"))[0]
     chunk.write_bytes(chunk.read_bytes()[:1000])
+    next(output.glob(".wiremill/affinities/*/sizes.json")).unlink()  # as in a bucket
     with pytest.raises(WiremillError, match=f"{chunk.name} is damaged"):
         run(output, **keys)
     assert run(output, **keys).count("affinities/predict") == 1
@@ -111,18 +112,8 @@ def test_a_damaged_table_is_made_again(finished, copy):
     output, keys = copy
     shutil.rmtree(output / "synapses.parquet")
     (output / "assignments.parquet/0.parquet").write_bytes(b"")
-    with pytest.raises(WiremillError, match="run the spec again"):
-        run(output, **keys)
     assert stages_of(run(output, **keys)) == ["partners", "connectome"]
     assert contents(output) == contents(finished[0])
-
-
-def test_new_data_at_the_same_path_is_noticed(tissue, tmp_path):
-    image = tissue.image[:2, :40, :40]
-    for array in (image, image[:, ::-1]):
-        inputs = {"image": make_layer(tmp_path / "image", array)}
-        waves = run(tmp_path / "run", inputs=inputs, affinities={})
-        assert waves == ["affinities/predict", "model_check/judge"]
 
 
 def test_every_task_can_be_delivered_twice(finished, tmp_path):
@@ -180,12 +171,13 @@ def test_what_a_run_did_not_make_is_never_overwritten(copy, tmp_path):
             output,
             **keys
             | {"inputs": keys["inputs"] | {"truth": str(output / "segmentation")}, "segment": {}},
+            redo=["segment"],
         )
 
 
 def test_a_folder_from_a_newer_version_is_refused(copy):
     output, keys = copy
     record = json.loads((output / "run.json").read_text())
-    (output / "run.json").write_text(json.dumps(record | {"format_version": 4}))
+    (output / "run.json").write_text(json.dumps(record | {"format_version": 5}))
     with pytest.raises(WiremillError, match="newer wiremill"):
         run(output, **keys)

@@ -24,7 +24,7 @@ def test_a_list_of_parameters_runs_as_it_is(tmp_path):
         )
         np.testing.assert_array_equal(read(tmp_path / f"seg_{name}"), expected)
     np.testing.assert_array_equal(read(tmp_path / "ws"), read(tmp_path / "scratch/a/supervoxels"))
-    assert "watershed" in invoke("check", tmp_path / "p.json")
+    assert "Finished, and kept: segment, copies" in invoke("check", tmp_path / "p.json")
 
     for change, cause in (
         ({"SEG_PATH": "aff"}, "holds files that this run did not copy there"),

@@ -30,8 +30,8 @@ def blobs(folder, seed=0, monkeypatch=None, shape=SHAPE, **keys):
 
 
 class Desk:
-    def __init__(self, output, author="ann"):
-        self.work, self.author = Workspace(RunFolder.at(to_url(output))), author
+    def __init__(self, output, author="ann", folder=None):
+        self.work, self.author = Workspace(RunFolder.at(to_url(output)), folder), author
         self.api, self.journal = Api(self.work), self.work.journal.path
 
     def __call__(self, name, **fields):

@@ -42,6 +42,6 @@ def test_synapses_have_the_ids_of_the_graph_of_an_edited_run_that_fits_in_a_chun
 
     keys = {"run": str(new), "format": "pychunkedgraph", "chunk_size": [200, 200, 64]}
     assert plan_of(export, export=keys).is_done()
-    assert smallest_dag(plan_of(export, export=keys)) == "reconstruct"
+    assert smallest_dag(plan_of(export, export=keys, redo=["export"])) == "reconstruct"
     with pytest.raises(WiremillError, match="export is a run of its own; remove meshes"):
         plan_of(export, export=keys, meshes={})

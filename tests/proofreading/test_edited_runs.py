@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import contents, make_layer, plan_of, read, rows, run
 from tests.proofreading.desk import CORNER, Desk, blobs, edited
 from wiremill.errors import WiremillError
-from wiremill.pipeline import stages
+from wiremill.pipeline import editing
 from wiremill.segmentation.weights import BYTE_WEIGHTS
 from wiremill.shapes.meshes_stage import Meshes
 from wiremill.volumes import chunks
@@ -116,7 +116,7 @@ def test_only_what_changed_is_computed_and_the_rest_is_the_same(tmp_path, monkey
     monkeypatch.setattr(Meshes, "assemble", lambda *own: meshed.append(1) or assemble(*own))
     edited(tmp_path / "run", tmp_path / "spared", **keys)
     spared = len(encoded), len(meshed)
-    monkeypatch.setattr(stages, "spare_unedited", lambda planner: None)
+    monkeypatch.setattr(editing, "_sparing", lambda origin, renaming, stage: stage)
     edited(tmp_path / "run", tmp_path / "whole", **keys)
     assert contents(tmp_path / "spared") == contents(tmp_path / "whole")
     # For each layer: one chunk of five, and at each of three scales the task above it.
@@ -130,15 +130,16 @@ def test_only_what_changed_is_computed_and_the_rest_is_the_same(tmp_path, monkey
 def test_a_run_that_would_void_a_journal_is_refused(tmp_path):
     output = blobs(tmp_path)
     desk, inputs = Desk(output), {"affinities": str(tmp_path / "affinities")}
-    plan_of(output, inputs=inputs, segment={"threshold": 0.7})
+    plan_of(output, inputs=inputs, segment={"threshold": 0.7}, redo=["segment"])
     desk.edit_at_random(np.random.default_rng(0), 2)
     blobs(tmp_path, meshes={})
     with pytest.raises(WiremillError, match="would replace the segmentation on which"):
-        run(output, inputs=inputs, segment={"threshold": 0.7})
-    shutil.move(output / "proofreading", tmp_path / "kept")
-    run(output, inputs=inputs, segment={"threshold": 0.7})
+        run(output, inputs=inputs, segment={"threshold": 0.7}, redo=["segment"])
+    (tmp_path / "attic").mkdir()
+    kept = shutil.move(output / "proofreading", tmp_path / "attic")
+    run(output, inputs=inputs, segment={"threshold": 0.7}, redo=["segment"])
     with pytest.raises(WiremillError, match="made on another segmentation"):
-        edited(output, tmp_path / "new", tmp_path / "kept/journal.jsonl")
+        edited(output, tmp_path / "new", f"{kept}/journal.jsonl")
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ class Case:
         }
         segment |= {"chunk_size": chunk, "threshold": THRESHOLDS[0], "sweep": THRESHOLDS}
         inputs["somata"] = str(self.folder / "somata.csv")
-        plan = plan_of(self.folder / "run", defaults=1, inputs=inputs, segment=segment)
+        plan = plan_of(self.folder / "run", inputs=inputs, segment=segment)
         table = Table(Store(to_url(self.folder / "judged")), 1, self.judge)
         judged = {"verdicts": (Verdicts(table, self.shape),)}
         if self.judge == "votes":

@@ -79,7 +79,8 @@ def test_a_coarse_semantic_layer_keeps_an_axon_from_a_dendrite(probabilities, tm
     assert rows(tmp_path / "run/segments.parquet", "size") == [(400_000,)]
 
     inputs["semantic"] = make_layer(tmp_path / "classes", classes, resolution=(60.0, 48.0, 48.0))
-    assert stages_of(run(tmp_path / "run", inputs=inputs, segment=segment)) == ["agglomeration"]
+    ran = run(tmp_path / "run", inputs=inputs, segment=segment, redo=["segment"])
+    assert stages_of(ran) == ["agglomeration"]
     assert rows(tmp_path / "run/segments.parquet", "id", "class") == [
         (1, "axon"),
         (101, "dendrite"),

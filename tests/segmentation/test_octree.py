@@ -1,23 +1,21 @@
-"""The staggered octree is exact and bounded, and runs that began on a nested one keep that."""
+"""The staggered octree is exact and bounded."""
 
-import shutil
-import tarfile
+import json
 from collections import Counter
 
 import numpy as np
 import pytest
 
 import wiremill
-from tests.helpers import done_marks, make_layer, read, run, run_plan, smooth_affinities
+from tests.helpers import make_layer, read, rows, run, run_plan, smooth_affinities, stages_of
 from tests.segmentation.judged import Case
-from tests.segmentation.make_nested_runs import ARCHIVE, CHUNK, case_in
-from wiremill.engine.folder import finish
-from wiremill.engine.marks import Marks
+from wiremill.engine.folder import RunFolder
 from wiremill.engine.teamwork import Step
-from wiremill.errors import WiremillError
+from wiremill.proofreading.origin import Origin
 from wiremill.segmentation.agglomeration import agglomeration_stage
 from wiremill.segmentation.octree import octree_stage
 from wiremill.segmentation.octree.octree_stage import OctreeStage
+from wiremill.volumes.store import to_url
 
 JUDGES = "votes", "verdicts"
 
@@ -70,67 +68,19 @@ def test_the_largest_task_does_not_grow_with_the_volume(tmp_path, monkeypatch):
     assert all(large[stage] < 1.5 * small[stage] for stage in ("watershed", "agglomeration"))
 
 
-def released(folder, judge):
-    with tarfile.open(ARCHIVE) as archive:
-        archive.extractall(folder, [m for m in archive if m.name.startswith(judge)], filter="data")
-    return case_in(folder, judge)
-
-
-def rewind(stage, level):
-    """Leave the stage as if it had been killed with every other task of wave `level` done."""
-    for number, wave in list(enumerate(stage.waves()))[level:]:
-        for index in range(0, wave.count, 2 if number == level else 1):
-            Marks.of(stage, wave).unmark(index)
-            files = [*stage.scratch.path.glob(f"{wave.name}/{index}.*")]
-            if stage.name == "agglomeration":
-                files += stage.output.path.glob(f"*.parquet/{wave.name}-{index}.parquet")
-            for file in files:
-                file.unlink()
-    for layer in stage.layers():
-        for index, box in enumerate(stage.tree.leaves):
-            if not Marks.of(stage, stage.waves()[-1]).all_done(range(index, index + 1)):
-                layer.write(box, np.zeros(box.shape, np.uint64))
-
-
-@pytest.mark.parametrize(("judge", "level"), [(JUDGES[n % 2], 3 - n) for n in range(4)])
-def test_a_released_run_resumes_from_any_wave(judge, level, tmp_path):
-    case = released(tmp_path, judge)
-    for stage in case.plan(CHUNK).stages:
-        assert stage.tree.is_nested
-        rewind(stage, level)
-    before = done_marks(case.folder / "run")
-    run_plan(case.plan(CHUNK))
-    assert before.items() < done_marks(case.folder / "run").items()
-    case.check()
-
-
-def test_a_released_run_that_finished_stays_so_and_other_settings_are_staggered(tmp_path):
-    case = released(tmp_path, "votes")
-    for stage in case.plan(CHUNK).stages:
-        finish(stage)
-    assert case.plan(CHUNK).is_done()
-    case.known["size"]["both"] = 1
-    assert [stage.tree.is_nested for stage in case.plan(CHUNK).stages] == [True, False, False]
-    run_plan(case.plan(CHUNK))
-    assert [stage.tree.is_nested for stage in case.plan(CHUNK).stages] == [True, False, False]
-    case.check()
-
-
-def test_a_released_stage_that_starts_again_keeps_one_tree(tmp_path):
-    case = released(tmp_path, "votes")
-    shutil.rmtree(case.folder / "run/supervoxels")
-    run_plan(case.plan(CHUNK))
-    assert case.plan(CHUNK).is_done()
-    case.check()
-
-
-def test_a_damaged_file_of_a_released_run_is_remade_with_what_followed_from_it(tmp_path):
-    case = released(tmp_path, "votes")
-    watershed = case.plan(CHUNK).stages[0]
-    rewind(watershed, 4)
-    watershed.scratch.put("level_1/0.renames_0_index", b"damaged")
-    for _ in range(3):
-        with pytest.raises(WiremillError, match="run the spec again"):
-            run_plan(case.plan(CHUNK))
-    run_plan(case.plan(CHUNK))
-    case.check()
+def test_the_tables_of_a_finished_run_are_read_by_the_tree_that_it_had(tmp_path, monkeypatch):
+    """The first release nested the octree of any volume."""
+    affinities = smooth_affinities(np.random.default_rng(1), (4, 40, 40))
+    keys = {"inputs": {"affinities": make_layer(tmp_path / "affinities", affinities)}}
+    keys["segment"] = {"min_size": 6, "dust_size": 4, "threshold": 0.7, "chunk_size": [8, 8, 4]}
+    with monkeypatch.context() as patch:
+        patch.setattr(octree_stage, "MOST_NESTED", 100)
+        run(tmp_path / "run", **keys)
+    assert stages_of(run(tmp_path / "run", **keys, report=True)) == ["report"]
+    cells = set(np.unique(read(tmp_path / "run/segmentation")).tolist()) - {0}
+    listed = json.loads((tmp_path / "run/segmentation/segment_properties/info").read_text())
+    assert set(map(int, listed["inline"]["ids"])) == cells
+    table = Origin.of(RunFolder.at(to_url(tmp_path / "run"))).region_graph
+    found = sum(len(table.read(part).get("a", ())) for part in range(table.parts))
+    assert table.tree.is_nested
+    assert found == len(rows(tmp_path / "run/region_graph.parquet")) > 0

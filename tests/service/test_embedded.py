@@ -22,6 +22,7 @@ from tests.helpers import (
     browser_page,
     cli,
     contents,
+    dates,
     invoke,
     make_layer,
     rows,
@@ -199,6 +200,15 @@ def test_runs_from_airflows_own_command_line(service, whole_spec, tmp_path):
 
     assert ended(service, RunId("inference", "good")) == "success"
     assert contents(tmp_path / "run").items() < expected.items()
+    written = dates(tmp_path / "run")
+    other = conf | {"affinities.orientations": 2}
+    assert ended(service, refused := service.trigger("inference", other)) == "failed"
+    assert "affinities.orientations is 2, and was 1" in service.error(refused)
+    assert dates(tmp_path / "run") == written
+    again = service.trigger("inference", other | {"redo": ["affinities"]})
+    assert ended(service, again) == "success"
+    assert not dates(tmp_path / "run").items() & written.items()
+
     assert ended(service, RunId("segmentation", "bad")) == "failed"
     assert "did you mean segment.threshold?" in service.error(RunId("segmentation", "bad"))
 

@@ -48,13 +48,11 @@ def closed(mesh):
     return vertices, abs(np.linalg.det(vertices[faces]).sum()) / 6
 
 
-@pytest.mark.parametrize(("seed", "edition", "keys"), [(0, 1, {}), (1, 2, {"voxel": 0})])
-def test_exact_meshes_are_closed_and_lie_on_their_voxels(
-    seed, edition, keys, tmp_path, monkeypatch
-):
+@pytest.mark.parametrize("seed", [0, 1])
+def test_exact_meshes_are_closed_and_lie_on_their_voxels(seed, tmp_path, monkeypatch):
     monkeypatch.setattr(shapes_stage, "_VOXELS_PER_SHARD", 8000)
     labels = blobs(seed)
-    volume = shaped(tmp_path, labels, defaults=edition, meshes=keys | {"chunk_size": [16, 11, 13]})
+    volume = shaped(tmp_path, labels, meshes={"voxel": 0, "chunk_size": [16, 11, 13]})
     padded = np.pad(labels, 1)
     for cell in np.unique(labels)[1:].tolist():
         vertices, enclosed = closed(volume.mesh.get(cell)[cell])
@@ -95,7 +93,7 @@ def test_sampled_meshes_are_closed_and_near_their_voxels_for_any_chunks(
 def test_a_mesh_that_is_longer_than_a_fragment_stays_closed(bits, tmp_path):
     labels = np.zeros((3, 5, 2200), "u8")
     labels[1:, 1:4, 3:] = 1
-    volume = shaped(tmp_path, labels, defaults=2 if bits == 10 else 1, meshes={})
+    volume = shaped(tmp_path, labels, meshes={} if bits == 10 else {"max_error": 1})
     assert volume.mesh.meta.info["vertex_quantization_bits"] == bits
     assert volume.mesh.get_manifest(1).num_fragments_per_lod[0] == 2
     assert np.ptp(closed(volume.mesh.get(1)[1])[0][:, 2]) == pytest.approx(2197, abs=3)
@@ -197,13 +195,13 @@ def test_attachments_go_with_their_stage_and_come_back_with_their_layer(tissue, 
     run(output, **keys, pyramids={}, meshes={})
     first = contents(output)
     next(output.glob("segmentation/12_12_30/0-*")).unlink()
-    assert stages_of(run(output, **keys, pyramids={}, meshes={})) == [
-        "agglomeration",
-        "pyramids",
-        "meshes",
-    ]
+    assert stages_of(run(output, **keys, pyramids={}, meshes={})) == ["agglomeration"]
     assert contents(output) == first
-    run(output, **keys | {"segment": {"threshold": 0.5}})
+    (output / "segmentation/info").unlink()
+    again = stages_of(run(output, **keys, pyramids={}, meshes={}))
+    assert again == ["agglomeration", "pyramids", "meshes"]
+    assert contents(output) == first
+    run(output, **keys | {"segment": {"threshold": 0.5}}, redo=["segment"])
     assert len(json.loads((output / "affinities/info").read_text())["scales"]) == 1
     run(tmp_path / "fresh", **keys | {"segment": {"threshold": 0.5}})
     assert contents(output) == contents(tmp_path / "fresh")

@@ -86,6 +86,22 @@ def test_a_spec_is_checked_and_then_run_with_changes_in_its_thread(lab):
     assert f"project/b c  {run.owner}" in shown(lab, "status")
 
 
+@pytest.mark.parametrize("flag", ["--redo segment", "\u2014redo=segment", "redo=[segment]"])
+def test_finished_results_are_replaced_only_on_request(lab, flag):
+    output, before = f"done{len(flag)}-{flag[0]}", len(lab.airflow.triggered)
+    run_plan(plan_in(lab, output))
+    file = lab.slack.upload("s.yaml", SPEC.format(output))
+    asked = lab.slack.say("@wiremill run segment.threshold=0.6", files=[file])
+    said = lab.slack.hear(asked, "Not started")["shown"]
+    assert "segment.threshold is 0.6, and was 0.35" in said and "run --redo segment" in said
+    assert "The spec is valid. Send `run --redo segment`" in shown(lab, f"check {flag}", asked)
+    assert "Not started" in shown(lab, "run", asked)
+    assert len(lab.airflow.triggered) == before
+    assert "Running it" in shown(lab, f"run {flag}", asked)
+    conf = lab.airflow.triggered[-1][1]
+    assert (conf["redo"], conf["segment"]) == (["segment"], {"threshold": 0.6})
+
+
 def test_a_named_spec_that_has_changed_is_not_run_as_it_was(lab):
     (file := lab.root / "edited.yaml").write_text(SPEC.format("first"))
     asked = lab.slack.say("@wiremill check edited.yaml")

@@ -24,13 +24,13 @@ def test_floats_to_255_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("data", "edition", "note"),
+    ("data", "note"),
     [
-        (INSIDE.astype("u1"), 2, "reaches only 1 of 255"),
-        (INSIDE.astype("u2") * 7, 2, "reaches only 7 of 65535"),
-        ((CHANCE * 65535).astype("u2"), 1, "is read as ids, being uint16"),
+        (INSIDE.astype("u1"), "reaches only 1 of 255"),
+        (INSIDE.astype("u2") * 7, "reaches only 7 of 65535"),
+        ((CHANCE * 65535).astype("u4"), "is read as ids, being uint32"),
     ],
 )
-def test_check_names_a_range_that_would_be_misread(tmp_path, data, edition, note):
-    spec = write_spec(tmp_path / "s.json", output="run", defaults=edition, **keys(tmp_path, data))
+def test_check_names_a_range_that_would_be_misread(tmp_path, data, note):
+    spec = write_spec(tmp_path / "s.json", output="run", **keys(tmp_path, data))
     assert note in invoke("check", spec)

@@ -92,7 +92,7 @@ def test_both_sides_in_one_segment_are_an_autapse(tissue, tmp_path):
     inputs = {key: make_layer(tmp_path / key, array) for key, array in given.items()}
     run(tmp_path / "run", inputs=inputs, synapses={})
     assert rows(tmp_path / "run/synapses.parquet") == []
-    run(tmp_path / "run", inputs=inputs, synapses={"autapses": True})
+    run(tmp_path / "run", inputs=inputs, synapses={"autapses": True}, redo=["synapses"])
     assert rows(tmp_path / "run/synapses.parquet", "pre_id", "post_id") == [
         (synapse["post_id"],) * 2
     ]

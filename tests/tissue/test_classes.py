@@ -87,10 +87,9 @@ def test_short_gaps_are_bridged_and_long_ones_are_unknown(tmp_path, grey_net):
     assert not classes[..., 32:].any()
 
 
-@pytest.mark.parametrize("edition", [1, 2])
-def test_the_starter_refuses_what_it_was_not_taught(tmp_path, edition):
+def test_the_starter_refuses_what_it_was_not_taught(tmp_path):
     image = make_layer(tmp_path / "image", noise((4, 8, 8)), resolution=(40.0, 3.5, 3.5))
-    keys = {"output": "run", "defaults": edition, "inputs": {"image": image}}
+    keys = {"output": "run", "inputs": {"image": image}}
     said = invoke("check", write_spec(tmp_path / "spec.json", **keys, tissue={"mask": ["myelin"]}))
     assert "not taught nucleus or vessel" in said
     for wish, problem in (({"somata": True}, "nucleus"), ({"mask": ["vessel"]}, "vessel")):
@@ -122,15 +121,3 @@ def test_the_starter_masks_the_myelinated_axon_of_other_cortex(tmp_path, data):
     run(tmp_path / "run", **keys, tissue={"mask": ["myelin"]}, semantic={})
     masked = ~read(tmp_path / "run/semantic").any(0)
     assert (masked & axon).sum() / (masked | axon).sum() > 0.7
-
-
-def test_the_fingerprints_are_pinned(tmp_path):
-    voxels = np.ones((4, 8, 8), np.uint8)
-    inputs = {role: make_layer(tmp_path / role, voxels) for role in ("image", "output_mask")}
-    made = plan_of(tmp_path / "a", inputs=inputs, tissue={"mask": ["myelin"]}, semantic={})
-    given = plan_of(tmp_path / "b", inputs={"tissue": inputs["image"]}, tissue={"somata": True})
-    assert {stage.name: stage.fingerprint for stage in (*made.stages, *given.stages)} == {
-        "tissue": "a3fda19e9fde3b84",
-        "semantic": "b3cdd7e5eb7f83b7",
-        "nuclei": "d400f966cfc1683b",
-    }

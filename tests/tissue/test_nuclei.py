@@ -12,6 +12,7 @@ from wiremill.analysis.somata import read_somata
 from wiremill.engine import gather
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
+from wiremill.pipeline.reuse import Reuse
 from wiremill.proofreading.origin import Origin
 from wiremill.tissue import nuclei, nuclei_stage
 from wiremill.volumes.store import to_url
@@ -108,7 +109,8 @@ def test_nuclei_keep_cells_apart_until_a_corrected_list_replaces_them(tmp_path, 
         places = read_somata(to_url(folder)).points
         assert places.tolist() == [[-1000, 4600, 3600], [5000, 4600, 3600]]
 
-    run(output, inputs={"segmentation": str(output / "segmentation")}, cells={"max_spine": 1})
+    own = {"segmentation": str(output / "segmentation")}
+    run(output, inputs=own, cells={"max_spine": 1}, redo=["cells"])
     assert run(tmp_path / "edited", edit=edit, cells={}) == []
 
     listed = output / "somata.csv"
@@ -116,10 +118,10 @@ def test_nuclei_keep_cells_apart_until_a_corrected_list_replaces_them(tmp_path, 
     with pytest.raises(WiremillError, match="has been edited; move it"):
         plan_of(output, **keys)
     with monkeypatch.context() as patch, pytest.raises(WiremillError, match="has been edited"):
-        patch.setattr(RunFolder, "outdated", lambda *_: ["nuclei"])  # as by another alignment
-        plan_of(output, inputs=keys["inputs"], segment={})
+        patch.setattr(Reuse, "replaced", ["nuclei"])  # as by another alignment
+        plan_of(output, inputs=keys["inputs"], segment={}, redo=["all"])
     keys["inputs"]["somata"] = str(shutil.move(listed, tmp_path / "corrected.csv"))
-    assert "watershed" not in stages_of(run(output, **keys))
+    assert "watershed" not in stages_of(run(output, **keys, redo=["segment"]))
     assert rows(output / "cells.parquet", "somata") == [(1,)]
 
 
@@ -156,5 +158,5 @@ def test_a_mask_of_classes_adds_to_the_given_one(tmp_path, keys):
     cut_off = ~edges.read(edges.affinities.box).any(0)
     np.testing.assert_array_equal(cut_off, (classes == 4) | (given > 0))
 
-    run(output, **keys, tissue={"mask": ["myelin", "vessel"]})
+    run(output, **keys, tissue={"mask": ["myelin", "vessel"]}, redo=["tissue"])
     np.testing.assert_array_equal(read(output / "segmentation") == 0, (classes > 2) | (given > 0))

@@ -33,7 +33,6 @@ class Inspection(Stage):
     outputs = ()
     slots: ClassVar = {"decide": "cpu"}
     asks = True
-    fact_names = "summary may_ask"
 
     summary: Table
     may_ask: bool

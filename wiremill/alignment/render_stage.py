@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -33,7 +33,6 @@ class Rendering(Stage):
     """
 
     slots: ClassVar = {"render": "cpu"}
-    fact_names = "source alignment box resolution factor"
 
     source: TileSections | LayerSections
     alignment: Table | None
@@ -107,19 +106,25 @@ def _stored(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.nan_to_num(pixels, copy=False)
 
 
+def _layout(layer: Layer) -> tuple[object, ...]:
+    """What must stay for a layer to take more sections. Shards get other names whenever the number
+    of sections passes a power of two."""
+    bounds, sharding = layer.bounds, layer.sharding
+    names = (bounds.start[0], sharding.info()) if sharding else ()
+    return bounds.start[1:], bounds.stop[1:], layer.key, layer.dtype, layer.grid.chunk, names
+
+
 class Stitched(Rendering):
     """While the canvas stays, a section whose tiles are as they were is not rendered again."""
 
     name = "stitched"
     outputs = ("stitched",)
 
-    def lineage(self) -> str:
-        assert isinstance(self.source, TileSections)
-        facts = self.box.start[1:], self.box.stop[1:], self.resolution, self.source.channels()
-        # Shards get other names whenever the number of sections passes a power of two.
-        sharding = self.layers()[0].sharding
-        names = [self.box.start[0], sharding.grid.chunk, sharding.axes] if sharding else []
-        return self.digest_of([self.source.lineage, facts, *names])
+    def extends(self, facts: Mapping[str, Any]) -> bool:
+        """The stored layers must differ in their sections alone, and keep their files' names."""
+        layers = self.layers()
+        stored = [Layer.open(layer.store.url) for layer in layers if layer.store.get("info")]
+        return list(map(_layout, stored)) == list(map(_layout, layers))
 
     def render(self, index: int) -> None:
         box = self.grid.box(index)
@@ -172,7 +177,6 @@ class Aligned(Rendering):
 
     name = "aligned"
     outputs = ("aligned",)
-    fact_names = "source alignment box resolution factor field reach composite"
 
     field: Feed | None = None
     reach: float = 0

@@ -32,13 +32,10 @@ def frame_of(box: Box) -> Chain:
 
 @dataclass(frozen=True)
 class TileSections:
-    """`lineage` stands for how they are stitched. `whole`: the box is meant to hold all of them."""
-
-    fact_names = "tiles montages lineage box whole"
+    """Tiles, placed by their `montages`. `whole`: the box is meant to hold all of them."""
 
     tiles: TileSet
     montages: Table
-    lineage: str
     box: Box
     whole: bool
 
@@ -89,8 +86,6 @@ def _pixels(url: str, size: tuple[int, int], version: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LayerSections:
-    fact_names = "image"
-
     image: Feed
 
     @property
@@ -141,8 +136,6 @@ class LayerSections:
 @dataclass(frozen=True)
 class MaskSections(LayerSections):
     """A mask at any voxel size, as pictures of 1 and 255 on the voxels of `box`."""
-
-    fact_names = "image covered resolution"
 
     covered: Box
     resolution: Resolution

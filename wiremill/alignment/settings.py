@@ -18,11 +18,6 @@ Margin = Annotated[int, Field(ge=0)]
 class StitchSettings(Settings):
     """Joins each section's tiles."""
 
-    fact_names = (
-        "model max_shift downsample matches lens stiffness target_residual target_scale_deviation "
-        "max_residual max_scale_deviation on_failure render even_brightness margin"
-    )
-
     model: Literal["translation", "rigid", "affine", "polynomial"] = "affine"
     """How freely a tile can move."""
     max_shift: Length | None = None
@@ -55,8 +50,6 @@ class StitchSettings(Settings):
 
 class FieldSettings(Settings):
     """Fine alignment. It works on the layer `rough`, and its lengths are in that layer's pixels."""
-
-    fact_names = "methods model max_shift stiffness votes chatter patch_size"
 
     methods: Annotated[tuple[Literal["blocks", "net", "refine"], ...], Field(min_length=1)] = (
         "blocks",
@@ -93,11 +86,6 @@ class DefectSettings(InferenceSettings):
 
 class AlignSettings(Settings):
     """Rough alignment of sections on thumbnails, and then fine alignment across their defects."""
-
-    fact_names = (
-        "fine pixel detect defects field composite model "
-        "distance stiffness block margin on_failure earlier sections"
-    )
 
     fine: bool = True
     """`false` leaves it at rough alignment."""

@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from wiremill.errors import Note, WiremillError
+from wiremill.release import VERSION
 
 app = typer.Typer(
     help="Turn serial-section electron microscopy into a wiring diagram.",
@@ -65,8 +66,9 @@ Sets = Annotated[
 ]
 EngineOption = Annotated[Engine, Option(help="Through Airflow, or in this process alone.")]
 Workers = Annotated[int | None, Option(min=1, help="Processes on a machine. [default: its cores]")]
-Upgrade = Annotated[
-    bool, Option("--upgrade", help="Move the folder to the newest defaults and starter models.")
+Redo = Annotated[
+    list[str] | None,
+    Option(metavar="KEY", help="Replace a finished step, and what follows from it; or all."),
 ]
 ClusterFile = Annotated[
     Path | None, Option(metavar="FILE", help="Work in the SLURM jobs that this file describes.")
@@ -84,8 +86,19 @@ Results = Annotated[
 ]
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"wiremill {VERSION}")
+        raise typer.Exit
+
+
 @app.callback()
-def _begin(context: typer.Context) -> None:
+def _begin(
+    context: typer.Context,
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
     context.with_resource(warnings.catch_warnings())
     warnings.simplefilter("default", Note)
     usual, said = warnings.showwarning, set[str]()
@@ -144,13 +157,15 @@ def import_(
 
 @app.command()
 def check(
-    spec: SpecFile, sets: Sets = None, upgrade: Upgrade = False, cluster: ClusterFile = None
+    spec: SpecFile, sets: Sets = None, redo: Redo = None, cluster: ClusterFile = None
 ) -> None:
     """Validate a spec and its data, and print the plan."""
-    from wiremill.cli.runs import checked_plan, read_specs
+    from wiremill.cli.runs import command_line, preview, read_specs
 
+    command = command_line("run", spec, set=sets, cluster=cluster, redo=redo)
     for each in read_specs(spec, sets):
-        checked_plan(each, upgrade, cluster)
+        if refusal := preview(each, redo or (), cluster)[1]:
+            print(f"Warning: a run needs --redo, as {refusal.with_command(command)}")
 
 
 @app.command()
@@ -162,14 +177,17 @@ def run(
     detach: Annotated[
         bool, Option("--detach", help="Start it on the service, and return.")
     ] = False,
-    upgrade: Upgrade = False,
+    redo: Redo = None,
     cluster: ClusterFile = None,
 ) -> None:
     """Run a spec, or resume it."""
-    from wiremill.cli.runs import read_specs, run_spec
+    from wiremill.cli.runs import command_line, read_specs, refusals_naming, run_spec
 
-    for each in read_specs(spec, sets):
-        run_spec(each, engine == Engine.local, workers, detach, upgrade, cluster)
+    local = engine == Engine.local
+    options = {"engine": local and engine, "workers": workers, "detach": detach, "cluster": cluster}
+    with refusals_naming(command_line("run", spec, set=sets, **options, redo=redo)):
+        for each in read_specs(spec, sets):
+            run_spec(each, local, workers, detach, redo or (), cluster)
 
 
 @app.command()
@@ -264,11 +282,16 @@ def edit(
     ] = None,
     engine: EngineOption = Engine.local,
     workers: Workers = None,
+    redo: Redo = None,
 ) -> None:
     """Merge and cut segments, into a new segmentation and connectome."""
     from wiremill.cli.review import edit_run
+    from wiremill.cli.runs import command_line, refusals_naming
 
-    edit_run(output, edits, dest, entries, engine == Engine.local, workers)
+    local = engine == Engine.local
+    options = {"entries": entries, "engine": not local and engine, "workers": workers, "redo": redo}
+    with refusals_naming(command_line("edit", output, edits, dest, **options)):
+        edit_run(output, edits, dest, entries, local, workers, redo or ())
 
 
 @app.command()
@@ -437,9 +460,9 @@ def schema(
     import json
 
     from wiremill.nets.training.recipe import Recipe
-    from wiremill.pipeline.spec import Spec
+    from wiremill.pipeline.model_settings import spec_schema
 
-    print(json.dumps((Recipe if training else Spec).model_json_schema(), indent=2))
+    print(json.dumps(Recipe.model_json_schema() if training else spec_schema(), indent=2))
 
 
 @app.command()

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import psutil
 
-from wiremill.cli.display import size
 from wiremill.cluster_mgmt.settings import ClusterSettings
 from wiremill.engine.plan import Plan
 from wiremill.engine.pool import JOB_OVERHEAD
 from wiremill.service.login_node import checked_cluster, queues_of, require_queues
+from wiremill.units import size
 from wiremill.volumes.shared_disks import is_shared
 
 _USUAL_QUOTA = 1_000_000  # files, for one user of a cluster
@@ -39,7 +39,8 @@ def file_notes(plan: Plan, on_cluster: bool) -> Iterator[str]:
     if (output := plan.folder.store.path) is None or not (on_cluster or is_shared(output)):
         return
     lasting = sum(stage.count_files() for stage in plan.stages)
-    scratch = max(sum(w.count * w.writes for w in stage.waves()) for stage in plan.stages)
+    writes = (sum(w.count * w.writes for w in stage.waves()) for stage in plan.stages)
+    scratch = max(writes, default=0)
     files = round(lasting + scratch)
     disk = os.statvfs(next(path for path in (output, *output.parents) if path.exists()))
     advice = (

@@ -1,6 +1,5 @@
 """What the commands print. Users' text is never read as markup."""
 
-import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, redirect_stdout
@@ -52,15 +51,3 @@ def print_scores(scores: Mapping[str, Any]) -> None:
     for number, table in enumerate(summarise_scores(scores)):
         out.print(end="\n" * bool(number))
         print_table(*table)
-
-
-def size(count: float) -> str:
-    power = min(int(math.log10(max(count, 1)) // 3), 5)
-    value = count / 1000**power
-    return f"{value:.{int(value < 10 and power > 0)}f} {' kMGTP'[power].strip()}B"
-
-
-def duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"

@@ -119,12 +119,17 @@ def _cells(folder: RunFolder, dest: Store, form: str, cells: str | None) -> None
 
 def _as_run(folder: RunFolder, dest: Store, form: str, chunk: Triple | None, how: _Engine) -> None:
     from wiremill.cli.runs import run_plan
-    from wiremill.pipeline.stages import plan_resolved
+    from wiremill.pipeline.refusal import RefusedError
+    from wiremill.pipeline.stages import REDO, plan_from_keys
 
     export = {"run": folder.store.url, "format": form} | ({"chunk_size": chunk} if chunk else {})
-    plan = plan_resolved({"output": dest.url, "export": export})
+    keys = {"output": dest.url, "export": export}
+    try:
+        plan = plan_from_keys(keys)
+    except RefusedError as refusal:  # the command asks for this export, in place of an earlier one
+        plan = plan_from_keys(keys | {REDO: refusal.redo})
     run_plan(plan, *how)
-    for note in (*plan.notes, *(f"{note}." for stage in plan.stages for note in stage.notes())):
+    for note in (*plan.notes, *(f"{note}." for note in plan.notes_on_results())):
         out.print(f"Note: {note}")
 
 

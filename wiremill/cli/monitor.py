@@ -7,10 +7,11 @@ from typing import Self
 
 from rich.progress import TaskID
 
-from wiremill.cli.display import bars, duration, err
+from wiremill.cli.display import bars, err
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.progress import read_progress
 from wiremill.service.login_node import describe_jobs
+from wiremill.units import duration
 
 
 class Monitor:
@@ -50,6 +51,8 @@ class Monitor:
         with suppress(Exception):  # the run reports its own faults; a display must not add any
             progress = read_progress(self._folder)
             for stage in progress.stages if progress.record["run"] == self._run else ():
+                if stage.name in progress.record["kept"]:
+                    continue
                 if stage.name not in self._shown:
                     self._shown[stage.name] = self._bars.add_task("", total=stage.tasks)
                 for device in stage.devices:

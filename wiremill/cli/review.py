@@ -1,6 +1,7 @@
 """`evaluate` and `edit`."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from wiremill.volumes.store import to_url
 
 _SHOWN = 5
 # The keys that an edited run takes from the earlier one.
-_INHERITED = ("defaults", "pyramids", "meshes", "skeletons", "cells", "embeddings")
+_INHERITED = ("pyramids", "meshes", "skeletons", "cells", "embeddings")
 
 
 def evaluate_layer(
@@ -61,13 +62,19 @@ def evaluate_layer(
     print_scores(scores)
     for kind in ("merges", "splits"):
         if errors := scores.get(f"worst_{kind}"):
-            out.print(f"\nWorst {kind}, in bits; the links work while `wiremill view` is up:")
+            out.print(f"\nWorst {kind}, in bits; the links work in the browser of `wiremill view`:")
             for error in errors[:_SHOWN]:
                 out.print(f"{error['voi']:.4f}  {error['link']}")
 
 
 def edit_run(
-    output: str, edits: str, dest: str, entries: int | None, local: bool, workers: int | None
+    output: str,
+    edits: str,
+    dest: str,
+    entries: int | None,
+    local: bool,
+    workers: int | None,
+    redo: Sequence[str] = (),
 ) -> None:
     from wiremill.cli.runs import run_spec
     from wiremill.pipeline.spec import Spec
@@ -85,8 +92,6 @@ def edit_run(
     if not entries and is_journal(to_url(edits)):
         entries = len(read_journal(to_url(edits), Origin.of(folder).fingerprint))
     keys["edit"]["entries"] = entries or None
-    if RunFolder.at(to_url(dest)).record():
-        keys.pop("defaults", None)
-    elif earlier.get("storage", {}).get("sharded"):
+    if earlier.get("storage", {}).get("sharded") and not RunFolder.at(to_url(dest)).record():
         keys["storage"] = {"sharded": True}
-    run_spec(validate(Spec, keys, Path.cwd()), local, workers)
+    run_spec(validate(Spec, keys, Path.cwd()), local, workers, redo=redo)

@@ -2,26 +2,16 @@
 
 import json
 import shlex
-import sys
 from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-import typer
 
 from wiremill.cli.capacity import cluster_for, file_notes, memory_notes
-from wiremill.cli.display import (
-    duration,
-    err,
-    libraries_aside,
-    out,
-    print_scores,
-    print_table,
-    size,
-)
+from wiremill.cli.display import err, libraries_aside, out, print_scores, print_table
 from wiremill.cli.monitor import Monitor
 from wiremill.cluster_mgmt.settings import ClusterSettings
 from wiremill.engine.folder import RunFolder
@@ -34,9 +24,9 @@ from wiremill.engine.stage import Stage
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.pipeline.bill import Requests, bill_for, requests_of
-from wiremill.pipeline.editions import with_edition
 from wiremill.pipeline.input_checks import model_warnings, sample_inputs, unused_inputs
-from wiremill.pipeline.spec import Spec
+from wiremill.pipeline.refusal import RefusedError
+from wiremill.pipeline.spec import STEPS, Spec
 from wiremill.pipeline.spec_files import read_spec_file
 from wiremill.pipeline.stages import make_plan
 from wiremill.pipeline.storage import Prices
@@ -44,6 +34,7 @@ from wiremill.review.evaluation.scoring import SCORES
 from wiremill.review.report.report_stage import REPORT
 from wiremill.service.home import Home
 from wiremill.service.login_node import describe_jobs, home_for
+from wiremill.units import duration, size
 from wiremill.volumes.box import describe
 from wiremill.volumes.store import Store, to_url
 
@@ -57,15 +48,43 @@ def read_specs(path: Path, assignments: Sequence[str] | None) -> list[Spec]:
     return [validate(Spec, override(keys, overrides), path.absolute().parent) for keys in runs]
 
 
-def checked_plan(spec: Spec, upgrade: bool = False, cluster_file: Path | None = None) -> Plan:
-    plan = make_plan(with_edition(spec, upgrade))
+def checked_plan(spec: Spec, redo: Sequence[str] = (), cluster_file: Path | None = None) -> Plan:
+    plan = make_plan(spec, redo)
     return _check(plan, spec, cluster_for(plan, cluster_file) if cluster_file else None)
+
+
+def preview(
+    spec: Spec, redo: Sequence[str], cluster_file: Path | None = None
+) -> tuple[Plan, RefusedError | None]:
+    """Print the plan. If a run would be refused, it is the plan with the `--redo` that it needs."""
+    try:
+        return checked_plan(spec, redo, cluster_file), None
+    except RefusedError as refusal:
+        return checked_plan(spec, [*redo, *refusal.redo], cluster_file), refusal
+
+
+def command_line(*arguments: object, **options: object) -> str:
+    """An option is true for a flag, a list if it is repeated, and false or None if not given."""
+    words = ["wiremill", *arguments]
+    for name, given in options.items():
+        for value in given if isinstance(given, list) else filter(None, [given]):
+            words += [f"--{name}"] if value is True else [f"--{name}", value]
+    return shlex.join(map(str, words))
+
+
+@contextmanager
+def refusals_naming(command: str) -> Iterator[None]:
+    """Have a refusal to replace results give `command`, with the flags that would let it."""
+    try:
+        yield
+    except RefusedError as refusal:
+        raise WiremillError(refusal.with_command(command)) from None
 
 
 def _check(plan: Plan, spec: Spec, cluster: ClusterSettings | None) -> Plan:
     notes = [*sample_inputs(spec), *unused_inputs(spec, plan), *plan.notes]
     notes += [*memory_notes(plan, cluster), *file_notes(plan, bool(cluster))]
-    plan.folder.check(plan.stages)
+    plan.check()
     _print_plan(plan, notes)
     for warning in model_warnings(plan):
         out.print(f"Warning: {warning}.\n")
@@ -75,11 +94,29 @@ def _check(plan: Plan, spec: Spec, cluster: ClusterSettings | None) -> Plan:
 def _print_plan(plan: Plan, notes: list[str]) -> None:
     layers = [layer for stage in plan.stages for layer in stage.layers()]
     layers.sort(key=lambda layer: layer.resolution)
-    volumes = [(feed.box, feed.layer.resolution) for feed in plan.stages[0].feeds()]
+    feeds = (feed for stage in plan.stages[:1] for feed in stage.feeds())
+    volumes = [(feed.box, feed.layer.resolution) for feed in feeds]
     for box, voxel in [*volumes, *((layer.bounds, layer.resolution) for layer in layers)][:1]:
         out.print(f"Volume  {describe(box.shape)} voxels of {describe(voxel)} nm")
     out.print(f"Output  {plan.folder.store}\n")
-    outdated, rows, seconds, storage = plan.folder.outdated(plan.stages), [], 0.0, 0.0
+    if plan.stages:
+        _print_stages(plan)
+    else:
+        out.print("There is nothing to do.")
+    planned = {stage.name for stage in plan.stages}
+    steps = ((key, step["stages"]) for key, step in plan.changes.steps.items() if key in STEPS)
+    if kept := [key for key, stages in steps if planned.isdisjoint(stages)]:
+        out.print(
+            f"Finished, and kept: {', '.join(kept)}. Keys that the spec leaves out stay as they "
+            "were; --redo KEY makes a step again, with today's defaults and models."
+        )
+    for note in notes:
+        out.print(f"Note: {note}")
+    out.print()
+
+
+def _print_stages(plan: Plan) -> None:
+    outdated, rows, seconds, storage = plan.changes.replaced, [], 0.0, 0.0
     shares = []
     for stage in plan.stages:
         waves = stage.waves()
@@ -99,11 +136,6 @@ def _print_plan(plan: Plan, notes: list[str]) -> None:
     prices = Prices(**plan.spec["prices"])
     if plan.folder.store.path is None or prices != Prices():
         _print_bill(shares, seconds, storage, prices)
-    if outdated:
-        notes.append(f"Running this replaces the earlier results of {', '.join(outdated)}.")
-    for note in notes:
-        out.print(f"Note: {note}")
-    out.print()
 
 
 def _print_bill(
@@ -130,20 +162,17 @@ def run_spec(
     local: bool,
     workers: int | None,
     detach: bool = False,
-    upgrade: bool = False,
+    redo: Sequence[str] = (),
     cluster_file: Path | None = None,
 ) -> None:
     if local and (flag := "--detach" if detach else "--cluster" if cluster_file else None):
         raise WiremillError(f"{flag} needs Airflow; leave out --engine local")
-    plan = make_plan(with_edition(spec, upgrade))
-    plan.folder.check(plan.stages)
+    plan = make_plan(spec, redo)
+    plan.check()
     cluster = cluster_for(plan, cluster_file) if cluster_file else None
     login_node = home_for(cluster) if cluster else None
     with engine_starting(local or detach or plan.is_done(), login_node):
         _check(plan, spec, cluster)
-        asks = upgrade and out.is_terminal and sys.stdin.isatty()
-        if asks and plan.folder.outdated(plan.stages):
-            typer.confirm("Delete those results, and compute them again?", abort=True)
         run_plan(plan, local, workers, detach, login_node)
     if not detach:
         print_results(plan)
@@ -175,7 +204,7 @@ def run_plan(
 
 
 def print_results(plan: Plan) -> None:
-    store, outputs = plan.folder.store, [name for stage in plan.stages for name in stage.owned()]
+    store, outputs = plan.folder.store, plan.results()
     out.print(
         f"\nDone. {store} holds {', '.join(n for n in outputs if '/' not in n)} and run.json."
     )

@@ -66,7 +66,7 @@ def run_through_airflow(
             raise WiremillError("--detach needs `wiremill up`, or WIREMILL_AIRFLOW_URL")
         if rivals := leases.rivals():
             raise in_use(plan.folder, rivals[0])
-        run = client.trigger(smallest_dag(plan), {**plan.spec, "workers": workers})
+        run = client.trigger(smallest_dag(plan), {**plan.request, "workers": workers})
         out.print(f"Run {run.owner}: {run.link(client.url)}")
         if detach:
             if login_node:
@@ -84,7 +84,7 @@ def run_through_airflow(
             client.cancel(run, "the run was interrupted")
             _wait(client, run)
             raise
-        if state != "success" or not plan.is_done():
+        if state != "success" or not plan.tasks_are_done():
             logs = client.home and client.home.path / f"logs/dag_id={run.dag}/run_id={run.run}"
             error = client.error(run) or "the run was cancelled"
             raise WiremillError(f"{error}\nAirflow's logs: {logs or run.link(client.url)}")

@@ -17,12 +17,11 @@ from typing import Any
 from rich.text import Text
 
 from wiremill.cli.display import err, libraries_aside, out
-from wiremill.cli.runs import checked_plan, show_status
+from wiremill.cli.runs import preview, show_status
 from wiremill.cli.service import open_service
-from wiremill.engine.settings import validate
 from wiremill.errors import Note, WiremillError
 from wiremill.pipeline.dag_ids import smallest_dag
-from wiremill.pipeline.spec import Spec
+from wiremill.pipeline.stages import read_request
 from wiremill.service.home import Home
 from wiremill.service.login_node import checked_cluster, home_for
 from wiremill.slack.bot import Bot
@@ -96,12 +95,14 @@ def describe(output: str) -> str:
 
 
 def check(keys: dict[str, Any]) -> Checked:
-    plans = []
+    previews = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Note)
-        text = _printed(lambda: plans.append(checked_plan(validate(Spec, keys, None))))
+        text = _printed(lambda: previews.append(preview(*read_request(keys))))
     notes = dict.fromkeys(f"\nNote: {own.message}." for own in caught if own.category is Note)
-    return Checked(text + "".join(notes), smallest_dag(plans[0]), dict(plans[0].spec))
+    ((plan, refusal),) = previews
+    refused = refusal.with_command("run") if refusal else ""
+    return Checked(text + "".join(notes), smallest_dag(plan), dict(plan.request), refused)
 
 
 def check_apart(keys: dict[str, Any]) -> Checked:

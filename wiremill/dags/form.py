@@ -13,9 +13,10 @@ from pydantic.fields import FieldInfo
 from wiremill.engine.settings import dotted_keys, nested_model, override, validate
 from wiremill.errors import WiremillError
 from wiremill.pipeline.input_checks import sample_inputs
-from wiremill.pipeline.model_settings import completed
+from wiremill.pipeline.model_settings import starter_defaults
 from wiremill.pipeline.spec import STAGE_KEYS, Spec
 from wiremill.pipeline.spec_files import read_one_spec
+from wiremill.pipeline.stages import REDO
 
 _PROMINENT = ("output", "inputs.tiles", "inputs.image", "inputs.affinities", "inputs.truth")
 
@@ -24,10 +25,14 @@ def form(stage_keys: Sequence[str]) -> dict[str, Param]:
     """Every field is optional: an empty one keeps the spec file's value, or the default."""
     about = "The absolute path of a spec file. The fields below override it, or stand alone."
     params = {"spec": Param(None, about, type=["null", "string"], title="spec")}
+    choice: dict[str, Any]
     if len(stage_keys) > 1:
         about = "Stages to run. Filling in one of a stage's fields also selects it."
-        choice: dict[str, Any] = {"examples": list(stage_keys), "items": {"type": "string"}}
+        choice = {"examples": list(stage_keys), "items": {"type": "string"}}
         params["stages"] = Param(None, about, type=["null", "array"], title="stages", **choice)
+    about = "Finished steps to make again, with all that follows from them. Their results go."
+    choice = {"examples": [*stage_keys, "all"], "items": {"type": "string"}}
+    params[REDO] = Param(None, about, type=["null", "array"], title=REDO, **choice)
     for key, field in dotted_keys(Spec).items():
         section = key.partition(".")[0]
         absent = section in STAGE_KEYS and section not in stage_keys
@@ -45,15 +50,18 @@ def _param(key: str, field: FieldInfo, section: str | None) -> Param:
     options |= {"section": section} if section else {}
     text = field.description or ""
     if not field.is_required() and field.default is not None:
-        text += f" Default: {json.dumps(field.default)}."
+        text += f" Default: {json.dumps(starter_defaults().get(key, field.default))}."
     return Param(None, text.replace("`", ""), **options)
 
 
 def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, Any]:
-    """A conf is a spec, with plain or dotted keys, laid over the file that its key `spec` names."""
+    """A conf is a spec, with plain or dotted keys, laid over the file that its key `spec` names.
+
+    Returns the keys that were given, with absolute paths, and `redo`.
+    """
     typed = {key: _split_lines(value) for key, value in conf.items()}
     given = {key: value for key, value in typed.items() if value not in (None, "", [])}
-    keys, base = {}, None
+    keys, base, redo = {}, None, given.pop(REDO, [])
     if name := given.pop("spec", None):
         path = Path(name.strip()).expanduser()
         if not path.is_absolute():
@@ -63,7 +71,8 @@ def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, A
     plain_first = sorted(given.items(), key=lambda item: item[0].count("."))
     spec = validate(Spec, override(keys, dict(plain_first)), base)
     sample_inputs(spec)
-    return completed(spec).resolved()
+    redo = _split_lines([redo]) if isinstance(redo, str) else redo
+    return spec.model_dump(mode="json", exclude_unset=True) | {REDO: redo}
 
 
 def _split_lines(value: Any) -> Any:

@@ -31,7 +31,8 @@ COMMAND = (sys.executable, "-m", "wiremill.engine.batch")
 
 @dataclass(frozen=True)
 class Ticket:
-    """What a worker knows of a run. `planner` names the function from `spec` to plan."""
+    """What a worker knows of a run. `planner` names the function that makes the plan, from
+    `spec` and whether the run has opened its folder."""
 
     planner: str
     spec: dict[str, Any]
@@ -40,8 +41,8 @@ class Ticket:
     details: dict[str, Any]
     workers: int | None
 
-    def plan(self, opened: bool = True) -> Plan:
-        plan: Plan = pkgutil.resolve_name(self.planner)(self.spec, opened)
+    def plan(self) -> Plan:
+        plan: Plan = pkgutil.resolve_name(self.planner)(self.spec, True)
         return plan
 
     @property

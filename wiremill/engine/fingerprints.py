@@ -1,15 +1,4 @@
-"""What a result depends on, as JSON and as a digest. Stored runs are recognised by these.
-
-A fingerprint must outlast changes to the code, so it does not take its keys from the code's names.
-A class lists them in `fact_names`, as words:
-
-- A dataclass gives one for each field, in order. Its fields can then be renamed freely.
-- A settings model gives those of its keys that always count.
-
-A field that is not listed counts only when it differs from its default. So a new one needs a
-default that gives the old result, and nothing else. A released list never changes. A new field of
-a base class is marked `UNLISTED`, as it comes before the listed ones of its subclasses.
-"""
+"""What a stage's result depends on: its facts, as JSON, and their digest."""
 
 import dataclasses
 import hashlib
@@ -20,8 +9,6 @@ from typing import Any
 from wiremill.engine.settings import Settings
 from wiremill.volumes.box import Box
 
-UNLISTED = {"unlisted": True}
-
 
 def digest_of(facts: Any) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
@@ -30,7 +17,7 @@ def digest_of(facts: Any) -> str:
 def facts_of(value: Any) -> Any:
     """`value` as JSON. What has a `digest`, as files do, counts by that and not by its place."""
     if isinstance(value, Settings):
-        return _keys(value)
+        return {key: facts_of(setting) for key, setting in value}
     if isinstance(value, Box):
         return {"start": list(value.start), "stop": list(value.stop)}
     if hasattr(value, "digest"):
@@ -41,19 +28,17 @@ def facts_of(value: Any) -> Any:
 
 
 def fields_of(value: Any, *, without: Collection[str] = ()) -> dict[str, Any]:
-    """The facts of a dataclass."""
-    names = getattr(value, "fact_names", "").split()
-    fields = [field for field in dataclasses.fields(value) if field.name not in without]
-    fields.sort(key=lambda field: field.metadata == UNLISTED)
-    counted = dict(zip(names, fields[: len(names)], strict=True))
-    counted |= {f.name: f for f in fields[len(names) :] if getattr(value, f.name) != f.default}
-    return {name: facts_of(getattr(value, field.name)) for name, field in counted.items()}
+    """The facts of a dataclass, by the names of its fields."""
+    names = (field.name for field in dataclasses.fields(value) if field.name not in without)
+    return {name: facts_of(getattr(value, name)) for name in names}
 
 
-def _keys(settings: Settings) -> dict[str, Any]:
-    always = settings.fact_names.split()
-    return {
-        key: facts_of(value)
-        for key, value in settings
-        if key in always or value != type(settings).model_fields[key].default
-    }
+def same_facts(first: Any, second: Any) -> bool:
+    """Whether facts agree, also between releases: one that only one side has must be unset."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        extra = ((first | second)[key] for key in first.keys() ^ second.keys())
+        shared = (same_facts(first[key], second[key]) for key in first.keys() & second.keys())
+        return not any(extra) and all(shared)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(same_facts, first, second))
+    return bool(first == second)

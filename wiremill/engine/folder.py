@@ -1,31 +1,23 @@
-"""A run's folder: which stages made what is in it, recorded in `run.json`."""
+"""A run's folder: which steps and stages made what is in it, recorded in `run.json`."""
 
 from __future__ import annotations
 
-import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from importlib import metadata
 from typing import Any
 
-from wiremill.engine import version_1
 from wiremill.engine.currency import stale_stages
 from wiremill.engine.devices import DeviceLog, Devices
 from wiremill.engine.marks import Marks
-from wiremill.engine.moves import Move, exists
-from wiremill.engine.repair import repair
+from wiremill.engine.migrations import FORMAT_VERSION, migrate
+from wiremill.engine.moves import Move
 from wiremill.engine.stage import WORK, Feed, Stage, Table
 from wiremill.errors import WiremillError
-from wiremill.volumes.attachments import detach
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
-FORMAT_VERSION = 3
 RECORD = "run.json"
-_PACKAGES = ("wiremill", "numpy", "numba", "torch", "cloud-volume", "apache-airflow")
-_HOURS = ("machine_hours", "earlier_machine_hours")
-_CLUTTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 @dataclass(frozen=True)
@@ -48,12 +40,15 @@ class RunFolder:
             return None
         if record["format_version"] > FORMAT_VERSION:
             raise WiremillError(f"{self.store} was written by a newer wiremill; upgrade to use it")
-        return version_1.migrate(record) if record["format_version"] == 1 else record
+        return migrate(record, self.is_whole)
 
     def require(self) -> dict[str, Any]:
         if (record := self.record()) is None:
             raise WiremillError(f"{self.store} is not a run's output: it has no {RECORD}")
         return record
+
+    def save(self, record: Mapping[str, Any]) -> None:
+        self.store.put_json(RECORD, record, durable=True)
 
     @property
     def move(self) -> Move:
@@ -64,18 +59,9 @@ class RunFolder:
         """The last run's, with the places that its files have now."""
         return dict(_located(self.require()["spec"], self.move))
 
-    def first_place(self, url: str) -> str:
-        """The URL that the layer at `url` had when this folder first used it.
-
-        It has stayed, or moved along with the folder, or kept its name and left its old place.
-        """
-        known, move = (self.record() or {}).get("first_places", {}), self.move
-        for last, first in known.items():
-            if url in (last, move.follow(last)):
-                return str(first)
-        name = Store.holding(url)[1]
-        left = (last for last in known if Store.holding(last)[1] == name and _is_gone(last))
-        return str(known.get(next(left, None), url))
+    def steps(self) -> dict[str, dict[str, Any]]:
+        """The record of each step by its key, with the places that its files have now."""
+        return dict(_located((self.record() or {}).get("steps", {}), self.move))
 
     def has(self, name: str) -> bool:
         """Whether the result `name` is finished and current. Nothing else is ever shown or used."""
@@ -111,16 +97,15 @@ class RunFolder:
             raise WiremillError(f"{self.store} has no finished {name}; a run with `{key}` makes it")
         if reason := self.stale().get(name):
             raise WiremillError(f"{self.store / name} {reason}; run a spec with `{key}` again")
-        tasks = [own["tasks"] for own in entry["waves"] if wave in ("", own["name"])]
-        return Table(self.store / name, tasks[-1], entry["fingerprint"])
+        return Table(self.store / name, count_parts(entry, wave), entry["fingerprint"])
+
+    def entry(self, name: str) -> dict[str, Any]:
+        """That of the stage which has finished the result `name`, whatever spec ran last."""
+        return self._maker(name) or {}
 
     def facts(self, name: str) -> dict[str, Any]:
-        """The settings and the inputs that made a finished result, whatever spec ran last."""
-        return dict((self._maker(name) or {})["facts"])
-
-    def wave_sizes(self, name: str) -> list[int]:
-        """The tasks in each wave of the stage that made a finished result."""
-        return [wave["tasks"] for wave in (self._maker(name) or {})["waves"]]
+        """The settings and the inputs that made a finished result."""
+        return dict(self.entry(name)["facts"])
 
     def feed(self, name: str, key: str) -> Feed:
         result = self.table(name, key)
@@ -129,124 +114,32 @@ class RunFolder:
 
     def fingerprint(self, name: str) -> str | None:
         """That of the stage which has finished the result `name`, whether current or not."""
-        return (self._maker(name) or {}).get("fingerprint") if self.record() else None
+        return self.entry(name).get("fingerprint") if self.record() else None
 
-    def check(self, stages: Sequence[Stage]) -> None:
-        """Refuse a plan that would overwrite anything that is not its own earlier work."""
-        self.store.check_writable()
-        record = self.record()
-        ours = (f"{WORK}/", *_CLUTTER)
-        if record is None and any(not name.startswith(ours) for name in self.store.names()):
-            raise WiremillError(
-                f"output {self.store} holds files that no wiremill run made; "
-                "choose a new or empty folder"
-            )
-        entries = record["stages"] if record else {}
-        for stage in stages:
-            made = (entries.get(stage.name) or entries.get(stage.rival, {})).get("outputs", ())
-            for name in stage.owned():
-                if name not in made and self.store.exists(name):
-                    raise WiremillError(f"{self.store / name} was not made by this run; move it")
-        doomed = [self.store / n for old in self.outdated(stages) for n in entries[old]["outputs"]]
-        for feed in (feed for stage in stages for feed in stage.feeds() if feed.maker is None):
-            if any(f"{feed.layer.store.url}/".startswith(f"{gone.url}/") for gone in doomed):
-                raise WiremillError(
-                    f"the input {feed.layer.store} would be replaced by this run; "
-                    "choose another output"
-                )
+    def is_whole(self, name: str, entry: Mapping[str, Any]) -> bool:
+        """Whether all tasks of the recorded stage `name` are done."""
+        return bool(entry.get("finished")) or all(w.sealed() for w in self.marks(name, entry))
 
-    def outdated(self, stages: Sequence[Stage]) -> list[str]:
-        """The recorded stages whose results must go: changed ones, and those made from them."""
-        entries = (self.record() or {}).get("stages", {})
-        planned = {stage.name: stage for stage in stages}
-        changed = [
-            name
-            for name, entry in entries.items()
-            if entry["fingerprint"] is None
-            or name in {stage.rival for stage in stages}
-            or (name in planned and entry["fingerprint"] != planned[name].fingerprint)
-        ]
-        for name in changed:  # grows as it goes
-            changed += [
-                other
-                for other, entry in entries.items()
-                if name in entry["after"] and other not in (*changed, *planned)
-            ]
-        deleted = [s.name for s in stages if s.name in entries and not self._intact(s)]
-        return list(dict.fromkeys(changed + deleted + _attached_to(changed + deleted, entries)))
-
-    def open(
-        self,
-        stages: Sequence[Stage],
-        spec: Mapping[str, Any],
-        first_places: Mapping[str, str],
-        run: str,
-    ) -> None:
-        """Make the folder ready for `stages`. A crash at any point leaves it safe to open again."""
-        self.check(stages)
-        for stage in stages:
-            stage.remember()
-        earlier, move = self.record() or {}, self.move
-        known = {move.locate(url): own for url, own in earlier.get("first_places", {}).items()}
-        entries = earlier.get("stages", {})
-        stale = self.outdated(stages)
-        growing = [s.name for s in stages if s.name in stale and self._grows(s, entries[s.name])]
-        stale += repair([stage for stage in stages if stage.name not in stale])
-        stale += _attached_to(stale, entries)
-        fresh = [stage for stage in stages if stage.name in stale or stage.name not in entries]
-        for name in growing:
-            self.store.delete(f"{WORK}/{name}/{entries[name]['fingerprint']}")
-        fresh, renewed = [s for s in fresh if s.name not in growing], fresh
-        for stage in fresh:
-            made = entries.get(stage.name, {}).get("outputs", ())
-            entries[stage.name] = _entry(stage, self.store, entries)
-            entries[stage.name]["outputs"] = list(dict.fromkeys([*made, *stage.owned()]))
-        for name in {*stale, *(stage.name for stage in fresh)} - set(growing):
-            entries[name]["fingerprint"] = None
-        record = {
-            "format": "wiremill-run",
-            "format_version": FORMAT_VERSION,
-            "run": run,
-            "state": "running",
-            "started": _now(),
-            "earlier_machine_hours": sum(earlier.get(key, 0) for key in _HOURS),
-            "spec": spec,
-            "versions": {"python": platform.python_version()} | _versions(),
-            "first_places": known | dict(first_places),
-            "plan": [stage.name for stage in stages],
-            "stages": entries,
-        }
-        self.store.put_json(RECORD, record, durable=True)
-
-        for name in [name for name, entry in entries.items() if entry["fingerprint"] is None]:
-            for part in (f"{WORK}/{name}", *entries.pop(name)["outputs"]):
-                self.store.delete(part)
-                layer, _, attachment = part.rpartition("/")
-                if layer and layer != WORK:
-                    detach(self.store / layer, attachment)
-        for stage in renewed:
-            stage.create()
-            entries[stage.name] = _entry(stage, self.store, entries)
-        for stage in stages:
-            entries[stage.name] = entries.pop(stage.name)  # the newest come last
-            entries[stage.name]["waves"] = _waves(stage)  # a later release may have a gathering
-            for wave in stage.waves():
-                Marks.of(stage, wave).forget_failures()
-        self.store.put_json(RECORD, record, durable=True)
+    def end_steps(self, record: dict[str, Any]) -> None:
+        """Mark in `record` each step whose stages are all whole as finished, with their times."""
+        entries = record["stages"]
+        for name, entry in entries.items():
+            if not entry.get("finished"):
+                self._add_times(name, record)
+        for step in record["steps"].values():
+            stages = [name for name in step["stages"] if name in record["plan"]]
+            if stages and all(self.is_whole(name, entries[name]) for name in stages):
+                for finished in (step, *(entries[name] for name in stages)):
+                    finished["finished"] = True
 
     def close(self, error: str | None = None, **summary: Any) -> None:
-        """Record how the run ended, how long each wave took, and what ran the nets."""
-        record, warnings = self.record() or {}, set[str]()
-        for name, entry in record["stages"].items():
-            for wave, marks in zip(entry["waves"], self.marks(name, entry), strict=True):
-                wave["seconds"] = (marks.sealed() or {}).get("seconds")
-            entry["seconds"] = round(sum(wave["seconds"] or 0 for wave in entry["waves"]), 2)
-            devices = self.devices(name, record)
-            entry |= {"devices": devices.machines} if devices.machines else {}
-            warnings.update(devices.warnings)
-        record |= {"state": "failed" if error else "done", "error": error, "ended": _now()}
-        record["warnings"] = sorted(warnings)
-        self.store.put_json(RECORD, record | summary, durable=True)
+        """Record how the run ended, and what went amiss with the machines that ran the nets."""
+        record = self.require()
+        self.end_steps(record)
+        ran = (name for name in record["plan"] if name not in record["kept"])
+        warnings = {text for name in ran for text in self.devices(name, record).warnings}
+        record |= {"state": "failed" if error else "done", "error": error, "ended": now()}
+        self.save(record | {"warnings": sorted(warnings)} | summary)
 
     def marks(self, name: str, entry: Mapping[str, Any]) -> list[Marks]:
         where = self.store, name, str(entry["fingerprint"])
@@ -256,24 +149,24 @@ class RunFolder:
         fingerprint = str(record["stages"][name]["fingerprint"])
         return DeviceLog.at(self.store, name, fingerprint).read(record["run"])
 
-    def _grows(self, stage: Stage, entry: Mapping[str, Any]) -> bool:
-        """Whether `stage` takes over from a recorded one with another input."""
-        changed = entry["fingerprint"] not in (None, stage.fingerprint)
-        ends = (layer.store.get("info") for layer in stage.layers())
-        return changed and entry.get("lineage") == stage.lineage() and all(ends)
+    def _add_times(self, name: str, record: Mapping[str, Any]) -> None:
+        entry = record["stages"][name]
+        for wave, marks in zip(entry["waves"], self.marks(name, entry), strict=True):
+            wave["seconds"] = (marks.sealed() or {}).get("seconds")
+        entry["seconds"] = round(sum(wave["seconds"] or 0 for wave in entry["waves"]), 2)
+        if machines := self.devices(name, record).machines:
+            entry["devices"] = machines
 
     def _maker(self, name: str) -> dict[str, Any] | None:
         for stage, entry in self.require()["stages"].items():
-            if name in entry["outputs"] and all(wave.sealed() for wave in self.marks(stage, entry)):
+            if name in entry["outputs"] and self.is_whole(stage, entry):
                 return dict(entry)
         return None
 
-    def _intact(self, stage: Stage) -> bool:
-        """False if the user has deleted one of the stage's results."""
-        if not all(layer.store.get("info") for layer in stage.layers()):
-            return False
-        files = (self.store.exists(name) for name in stage.owned())
-        return not is_done(stage) or (all(files) and all(x.has_ends() for x in stage.layers()))
+
+def count_parts(entry: Mapping[str, Any], wave: str = "") -> int:
+    """The parts of a stage's table: one for each task of its last wave, or of the one named."""
+    return [int(each["tasks"]) for each in entry["waves"] if wave in ("", each["name"])][-1]
 
 
 def is_done(stage: Stage) -> bool:
@@ -285,65 +178,11 @@ def can_finish(stage: Stage) -> bool:
     return all(Marks.of(stage, wave).done() == wave.count for wave in stage.waves())
 
 
-def finish(stage: Stage) -> None:
-    """Seal a stage whose tasks are all done, and drop its scratch files."""
-    for wave in stage.waves():
-        Marks.of(stage, wave).seal()
-    folder, name = Store.holding(stage.scratch.url)
-    folder.delete(name)
-
-
-def _attached_to(stages: Sequence[str], entries: Mapping[str, Any]) -> list[str]:
-    """The stages with results inside those of `stages`, which go when those do."""
-    folders = tuple(f"{output}/" for name in stages for output in entries[name]["outputs"])
-    return [name for name, e in entries.items() if any(o.startswith(folders) for o in e["outputs"])]
-
-
-def _entry(stage: Stage, output: Store, entries: Mapping[str, Any]) -> dict[str, Any]:
-    own = {output / o: (name, o) for name, entry in entries.items() for o in entry["outputs"]}
-    makers, makes, reads = stage.makers(), stage.makes(), {}
-    for feed in stage.feeds():
-        content = feed.content
-        if not feed.maker and feed.layer.store in own:  # one of the folder's own layers was given
-            maker, name = own[feed.layer.store]
-            makers, content = makers | {maker}, entries[maker]["makes"].get(name, content)
-        if feed.role:
-            reads[f"given {feed.role}" if feed.role in makes else feed.role] = content
-    return {
-        "fingerprint": stage.fingerprint,
-        "lineage": stage.lineage(),
-        "facts": stage.facts(),
-        "after": sorted(makers),
-        "reads": reads,
-        "makes": makes,
-        "serves": stage.serves,
-        "outputs": stage.owned(),
-        "waves": _waves(stage),
-    }
-
-
-def _waves(stage: Stage) -> list[dict[str, Any]]:
-    return [
-        {"name": wave.name, "tasks": wave.count, "estimated_task_seconds": wave.seconds}
-        for wave in stage.waves()
-    ]
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def _located(value: Any, move: Move) -> Any:
     if isinstance(value, dict):
         return {key: _located(own, move) for key, own in value.items()}
     return move.locate(value) if isinstance(value, str) else value
-
-
-def _is_gone(url: str) -> bool:
-    """Only this machine is asked: the spec may no longer have leave to read a bucket."""
-    return Store(url).path is not None and not exists(url)
-
-
-def _versions() -> dict[str, str]:
-    found = ((name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES)
-    return {name: package.version for name, package in found if package}
-
-
-def _now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")

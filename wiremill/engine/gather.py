@@ -5,17 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import chain
 
-from wiremill.engine.marks import Marks
-from wiremill.engine.stage import Stage, Wave
+from wiremill.engine.stage import Wave
 from wiremill.volumes.rows import concatenate
 from wiremill.volumes.store import Arrays, Store
 
 FAN_IN = 1024  # the most files that a reader takes without a wave in between
 _SECONDS_PER_FILE = 0.01
-
-
-class Gathering(Wave):
-    """A wave that only spares others some reading. Pass a stage's waves through `needed`."""
 
 
 def _everything(reader: int) -> slice:
@@ -55,7 +50,7 @@ class Gather:
         """The wave between parts and readers, if any."""
         memory, seconds = 2e8 + 4 * part_bytes * self.group, _SECONDS_PER_FILE * self.group
         count = self.readers * self.files
-        wave = Gathering(self.wave, count, self.run, memory, seconds, reads=self.group)
+        wave = Wave(self.wave, count, self.run, memory, seconds, reads=self.group)
         return [wave] if self.group > 1 else []
 
     def parts_of(self, index: int) -> range:
@@ -79,21 +74,3 @@ class Gather:
     def _of(self, read: Callable[[int], Arrays], numbers: range) -> Arrays:
         parts = filter(None, map(read, numbers))
         return self.combine(chain([first], parts)) if (first := next(parts, None)) else {}
-
-
-def needed(stage: Stage, waves: list[Wave]) -> list[Wave]:
-    """`waves`, less the gatherings that the stage was finished without, by an earlier release.
-
-    If a gathering comes last, the other waves' seals cannot tell that. The stage must then have
-    scratch files, which go when it is finished.
-    """
-
-    def sealed(wave: Wave) -> bool:
-        return bool(Marks.of(stage, wave).sealed())
-
-    essential = [wave for wave in waves if not isinstance(wave, Gathering)]
-    if len(essential) == len(waves) or not sealed(essential[-1]):
-        return waves
-    if isinstance(waves[-1], Gathering) and any(stage.scratch.names()):
-        return waves
-    return [wave for wave in waves if not isinstance(wave, Gathering) or sealed(wave)]

@@ -5,7 +5,6 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 
-from wiremill.engine.folder import finish
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.plan import Plan
 from wiremill.engine.pool import Job, Pool
@@ -36,7 +35,7 @@ def run_locally(
                     if job.marks.begin():
                         pool.run(job, range(wave.count), check_time)
                     job.marks.seal()
-                finish(stage)
+                plan.finish(stage)
         plan.folder.close()
     except BaseException as error:
         with suppress(OSError):

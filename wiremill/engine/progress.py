@@ -49,6 +49,11 @@ def read_progress(folder: RunFolder) -> Progress:
     stages, spent, estimated = [], 1.0, 1.0
     for name in record["plan"]:
         entry = record["stages"][name]
+        tasks, devices = sum(wave["tasks"] for wave in entry["waves"]), folder.devices(name, record)
+        if entry.get("finished"):
+            seconds = entry.get("seconds", 0)
+            stages.append(StageProgress(name, tasks, tasks, None, seconds, 0, [], *devices))
+            continue
         done, seconds, left, current, failures = 0, 0.0, 0.0, None, []
         for wave, marks in zip(entry["waves"], folder.marks(name, entry), strict=True):
             sealed, begun, count = marks.sealed(), marks.begun(), marks.done()
@@ -67,7 +72,5 @@ def read_progress(folder: RunFolder) -> Progress:
             if count < marks.count:
                 current = current or wave["name"]
                 failures += marks.failures()
-        tasks = sum(wave["tasks"] for wave in entry["waves"])
-        devices = folder.devices(name, record)
         stages.append(StageProgress(name, tasks, done, current, seconds, left, failures, *devices))
     return Progress(record, state, stages)

@@ -6,7 +6,7 @@ import re
 import typing
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -33,7 +33,6 @@ class Settings(BaseModel):
         coerce_numbers_to_str=True,  # a folder may be named 2024
         validate_default=True,  # so that a default and the same value written out hash alike
     )
-    fact_names: ClassVar[str] = ""  # see `fingerprints`
 
 
 def locate(location: str, info: ValidationInfo) -> str:
@@ -93,8 +92,8 @@ def count_from_environment(name: str) -> int | None:
 def override(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `keys` with each dotted key set. Mappings are merged, and None removes a key."""
     merged = dict(keys)
-    for dotted, value in overrides.items():
-        key, dot, rest = str(dotted).partition(".")
+    for path, value in overrides.items():
+        key, dot, rest = str(path).partition(".")
         change = {rest: value} if dot else value
         if isinstance(change, Mapping):
             present = merged.get(key)
@@ -104,6 +103,17 @@ def override(keys: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str,
         else:
             merged[key] = change
     return merged
+
+
+def dotted(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested keys as dotted ones."""
+    flat: dict[str, Any] = {}
+    for key, value in keys.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{key}.{inner}": leaf for inner, leaf in dotted(value).items()}
+        else:
+            flat[key] = value
+    return flat
 
 
 def validate(model: type[S], keys: Mapping[str, Any], base: Path | None) -> S:

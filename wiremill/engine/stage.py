@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import metadata
 from typing import Any, ClassVar, Literal, TypeVar
 
 from wiremill.engine.fingerprints import digest_of, fields_of
 from wiremill.engine.gpu_probe import Runtime
+from wiremill.release import VERSION
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
@@ -97,23 +97,22 @@ class Table:
 
 @dataclass(frozen=True, kw_only=True)
 class Stage(ABC):
-    """A step of the pipeline. Its fields are all that its results depend on; see `fingerprints`.
+    """A part of a step. Its fields are all that its results depend on; see `fingerprints`.
 
     `slots` names every wave that the stage can have, in order, with its resource; the DAG is drawn
-    from them. `outputs` are the names that it owns in the run's folder. A new `revision` has every
-    stored result redone, so a released stage changes through a new field instead.
+    from them. `outputs` are the names that it owns in the run's folder. A stage whose result
+    the folder already holds is `recorded_as` the fingerprint that it had when it was made.
     """
 
     name: ClassVar[str]
     slots: ClassVar[Mapping[str, Resource]]
     outputs: ClassVar[tuple[str, ...]]
-    revision: ClassVar[int] = 1
     asks: ClassVar[bool] = False
     rival: ClassVar[str] = ""  # a stage that makes the same result in another way
     serves: ClassVar[str] = ""  # the stage without which its results mean nothing
-    fact_names: ClassVar[str] = ""
 
     output: Store
+    recorded_as: str = ""
 
     @abstractmethod
     def waves(self) -> list[Wave]: ...
@@ -136,9 +135,6 @@ class Stage(ABC):
         """The content that it gives the folder in each role; see `currency`."""
         return {name: self.feed(layer).content for name, layer in self.own_layers().items()}
 
-    def remember(self) -> None:  # noqa: B027
-        """Store what the next plan needs to recognise the inputs. Every run calls it first."""
-
     def create(self) -> None:
         """Write the metadata, before the first wave."""
         for layer in self.layers():
@@ -146,7 +142,7 @@ class Stage(ABC):
 
     def provenance(self) -> dict[str, Any]:
         facts = {"task": self.name, "fingerprint": self.fingerprint, **self.facts()}
-        return facts | {"version": metadata.version("wiremill")}
+        return facts | {"version": VERSION}
 
     def storage(self) -> float:
         """An estimate of the bytes written."""
@@ -157,22 +153,19 @@ class Stage(ABC):
         return sum(len(layer.files) for layer in self.layers())
 
     def facts(self) -> dict[str, Any]:
-        return fields_of(self, without=("output",))
+        return fields_of(self, without=("output", "recorded_as"))
 
     @cached_property
     def fingerprint(self) -> str:
-        return self.digest_of(self.facts())
+        """Done marks lie under it, so no other settings, inputs or release take them up."""
+        return self.recorded_as or digest_of([self.name, VERSION, self.facts()])
 
-    def digest_of(self, facts: Any) -> str:
-        return digest_of([self.name, self.revision, facts])
+    def extends(self, facts: Mapping[str, Any]) -> bool:
+        """For a stage whose input can grow: whether it can go on from a result with these `facts`.
 
-    def lineage(self) -> str:
-        """For a stage whose input can grow: what stands for all else.
-
-        While it stays the same, the outputs and `kept` outlast a new fingerprint, and it is up to
-        the tasks to see what is still good.
+        The outputs and `kept` then stay, and it is up to the tasks to see what is still good.
         """
-        return self.fingerprint
+        return False
 
     @property
     def kept(self) -> Store:
@@ -207,11 +200,11 @@ class Stage(ABC):
         return Table(self.output / name, self.waves()[-1].count, self.fingerprint, self.name)
 
     def feeds(self) -> list[Feed]:
-        return list(_found(self, Feed))
+        return list(found_in(self, Feed))
 
     def makers(self) -> set[str]:
         """The stages whose results this one reads."""
-        inputs: list[Feed | Table] = [*self.feeds(), *_found(self, Table)]
+        inputs: list[Feed | Table] = [*self.feeds(), *found_in(self, Table)]
         return {given.maker for given in inputs if given.maker}
 
 
@@ -219,12 +212,13 @@ def work_folder(output: Store, stage: str, fingerprint: str) -> Store:
     return output / WORK / stage / fingerprint
 
 
-def _found(value: Any, kind: type[T]) -> Iterator[T]:
+def found_in(value: Any, kind: type[T]) -> Iterator[T]:
+    """Each instance of `kind` among the fields of a dataclass, at any depth."""
     if isinstance(value, kind):
         yield value
     if isinstance(value, tuple):
         for item in value:
-            yield from _found(item, kind)
+            yield from found_in(item, kind)
     elif dataclasses.is_dataclass(value):
         for field in dataclasses.fields(value):
-            yield from _found(getattr(value, field.name), kind)
+            yield from found_in(getattr(value, field.name), kind)

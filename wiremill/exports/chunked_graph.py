@@ -35,7 +35,6 @@ class ChunkedGraph(Stage):
     name = "pychunkedgraph"
     outputs = ("supervoxels", "edges", "components")
     slots: ClassVar = {"pieces": "cpu", "edges": "cpu"}
-    fact_names = "supervoxels segmentation affinities chunk"
 
     supervoxels: Feed
     segmentation: Feed

@@ -23,7 +23,6 @@ class Ingest(Stage):
     name = "ingest"
     outputs = (CONFIG, CAVE_CSV)
     slots: ClassVar = {"look_up": "cpu", "publish": "cpu"}
-    fact_names = "pieces chunk synapses"
 
     pieces: Feed
     chunk: Triple

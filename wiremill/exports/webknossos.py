@@ -51,7 +51,6 @@ class Webknossos(Stage):
     name = "webknossos"
     outputs = (PROPERTIES, "color", "segmentation", NAMES)
     slots: ClassVar = {"graph": "highmem", "voxels": "cpu"}
-    fact_names = "supervoxels segmentation image scales"
 
     supervoxels: Feed
     segmentation: Feed

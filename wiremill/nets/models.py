@@ -14,7 +14,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 from wiremill.engine.settings import Fraction, Length, Settings, Size, VoxelSize, locate, validate
 from wiremill.errors import WiremillError
 from wiremill.nets.architectures.architecture import Architecture, Flooding
-from wiremill.nets.starters import edition_of, holds, starter_url
+from wiremill.nets.starters import STARTER, holds, names_starter, starter_url
 from wiremill.nets.tasks import HEADS, MYELIN, RECURRENT, Task, count_inputs
 from wiremill.volumes.box import Resolution
 from wiremill.volumes.store import Store
@@ -25,7 +25,7 @@ Precision = Literal["auto", "float32"]
 
 
 def _locate_model(name: str, info: ValidationInfo) -> str:
-    return name if edition_of(name) else locate(name, info)
+    return STARTER if names_starter(name) else locate(name, info)
 
 
 ModelName = Annotated[str, AfterValidator(_locate_model)]
@@ -160,7 +160,7 @@ class Model:
         cls, name: str, task: Task, voxel: Resolution | None = None, *, strict: bool = True
     ) -> Self:
         """Read the file at a URL, or the starter for `task` and voxels of `voxel` nm; check it."""
-        url = starter_url(task, edition, voxel) if (edition := edition_of(name)) else name
+        url = starter_url(task, voxel) if name == STARTER else name
         file, data = ModelFile.open(url)
         card = _card(data, url)
         if strict and card.task != task:

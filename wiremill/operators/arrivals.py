@@ -9,13 +9,17 @@ from airflow.providers.standard.operators.trigger_dagrun import TriggerDagRunOpe
 from airflow.sdk import BaseOperator, BaseSensorOperator, Context, PokeReturnValue
 from airflow.sdk.exceptions import AirflowFailException
 
-from wiremill.alignment.tiles.listing import lists_version
+from wiremill.alignment.tiles.listing import lists_version, read_sections
+from wiremill.alignment.tiles.tile_set import TileSet
 from wiremill.engine import kill_with_parent
 from wiremill.engine.lease import live_claims
+from wiremill.engine.plan import Plan
 from wiremill.errors import WiremillError
+from wiremill.pipeline.refusal import RefusedError
 from wiremill.pipeline.spec import Spec
-from wiremill.pipeline.stages import make_plan
+from wiremill.pipeline.stages import REDO, make_plan
 from wiremill.upload.inbox import Inbox, read_stitching_spec
+from wiremill.volumes.store import Store
 
 
 def _path(context: Context) -> Path:
@@ -27,6 +31,23 @@ def _spec(context: Context) -> Spec:
         return read_stitching_spec(_path(context))
     except WiremillError as error:
         raise AirflowFailException(str(error)) from None
+
+
+def _plan(spec: Spec) -> Plan:
+    """A section that was imaged again replaces its montage. No other change is made unasked."""
+    try:
+        return make_plan(spec)
+    except RefusedError as refusal:
+        if refusal.differences != {"stitch": ["inputs.tiles"]} or not _lists_every_section(spec):
+            raise
+    return make_plan(spec, redo=["stitch"])
+
+
+def _lists_every_section(spec: Spec) -> bool:
+    """Whether each section that the run has stitched is still listed."""
+    stitched = TileSet.saved(True, Store(spec.output)).entries
+    listed = (section.z for section in read_sections(str(spec.inputs.tiles), images=False))
+    return set(stitched).issubset(listed)
 
 
 def _tell_senders(spec: Spec, hindrance: str | None) -> None:
@@ -41,12 +62,13 @@ class AwaitSections(BaseSensorOperator):
     def poke(self, context: Context) -> PokeReturnValue | bool:
         spec = _spec(context)
         try:
-            version, plan = lists_version(str(spec.inputs.tiles)), make_plan(spec)
+            version, plan = lists_version(str(spec.inputs.tiles)), _plan(spec)
         except WiremillError as error:
             self.log.warning("Not yet: %s", error)
             _tell_senders(spec, str(error))
             return False
         _tell_senders(spec, None)
+        context["ti"].xcom_push(REDO, ",".join(plan.request[REDO]))
         return PokeReturnValue(not live_claims(plan.folder.leases) and not plan.is_done(), version)
 
 

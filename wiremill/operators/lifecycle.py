@@ -2,6 +2,7 @@
 
 import json
 import os
+import pkgutil
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -11,7 +12,7 @@ from typing import Any
 from airflow.sdk import Context, SkipMixin
 
 from wiremill.engine.batch import Ticket
-from wiremill.engine.folder import can_finish, finish, is_done
+from wiremill.engine.folder import can_finish, is_done
 from wiremill.engine.marks import Marks
 from wiremill.errors import WiremillError, summarise
 from wiremill.operators.alerts import alert
@@ -29,7 +30,7 @@ _CANCELLED = "the run was cancelled, or a task was lost with no retry left"
 class OpenRun(WiremillOperator, SkipMixin):
     """Check the spec, take the output folder, and skip in one go all that the run has no need of.
 
-    `resolve` turns the run's conf into a spec, and `planner` names the function that plans it.
+    `resolve` turns the run's conf into a request, and `planner` names the function that plans it.
     `waves` gives the ids of each wave's tasks, by stage.
     """
 
@@ -47,14 +48,13 @@ class OpenRun(WiremillOperator, SkipMixin):
     def work(self, context: Context) -> None:
         conf = dict(context["dag_run"].conf or {})
         workers = conf.pop("workers", None)
-        spec = self.resolve(conf)
+        plan = pkgutil.resolve_name(self.planner)(self.resolve(conf), False)
         details = {"service": service_url(), "started": time.time()}
         if (home := Home.of_service()).has_cluster:
             details["home"] = str(home.path)
         process = json.loads(os.environ.get("WIREMILL_SERVICE", "null"))
         owner = RunId(self.dag_id, context["run_id"]).owner
-        run = Run(Ticket(self.planner, spec, owner, process, details, workers))
-        plan = run.ticket.plan(opened=False)
+        run = Run(Ticket(self.planner, dict(plan.spec), owner, process, details, workers))
         if foreign := [stage.name for stage in plan.stages if stage.name not in self.waves]:
             raise WiremillError(f"the DAG {self.dag_id} cannot run {foreign[0]}; use reconstruct")
         run.cluster.runs()  # a faulty cluster file should stop the run before it changes anything
@@ -62,6 +62,8 @@ class OpenRun(WiremillOperator, SkipMixin):
         plan.open(run.lease)
         context["ti"].xcom_push(TICKET_KEY, asdict(run.ticket))
 
+        for note in plan.notes:
+            self.log.info(note)
         tasks = {s.name: sum(w.count for w in s.waves()) for s in plan.stages if not is_done(s)}
         listed = ", ".join(f"{name} ({count:,} tasks)" for name, count in tasks.items())
         run.tell("started", f"started: {listed or 'everything is already done'}", plan=tasks)
@@ -126,8 +128,8 @@ class CloseRun(WiremillOperator):
 
     def _succeed(self, run: Run, hours: float) -> dict[str, Any]:
         for stage in run.plan.stages:
-            finish(stage)
-        scored = any(SCORES in stage.outputs for stage in run.plan.stages)
+            run.plan.finish(stage)
+        scored = SCORES in run.plan.results()
         scores = run.plan.folder.store.get_json(SCORES) if scored else None
         run.plan.folder.close(machine_hours=hours)
         run.lease.release_shared()

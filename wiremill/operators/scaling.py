@@ -5,7 +5,7 @@ from typing import Any
 from airflow.sdk import Context
 
 from wiremill.cluster_mgmt.cluster import Demand
-from wiremill.engine.folder import can_finish, finish, is_done
+from wiremill.engine.folder import can_finish, is_done
 from wiremill.engine.marks import Marks
 from wiremill.operators.run import Run, WiremillOperator
 
@@ -55,7 +55,7 @@ class ReleaseStage(WiremillOperator):
         finally:
             run.cluster.release(run.ticket.owner, self.stage, keep)
         if done:
-            finish(stage)
+            run.plan.finish(stage)
             marks = (Marks.of(stage, wave) for wave in stage.waves())
             seconds = round(sum((wave.sealed() or {})["seconds"] for wave in marks))
             text = f"{self.stage} is done, after {seconds:,} s"

@@ -15,18 +15,21 @@ from wiremill.alignment.sections import LayerSections, MaskSections, TileSection
 from wiremill.alignment.settings import PITCH, AlignSettings, StitchSettings, max_shift
 from wiremill.alignment.stitching.given_matches import GivenMatches
 from wiremill.alignment.stitching.lens_stage import Calibration, Lens
-from wiremill.alignment.stitching.montage_stage import Montages, looks_as_stitched
+from wiremill.alignment.stitching.montage_stage import Montages
 from wiremill.alignment.stored import ALIGNMENT, DEFECTS, FIELD, LENS, MONTAGES, ROUGH, STITCHING
 from wiremill.alignment.tiles.tile_set import TileSet
 from wiremill.alignment.window import coarsened, refined
+from wiremill.engine.entries import with_followers
+from wiremill.engine.fingerprints import facts_of
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.planner import Step, blaming
+from wiremill.engine.planner import Step, blaming, image_view
 from wiremill.engine.settings import S
 from wiremill.engine.stage import Table
 from wiremill.errors import WiremillError
 from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
 from wiremill.pipeline.given import RunPlanner
+from wiremill.review.report.report_stage import Report
 from wiremill.volumes.box import Resolution, flip
 from wiremill.volumes.resample import covers
 from wiremill.volumes.store import Store
@@ -41,62 +44,103 @@ def plan_stitching(planner: RunPlanner, settings: StitchSettings) -> None:
     if settings.on_failure != "mark":
         summary, may_ask = montages.table(STITCHING), settings.on_failure == "ask"
         planner.add(MontageInspection(output=output, summary=summary, may_ask=may_ask))
-
-    tiles, steady = montages.tiles, settings.margin is None
-    usual = max_shift(settings, min(tiles.first.size)) / 2
-    canvas = tiles.canvas(usual if settings.margin is None else settings.margin, steady)
-    box = planner.bbox or canvas
-    source = TileSections(
-        tiles, montages.table(MONTAGES), montages.lineage(), box, not planner.bbox
-    )
-    if not ((box & canvas).size and source.numbers()):
-        raise WiremillError(f"bbox {box} holds none of the tiles, which lie in {canvas}")
-    planner.stitched = source
+    source = _offer_sections(planner, settings)
     if settings.render:
-        frame: dict[str, Any] = {"box": box, "resolution": _resolution(planner)}
+        frame: dict[str, Any] = {"box": source.box, "resolution": _resolution(planner)}
         planner.add(Stitched(output=output, source=source, alignment=None, **frame))
 
 
-def _plan_montages(planner: RunPlanner, settings: StitchSettings) -> Montages:
-    """Once the run has opened its folder, its tiles are those that it found then."""
-    output, lens, given = planner.output, None, None
+def _offer_sections(planner: RunPlanner, settings: StitchSettings) -> TileSections:
+    """The stitched sections, as alignment reads them."""
+    tiles, montages = _tiles(planner, settings), planner.table(MONTAGES)
+    assert montages
+    usual, steady = max_shift(settings, min(tiles.first.size)) / 2, settings.margin is None
+    canvas = tiles.canvas(usual if settings.margin is None else settings.margin, steady)
+    box = planner.bbox or canvas
+    planner.stitched = TileSections(tiles, montages, box, not planner.bbox)
+    if not ((box & canvas).size and planner.stitched.numbers()):
+        raise WiremillError(f"bbox {box} holds none of the tiles, which lie in {canvas}")
+    return planner.stitched
+
+
+@blaming("inputs.tiles")
+def _tiles(planner: RunPlanner, settings: StitchSettings) -> TileSet:
+    """They are listed once. When the run has opened its folder, they are those it found then."""
     images = settings.render or "align" in planner.keys or not settings.matches
-    with blaming("inputs.tiles"):
-        if planner.opened:
-            tiles = TileSet.saved(images, output)
-        else:
-            likeness = partial(looks_as_stitched, output, settings)
-            tiles = TileSet.read(str(planner.inputs.tiles), images, output, likeness)
-    if tiles.unproven:
-        planner.notes.append(
-            f"The tiles of sections {spans(tiles.unproven)} have new dates, and no checksums were "
-            "stored of them. They are taken for copies; if you replaced any, choose another output."
-        )
-    if settings.lens:
-        with blaming("stitch.lens"):
-            calibration = Calibration.open(settings.lens, output, planner.opened)
-            fit = Lens(output=output, calibration=calibration, max_shift=settings.max_shift)
-        if calibration.unproven:
+    if planner.opened:
+        return TileSet.saved(images, planner.output)
+    if not planner.tiles:
+        planner.tiles = TileSet.read(str(planner.inputs.tiles), images, planner.output)
+        planner.remember.append(planner.tiles.save)
+        if planner.tiles.unproven:
             planner.notes.append(
-                "No checksum was stored of the lens's tiles. They are taken for copies; "
-                "if you replaced any, choose another output."
+                f"The tiles of sections {spans(planner.tiles.unproven)} have new dates, and no "
+                "checksums were stored of them. They are taken for copies; if you replaced any, "
+                "use --redo stitch."
             )
+    return planner.tiles
+
+
+@blaming("stitch.lens")
+def _calibration(planner: RunPlanner, url: str) -> Calibration:
+    return Calibration.open(url, planner.output, planner.opened)
+
+
+@blaming("stitch.matches")
+def _matches(settings: StitchSettings) -> GivenMatches | None:
+    return GivenMatches.open(settings.matches) if settings.matches else None
+
+
+def _plan_montages(planner: RunPlanner, settings: StitchSettings) -> Montages:
+    output, tiles, lens, given = planner.output, _tiles(planner, settings), None, _matches(settings)
+    if settings.lens:
+        calibration = _calibration(planner, settings.lens)
+        fit = Lens(output=output, calibration=calibration, max_shift=settings.max_shift)
         lens = planner.add(fit).table(LENS)
-    if settings.matches:
-        with blaming("stitch.matches"):
-            given = GivenMatches.open(settings.matches)
-            if not (planner.opened or any(given.of(tiles.section(z)) for z in tiles.entries)):
-                raise WiremillError("none of them is between two of the listed tiles")
+    with blaming("stitch.matches"):
+        matched = (given.of(tiles.section(z)) for z in tiles.entries) if given else ()
+        if given and not (planner.opened or any(matched)):
+            raise WiremillError("none of them is between two of the listed tiles")
     return planner.add(
         Montages(output=output, tiles=tiles, lens=lens, given=given, settings=_own(settings))
     )
 
 
+def _stitching_sources(planner: RunPlanner, settings: StitchSettings) -> dict[str, Any]:
+    sources = {"inputs.tiles": _tiles(planner, settings), "stitch.matches": _matches(settings)}
+    digests = {name: facts_of(source) for name, source in sources.items()}
+    if settings.lens:
+        calibration = _calibration(planner, settings.lens)
+        digests["stitch.lens"] = calibration.digest
+        planner.remember.append(partial(calibration.save, planner.output))
+        if calibration.unproven:
+            planner.notes.append(
+                "No checksum was stored of the lens's tiles. They are taken for copies; "
+                "if you replaced any, use --redo stitch."
+            )
+    return digests | _tiles_box(planner) | {"inputs.resolution": planner.inputs.resolution}
+
+
+def _tiles_box(planner: RunPlanner) -> dict[str, Any]:
+    """The source that stands for `bbox` where no layer has that box."""
+    return {"bbox": planner.bbox.xyz} if planner.bbox and planner.inputs.tiles else {}
+
+
+def _goes_on(planner: RunPlanner, settings: StitchSettings, name: str, before: Any) -> bool:
+    """New sections join unasked. So does one that was imaged again, if only its montage goes."""
+    since = _tiles(planner, settings).since
+    if name != "inputs.tiles" or not since or since.digest != before or since.lost:
+        return False
+    cheap = {Report.name, *(stage.name for stage in STITCH.stages)}
+    later = set(with_followers([Montages.name], planner.recorded)) - cheap
+    loses_more = any(planner.recorded[stage].get("finished") for stage in later)
+    return bool(since.same and (since.added or not loses_more))
+
+
 def plan_alignment(planner: RunPlanner, settings: AlignSettings) -> None:
-    source = planner.stitched or LayerSections(replace(planner.feed("image"), role="unaligned"))
-    output, resolution = planner.output, _resolution(planner)
+    output, source, resolution = planner.output, _unaligned(planner), _resolution(planner)
     mask = planner.withdraw(DEFECTS)  # the run's own layer of that name is in the rough frame
-    alignment = _plan_rough(planner, settings, source).table(ALIGNMENT)
+    alignment = _plan_rough(planner, settings).table(ALIGNMENT)
     if settings.on_failure != "mark":
         may_ask = settings.on_failure == "ask"
         planner.add(AlignmentInspection(output=output, summary=alignment, may_ask=may_ask))
@@ -119,8 +163,8 @@ def plan_alignment(planner: RunPlanner, settings: AlignSettings) -> None:
             planner.add(GivenDefects(source=MaskSections(mask, source.box, resolution), **small))
         elif settings.detect:
             with blaming("align.defects"):
-                stage = Defects.of(output, {"image": planner.for_nets(ROUGH)}, settings.defects)
-                planner.add(replace(stage, hides_margin=planner.edition > 1))
+                feeds = {"image": planner.for_nets(ROUGH)}
+                planner.add(Defects.of(output, feeds, settings.defects))
         reach = _plan_fine(planner, settings, factor, alignment).reach
     planner.add(
         Aligned(
@@ -136,27 +180,51 @@ def plan_alignment(planner: RunPlanner, settings: AlignSettings) -> None:
     )
 
 
-def _plan_rough(
-    planner: RunPlanner, settings: AlignSettings, source: TileSections | LayerSections
-) -> RoughAlignment:
-    earlier, points, resolution = None, planner.inputs.crack_points, _resolution(planner)
-    if settings.earlier and settings.sections:
-        with blaming("align.earlier"):
-            if Store(settings.earlier) == planner.output / ALIGNMENT:
-                raise WiremillError("the run would replace that file; choose another output")
-            earlier = Earlier.open(settings.earlier, settings.sections, source.numbers())
-    with blaming("inputs.crack_points"):
-        cracks = CrackPoints.open(points, resolution, source.numbers()) if points else None
+def _unaligned(planner: RunPlanner) -> TileSections | LayerSections:
+    return planner.stitched or LayerSections(replace(planner.feed("image"), role="unaligned"))
+
+
+def _plan_rough(planner: RunPlanner, settings: AlignSettings) -> RoughAlignment:
     return planner.add(
         RoughAlignment(
             output=planner.output,
-            source=source,
-            earlier=earlier,
+            source=_unaligned(planner),
+            earlier=_earlier(planner, settings),
             settings=_own(settings),
-            cracks=cracks,
-            resolution=resolution,
+            cracks=_crack_points(planner),
+            resolution=_resolution(planner),
         )
     )
+
+
+@blaming("align.earlier")
+def _earlier(planner: RunPlanner, settings: AlignSettings) -> Earlier | None:
+    if not (settings.earlier and settings.sections):
+        return None
+    if Store(settings.earlier) == planner.output / ALIGNMENT:
+        raise WiremillError("the run would replace that file; choose another output")
+    return Earlier.open(settings.earlier, settings.sections, _unaligned(planner).numbers())
+
+
+@blaming("inputs.crack_points")
+def _crack_points(planner: RunPlanner) -> CrackPoints | None:
+    if not (url := planner.inputs.crack_points):
+        return None
+    return CrackPoints.open(url, _resolution(planner), _unaligned(planner).numbers())
+
+
+def _alignment_sources(planner: RunPlanner, settings: AlignSettings) -> dict[str, Any]:
+    return {
+        **image_view(planner),
+        **_tiles_box(planner),
+        "align.earlier": facts_of(_earlier(planner, settings)),
+        "inputs.crack_points": facts_of(_crack_points(planner)),
+    }
+
+
+def _withdraw_given_defects(planner: RunPlanner, settings: AlignSettings) -> None:
+    if DEFECTS in planner.feeds and not planner.feed(DEFECTS).maker:
+        planner.withdraw(DEFECTS)
 
 
 def _plan_fine(
@@ -180,8 +248,7 @@ def _plan_fine(
             settings=own.model_copy(update={"model": STARTER}),  # a model counts by its content
             model=model,
             held=held,
-            by_images=planner.edition > 1,
-            alignment=alignment if planner.edition > 1 else None,
+            alignment=alignment,
         )
     )
 
@@ -196,8 +263,19 @@ def _own(settings: S) -> S:
     return type(settings)(**settings.model_dump(exclude=_LATER))
 
 
-STITCH = Step(plan_stitching, Lens, Montages, MontageInspection, Stitched)
+STITCH = Step(
+    plan_stitching,
+    (Lens, Montages, MontageInspection, Stitched),
+    sources=_stitching_sources,
+    ignored=("on_failure", "lens", "matches"),
+    grows=_goes_on,
+    if_kept=_offer_sections,
+)
 ALIGN = Step(
     plan_alignment,
-    *(RoughAlignment, AlignmentInspection, Rough, GivenDefects, Defects, FineAlignment, Aligned),
+    (RoughAlignment, AlignmentInspection, Rough, GivenDefects, Defects, FineAlignment, Aligned),
+    optional=("image", DEFECTS),
+    sources=_alignment_sources,
+    ignored=("on_failure", "earlier", "defects.chunk_size", "defects.external.trusted"),
+    if_kept=_withdraw_given_defects,
 )

@@ -1,6 +1,7 @@
 """Plan the table of cells, from whatever the run has."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from wiremill.analysis.cells.cells_stage import Cells
 from wiremill.analysis.cells.layering import GivenLayers
 from wiremill.analysis.cells.marks import OUTDATED, Marks
 from wiremill.analysis.cells.settings import CellSettings
+from wiremill.engine.fingerprints import facts_of
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.planner import Step, blaming
 from wiremill.engine.stage import Feed
@@ -19,14 +21,14 @@ from wiremill.proofreading.history import History
 from wiremill.proofreading.journal import FOLDER, JOURNAL, is_journal, read_journal
 from wiremill.review.overview import Overview
 from wiremill.shapes.skeletons_stage import Skeletons
-from wiremill.synapses.connectome_stage import ConnectomeStage
-from wiremill.synapses.table import SYNAPSES
+from wiremill.synapses.table import synapse_table
 from wiremill.volumes.box import Box, Triple, flip, triple
+from wiremill.volumes.contents import glance
 
 
 @blaming("cells")
 def plan_cells(planner: RunPlanner, settings: CellSettings) -> None:
-    connectome, skeletons = planner.find(ConnectomeStage), planner.find(Skeletons)
+    skeletons = planner.table(Skeletons.outputs[0])
     somata = somata_of(planner, planner.feed("segmentation").box)
     if settings.layers and not somata:
         raise WiremillError("layers needs inputs.somata or nuclei, as a cell's layer is its soma's")
@@ -35,8 +37,8 @@ def plan_cells(planner: RunPlanner, settings: CellSettings) -> None:
             output=planner.output,
             segmentation=planner.feed("segmentation"),
             semantic=_semantic(planner) if skeletons else None,
-            synapses=connectome.table(SYNAPSES) if connectome else None,
-            skeletons=skeletons.table(skeletons.outputs[0]) if skeletons else None,
+            synapses=synapse_table(planner),
+            skeletons=skeletons,
             somata=somata,
             given_layers=GivenLayers.open(settings.layers) if settings.layers else None,
             marks=_marks(planner),
@@ -52,8 +54,7 @@ def _semantic(planner: RunPlanner) -> Feed | None:
         return planner.feeds.get("semantic")
     earlier = Overview(planner.edited_runs[0])
     if layer := earlier.layers.get("semantic"):
-        identity = layer.identity(planner.edited_runs[-1].first_place(layer.store.url))
-        return Feed(layer, planner.feed("segmentation").box, identity)
+        return Feed(layer, planner.feed("segmentation").box, glance(layer))
     if any("semantic" in run.spec()["inputs"] for run in planner.edited_runs):
         raise WiremillError(
             f"the inputs.semantic of {earlier.folder.store} has gone or changed since that run"
@@ -93,4 +94,28 @@ def _edited(supervoxels: list[int], volume: Box) -> list[tuple[Triple, str]]:
     return [(triple(at), OUTDATED) for at in first_voxels(np.unique(supervoxels), volume)]
 
 
-DESCRIBE_CELLS = Step(plan_cells, Cells)
+@blaming("cells")
+def _sources(planner: RunPlanner, settings: CellSettings) -> dict[str, Any]:
+    sources = {
+        "somata": somata_of(planner, planner.feed("segmentation").box),
+        "cells.layers": GivenLayers.open(settings.layers) if settings.layers else None,
+        "synapses": synapse_table(planner),
+        "skeletons": planner.table(Skeletons.outputs[0]),
+        "marks": _marks(planner),
+    }
+    return {name: facts_of(source) for name, source in sources.items()}
+
+
+def _grows(planner: RunPlanner, settings: CellSettings, name: str, before: Any) -> bool:
+    """The table takes in what the run has gained, and what proofreaders have said since."""
+    return before is None or name == "marks"
+
+
+DESCRIBE_CELLS = Step(
+    plan_cells,
+    (Cells,),
+    optional=("semantic",),
+    sources=_sources,
+    ignored=("chunk_size", "layers"),
+    grows=_grows,
+)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from wiremill.engine.folder import RunFolder
+from wiremill.engine.own_files import is_own
 from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.settings import Location, Settings
 from wiremill.engine.stage import Feed, Stage, Wave
@@ -23,23 +24,14 @@ class CopySettings(Settings):
     """Where to put the segmentation."""
 
 
-@dataclass(frozen=True)
-class Place:
-    """It counts by the URL that it first had, so it can move along with the run's folder."""
-
-    store: Store
-    digest: str
-
-
 @dataclass(frozen=True, kw_only=True)
 class Copies(Stage):
     name = "copies"
     outputs = ()
     slots: ClassVar = {"copy": "cpu"}
-    fact_names = "sources places"
 
     sources: tuple[Feed, ...]
-    places: tuple[Place, ...]
+    places: tuple[str, ...]
 
     @cached_property
     def grid(self) -> Grid:
@@ -47,7 +39,7 @@ class Copies(Stage):
 
     def layers(self) -> list[Layer]:
         resolution = self.sources[0].layer.resolution
-        stores = (Store(place.store.url, self.output.sharded) for place in self.places)
+        stores = (Store(url, self.output.sharded) for url in self.places)
         return [Layer.new(store, self.grid, resolution, "uint64") for store in stores]
 
     def provenance(self) -> dict[str, Any]:
@@ -55,7 +47,9 @@ class Copies(Stage):
 
     def create(self) -> None:
         for layer in self.layers():
-            layer.store.delete(layer.key)
+            scale = layer.store / layer.key
+            names = (name for name in scale.names() if is_own("", f"{layer.key}/{name}"))
+            scale.delete_files(names)
         super().create()
 
     def waves(self) -> list[Wave]:
@@ -68,13 +62,12 @@ class Copies(Stage):
 
 
 def plan_copies(planner: Planner, settings: CopySettings) -> None:
-    if not (wanted := settings.model_dump(exclude_none=True)):
-        return
+    wanted = settings.model_dump(exclude_none=True)
     folder, urls = RunFolder(planner.output), list(wanted.values())
     stage = Copies(
         output=planner.output,
         sources=tuple(map(planner.feed, wanted)),
-        places=tuple(Place(Store(url), folder.first_place(url)) for url in urls),
+        places=tuple(urls),
     )
     with blaming("copies"):
         if len(set(urls)) < len(urls):
@@ -106,8 +99,15 @@ def _may_use(place: Store, stage: Copies, folder: RunFolder) -> bool:
     if owner == folder.store.url or fingerprint == stage.fingerprint:
         return True
     recorded = (folder.record() or {}).get("stages", {}).get(stage.name, {}).get("fingerprint")
-    moved = folder.first_place(place.url) != place.url or RunFolder.at(owner).record() is None
+    moved = place.url not in made["places"] or RunFolder.at(owner).record() is None
     return fingerprint == recorded and moved
 
 
-COPIES = Step(plan_copies, Copies)
+def _lost(planner: Planner, settings: CopySettings) -> dict[str, bool]:
+    """Copies lie outside the folder, where no search for damage looks."""
+    were_made = Copies.name in planner.recorded
+    places = settings.model_dump(exclude_none=True).items()
+    return {f"lost {name}": were_made and not Store(url).get("info") for name, url in places}
+
+
+COPIES = Step(plan_copies, (Copies,), sources=_lost, renews=True)

@@ -1,21 +1,26 @@
 """The stages that make a new run from an earlier one and a file of edits."""
 
 from dataclasses import replace
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
 
 from pydantic import Field
 
+from wiremill.engine.fingerprints import digest_of, facts_of, same_facts
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.engine.planner import Step, blaming
 from wiremill.engine.settings import Location, Settings
+from wiremill.engine.stage import Stage
 from wiremill.errors import WiremillError
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.pyramids_stage import Pyramids
+from wiremill.proofreading.dependents import register
 from wiremill.proofreading.edit_stage import Editing
-from wiremill.proofreading.edits import EDITS, Edit, read_edits
+from wiremill.proofreading.edits import EDITS, Edit, divisions_of, read_edits
 from wiremill.proofreading.history import History
-from wiremill.proofreading.journal import FOLDER, JOURNAL, is_journal, read_journal
+from wiremill.proofreading.journal import is_journal, read_journal
 from wiremill.proofreading.origin import Origin
+from wiremill.proofreading.renaming import Renaming
 from wiremill.shapes.shapes_stage import Shapes, Unedited
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.table import ASSIGNMENTS, SYNAPSES
@@ -36,22 +41,16 @@ class EditSettings(Settings):
 @blaming("edit")
 def plan_edits(planner: RunPlanner, settings: EditSettings) -> None:
     """Edits of an edited run are applied, after its own, to the run that has the supervoxels."""
-    output, origin = planner.output, Origin.of(RunFolder.at(settings.run))
-    if RunFolder(output) in origin.runs:
-        raise WiremillError("edits never change the run that they apply to; choose another output")
-    if Store.holding(settings.file) == (output, EDITS):
-        raise WiremillError(
-            f"the run would replace {Store(settings.file)}; copy it elsewhere first"
-        )
+    output, (origin, edits) = planner.output, _read(planner, settings)
     editing = Editing(
         output=output,
         source=origin.segmentation,
         supervoxels=origin.supervoxels,
         contacts=origin.region_graph,
-        edits=(*origin.edits, *_new_edits(planner, origin, settings)),
+        edits=edits,
     )
-    planner.add(editing)
-    planner.edited_runs = origin.runs
+    editing = planner.add(editing)
+    _follow(planner, origin, editing.renaming)
     if origin.first.has(SYNAPSES):
         rules = origin.first.facts(SYNAPSES)
         planner.add(
@@ -65,6 +64,18 @@ def plan_edits(planner: RunPlanner, settings: EditSettings) -> None:
                 orient=rules["orient"],
             )
         )
+
+
+def _read(planner: RunPlanner, settings: EditSettings) -> tuple[Origin, tuple[Edit, ...]]:
+    """The run to edit, and all edits since the first run."""
+    origin = Origin.of(RunFolder.at(settings.run))
+    if RunFolder(planner.output) in origin.runs:
+        raise WiremillError("edits never change the run that they apply to; choose another output")
+    if Store.holding(settings.file) == (planner.output, EDITS):
+        raise WiremillError(
+            f"the run would replace {Store(settings.file)}; copy it elsewhere first"
+        )
+    return origin, (*origin.edits, *_new_edits(planner, origin, settings))
 
 
 def _new_edits(planner: RunPlanner, origin: Origin, settings: EditSettings) -> list[Edit]:
@@ -81,40 +92,56 @@ def _new_edits(planner: RunPlanner, origin: Origin, settings: EditSettings) -> l
     return list(changes)
 
 
-def spare_unedited(planner: Planner) -> None:
+def _follow(planner: RunPlanner, origin: Origin, renaming: Renaming) -> None:
+    """Have the later steps draw on the runs that were edited."""
+    planner.edited_runs = origin.runs
+    planner.spare = partial(_sparing, origin, renaming)
+    planner.remember.append(partial(register, origin.runs[0], planner.output))
+
+
+def _sparing(origin: Origin, renaming: Renaming, stage: Stage) -> Stage:
     """Let pyramids, meshes and skeletons take what no edit touched from the first run."""
-    if not (editing := planner.find(Editing)):
-        return
-    first = RunFolder(Store.holding(editing.source.layer.store.url)[0])
-
-    def can_spare(stage: Pyramids | Shapes) -> bool:
-        if RunFolder(planner.output).fingerprint(name := stage.owned()[0]) == stage.fingerprint:
-            return False  # it was finished without sparing, and must not be redone
-        if isinstance(stage, Pyramids):
-            return all(map(first.has, stage.owned()))
-        alike = replace(stage, segmentation=editing.source)
-        return first.has(name) and first.fingerprint(name) == alike.fingerprint
-
-    for number, stage in enumerate(planner.stages):
-        if isinstance(stage, Pyramids | Shapes) and can_spare(stage):
-            unedited = Unedited(first.store, editing.renaming)
-            planner.stages[number] = replace(stage, unedited=unedited)
+    first = origin.first
+    if not isinstance(stage, Pyramids | Shapes) or not all(map(first.has, stage.owned())):
+        return stage
+    if isinstance(stage, Shapes):
+        alike = replace(stage, segmentation=origin.segmentation)
+        if not same_facts(first.facts(stage.owned()[0]), alike.facts()):
+            return stage
+    return replace(stage, unedited=Unedited(first.store, renaming))
 
 
-def check_journal_fits(planner: Planner) -> None:
-    """A journal holds people's work, and means nothing without the segmentation it was made on."""
-    folder, journal = RunFolder(planner.output), planner.output / FOLDER / JOURNAL
-    if not (is_journal(journal.url) and (fingerprint := folder.fingerprint("segmentation"))):
-        return
-    stages = folder.require()["stages"]
-    planned = {stage.name: stage.fingerprint for stage in planner.stages}
-    doomed = (name for name in folder.outdated(planner.stages) if planned.get(name) != fingerprint)
-    replaced = any("segmentation" in stages[name]["outputs"] for name in doomed)
-    if replaced and read_journal(journal.url, fingerprint):
-        raise WiremillError(
-            f"this would replace the segmentation on which {journal} was made; choose another "
-            f"output, or move the folder {FOLDER} away to give up that proofreading"
-        )
+@blaming("edit")
+def _if_kept(planner: RunPlanner, settings: EditSettings) -> None:
+    origin, edits = _read(planner, settings)
+    fingerprint = planner.entries[Editing.name]["fingerprint"]
+    _follow(planner, origin, Renaming(planner.output, fingerprint, divisions_of(edits)))
 
 
-EDIT = Step(plan_edits, Editing)
+@blaming("edit")
+def _sources(planner: RunPlanner, settings: EditSettings) -> dict[str, Any]:
+    origin, edits = _read(planner, settings)
+    synapses = origin.first.fingerprint(ASSIGNMENTS) if origin.first.has(SYNAPSES) else None
+    return {
+        "edit.run": origin.segmentation.fingerprint,
+        "edit.file": [len(edits), digest_of(facts_of(edits))],
+        "synapses": synapses,
+    }
+
+
+def _grows(planner: RunPlanner, settings: EditSettings, name: str, before: Any) -> bool:
+    """More edits after the same ones, or the first run's new synapses, only add to the result."""
+    if name != "edit.file":
+        return before is None
+    count, digest = before
+    return bool(digest_of(facts_of(_read(planner, settings)[1][:count])) == digest)
+
+
+EDIT = Step(
+    plan_edits,
+    (Editing,),
+    sources=_sources,
+    ignored=("run", "file", "entries"),
+    grows=_grows,
+    if_kept=_if_kept,
+)

@@ -6,14 +6,14 @@ from wiremill.analysis.embeddings.blocks import Segmented
 from wiremill.analysis.embeddings.embeddings_stage import Embeddings
 from wiremill.analysis.embeddings.model import EncoderModel
 from wiremill.analysis.embeddings.settings import EmbeddingSettings
-from wiremill.engine.planner import Step, blaming
+from wiremill.engine.planner import Step, blaming, image_view
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.pyramids_stage import Pyramids
 from wiremill.review.overview import Overview
-from wiremill.segmentation.segment_list_stage import SegmentList
 from wiremill.volumes.box import flip
+from wiremill.volumes.contents import glance
 
 
 @blaming("embeddings")
@@ -34,14 +34,13 @@ def plan_embeddings(planner: RunPlanner, settings: EmbeddingSettings) -> None:
 
 def _segmentation(planner: RunPlanner) -> Feed:
     """Not the copy of a given one, or adding meshes would have the embeddings redone."""
-    copying = None if planner.edited_runs else planner.find(SegmentList)
-    return copying.source if copying else planner.feed("segmentation")
+    return planner.given.get("segmentation") or planner.feed("segmentation")
 
 
 def _own_image(planner: RunPlanner) -> tuple[Feed, Feed | None]:
     """Not the copy that pyramids make, or they would change the embeddings."""
-    pyramids = planner.find(Pyramids)
-    image = pyramids.image if pyramids and pyramids.image else planner.feed("image")
+    image = planner.feed("image")
+    image = planner.given["image"] if image.maker == Pyramids.name else image
     return planner.as_nets_see(image), planner.feeds.get("input_mask")
 
 
@@ -53,15 +52,14 @@ def _first_image(planner: RunPlanner) -> tuple[Feed, Feed | None]:
 
     def feed(role: str) -> Feed:
         layer = earlier.layers[role]
-        identity = layer.identity(first.first_place(layer.store.url))
-        return Feed(layer, planner.feed("segmentation").box, identity)
+        return Feed(layer, planner.feed("segmentation").box, glance(layer))
 
     inputs = first.spec()["inputs"]
     if "input_mask" in inputs and "input_mask" not in earlier.layers:
         raise WiremillError(f"the inputs.input_mask of {first.store} has gone or changed")
-    margins = planner.has_margins and earlier.image == "image"
+    margins = earlier.image == "image"
     image = replace(feed(earlier.image), inverted=bool(inputs.get("invert")), with_margins=margins)
     return image, feed("input_mask") if "input_mask" in earlier.layers else None
 
 
-EMBED = Step(plan_embeddings, Embeddings)
+EMBED = Step(plan_embeddings, (Embeddings,), optional=("input_mask",), sources=image_view)

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.engine.planner import Planner, Step, blaming, is_new
 from wiremill.engine.settings import Location, Settings, Size
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
@@ -16,7 +16,8 @@ from wiremill.proofreading.origin import Origin
 from wiremill.review.overview import Overview
 from wiremill.segmentation.learned.votes import JOINS, Votes
 from wiremill.synapses.table import SYNAPSES
-from wiremill.volumes.box import Triple, flip, triple
+from wiremill.volumes.box import Triple, flip
+from wiremill.volumes.contents import glance
 
 
 class ExportSettings(Settings):
@@ -47,8 +48,7 @@ def _plan_chunked_graph(planner: Planner, origin: Origin, wanted: Triple) -> Non
         sides = ",".join(map(str, flip(chunk)))
         planner.notes.append(f"The ingest needs two chunks at least, so their size is {sides}.")
     if learned := origin.first.facts("segmentation").get("votes"):
-        sizes = triple(learned["block"]), triple(learned["margin"])
-        votes = Votes(origin.first.table(JOINS, "segment"), *sizes)
+        votes = Votes.recorded(origin.first.table(JOINS, "segment"), learned)
     # A link that weighs more than 1 is between supervoxels that touch.
     links = (e for e in origin.edits if e.action == "merge" or e == Link("link", e.a, e.b, 1))
     graph = ChunkedGraph(
@@ -71,7 +71,7 @@ def _plan_webknossos(planner: Planner, origin: Origin) -> None:
     supervoxels, image = origin.present_supervoxels, None
     scales = scales_of("segmentation", supervoxels.layer)
     if Overview(origin.first).image:
-        image = Feed(origin.image, supervoxels.box, origin.image.identity())
+        image = Feed(origin.image, supervoxels.box, glance(origin.image))
         scales = scales_of("color", image.layer) + scales
     else:
         planner.notes.append("The run has no image, or it has gone, so the dataset has none.")
@@ -85,4 +85,22 @@ def _plan_webknossos(planner: Planner, origin: Origin) -> None:
     planner.add(stage)
 
 
-EXPORT = Step(plan_export, ChunkedGraph, Ingest, Webknossos)
+@blaming("export")
+def _sources(planner: Planner, settings: ExportSettings) -> dict[str, str | bool | None]:
+    first = Origin.of(run := RunFolder.at(settings.run)).first
+    has_synapses = settings.format == "pychunkedgraph" and run.has(SYNAPSES)
+    synapses = run.fingerprint(SYNAPSES) if has_synapses else None
+    return {
+        "export.run": run.table("segmentation", "segment").fingerprint,
+        "synapses": synapses,
+        "exported image": settings.format == "webknossos" and bool(Overview(first).image),
+    }
+
+
+EXPORT = Step(
+    plan_export,
+    (ChunkedGraph, Ingest, Webknossos),
+    sources=_sources,
+    ignored=("run",),
+    grows=is_new,
+)

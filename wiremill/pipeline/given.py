@@ -1,10 +1,12 @@
 """The `inputs` key of a run spec, and the planner that knows them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 from wiremill.alignment.sections import TileSections
+from wiremill.alignment.tiles.tile_set import TileSet
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.planner import Planner
+from wiremill.engine.planner import Planner, T
 from wiremill.engine.settings import Location, Settings, VoxelSize
 from wiremill.engine.stage import Feed
 from wiremill.proofreading.journal import Entry
@@ -59,8 +61,8 @@ class RunPlanner(Planner):
     """For the steps that need more of the spec than their own settings.
 
     `keys` are the stages' keys that the spec has. `opened`: the run already has its folder.
-    `upgrading`: it moves the folder to another edition of the defaults. With `edit`, `edited_runs`
-    lead back to the first, and `applied_entries` are the journal's that the run is made from.
+    With `edit`, `edited_runs` lead back to the first, `applied_entries` are the journal's that the
+    run is made from, and `spare` lets a stage take from the first run what no edit has touched.
     """
 
     def __init__(
@@ -71,13 +73,17 @@ class RunPlanner(Planner):
         inputs: Inputs,
         bbox: Box | None,
         keys: Collection[str],
-        edition: int,
         opened: bool,
-        upgrading: bool,
     ) -> None:
-        super().__init__(output, given, edition=edition, invert=bool(inputs.invert))
+        recorded = (RunFolder(output).record() or {}).get("stages", {})
+        super().__init__(output, given, recorded, invert=bool(inputs.invert))
         self.inputs, self.bbox, self.keys = inputs, bbox, keys
-        self.opened, self.upgrading = opened, upgrading
+        self.opened = opened
         self.stitched: TileSections | None = None
         self.edited_runs: Sequence[RunFolder] = ()
         self.applied_entries: Sequence[Entry] = ()
+        self.spare: Callable[[Any], Any] = lambda stage: stage
+        self.tiles: TileSet | None = None
+
+    def add(self, stage: T) -> T:
+        return super().add(self.spare(stage))

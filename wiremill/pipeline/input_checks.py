@@ -5,21 +5,20 @@ from contextlib import suppress
 
 import numpy as np
 
-from wiremill.engine.folder import is_done
+from wiremill.engine.entries import offered_as
 from wiremill.engine.plan import Plan
 from wiremill.engine.planner import blaming
 from wiremill.engine.stage import Feed
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.nets.inference.masked_image import full_scale
 from wiremill.nets.tasks import check_tissue
-from wiremill.pipeline.editions import with_edition
-from wiremill.pipeline.inputs import OWN_RESOLUTION, open_inputs
+from wiremill.pipeline.inputs import OWN_RESOLUTION, open_inputs, open_layers
 from wiremill.pipeline.spec import Spec
 from wiremill.segmentation.affinities_stage import Affinities
 from wiremill.segmentation.annotations import read_classes
 from wiremill.segmentation.model_check_stage import ModelCheck, stored_warnings
 from wiremill.segmentation.weights import ONE, to_levels, to_weights
-from wiremill.synapses.components_stage import is_deep
+from wiremill.synapses.components_stage import GRADED
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.resample import read_nearest
 from wiremill.volumes.store import Store
@@ -43,7 +42,7 @@ def sample_inputs(spec: Spec) -> list[str]:
             )
         with blaming(f"inputs.{role}"):
             try:
-                notes += _sample(role, feed, resolution, with_edition(spec).defaults or 1)
+                notes += _sample(role, feed, resolution)
             except DamagedFileError as error:  # the plan is still of use while data is on its way
                 notes.append(f"A run will fail on inputs.{role}: {error}.")
     return notes
@@ -52,10 +51,10 @@ def sample_inputs(spec: Spec) -> list[str]:
 def model_warnings(plan: Plan) -> list[str]:
     """Whether the boundary model suits a given image, before hours are spent on it."""
     stage = next((own for own in plan.stages if isinstance(own, Affinities)), None)
+    if not stage and ModelCheck.name in plan.changes.order:
+        return stored_warnings(plan.folder.store)
     if not stage or stage.image.maker or not (check := ModelCheck.of(stage)):
         return []
-    if stage.name not in plan.folder.outdated(plan.stages) and is_done(stage):
-        return stored_warnings(stage.output)
     with suppress(WiremillError):  # the run names a fault of the image, with its task
         return check.warnings(check.judge())
     return []
@@ -64,14 +63,22 @@ def model_warnings(plan: Plan) -> list[str]:
 def unused_inputs(spec: Spec, plan: Plan) -> list[str]:
     """Notes for the user."""
     read = {feed.layer.store for stage in plan.stages for feed in stage.feeds()}
-    unused = [role for role, feed in open_inputs(spec).items() if feed.layer.store not in read]
+    kept, layers = _kept_roles(plan), open_layers(spec).items()
+    unused = [role for role, layer in layers if layer.store not in read and role not in kept]
     unused = [role for role in unused if role != "image"]  # the report and the viewer show it
     unused += ["somata"] if spec.inputs.somata and not (spec.segment or spec.cells) else []
     unused += ["crack_points"] if spec.inputs.crack_points and not spec.align else []
     return [f"No stage uses inputs.{key}." for key in unused]
 
 
-def _sample(role: str, feed: Feed, resolution: Resolution, edition: int) -> Iterator[str]:
+def _kept_roles(plan: Plan) -> set[str]:
+    """Those of the layers that the kept stages have read."""
+    entries = (plan.folder.record() or {}).get("stages", {})
+    kept = set(plan.changes.order).difference(stage.name for stage in plan.stages)
+    return {offered_as(role) for name in kept for role in entries[name]["reads"]}
+
+
+def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
     layer = feed.layer
     region = feed.box if role in OWN_RESOLUTION else feed.box & layer.bounds
     shape = np.minimum(np.maximum(np.array(region.shape) // 2, 32), (16, 192, 192))
@@ -92,14 +99,14 @@ def _sample(role: str, feed: Feed, resolution: Resolution, edition: int) -> Iter
             "looks like probabilities; if it is, change the type to image."
         )
     if role in ("clefts", "probability") and not layer.labels:
-        yield from (f"inputs.{role} {doubt}." for doubt in _range(data, is_deep(layer, edition)))
+        yield from (f"inputs.{role} {doubt}." for doubt in _range(data))
     if role not in ("clefts", "probability") and not data.any():
         yield f"inputs.{role} is all 0 in the middle of the box."
 
 
-def _range(data: np.ndarray, deep: bool) -> Iterator[str]:
+def _range(data: np.ndarray) -> Iterator[str]:
     """Of a layer that may hold probabilities."""
-    if data.dtype.kind != "f" and data.dtype != np.uint8 and not deep:
+    if data.dtype.kind != "f" and data.dtype.name not in GRADED:
         if _seems_graded(data):
             yield f"is read as ids, being {data.dtype}; if wrong, import it as --kind affinities"
     elif data.dtype.kind != "f" and 0 < data.max() < (white := full_scale(data.dtype.name)) / 16:

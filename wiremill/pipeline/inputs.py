@@ -1,15 +1,15 @@
 """Open a spec's input layers, and check that they fit their roles and each other."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 
-from wiremill.engine.folder import RunFolder
 from wiremill.engine.planner import blaming
-from wiremill.engine.stage import Feed
-from wiremill.errors import WiremillError
+from wiremill.engine.stage import Feed, Stage
+from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.pipeline.spec import Spec
+from wiremill.volumes import contents
 from wiremill.volumes.box import Box, describe, flip
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.resample import covers
+from wiremill.volumes.resample import covers, footprint
 
 _INTEGERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64")
 _PROBABILITIES = ("uint8", "float32")
@@ -31,15 +31,17 @@ _FORMS: dict[str, dict[int, tuple[str, ...]]] = {
 OWN_RESOLUTION = ("semantic", "tissue", "input_mask", "output_mask", "defects")
 
 
-def first_places(spec: Spec) -> dict[str, str]:
-    """For each layer outside the run's folder, the URL by which the folder knows it."""
-    urls = (*(getattr(spec.inputs, role) for role in _FORMS), *dict(spec.copies).values())
-    return {url: RunFolder.at(spec.output).first_place(url) for url in urls if url}
+def open_layers(spec: Spec) -> dict[str, Layer]:
+    """Each given layer by its role."""
+    return {role: feed.layer for role, feed in open_inputs(spec).items()}
 
 
-def open_inputs(spec: Spec) -> dict[str, Feed]:
-    """Each given layer by its role. The first sets the voxel size and the default box."""
-    inputs, feeds, known = spec.inputs, dict[str, Feed](), first_places(spec)
+def open_inputs(spec: Spec, name: Callable[[Layer], str] = lambda layer: "") -> dict[str, Feed]:
+    """Each given layer by its role. The first sets the voxel size and the default box.
+
+    `name` gives what stands for a layer's voxels, which only a plan needs.
+    """
+    inputs, feeds = spec.inputs, dict[str, Feed]()
     resolution = flip(inputs.resolution) if inputs.resolution else None
     for role in (role for role in _FORMS if getattr(inputs, role)):
         with blaming(f"inputs.{role}"):
@@ -48,9 +50,8 @@ def open_inputs(spec: Spec) -> dict[str, Feed]:
                 getattr(inputs, role), resolution=scale, fill_missing=inputs.fill_missing
             )
             _check_form(layer, role)
-            identity = layer.identity(known[getattr(inputs, role)])
             if spec.inputs.tiles:  # the box is not known until they are read
-                feeds[role] = Feed(layer, layer.bounds, identity)
+                feeds[role] = Feed(layer, layer.bounds, name(layer))
                 continue
             if not feeds:
                 resolution = layer.resolution
@@ -64,10 +65,24 @@ def open_inputs(spec: Spec) -> dict[str, Feed]:
                         f"which is not all of the run's box {box}"
                     )
             elif role != "truth" and box not in layer.bounds:
-                name = "bbox" if spec.bbox else "the run's box"
-                raise WiremillError(f"{name} {box} is outside the layer's bounds {layer.bounds}")
-            feeds[role] = Feed(layer, box, identity)
+                what = "bbox" if spec.bbox else "the run's box"
+                raise WiremillError(f"{what} {box} is outside the layer's bounds {layer.bounds}")
+            feeds[role] = Feed(layer, box, name(layer))
     return feeds
+
+
+def check_whole(stages: Iterable[Stage]) -> None:
+    """Before results are deleted: refuse inputs from which `stages` could not make them again."""
+    feeds = {feed for stage in stages for feed in stage.feeds() if feed.role and not feed.maker}
+    for feed in feeds:
+        layer, box = feed.layer, feed.box
+        others = (other for other in feeds if other.role not in OWN_RESOLUTION)
+        if feed.role in OWN_RESOLUTION and (main := next(others, None)):
+            box = footprint(main.box, main.layer.resolution, layer)
+        try:
+            contents.check_whole(layer, box & layer.bounds)
+        except DamagedFileError as error:
+            raise WiremillError(f"nothing was changed, as the input {error}") from None
 
 
 def check_covered(feeds: Mapping[str, Feed], image: Feed) -> None:

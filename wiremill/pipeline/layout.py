@@ -11,12 +11,12 @@ _BY_CHUNK_SIZE = ("segment", "synapses", "components")  # whose tasks it sizes, 
 
 
 def with_layout(spec: Spec) -> Spec:
-    """`spec`, which has its edition, with its layout; and chunk sizes for that, if it has none."""
+    """`spec` with its layout; and chunk sizes for that, if it has none."""
     folder, wanted = RunFolder.at(spec.output), spec.storage.sharded
     if record := folder.record():
         sharded = record["spec"].get("storage", {}).get("sharded", False)
     else:
-        usual = spec.defaults != 1 and not (folder.store.path or spec.export)
+        usual = not (folder.store.path or spec.export)
         sharded = usual if wanted is None else wanted
     if wanted not in (None, sharded):
         raise WiremillError(

@@ -1,35 +1,66 @@
 """The keys of a spec that its models fill in, where the spec leaves them out."""
 
+from collections.abc import Collection
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
+from wiremill.engine.folder import RunFolder
 from wiremill.engine.planner import blaming
-from wiremill.nets import starters
+from wiremill.engine.settings import dotted, nested_model
+from wiremill.errors import WiremillError
 from wiremill.nets.inference.external import SUFFIXES
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.models import Model
-from wiremill.pipeline import editions
-from wiremill.pipeline.inputs import open_inputs
-from wiremill.pipeline.layout import with_layout
+from wiremill.nets.starters import STARTER
+from wiremill.pipeline.inputs import open_layers
 from wiremill.pipeline.spec import Spec
 from wiremill.segmentation.learned.classifier import open_join_model
 from wiremill.volumes.box import Resolution, flip
 
 
-def completed(spec: Spec) -> Spec:
-    """`spec` with its edition and its model's settings, so that it means the same to any worker."""
-    spec = with_layout(editions.with_edition(spec))
-    named, chosen = editions.with_starters(spec), dict[str, Any]()
-    model, step = _boundary_model(named)
-    if model and model.card.invert and spec.inputs.invert is None:
-        chosen["inputs.invert"] = True
-    if named.segment and named.segment.method != "ffn":
-        own = _segment_keys(named, model, step)
-        chosen |= {f"segment.{key}": own[key] for key in own.keys() - _given(spec)}
-    if spec.synapses:
-        own = _synapse_keys(named)
-        given = spec.synapses.model_fields_set
-        chosen |= {f"synapses.{key}": own[key] for key in own.keys() - given}
-    return spec.changed(chosen) if chosen else spec
+def with_invert(spec: Spec, redo: Collection[str]) -> Spec:
+    """`spec` with `inputs.invert` as its boundary model has it, or as its finished steps had."""
+    if spec.inputs.invert is not None:
+        return spec
+    steps = RunFolder.at(spec.output).steps() if "all" not in redo else {}
+    staying = (steps[key] for key in steps.keys() - set(redo) if getattr(spec, key, None))
+    invert = any(step["finished"] and step["inputs"].get("inputs.invert") for step in staying)
+    with suppress(WiremillError):  # the step that needs the model names its fault
+        if spec.affinities and not spec.affinities.model.lower().endswith(SUFFIXES):
+            invert = invert or Model.open(spec.affinities.model, "affinities").card.invert
+    return spec.changed({"inputs.invert": True}) if invert else spec
+
+
+def completed(spec: Spec, step: str) -> Spec:
+    """`spec` with what its models choose for one step, so that it means the same to any worker."""
+    chosen, given = dict[str, Any](), set[str]()
+    if step == "segment" and spec.segment and spec.segment.method != "ffn":
+        chosen, given = _segment_keys(spec, *_boundary_model(spec)), _given(spec)
+    if step == "synapses" and spec.synapses:
+        chosen, given = _synapse_keys(spec), spec.synapses.model_fields_set
+    changes = {f"{step}.{key}": chosen[key] for key in chosen.keys() - given}
+    return spec.changed(changes) if changes else spec
+
+
+@cache
+def starter_defaults() -> dict[str, Any]:
+    """The defaults that the starters bring, by dotted key, for an image of their voxel size."""
+    card = Model.open(STARTER, "affinities").card
+    segment = card.segment_keys((1, 1, 1), card.joins) | {"agglomeration": "learned"}
+    synapses = dict(Model.open(STARTER, "clefts").card.synapses or {})
+    return dotted({"segment": segment, "synapses": synapses})
+
+
+def spec_schema() -> dict[str, Any]:
+    """The JSON Schema of a run spec, with the defaults that the starters bring."""
+    schema = Spec.model_json_schema()
+    for path, value in starter_defaults().items():
+        step, key = path.split(".")
+        model = nested_model(Spec.model_fields[step].annotation)
+        assert model
+        schema["$defs"][model.__name__]["properties"][key]["default"] = value
+    return schema
 
 
 def _boundary_model(spec: Spec) -> tuple[Model | None, Resolution]:
@@ -52,7 +83,7 @@ def _segment_keys(spec: Spec, boundary: Model | None, step: Resolution) -> dict[
     if not (by_default or settings.agglomeration == "learned"):
         return boundary.card.segment_keys(step) if boundary else {}
     own = spec.affinities.model if spec.affinities and boundary else None
-    name = settings.learned.model or own or starters.of_edition(spec.defaults)
+    name = settings.learned.model or own or STARTER
     with blaming("segment.learned"):
         joins = open_join_model(name, _voxel(spec)).card.joins
     assert joins
@@ -83,5 +114,5 @@ def _given(spec: Spec) -> set[str]:
 def _voxel(spec: Spec) -> Resolution:
     if given := spec.inputs.resolution:
         return flip(given)
-    feeds = open_inputs(spec)
-    return (feeds.get("image") or feeds["affinities"]).layer.resolution
+    layers = open_layers(spec)
+    return (layers.get("image") or layers["affinities"]).resolution

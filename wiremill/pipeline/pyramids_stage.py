@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from wiremill.alignment.fine.masks_stage import Masks
 from wiremill.alignment.stored import DEFECTS, FIELD, MISALIGNMENT, ROUGH
-from wiremill.engine.planner import Planner, Step
+from wiremill.engine.planner import Planner, Step, is_new
 from wiremill.engine.settings import Settings
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.shapes.shapes_stage import Unedited
@@ -34,7 +34,6 @@ class Pyramids(Stage):
     name = "pyramids"
     outputs = ("image",)
     slots: ClassVar = {f"scale_{level}": "cpu" for level in range(pyramid.MAX_LEVELS + 1)}
-    fact_names = "sources image"
 
     sources: tuple[Feed, ...]
     image: Feed | None
@@ -125,16 +124,27 @@ class Pyramids(Stage):
 
 
 def plan_pyramids(planner: Planner, settings: PyramidSettings) -> None:
+    sources, image = _layers(planner)
+    if sources or image:
+        planner.add(Pyramids(output=planner.output, sources=sources, image=image))
+
+
+def _layers(planner: Planner) -> tuple[tuple[Feed, ...], Feed | None]:
+    """The run's layers that get coarser scales, and the given image if it needs a copy for that."""
     feeds = planner.feeds
     coarse = ROUGH, DEFECTS, FIELD, MISALIGNMENT, "draft", *Masks.outputs, TISSUE, NUCLEI
     made = (feed for name, feed in feeds.items() if feed.maker and name not in coarse)
     segmentation = planner.output / "segmentation"
     given = (feed for feed in feeds.values() if not feed.maker and feed.layer.store == segmentation)
-    sources, image = (*dict.fromkeys(made), *given), feeds.get("image")
+    image = feeds.get("image")
     if image and (image.maker or len(Layer.open_scales(image.layer.store.url)) > 1):
         image = None
-    if sources or image:
-        planner.add(Pyramids(output=planner.output, sources=sources, image=image))
+    return (*dict.fromkeys(made), *given), image
 
 
-PYRAMIDS = Step(plan_pyramids, Pyramids)
+def _sources(planner: Planner, settings: PyramidSettings) -> dict[str, str]:
+    sources, image = _layers(planner)
+    return {feed.role: feed.content for feed in (*sources, image) if feed}
+
+
+PYRAMIDS = Step(plan_pyramids, (Pyramids,), sources=_sources, grows=is_new)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.engine.planner import MASKS, Planner, Step, blaming, image_view
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.tissue_stages import somata_of
 from wiremill.proofreading.corrections_stage import Corrections
@@ -19,6 +18,7 @@ from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentat
 from wiremill.segmentation.learned.classifier import open_join_model
 from wiremill.segmentation.learned.joining_stage import Joining
 from wiremill.segmentation.learned.scene import Scene
+from wiremill.segmentation.learned.votes import JOINS, Votes
 from wiremill.segmentation.settings import CorrectionSettings, Learned, SegmentSettings
 from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.volumes.box import flip, triple
@@ -71,7 +71,7 @@ def plan_segmentation(planner: RunPlanner, settings: SegmentSettings) -> None:
     planner.add(Agglomeration(**graph, thresholds=(settings.threshold,), verdicts=tuple(verdicts)))
     if settings.sweep:
         sweep = Sweep(**graph, thresholds=settings.sweep)
-        if verdicts and not _keeps_unjudged(planner, sweep):
+        if verdicts:
             sweep = replace(sweep, verdicts=tuple(verdicts), judged_at=settings.threshold)
         planner.add(sweep)
 
@@ -92,39 +92,40 @@ def _joining(planner: RunPlanner, settings: Learned, edges: Edges) -> Joining:
     )
 
 
-def _keeps_unjudged(planner: RunPlanner, sweep: Sweep) -> bool:
-    """Whether the folder has a hybrid's finished sweep that was made without the verdicts."""
-    folder = RunFolder(planner.output)
-    if planner.upgrading or folder.fingerprint("sweep") != sweep.fingerprint:
-        return False
-    method = folder.require()["spec"].get("segment", {}).get("method")
-    if method != "hybrid" or not planner.output.exists("sweep"):
-        return False
-    planner.notes.append(
-        "The stored sweep ignores flood filling's verdicts, and shows the watershed alone. "
-        f"Delete {planner.output / 'sweep'} and run again to have it right."
-    )
-    return True
+def _sources(planner: RunPlanner, settings: SegmentSettings) -> dict[str, Any]:
+    main = planner.feeds.get("affinities") or planner.feed("image")
+    somata = somata_of(planner, main.box)
+    return image_view(planner) | {"somata": somata and somata.digest}
 
 
 def plan_corrections(planner: Planner, settings: CorrectionSettings) -> None:
-    agglomeration = planner.find(Agglomeration)
-    assert agglomeration
+    """It reads the edges and the learned joins that agglomeration has read."""
+    used, supervoxels = planner.entries[Agglomeration.name]["facts"], planner.feed("supervoxels")
+    if used["edges"]["affinities"]["fingerprint"] == supervoxels.fingerprint:
+        edges = Edges(supervoxels, None, 1)
+    else:
+        mask = planner.feeds.get("output_mask")
+        edges = Edges(planner.feed("affinities"), mask, used["edges"]["myelin_threshold"])
+    joins = planner.table(JOINS)
     planner.add(
         Corrections(
             output=planner.output,
             segmentation=planner.feed("segmentation"),
-            supervoxels=planner.feed("supervoxels"),
+            supervoxels=supervoxels,
             semantic=planner.feed("semantic"),
-            edges=agglomeration.edges,
+            edges=edges,
             chunk=flip(settings.chunk_size),
             min_gain=settings.min_gain,
-            votes=agglomeration.votes,
+            votes=Votes.recorded(joins, used["votes"]) if joins else None,
         )
     )
 
 
 SEGMENT = Step(
-    plan_segmentation, Watershed, FloodFilling, Draft, Resegmentation, Joining, Agglomeration, Sweep
+    plan_segmentation,
+    (Watershed, FloodFilling, Draft, Resegmentation, Joining, Agglomeration, Sweep),
+    optional=(*MASKS, "semantic"),
+    sources=_sources,
+    ignored=("chunk_size",),
 )
-CORRECT = Step(plan_corrections, Corrections)
+CORRECT = Step(plan_corrections, (Corrections,))

@@ -1,4 +1,4 @@
-"""The run spec. A stage is registered by its key here, with the `Step` that plans it."""
+"""The run spec. A step is registered by its key here, with the `Step` that plans it."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -12,7 +12,7 @@ from wiremill.analysis.strength.settings import StrengthSettings
 from wiremill.analysis.strength.strength_stage import CONNECTION_STRENGTH
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import Corners, Length, Location, Settings, override, validate
-from wiremill.nets.starters import Edition
+from wiremill.errors import note
 from wiremill.pipeline.alignment_stages import ALIGN, STITCH
 from wiremill.pipeline.cell_stages import DESCRIBE_CELLS
 from wiremill.pipeline.copies_stage import COPIES, CopySettings
@@ -51,12 +51,10 @@ class Limits(Settings):
 
 
 class Spec(Settings):
-    """A stage runs when its key is present. Stages run in the order of their keys here."""
+    """A step runs when its key is present. Steps run in the order of their keys here."""
 
     format_version: Literal[1] = 1
     """The version of these keys."""
-    defaults: Edition | None = None
-    """The edition of defaults and starter models. By default the folder's own, or the newest."""
     output: Location
     """The run's folder: new, empty, or that of an earlier run."""
     inputs: Inputs = Inputs()
@@ -85,6 +83,15 @@ class Spec(Settings):
     limits: Limits = Limits()
     storage: Storage = Storage()
     prices: Prices = Prices()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_edition(cls, keys: Any) -> Any:
+        """Stored specs may name an edition of the defaults."""
+        if isinstance(keys, Mapping) and "defaults" in keys:
+            note("the key defaults is ignored: finished steps are kept, and new ones use today's")
+            return {key: value for key, value in keys.items() if key != "defaults"}
+        return keys
 
     @model_validator(mode="after")
     def _connected(self) -> Self:
@@ -177,6 +184,15 @@ class Spec(Settings):
             )
         if needed_by and getattr(self, needed_by) and not (given or made):
             raise ValueError(f"{needed_by} needs inputs.{layer}, or `{maker}: {{}}` to make it")
+
+    def asks_for(self, key: str) -> bool:
+        """Whether the spec has the step `key`."""
+        return getattr(self, key) not in (None, CopySettings())
+
+    def with_step(self, key: str, settings: Mapping[str, Any]) -> Self:
+        """The spec with these settings for one step, in place of all that it had."""
+        keys = self.model_dump(mode="json", exclude_unset=True)
+        return validate(type(self), keys | {key: settings}, None)
 
     def changed(self, changes: Mapping[str, Any]) -> Self:
         """The keys that were left out stay so, unless they are among the dotted `changes`."""

@@ -1,131 +1,164 @@
 """Turn a spec into a plan."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from wiremill.alignment.fine.masks_stage import Masks
-from wiremill.alignment.stored import MISALIGNMENT
 from wiremill.engine.folder import RunFolder
+from wiremill.engine.known_inputs import KnownInputs
+from wiremill.engine.opening import Changes
 from wiremill.engine.plan import Plan
-from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.engine.planner import Step
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
-from wiremill.pipeline import editions
-from wiremill.pipeline.editing import check_journal_fits, spare_unedited
+from wiremill.pipeline import derived_steps
 from wiremill.pipeline.given import RunPlanner
-from wiremill.pipeline.inputs import check_covered, first_places, open_inputs
-from wiremill.pipeline.model_settings import completed
+from wiremill.pipeline.inputs import check_whole, open_inputs
+from wiremill.pipeline.layout import with_layout
+from wiremill.pipeline.model_settings import with_invert
+from wiremill.pipeline.refusal import check_dependents, refusal, results_of
+from wiremill.pipeline.reuse import ALL, NeedsRedoError, Reuse
 from wiremill.pipeline.spec import STAGE_KEYS, STEPS, Spec
 from wiremill.pipeline.tissue_stages import check_somata_kept
-from wiremill.review.evaluation.scoring import Listed, Score
-from wiremill.review.report.report_stage import Report, segment_table
-from wiremill.segmentation.segment_list_stage import SegmentList
-from wiremill.synapses.connectome_stage import ConnectomeStage
-from wiremill.synapses.table import SYNAPSES
+from wiremill.release import VERSION
 from wiremill.volumes.box import Box
 from wiremill.volumes.store import Store
 
+REDO = "redo"  # the key of a request, beside those of the spec
 
-def make_plan(spec: Spec, opened: bool = False) -> Plan:
-    """Reads only metadata. `opened`: the plan is that of a run which already has its folder."""
-    spec = completed(spec)
-    planner = RunPlanner(
+
+def make_plan(spec: Spec, redo: Collection[str] = ()) -> Plan:
+    """The plan of a new run. It writes nothing. `redo` names finished steps to make again."""
+    request = spec.model_dump(mode="json", exclude_unset=True) | {REDO: list(redo)}
+    _check_redo(spec, redo)
+    folder, needed = RunFolder.at(spec.output), dict[str, Mapping[str, str]]()
+    while True:  # each round finds one more step that `redo` would have to name
+        try:
+            reuse, changes = _reuse(spec, [*redo, *needed])
+            break
+        except NeedsRedoError as need:
+            assert need.key not in needed
+            needed[need.key] = need.differences
+    planner = reuse.planner
+    if changes.replaced or changes.damaged:
+        check_whole(planner.stages)
+    lost = list(filter(reuse.is_finished, changes.replaced))
+    if needed and lost:
+        raise refusal(folder, needed, lost)
+    check_somata_kept(planner.output, changes.replaced)
+    notes = [*_notes(reuse, changes), *check_dependents(folder, reuse.replaced), *planner.notes]
+    stages, remember = tuple(planner.stages), tuple(planner.remember)
+    return Plan(folder, stages, reuse.spec.resolved(), changes, request, remember, tuple(notes))
+
+
+def replan(spec: Spec) -> Plan:
+    """The plan of the run that has opened its folder, from the spec of that run's plan."""
+    folder = RunFolder.at(spec.output)
+    record, planner = folder.record() or {}, _planner(spec, KnownInputs(folder), opened=True)
+    kept = set(record.get("kept", ()))
+    planner.is_made = lambda stage: stage.name in kept
+    for key, step in _steps_of(spec):
+        stages = record.get("steps", {}).get(key, {}).get("stages")
+        if key not in STEPS:
+            step.plan(planner, spec)
+        elif stages and kept.issuperset(stages):
+            for name in stages:
+                planner.keep(name)
+            step.if_kept(planner, getattr(spec, key))
+        else:
+            step.plan(planner, getattr(spec, key))
+    return Plan(folder, tuple(planner.stages), spec.resolved())
+
+
+def plan_from_keys(keys: Mapping[str, Any], opened: bool = False) -> Plan:
+    """From a plan's `request`; or if the run has `opened` its folder, from the plan's `spec`."""
+    spec, redo = read_request(keys)
+    return replan(spec) if opened else make_plan(spec, redo)
+
+
+def read_request(keys: Mapping[str, Any]) -> tuple[Spec, list[str]]:
+    """The spec, and the steps to make again."""
+    spec = validate(Spec, {key: keys[key] for key in keys if key != REDO}, None)
+    return spec, list(keys.get(REDO, ()))
+
+
+def _reuse(spec: Spec, redo: Collection[str]) -> tuple[Reuse, Changes]:
+    spec, known = with_layout(with_invert(spec, redo)), KnownInputs(RunFolder.at(spec.output))
+    reuse = Reuse(_planner(spec, known, opened=False), spec, redo)
+    for key, step in _steps_of(spec):
+        (reuse.take if key in STEPS else reuse.take_derived)(key, step)
+    if not reuse.planner.entries:
+        raise WiremillError("nothing to run: the volume is too small to need a pyramid")
+    reuse.check_leftovers([s.name for _, step in _all_steps() if step.renews for s in step.stages])
+    return reuse, _changes(reuse, known)
+
+
+def _planner(spec: Spec, known: KnownInputs, opened: bool) -> RunPlanner:
+    return RunPlanner(
         Store(spec.output, bool(spec.storage.sharded)),
-        open_inputs(spec),
+        open_inputs(spec, known.name_at_start if opened else known.name),
         inputs=spec.inputs,
         bbox=Box.from_xyz(spec.bbox) if spec.bbox else None,
         keys=[key for key in STAGE_KEYS if getattr(spec, key)],
-        edition=spec.defaults or 1,
         opened=opened,
-        upgrading=editions.folder_edition(spec) != spec.defaults,
     )
-    named = editions.with_starters(spec)
-    for key, step in _steps():
-        if settings := getattr(named, key) if key else named:
-            step.plan(planner, settings)
-    if not planner.stages:
-        raise WiremillError("nothing to run: the volume is too small to need a pyramid")
-    if not opened:
-        check_journal_fits(planner)
-        check_somata_kept(planner)
-    folder, notes = RunFolder(planner.output), (*editions.edition_notes(spec), *planner.notes)
-    return Plan(folder, tuple(planner.stages), spec.resolved(), first_places(spec), notes)
 
 
-def plan_resolved(keys: Mapping[str, Any], opened: bool = False) -> Plan:
-    """The plan of a spec that `Spec.resolved` gave, as workers receive it.
-
-    Airflow's database holds this function's path for each run that is under way.
-    """
-    return make_plan(validate(Spec, keys, None), opened)
-
-
-def _steps() -> Iterator[tuple[str | None, Step]]:
-    """In running order, each with its key. One that has none is planned from the whole spec."""
+def _all_steps() -> Iterator[tuple[str, Step]]:
+    """In running order, each with its key."""
     for key, step in STEPS.items():
         yield key, step
-        if key == "align":
-            yield None, Step(_plan_masks, Masks)
-        if key == "edit":
-            yield None, Step(_plan_segment_list, SegmentList)
-    yield None, Step(lambda planner, spec: spare_unedited(planner))
-    yield None, Step(_plan_score, Score)
-    yield None, Step(_plan_report, Report)
+        yield from derived_steps.AFTER.get(key, {}).items()
+    yield from derived_steps.LAST.items()
 
 
-def _plan_masks(planner: Planner, spec: Spec) -> None:
-    """An image that the run has made becomes the one that later stages read."""
-    feeds = planner.feeds
-    if not (image := feeds.get("aligned") or feeds.get("stitched")):
-        return
-    planner.offer("image", image)
-    check_covered(feeds, image)
-    if MISALIGNMENT in feeds or spec.runs_nets:
-        planner.add(
-            Masks(
-                output=planner.output,
-                image=planner.feed("image"),
-                given=(feeds.get("input_mask"), feeds.get("output_mask")),
-                misalignment=feeds.get(MISALIGNMENT),
-            )
+def _steps_of(spec: Spec) -> Iterator[tuple[str, Step]]:
+    return ((key, step) for key, step in _all_steps() if key not in STEPS or spec.asks_for(key))
+
+
+def _check_redo(spec: Spec, redo: Collection[str]) -> None:
+    keys = [key for key, _ in _steps_of(spec)]
+    if wrong := [key for key in redo if key not in (*keys, ALL)]:
+        steps = ", ".join(key for key in keys if key in STEPS)
+        raise WiremillError(f"cannot redo {wrong[0]!r}: name one of {steps}, or {ALL}")
+
+
+def _changes(reuse: Reuse, known: KnownInputs) -> Changes:
+    planner, replaced, extended = reuse.planner, reuse.replaced, list[str]()
+    growing = {name for step in reuse.steps.values() if step["finished"] for name in step["stages"]}
+    for stage in planner.stages:
+        entry = planner.recorded.get(stage.name, {})
+        has_changed = entry.get("fingerprint") not in (None, stage.fingerprint)
+        is_usable = (
+            entry.get("finished") or stage.name in growing or entry.get("release") == VERSION
         )
-
-
-def _plan_segment_list(planner: Planner, spec: Spec) -> None:
-    if spec.copies_segmentation:
-        planner.add(SegmentList(output=planner.output, source=planner.feed("segmentation")))
-
-
-def _plan_score(planner: Planner, spec: Spec) -> None:
-    feeds = planner.feeds
-    if "truth" not in feeds or "segmentation" not in feeds:
-        return
-    sweep = spec.segment.sweep if spec.segment else ()
-    names = ("segmentation", *(f"sweep/{threshold}" for threshold in sweep))
-    with blaming("inputs"):
-        listed = Listed.open(spec.inputs.true_synapses, spec.inputs.true_skeletons)
-    connectome = planner.find(ConnectomeStage)
-    planner.add(
-        Score(
-            output=planner.output,
-            truth=feeds["truth"],
-            listed=listed,
-            segmentations=tuple(feeds[name] for name in names),
-            thresholds=sweep,
-            synapses=connectome.table(SYNAPSES) if connectome and listed.synapses else None,
-        )
+        keeps_inputs = not stage.makers().intersection(replaced).difference(extended)
+        if has_changed and is_usable and keeps_inputs and stage.name not in reuse.wiped:
+            extended += [stage.name] if stage.extends(entry["facts"]) else []
+    planned = [stage.name for stage in planner.stages if stage.name not in replaced]
+    return Changes(
+        order=list(planner.entries),
+        replaced={name: planner.recorded[name]["fingerprint"] for name in replaced},
+        extended=extended,
+        damaged=[url for name in planned for url in reuse.damaged.get(name, ())],
+        steps=reuse.steps,
+        inputs=known.to_json(),
     )
 
 
-def _plan_report(planner: Planner, spec: Spec) -> None:
-    if spec.report and planner.stages and not spec.export:
-        after = tuple((stage.name, stage.fingerprint) for stage in planner.stages)
-        segments = segment_table(planner.stages)
-        planner.add(
-            Report(
-                output=planner.output, after=after, lists_segments=bool(segments), segments=segments
-            )
-        )
+def _notes(reuse: Reuse, changes: Changes) -> Iterator[str]:
+    entries, planned = reuse.planner.recorded, {stage.name for stage in reuse.planner.stages}
+    going = [name for name in changes.replaced if name not in changes.extended]
+    if finished := [name for name in going if entries[name].get("finished")]:
+        yield f"Running this replaces {results_of(finished, entries)}."
+    for name in (name for name in going if name in planned and name not in finished):
+        release = entries[name]["release"]
+        cause = "other settings or inputs" if release == VERSION else f"the release {release}"
+        yield f"The stage {name} starts again, as its step was left half done with {cause}."
+    for name, urls in reuse.damaged.items():
+        if urls and name in planned:
+            more = f", and {len(urls) - 1:,} more" if len(urls) > 1 else ""
+            files = f"{Store(urls[0])}{more}"
+            yield f"The stage {name} runs again, for what is damaged or gone: {files}."
 
 
-STAGES = tuple(stage for _, step in _steps() for stage in step.stages)
+STAGES = tuple(stage for _, step in _all_steps() for stage in step.stages)

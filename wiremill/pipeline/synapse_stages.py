@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.engine.planner import MASKS, Planner, Step, blaming, image_view
 from wiremill.engine.stage import Feed
 from wiremill.nets.inference.cleft_window import Attention
-from wiremill.synapses.components_stage import Clefts, is_deep
+from wiremill.synapses.components_stage import Clefts
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.detection_stage import CleftDetection
 from wiremill.synapses.partners_stage import Partners
@@ -24,7 +24,7 @@ def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
     output, feeds = planner.output, planner.feeds_for_nets
     chunk = flip(settings.chunk_size or CHUNK)
     small = len(Grid(feeds["image"].box, chunk)) < _FEW_TASKS
-    if small and planner.edition >= 2 and not settings.chunk_size:
+    if small and not settings.chunk_size:
         chunk = Grid.even(feeds["image"].box, _SMALL_CHUNK, (1, 8, 8)).chunk
     fit = feeds["image"].layer.resolution if settings.resample else None, settings.precision
     with blaming("synapses"):
@@ -37,13 +37,11 @@ def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
     clefts = Clefts(
         output=output,
         source=source,
-        deep=is_deep(source.layer, planner.edition),
         chunk=chunk,
         threshold=settings.threshold,
         min_volume=settings.min_volume,
     )
-    planner.add(clefts)
-    rated = clefts.graded and planner.edition >= 2
+    rated = planner.add(clefts).graded
     partners = Partners(
         output=output,
         image=feeds["image"],
@@ -59,12 +57,11 @@ def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
         threshold=settings.threshold if rated else 0,
         polyadic=settings.polyadic,
     )
-    planner.add(partners)
     planner.add(
         ConnectomeStage(
             output=output,
             segmentation=feeds["segmentation"],
-            assignments=partners.table(ASSIGNMENTS),
+            assignments=planner.add(partners).table(ASSIGNMENTS),
             renaming=None,
             merge_distance=settings.merge_distance,
             autapses=settings.autapses,
@@ -85,4 +82,10 @@ def _supervoxels_of(segmentation: Feed) -> Feed | None:
     return Feed(layer, layer.bounds, fingerprint) if fits else None
 
 
-FIND_SYNAPSES = Step(plan_synapses, CleftDetection, Clefts, Partners, ConnectomeStage)
+FIND_SYNAPSES = Step(
+    plan_synapses,
+    (CleftDetection, Clefts, Partners, ConnectomeStage),
+    optional=(*MASKS, "clefts", "semantic"),
+    sources=image_view,
+    ignored=("chunk_size", "external.trusted"),
+)

@@ -3,14 +3,13 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.planner import Step, blaming
+from wiremill.engine.planner import MASKS, Step, blaming, image_view
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
-from wiremill.nets import starters
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import Model
+from wiremill.nets.starters import STARTER
 from wiremill.nets.tasks import HEADS, tissue_number
 from wiremill.pipeline.given import RunPlanner
 from wiremill.segmentation.annotations import FoundSomata, Somata
@@ -24,35 +23,38 @@ from wiremill.volumes.store import Store
 
 @blaming("tissue")
 def plan_tissue(planner: RunPlanner, settings: TissueSettings) -> None:
-    if not planner.opened:
-        check_unedited(planner.output)
     main = planner.feeds.get("image") or next(iter(planner.feeds.values()))
     if given := planner.feeds.get(TISSUE):
-        if not starters.edition_of(settings.model):
+        if settings.model != STARTER:
             raise WiremillError("inputs.tissue is given, and model would make it too; remove one")
         untaught, source = recorded_untaught(given.layer), "the model behind inputs.tissue"
     else:
         untaught = planner.add(_classifying(planner, settings)).untaught
-        starter = starters.edition_of(settings.model)
-        source = "the starter" if starter else str(Store(settings.model))
+        source = "the starter" if settings.model == STARTER else str(Store(settings.model))
     _check_taught(settings, untaught or (), source)
     if untaught:
         planner.notes.append(
             f"Tissue classes come from {source}, which was not taught {' or '.join(untaught)}, "
             "and will give them another class."
         )
-    if settings.mask and not given and starters.edition_of(settings.model):
+    if settings.mask and not given and settings.model == STARTER:
         planner.notes.append(
             "On images unlike its own mouse cortex, the starter takes much else for myelin, and "
             "what is masked is never segmented. Look at the layer tissue before you trust it."
         )
-    if settings.mask:
-        planner.mask_out(TISSUE, tuple(sorted(set(map(tissue_number, settings.mask)))))
+    _offer_mask(planner, settings)
     usual = untaught is not None and "nucleus" not in (*untaught, *settings.mask)
     if usual if settings.somata is None else settings.somata:
         _plan_nuclei(planner, settings, main)
     elif given and not settings.mask:
         raise WiremillError("with inputs.tissue, say what it is for: `somata: true`, or a mask")
+
+
+def _offer_mask(planner: RunPlanner, settings: TissueSettings) -> None:
+    if not planner.opened:
+        check_unedited(planner.output)
+    if settings.mask:
+        planner.mask_out(TISSUE, tuple(sorted(set(map(tissue_number, settings.mask)))))
 
 
 def _classifying(planner: RunPlanner, settings: TissueSettings) -> Tissue:
@@ -116,10 +118,9 @@ def _plan_nuclei(planner: RunPlanner, settings: TissueSettings, main: Feed) -> N
         )
 
 
-def check_somata_kept(planner: RunPlanner) -> None:
+def check_somata_kept(output: Store, replaced: Collection[str]) -> None:
     """A spec without `tissue` deletes the list too, if it changes what that was made from."""
-    output = planner.output
-    if output.exists(SOMATA) and Nuclei.name in RunFolder(output).outdated(planner.stages):
+    if Nuclei.name in replaced:
         check_unedited(output)
 
 
@@ -129,10 +130,17 @@ def somata_of(planner: RunPlanner, volume: Box) -> Somata | FoundSomata | None:
     if url := planner.inputs.somata or next(filter(None, lists), None):
         with blaming("inputs.somata"):
             return Somata.open(url, volume)
-    if nuclei := planner.find(Nuclei):
-        return nuclei.somata
+    if listed := planner.table(SOMATA):
+        return FoundSomata(listed)
     earlier = listed_somata(planner.edited_runs[-1]) if planner.edited_runs else None
     return FoundSomata(earlier) if earlier else None
 
 
-CLASSIFY_TISSUE = Step(plan_tissue, Tissue, Nuclei)
+CLASSIFY_TISSUE = Step(
+    plan_tissue,
+    (Tissue, Nuclei),
+    optional=(*MASKS, TISSUE),
+    sources=image_view,
+    ignored=("chunk_size",),
+    if_kept=_offer_mask,
+)

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.gather import Gather, needed
+from wiremill.engine.gather import Gather
 from wiremill.engine.shuffle import Shuffle
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.review.overview import CORRECTIONS
@@ -35,7 +35,6 @@ class Corrections(Stage):
     name = "corrections"
     outputs = (CORRECTIONS,)
     slots: ClassVar = dict.fromkeys(("survey", "gather", "sort", "cut", "collect", "list"), "cpu")
-    fact_names = "segmentation supervoxels semantic edges chunk min_gain"
 
     segmentation: Feed
     supervoxels: Feed
@@ -64,14 +63,13 @@ class Corrections(Stage):
 
     def waves(self) -> list[Wave]:
         rows, buckets = self.grid.bounds.size / _VOXELS_PER_ROW, self.shuffle.buckets
-        waves = [
+        return [
             Wave.over("survey", self.grid, self.survey, 120, 700),
             *self.shuffle.waves(_ROW_BYTES * rows),
             Wave("cut", buckets, self.cut, 3e8 + 1e3 * rows / buckets, 2e-5 * rows / buckets),
             *self.cuts.waves(1e4),
             Wave("list", 1, self.publish, 3e8, 0.01 * self.cuts.files),
         ]
-        return needed(self, waves)
 
     def survey(self, index: int) -> None:
         from wiremill.segmentation.ffn.resegmentation import decision_points

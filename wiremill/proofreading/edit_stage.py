@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.gather import Gather, needed
+from wiremill.engine.gather import Gather
 from wiremill.engine.shuffle import Shuffle
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.proofreading.divisions import Supervoxels, first_voxels
@@ -39,7 +39,6 @@ class Editing(SegmentList):
         "graph": "highmem",
         **SegmentList.slots,
     }
-    fact_names = "source supervoxels contacts edits"
 
     supervoxels: Feed
     contacts: OctreeTable
@@ -88,14 +87,13 @@ class Editing(SegmentList):
 
     def waves(self) -> list[Wave]:
         sifting = self.among_members.waves(1e5)
-        waves = [
+        return [
             Wave.over("members", self.grid, self.find_members, 30, 15),
             *self.members.waves(1e3),
             *(replace(wave, run=self.sift) for wave in sifting),
             Wave("graph", 1, self.rewire, 5e8, 1 + 0.01 * self.among_members.files),
             *super().waves(),
         ]
-        return needed(self, waves)
 
     def find_members(self, index: int) -> None:
         """List the chunk's supervoxels that are in an edited segment."""

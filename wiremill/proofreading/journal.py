@@ -104,10 +104,13 @@ class Journal:
         self._file: BinaryIO | None = None
 
     def create(self) -> None:
+        """Begin the file, unless it is there. One without entries may be of any segmentation."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         header = {"format": _FORMAT, "format_version": FORMAT_VERSION}
         with self.path.open("ab", buffering=0) as file:
             fcntl.flock(file, fcntl.LOCK_EX)
+            if _is_empty(data := self.path.read_bytes()) and self.fingerprint.encode() not in data:
+                file.truncate(0)
             if not file.seek(0, os.SEEK_END):
                 _append(
                     file, json.dumps(header | {"segmentation": self.fingerprint}).encode() + b"\n"
@@ -162,7 +165,20 @@ def is_journal(url: str) -> bool:
 def read_journal(url: str, fingerprint: str) -> list[Entry]:
     """Its entries so far, wherever it is stored."""
     store, name = Store.holding(url)
-    return _parse(_whole_lines(store.require(name)), 0, fingerprint, Store(url))
+    data = store.require(name)
+    return [] if _is_empty(data) else _parse(_whole_lines(data), 0, fingerprint, Store(url))
+
+
+def has_entries_for(url: str, fingerprint: str) -> bool:
+    """Whether the file is a journal of that segmentation with anything in it, damaged or not."""
+    data = Store.require(*Store.holding(url)) if is_journal(url) else b""
+    return fingerprint.encode() in data.partition(b"\n")[0] and not _is_empty(data)
+
+
+def _is_empty(data: bytes) -> bool:
+    """Whether the bytes are a journal's header and nothing else."""
+    header, _, rest = data.partition(b"\n")
+    return _FORMAT.encode() in header and not rest.strip()
 
 
 def _append(file: BinaryIO, data: bytes) -> None:

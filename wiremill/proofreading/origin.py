@@ -10,10 +10,8 @@ from wiremill.errors import WiremillError
 from wiremill.proofreading.edits import EDITS, Edit, divisions_of, read_own_edits
 from wiremill.review.overview import Overview
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.octree.octree_stage import recorded_tree
 from wiremill.segmentation.octree.octree_table import OctreeTable
-from wiremill.volumes.box import triple
-from wiremill.volumes.grid import Grid
+from wiremill.volumes.contents import glance
 from wiremill.volumes.layer import Layer
 
 
@@ -59,11 +57,8 @@ class Origin:
 
     @cached_property
     def region_graph(self) -> OctreeTable:
-        leaves = Grid(self.segmentation.box, triple(self.first.facts("segmentation")["chunk"]))
         table = self.first.table("region_graph.parquet", "segment")
-        if not (tree := recorded_tree(leaves, self.first.wave_sizes("segmentation"))):
-            raise WiremillError(f"the run.json of {self.first.store} does not fit its segmentation")
-        return OctreeTable.of(table, tree)
+        return OctreeTable.recorded(table, self.first.entry("segmentation"))
 
     @cached_property
     def fingerprint(self) -> str:
@@ -92,7 +87,7 @@ class Origin:
                 raise WiremillError(
                     f"the {name} of {self.first.store} are no longer where they were"
                 )
-            return Feed(layers[name], self.supervoxels.box, layers[name].identity())
+            return Feed(layers[name], self.supervoxels.box, glance(layers[name]))
 
         classes = tuple((used["mask"] or {}).get("classes", ()))
         plain = used["mask"].get("besides") if classes else used["mask"]

@@ -10,6 +10,7 @@ import numpy as np
 
 from wiremill.engine.folder import RunFolder
 from wiremill.errors import WiremillError
+from wiremill.proofreading.dependents import register
 from wiremill.proofreading.divisions import Supervoxels, divided, first_voxels
 from wiremill.proofreading.edits import Change, divisions_of
 from wiremill.proofreading.graph import CONTACT, Graph, with_weights
@@ -18,6 +19,7 @@ from wiremill.proofreading.journal import FOLDER, JOURNAL, Entry, Journal, Place
 from wiremill.proofreading.origin import Origin
 from wiremill.proofreading.stored_graph import Members, within_segments
 from wiremill.proofreading.wiring import Wiring
+from wiremill.volumes.store import Store, to_url
 from wiremill.volumes.tables import read_parts
 
 
@@ -39,6 +41,8 @@ class Workspace:
         self.cache = self.folder / ".cache" / region_graph.fingerprint
         self.journal = Journal(self.folder / JOURNAL, self.origin.fingerprint)
         self.journal.create()
+        if folder:
+            register(run, Store(to_url(folder)))
         with self.journal.locked() as entries:
             self.history = History(entries)
         self.members = Members.of(self.origin.first, self.layer)
@@ -57,6 +61,8 @@ class Workspace:
     def current(self) -> Iterator[None]:
         """Take in what other processes have written, and keep all others waiting."""
         with self.lock, self.journal.locked() as entries:
+            if entries:
+                self._check_current()
             for entry in entries:
                 self._take(entry)
             yield
@@ -122,7 +128,14 @@ class Workspace:
                     f"({entry.action}, entry {entry.number}). Look at it again."
                 )
 
+    def _check_current(self) -> None:
+        """A run may replace a segmentation whose journal is empty, while a page still shows it."""
+        now = [run.fingerprint("segmentation") for run in (self.run, self.origin.first)]
+        if now != [self.origin.fingerprint, self.origin.segmentation.fingerprint]:
+            raise OvertakenError("Not done: the run was made again. Restart `wiremill proofread`.")
+
     def _append(self, author: str, **fields: object) -> None:
+        self._check_current()
         entry = Entry.model_validate(
             {"number": len(self.history) + 1, "author": author, "time": now(), **fields}
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from wiremill.engine.folder import RunFolder
+from wiremill.engine.known_inputs import KnownInputs
 from wiremill.engine.stage import WORK
 from wiremill.errors import WiremillError
 from wiremill.review import census
@@ -79,7 +80,7 @@ class Overview:
         inputs, move = self.folder.require()["spec"].get("inputs", {}), self.folder.move
         wanted = flip(inputs["resolution"]) if inputs.get("resolution") else None
         used, layers = self.folder.inputs(), dict[str, Layer]()
-        contents = set().union(*used.values())
+        contents, known = set().union(*used.values()), KnownInputs(self.folder)
         for name in (name for name in LAYERS if name in inputs):
             scale = None if name.endswith(("semantic", "tissue", "defects", "_mask")) else wanted
             unused = not used.keys() & {name, f"given {name}"}
@@ -87,7 +88,7 @@ class Overview:
                 with suppress(WiremillError):  # the rest is still worth a look
                     layer = Layer.open(url, resolution=scale, fill_missing=inputs["fill_missing"])
                     own = url.startswith(f"{self.folder.store.url}/")
-                    if unused or own or layer.identity(self.folder.first_place(url)) in contents:
+                    if unused or own or known.is_among(layer, contents):
                         layers.setdefault(name, layer)
         return layers
 

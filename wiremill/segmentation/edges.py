@@ -26,21 +26,16 @@ class Edges:
 
     A voxel that is myelin, or is under `mask`, has affinity 0 to all six neighbours.
     Flood filling has no affinities: with its supervoxels in their place, all edges are the weakest.
-    `typed_as_labels`: the info file of the affinities calls them a segmentation. That changes no
-    edge, but stored results of such a layer that lack this fact are empty, and must be redone.
     """
-
-    fact_names = "affinities mask myelin_threshold"
 
     affinities: Feed
     mask: Feed | None
     myelin_threshold: float
-    typed_as_labels: bool = False
 
     @classmethod
     def of(cls, affinities: Feed, mask: Feed | None, myelin_threshold: float) -> Self:
         myelin = myelin_threshold if affinities.layer.channels == 4 else 1
-        return cls(affinities, mask, myelin, affinities.layer.labels)
+        return cls(affinities, mask, myelin)
 
     def read(self, box: Box) -> np.ndarray:
         """The (3, z, y, x) levels of `box`; see `weights`."""

@@ -27,7 +27,6 @@ class ModelCheck(Stage):
     name = "model_check"
     outputs = (MODEL_CHECK,)
     slots: ClassVar = {"judge": "gpu"}
-    fact_names = "affinities image input_mask runner step"
 
     affinities: Feed
     image: Feed

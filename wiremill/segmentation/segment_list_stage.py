@@ -7,7 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.gather import needed
 from wiremill.engine.shuffle import Shuffle
 from wiremill.engine.stage import Feed, Resource, Stage, Wave
 from wiremill.errors import WiremillError
@@ -32,7 +31,6 @@ class SegmentList(Stage):
     slots: ClassVar[Mapping[str, Resource]] = dict.fromkeys(
         ("copy", "gather", "sort", "total"), "cpu"
     )
-    fact_names = "source"
 
     source: Feed
 
@@ -59,12 +57,11 @@ class SegmentList(Stage):
     def waves(self) -> list[Wave]:
         rows, buckets = self._rows, self.shuffle.buckets
         memory, seconds = 2e8 + 4 * _ROW_BYTES * rows / buckets, 1e-6 * rows / buckets
-        waves = [
+        return [
             Wave.over("copy", self.grid, self.copy, 60, 40),
             *self.shuffle.waves(_ROW_BYTES * rows),
             Wave("total", buckets, self.total, memory, seconds),
         ]
-        return needed(self, waves)
 
     def copy(self, index: int) -> None:
         box = self.grid.box(index)

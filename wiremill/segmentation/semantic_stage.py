@@ -1,6 +1,6 @@
 """Semantic labelling."""
 
-from wiremill.engine.planner import Step
+from wiremill.engine.planner import net_step
 from wiremill.nets.inference.stage import Inference
 
 
@@ -10,4 +10,4 @@ class Semantic(Inference):
     outputs = ("semantic",)
 
 
-SEMANTIC = Step(Semantic.plan, Semantic)
+SEMANTIC = net_step(Semantic.plan, Semantic)

@@ -17,8 +17,6 @@ Voxels = Annotated[int, Field(ge=0, lt=1 << 62)]
 class Rules:
     """The keys that supervoxels depend on."""
 
-    fact_names = "low high min_size dust_size"
-
     low: float
     high: float
     min_size: int
@@ -36,8 +34,6 @@ class SemanticSettings(InferenceSettings):
 class SizeConstraint(Settings):
     """Keeps two large objects apart."""
 
-    fact_names = "below both one"
-
     below: Fraction = 0.5
     """It applies to contacts with a lower mean affinity; 0 switches it off."""
     both: Voxels = 1_000
@@ -49,8 +45,6 @@ class SizeConstraint(Settings):
 class SemanticConstraint(Settings):
     """With a semantic layer, keeps neurons from glia, and axons from dendrites and somata."""
 
-    fact_names = "below voxels share"
-
     below: Fraction = 0.5
     """It applies to contacts with a lower mean affinity; 0 switches it off."""
     voxels: Voxels = 170_000
@@ -61,11 +55,6 @@ class SemanticConstraint(Settings):
 
 class FloodSettings(Settings):
     """The flood-filling net, for the methods `ffn` and `hybrid`."""
-
-    fact_names = (
-        "model chunk_size overlap orders coarse_scales move_threshold "
-        "segment_threshold first_views reconnect min_size batch_size precision"
-    )
 
     model: ModelName = STARTER
     """`starter`, or the path or URL of a model for the task `ffn`."""
@@ -98,8 +87,6 @@ class FloodSettings(Settings):
 class Criteria(Settings):
     """Two segments join if floods from both, where they meet, pass these tests."""
 
-    fact_names = "radius recovered deleted jaccard endpoints apart"
-
     radius: Size = (20, 20, 5)
     """How far from the decision point the floods go, in the net's voxels."""
     recovered: Fraction = 0.45
@@ -116,8 +103,6 @@ class Criteria(Settings):
 
 class Hybrid(Settings):
     """Which contacts of a watershed run flood filling judges."""
-
-    fact_names = "budget below above"
 
     budget: Annotated[int, Field(ge=0)] = 2000
     """The most contacts to judge in the whole run. Chunks get equal shares."""
@@ -137,7 +122,7 @@ class Learned(Settings):
 
 
 class SegmentSettings(Settings):
-    """Supervoxels, and their agglomeration."""
+    """Supervoxels, and their agglomeration. A boundary model may bring other defaults."""
 
     method: Literal["watershed", "ffn", "hybrid"] = "watershed"
     """`ffn` floods the image. `hybrid` floods it only where a watershed run is unsure."""
@@ -148,11 +133,11 @@ class SegmentSettings(Settings):
     high: Fraction = 0.99
     """Edges from this affinity up always link."""
     min_size: Voxels = 200
-    """A basin with fewer voxels joins a neighbour."""
+    """A basin with fewer voxels joins a neighbour. The default is the model's; without one, 200."""
     dust_size: Voxels = 200
     """What still has fewer voxels becomes background."""
     threshold: Fraction = 0.35
-    """Objects merge while their mean affinity is above this."""
+    """Objects merge while their mean affinity is above this. With `mean`, the default is 0.35."""
     sweep: Annotated[tuple[Fraction, ...], Field(max_length=32)] = ()
     """Other thresholds to try on the same supervoxels; scored if there is `inputs.truth`."""
     myelin_threshold: Fraction = 0.3
@@ -163,7 +148,7 @@ class SegmentSettings(Settings):
     resegmentation: Criteria = Criteria()
     hybrid: Hybrid = Hybrid()
     agglomeration: Literal["mean", "learned"] = "mean"
-    """`learned` goes on where mean affinity ends. It is the default if the boundary model can."""
+    """`learned` goes on where mean affinity ends. Where no model has a classifier, it is `mean`."""
     learned: Learned = Learned()
 
     @property

@@ -8,10 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from wiremill.engine import shuffle
-from wiremill.engine.gather import Gathering
 from wiremill.engine.stage import Wave
-from wiremill.errors import DamagedFileError
-from wiremill.shapes.addressed_pieces import is_addressed, read_addressed
 from wiremill.volumes.shards import count_shards, shard_of
 from wiremill.volumes.store import Arrays, Store
 
@@ -30,8 +27,6 @@ class Freight:
     chunks write for the shards. Of more, a task of `bundle` takes a run. If the bundles are many
     too, each is cut into `ways` ranges of shards, and a task of `deal` takes one range out of
     `ways` bundles. Pieces stay in the order of their chunks.
-
-    A half-finished run relies on the layout. So the same fields must always give the same one.
     """
 
     scratch: Store
@@ -85,9 +80,7 @@ class Freight:
             ("deal", self.groups * self.ranges, self._deal, 2 * self.ways, dealt),
         )
         return [
-            Gathering(
-                name, count, run, 3e8 + 3 * size, self._seconds(requests, size), reads=requests
-            )
+            Wave(name, count, run, 3e8 + 3 * size, self._seconds(requests, size), reads=requests)
             for name, count, run, requests, size in rounds
             if count
         ]
@@ -115,12 +108,7 @@ class Freight:
         self._put(f"deal/{index}", loads, self.shards // self.ranges)
 
     def _sent(self, chunk: int, section: int, sections: int) -> Load:
-        try:
-            return self._get(f"pieces/{chunk}.load", section, sections)
-        except DamagedFileError:
-            if not is_addressed(self.scratch, chunk):
-                raise
-        return read_addressed(self.scratch, chunk, section)
+        return self._get(f"pieces/{chunk}.load", section, sections)
 
     def _put(self, name: str, loads: Iterable[Load], sections: int, width: int = 1) -> None:
         """A section is for `width` shards in a row."""

@@ -13,7 +13,7 @@ from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
 from wiremill.volumes.rows import Rows, group_starts
 from wiremill.volumes.shards import count_shards
 
-_VOXEL, _SAMPLED_FROM = 36, 2  # nm; the edition
+_VOXEL = 36  # nm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +23,6 @@ class Meshes(Shapes):
     name = "meshes"
     key = "mesh"
     outputs = ("segmentation/mesh",)
-    fact_names = "segmentation chunk max_error"
 
     max_error: float
     stride: Triple | None = None
@@ -116,7 +115,7 @@ def _missed(
 
 def plan_meshes(planner: Planner, settings: MeshSettings) -> None:
     segmentation, voxel, stride = planner.feed("segmentation"), settings.voxel, None
-    if voxel is None and planner.edition >= _SAMPLED_FROM and not settings.max_error:
+    if voxel is None and not settings.max_error:
         voxel = _VOXEL
     if voxel is not None:
         stride = triple(max(int(voxel / side), 1) for side in segmentation.layer.resolution)
@@ -131,4 +130,4 @@ def plan_meshes(planner: Planner, settings: MeshSettings) -> None:
     )
 
 
-MESHES = Step(plan_meshes, Meshes)
+MESHES = Step(plan_meshes, (Meshes,), ignored=("chunk_size",))

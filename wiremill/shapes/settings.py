@@ -15,15 +15,13 @@ class MeshSettings(Settings):
     chunk_size: Size = (256, 256, 64)
     """The voxels of one task."""
     voxel: Distance | None = None
-    """The most nm between meshed voxels: 36, or 0 (every voxel) with `max_error` or edition 1."""
+    """The most nm between meshed voxels: 36, or 0 (every voxel) with `max_error`."""
     max_error: Distance = 0
     """How far simplifying may move the finest mesh, in nm. It is slow, and saves much storage."""
 
 
 class SkeletonSettings(Settings):
     """TEASAR skeletons of the segmentation."""
-
-    fact_names = "chunk_size voxel scale const"
 
     chunk_size: Size = (256, 256, 64)
     """The voxels of one task. It moves nodes near the chunks' faces."""

@@ -3,15 +3,13 @@
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from wiremill.engine.fingerprints import UNLISTED
-from wiremill.engine.gather import needed
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.shapes.freight import Freight
 from wiremill.volumes.attachments import attach
@@ -48,11 +46,10 @@ class Shapes(Stage):
 
     key: ClassVar[str]
     slots: ClassVar = {"pieces": "cpu", "bundle": "cpu", "deal": "cpu", "join": "cpu"}
-    fact_names = "segmentation chunk"
 
     segmentation: Feed
     chunk: Triple
-    unedited: Unedited | None = field(default=None, metadata=UNLISTED)
+    unedited: Unedited | None = None
 
     @property
     @abstractmethod
@@ -62,7 +59,7 @@ class Shapes(Stage):
     @property
     @abstractmethod
     def piece_bytes(self) -> float:
-        """For a voxel, when packed. It lays out the `Freight`, so a released value stays."""
+        """For a voxel, when packed."""
 
     @abstractmethod
     def info(self) -> dict[str, Any]: ...
@@ -104,12 +101,11 @@ class Shapes(Stage):
         shards, freight = self.shards, self.freight
         memory = 4e8 + freight.shard_bytes + 3 * self.storage() / shards
         seconds = freight.shard_seconds + self.grid.bounds.size * self.costs[2] / 1e9 / shards
-        waves = [
+        return [
             Wave.over("pieces", self.grid, self.pieces, *self.costs[:2]),
             *freight.waves(),
             Wave("join", shards, self.join, memory, seconds, reads=freight.shard_reads),
         ]
-        return needed(self, waves)
 
     def read_labels(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """The segmentation, in which only the objects that need a new shape are not background."""

@@ -20,7 +20,6 @@ class Skeletons(Shapes):
     outputs = ("segmentation/skeletons",)
     costs = (90, 500, 30)
     piece_bytes = 0.1
-    fact_names = "segmentation chunk settings"
 
     settings: SkeletonSettings
 
@@ -77,4 +76,4 @@ def plan_skeletons(planner: Planner, settings: SkeletonSettings) -> None:
     )
 
 
-SKELETONS = Step(plan_skeletons, Skeletons)
+SKELETONS = Step(plan_skeletons, (Skeletons,))

@@ -11,6 +11,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from wiremill.errors import WiremillError, summarise
+from wiremill.pipeline.stages import REDO
 from wiremill.slack.chat import Chat, Message
 from wiremill.slack.commands import HELP, Command
 from wiremill.slack.follower import Follower
@@ -152,7 +153,8 @@ class Bot:
                     draft = Draft.named(command.place, self._roots)
                 draft.check_current()
                 draft = draft.confined(command.overrides, self._roots)
-                outcome = draft, self._check(draft.keys).warning_of(draft.warnings)
+                checked = self._check(draft.keys | {REDO: command.redo})
+                outcome = draft, checked.warning_of(draft.warnings)
         except Exception as error:
             outcome = error
         self._jobs.put(
@@ -170,6 +172,10 @@ class Bot:
         thread.keys, thread.base = draft.keys, str(draft.base) if draft.base else None
         thread.origin = draft.origin
         self._memory.save(thread)
+        again = "".join(f" --redo {key}" for key in command.redo)
+        if checked.refusal:
+            return Reply(f"Not started: {checked.refusal}{again}", checked.text)
         if command.verb == "run":
             return self._runs.start(checked, thread, message)
-        return Reply("The spec is valid. Send `run` in this thread to start it.", checked.text)
+        text = f"The spec is valid. Send `run{again}` in this thread to start it."
+        return Reply(text, checked.text)

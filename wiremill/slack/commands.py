@@ -17,6 +17,7 @@ approve OUTPUT SECTION ...    go on with these sections, or with all
 links OUTPUT                  the report and the viewer
 help                          this list
 
+Add --redo KEY to check or run, to replace a finished step and what follows from it.
 Attach the spec, or give its path. OUTPUT is a run's folder.
 In the thread of a spec or a run, leave out SPEC and OUTPUT."""
 VERBS = ("check", "run", "status", "cancel", "approve", "links", "help")
@@ -26,6 +27,7 @@ _LONGEST = 4000
 _TYPED = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u201a\u00a0", "\"\"\"''' ", "`\u200b")
 _PART = r""""([^"]*)"|'([^']*)'|(\[[^\]]*\]|\{[^}]*\}|\S)"""
 _SECTIONS = re.compile(rf"-?\d+(,-?\d+)*,?|{ALL}", re.IGNORECASE)
+_REDO = re.compile("(?:(?:--|\N{EM DASH}|\N{EN DASH})redo=?|redo=)(?P<keys>.*)")
 _FILLERS = ("section", "sections", "and")
 _SET = ("--set", "\N{EM DASH}set", "\N{EN DASH}set")  # as pasted from a command line
 
@@ -38,6 +40,7 @@ class Command:
     place: str | None = None
     overrides: dict[str, Any] = field(default_factory=dict)
     sections: tuple[int | str, ...] = ()
+    redo: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, text: str, bot: str) -> Self:
@@ -51,8 +54,9 @@ class Command:
             near = difflib.get_close_matches(verb, VERBS, 1)
             advice = f"did you mean {near[0]}?" if near else f"there are {', '.join(VERBS)}"
             raise WiremillError(f"{verb[:40]} is no command; {advice}")
-        assignments, sections = list[str](), list[str]()
+        assignments, sections, redo = list[str](), list[str](), list[str]()
         if verb in ("check", "run"):
+            words, redo = _without_redo(words)
             assignments = [word for word in words if re.match(r"[\w.]+=", word)]
             words = [word for word in words if word not in (*assignments, *_SET)]
         elif verb == "approve":
@@ -65,7 +69,20 @@ class Command:
             )
         numbers = re.findall(rf"-?\d+|{ALL}", " ".join(sections))
         chosen = tuple(own if own == ALL else int(own) for own in numbers)
-        return cls(verb, next(iter(words), None), parse_overrides(assignments), chosen)
+        return cls(verb, next(iter(words), None), parse_overrides(assignments), chosen, (*redo,))
+
+
+def _without_redo(words: list[str]) -> tuple[list[str], list[str]]:
+    """The other words, and the keys that follow `--redo` or `redo=`."""
+    others, keys, rest = [], [], iter(words)
+    for word in rest:
+        if not (flag := _REDO.fullmatch(word)):
+            others.append(word)
+        elif named := re.findall(r"\w+", flag["keys"] or next(rest, "")):
+            keys += named
+        else:
+            raise WiremillError("--redo needs the key of a step, as in --redo segment")
+    return others, keys
 
 
 def _as_typed(text: str) -> str:

@@ -18,11 +18,15 @@ from wiremill.volumes.store import to_url
 
 @dataclass(frozen=True)
 class Checked:
-    """What `wiremill check` prints for a spec, and the DAG and the conf that would run it."""
+    """What `wiremill check` prints for a spec, and the DAG and the conf that would run it.
+
+    A `refusal` says what finished work that run would replace, which nobody has asked for.
+    """
 
     text: str
     dag: str
     conf: dict[str, Any]
+    refusal: str = ""
 
     def warning_of(self, warnings: Iterable[str]) -> Self:
         return replace(self, text="".join(f"Warning: {own}.\n" for own in warnings) + self.text)

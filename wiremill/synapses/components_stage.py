@@ -19,6 +19,7 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import flatten, lookup, take, unflatten
 from wiremill.volumes.tables import corner_columns, write_parquet
 
+GRADED = ("uint8", "uint16", "float32")  # the types that can hold probabilities
 _ROUNDING = 0.25  # how far resampling may carry a probability beyond 0 or 1
 
 
@@ -29,13 +30,11 @@ class Components(Stage):
     name = "components"
     outputs: ClassVar[tuple[str, ...]] = ("components", "components.parquet")
     slots: ClassVar = {"pieces": "cpu", "join": "cpu"}
-    fact_names = "source chunk threshold min_volume"
 
     source: Feed
     chunk: Triple
     threshold: float
     min_volume: float
-    deep: bool = False  # whether 16 bits are probabilities; in edition 1 they are ids
 
     @cached_property
     def grid(self) -> Grid:
@@ -45,7 +44,7 @@ class Components(Stage):
     def graded(self) -> bool:
         """Whether the source holds probabilities, and not ids."""
         layer = self.source.layer
-        return not layer.labels and (layer.dtype in ("uint8", "float32") or self.deep)
+        return not layer.labels and layer.dtype in GRADED
 
     def layers(self) -> list[Layer]:
         return [
@@ -107,17 +106,11 @@ class Clefts(Components):
     outputs = ("clefts", "clefts.parquet")
 
 
-def is_deep(layer: Layer, edition: int) -> bool:
-    return edition >= 2 and layer.dtype == "uint16" and not layer.labels
-
-
 def plan_components(planner: Planner, settings: ComponentSettings) -> None:
-    source = planner.feed("probability")
     planner.add(
         Components(
             output=planner.output,
-            source=source,
-            deep=is_deep(source.layer, planner.edition),
+            source=planner.feed("probability"),
             chunk=flip(settings.chunk_size),
             threshold=settings.threshold,
             min_volume=settings.min_volume,
@@ -125,4 +118,4 @@ def plan_components(planner: Planner, settings: ComponentSettings) -> None:
     )
 
 
-COMPONENTS = Step(plan_components, Components)
+COMPONENTS = Step(plan_components, (Components,), ignored=("chunk_size",))

@@ -6,7 +6,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from wiremill.engine.gather import Gather, needed
+from wiremill.engine.gather import Gather
 from wiremill.engine.shuffle import DIRECT, Shuffle
 from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.synapses import consolidation
@@ -36,7 +36,6 @@ class ConnectomeStage(Stage):
     name = "connectome"
     outputs = (SYNAPSES, CONNECTIONS, GRAPH, ANNOTATIONS)
     slots: ClassVar = {"gather": "cpu", "deal": "cpu", "merge": "cpu", "publish": "cpu"}
-    fact_names = "segmentation assignments renaming merge_distance autapses orient"
 
     segmentation: Feed
     assignments: Table
@@ -86,13 +85,12 @@ class ConnectomeStage(Stage):
     def waves(self) -> list[Wave]:
         each = self.annotations.expected / self.buckets
         memory, files = 2e8 + 12 * ROW_BYTES * each, self.assigned.files
-        waves = [
+        return [
             *self.assigned.waves(ROW_BYTES * self.annotations.expected / self.assignments.parts),
             Wave("deal", self.dealt.senders, self.deal, memory, 1e-6 * each + 1e-3 * files),
             Wave("merge", self.buckets, self.merge, memory, 5e-6 * each),
             Wave("publish", self.buckets + 1, self.publish, memory, 6e-6 * each),
         ]
-        return needed(self, waves)
 
     def deal(self, index: int) -> None:
         rows = self.assigned.receive(index)

@@ -41,7 +41,6 @@ class Partners(Stage):
     name = "partners"
     outputs = (ASSIGNMENTS,)
     slots: ClassVar = {"assign": "gpu"}
-    fact_names = "image input_mask segmentation supervoxels semantic clefts partners signs chunk"
 
     image: Feed
     input_mask: Feed | None

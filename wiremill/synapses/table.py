@@ -2,7 +2,8 @@
 
 import math
 
-from wiremill.engine.stage import Feed
+from wiremill.engine.planner import Planner
+from wiremill.engine.stage import Feed, Table
 
 ASSIGNMENTS, SYNAPSES, CONNECTIONS = (
     "assignments.parquet",
@@ -22,3 +23,8 @@ ROW_BYTES = 120
 def expected_synapses(feed: Feed) -> float:
     """Cortex has about one in a cubic micrometre."""
     return feed.box.size * math.prod(feed.layer.resolution) * 1e-9
+
+
+def synapse_table(planner: Planner) -> Table | None:
+    """The synapses of a plan so far, if it has any."""
+    return planner.table(SYNAPSES, wave="merge")

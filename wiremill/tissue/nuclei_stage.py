@@ -13,7 +13,6 @@ from wiremill.engine.gather import Gather
 from wiremill.engine.stage import WORK, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.nets.tasks import check_tissue, tissue_number
-from wiremill.segmentation.annotations import FoundSomata
 from wiremill.synapses.components_stage import Components
 from wiremill.tissue.nuclei import ends_of, facing_pieces, inner_point, largest_of_nucleus
 from wiremill.volumes.box import Box, Resolution, triple
@@ -42,16 +41,11 @@ class Nuclei(Components):
     name = NUCLEI
     outputs = (NUCLEI, "nuclei.parquet", SOMATA)
     slots: ClassVar = dict.fromkeys(("pieces", "join", "gather", "list"), "cpu")
-    fact_names = "source chunk threshold min_volume deep max_volume box voxel"
 
     threshold: float = 0
     max_volume: float
     box: Box
     voxel: Resolution
-
-    @property
-    def somata(self) -> FoundSomata:
-        return FoundSomata(self.table(SOMATA))
 
     @property
     def measured(self) -> Gather:

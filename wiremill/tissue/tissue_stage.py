@@ -40,7 +40,6 @@ class Tissue(Stage):
     name = TISSUE
     outputs = (TISSUE,)
     slots: ClassVar = {"classify": "gpu"}
-    fact_names = "image input_mask output_mask runner step chunk"
 
     image: Feed
     input_mask: Feed | None

@@ -42,7 +42,7 @@ def _check(spec: Spec, tiles: Path, folder: RunFolder) -> Status:
         "stitch": spec.resolved()["stitch"] | {"on_failure": "mark", "render": False},
         "report": False,
     }
-    run_locally(make_plan(validate(Spec, keys, None)))
+    run_locally(make_plan(validate(Spec, keys, None), redo=["stitch"]))
     (row,) = read_record(folder.store, STITCHING)["sections"]
     return Status("failed" if row["problems"] else "passed", row["problems"], row["residual"])
 

@@ -16,6 +16,12 @@ def attach_scales(layer: Store, scales: list[dict[str, Any]]) -> None:
     layer.put_json("info", info | {"scales": [*others, *scales]})
 
 
+def is_attached(layer: Store, key: str) -> bool:
+    """Whether the layer's info names the folder `key`."""
+    info = layer.get_json("info") or {}
+    return key in info or any(scale["key"] == key for scale in info.get("scales", ()))
+
+
 def detach(layer: Store, key: str) -> None:
     """Take the folder `key` out of the info, if there is one."""
     if info := layer.get_json("info"):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import math
 import re
 from collections.abc import Iterator
@@ -159,24 +157,9 @@ class Layer:
         self.store.put_json("provenance", record)
         self.store.put_json("info", self.info())
 
-    def identity(self, first_place: str | None = None) -> str:
-        """A digest of the metadata and of the first, middle and last chunk.
-
-        Wiremill's provenance names a layer's whole content. Another tool's layer is also known by
-        its URL, or by its `first_place` if it has moved. An edit that leaves all of these alone
-        goes unnoticed.
-        """
-        provenance = self.store.get("provenance") or b""
-        where = "" if b'"by": "wiremill"' in provenance else first_place or self.store.url
-        facts = [where, self.bounds.xyz, self.key, self.dtype, self.channels, self.fill_missing]
-        digest = hashlib.sha256(json.dumps(facts).encode() + provenance)
-        for index in {0, len(self.grid) // 2, len(self.grid) - 1}:
-            name = self._name(box := self.grid.box(index))
-            if self.sharding and not where:
-                digest.update(self.fetched(box)._get(index) or b"")
-            else:
-                digest.update(self.store.get(name) or self.store.get(f"{name}.gz") or b"")
-        return digest.hexdigest()[:16]
+    def file_of(self, chunk: Box) -> str:
+        """The name, within the scale's folder, of the file that holds a chunk."""
+        return self._file(next(self.grid.touching(chunk))).removeprefix(f"{self.key}/")
 
     def has_ends(self) -> bool:
         """Whether the first and the last chunk are there."""

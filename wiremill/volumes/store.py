@@ -11,7 +11,7 @@ import unicodedata
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -155,6 +155,20 @@ class Store:
             return
         names = (path.as_posix() for path in shared_disks.walk(self.path))
         yield from (name for name in names if not name.endswith(".draft"))
+
+    def listing(self) -> Iterator[tuple[str, int, int]]:
+        """Every file below this folder: its name, its bytes, and when it was written, in ns.
+
+        A bucket's listing has no times, so they are 0.
+        """
+        if self.path is None:
+            with bucket(self.url) as files:
+                yield from ((name, size, 0) for name, size in files.list(size=True))
+            return
+        for name in self.names():
+            with suppress(FileNotFoundError):
+                facts = (self.path / name).stat()
+                yield name, facts.st_size, facts.st_mtime_ns
 
     def wait_until_still(self, name: str) -> None:
         """Until Cloud Storage allows a change to a small file that others rewrite now and then."""

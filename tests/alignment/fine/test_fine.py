@@ -22,7 +22,7 @@ def align(folder, images, resolution=COARSE, offset=(0, 0, 0), inputs=None, **se
     inputs = {"image": make_layer(folder / "image", images, offset, resolution, (4, 64, 64))} | (
         inputs or {}
     )
-    run(folder / "run", inputs=inputs, align={"detect": False} | settings)
+    run(folder / "run", inputs=inputs, align={"detect": False} | settings, redo=["align"])
     return folder / "run"
 
 

@@ -5,6 +5,7 @@ from PIL import Image
 from tests.alignment.scene import texture
 from tests.helpers import invoke, make_layer, read, write_spec
 from wiremill.alignment.correlation import band_pass
+from wiremill.alignment.fine import misalignment
 from wiremill.alignment.fine.defects import torn_and_resin
 from wiremill.alignment.fine.masked_shares import MaskedShares
 from wiremill.alignment.fine.misalignment import classify
@@ -19,7 +20,7 @@ from wiremill.volumes.store import Store, to_url
 def align(folder, images, voxel, **inputs):
     inputs["image"] = make_layer(folder / "image", images, resolution=voxel)
     spec = write_spec(folder / "spec.json", output="run", inputs=inputs, align={}, report=True)
-    return folder / "run", " ".join(invoke("run", spec, "--engine=local").split())
+    return folder / "run", " ".join(invoke("run", spec, "--engine=local", "--redo=align").split())
 
 
 @pytest.mark.parametrize("lost", [[], [1, 3]])
@@ -62,16 +63,18 @@ def test_resin_has_no_detail_in_common_with_its_neighbours():
     assert not resin[..., :218].any()
 
 
-def test_a_step_needs_a_shift_that_fits_better():
+def test_a_step_needs_a_shift_that_fits_better(monkeypatch):
     sections, other = (texture((8, 160, 160), drift=9, seed=seed) for seed in (0, 1))
     shifted, changed = sections.copy(), sections.copy()
     shifted[4:], changed[4:] = np.roll(sections[4:], 14, 2), other[4:]
-    steps = [
-        (classify(np.stack([band_pass(own) for own in stack]), proven) == STEP).mean((1, 2))
-        for stack, proven in ((shifted, True), (changed, False), (changed, True))
-    ]
-    assert min(*steps[0][3:5], *steps[1][3:5]) > 0.8
-    assert not steps[2].any()
+
+    def steps(stack):
+        return (classify(np.stack([band_pass(own) for own in stack])) == STEP).mean((1, 2))
+
+    assert min(steps(shifted)[3:5]) > 0.8
+    assert not steps(changed).any()
+    monkeypatch.setattr(misalignment, "_shifted", lambda a, b, places: places)
+    assert min(steps(changed)[3:5]) > 0.8  # but for that proof, it looks like a step
 
 
 def test_a_fold_far_from_the_middle_is_counted_and_pictured_and_bends_no_sound_section(tmp_path):

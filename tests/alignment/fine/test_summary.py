@@ -1,6 +1,7 @@
 """The sums by section, of made-up tables, against those of all rows."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ from wiremill.alignment.fine.masked_shares import CAUSES, MaskedShares, census
 from wiremill.alignment.fine.summary import read_summary
 from wiremill.alignment.stored import MASKED, RESIDUALS, ROUGH_RESIDUALS
 from wiremill.engine import gather
-from wiremill.engine.plan import Plan
 from wiremill.engine.pool import Job
 from wiremill.review.overview import Overview
 from wiremill.review.report import alignment_section
@@ -41,23 +41,24 @@ def plan(tmp_path, monkeypatch):
     monkeypatch.setattr(FineAlignment, "check", check_at_random)
     image = np.full((4, 64, 64), 9, np.uint8)
     inputs = {"image": make_layer(tmp_path / "image", image, resolution=(30, 24, 24))}
-    return plan_of(tmp_path / "run", inputs=inputs, align={"detect": False})
+    return partial(plan_of, tmp_path / "run", inputs=inputs, align={"detect": False})
 
 
-def said(plan: Plan):
-    return plan.stage("fine_alignment").notes(), alignment_section.alignment(Overview(plan.folder))
+def said(plan):
+    folder = plan().folder
+    return MaskedShares.read(folder.store).notes(), alignment_section.alignment(Overview(folder))
 
 
 def test_notes_and_report_need_only_the_sums_or_else_the_parts(plan, tmp_path, monkeypatch):
-    assert "fine_alignment/gather" not in run_plan(plan)
+    assert "fine_alignment/gather" not in run_plan(plan())
     direct = said(plan)
     assert direct[0] and direct[1]["faults"]
     monkeypatch.setattr(gather, "FAN_IN", 2)
-    assert run_plan(plan) == []
+    assert run_plan(plan()) == []
     assert said(plan) == direct
 
     (tmp_path / "run/field/info").unlink()
-    assert run_plan(plan).count("fine_alignment/gather") == 3
+    assert run_plan(plan()).count("fine_alignment/gather") == 3
     for part in tmp_path.glob("run/*.parquet/*.parquet"):
         part.write_bytes(b"")
     assert said(plan) == direct
@@ -79,10 +80,10 @@ def test_a_run_that_stopped_before_it_gathered_gets_the_sums_of_all_rows(
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Job, "__call__", stopping)
-        run_plan(plan)
+        run_plan(plan())
     monkeypatch.setattr(gather, "FAN_IN", 2)
-    pickle.dumps(plan.stage("fine_alignment").waves()[-1])
-    assert run_plan(plan)[:3] == ["fine_alignment/gather"] * 3
+    pickle.dumps(plan().stage("fine_alignment").waves()[-1])
+    assert run_plan(plan())[:3] == ["fine_alignment/gather"] * 3
 
     shares, rows = MaskedShares.read(output), concatenate(read_parts(output / MASKED))
     assert shares.in_all() == MaskedShares(rows, rows).in_all()

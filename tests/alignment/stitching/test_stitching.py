@@ -12,7 +12,7 @@ from tests.alignment.scene import errors, record, save, stitch, texture, transfo
 from tests.helpers import contents, invoke, read, write_spec
 from wiremill.alignment.stitching import stitch_section
 from wiremill.errors import WiremillError
-from wiremill.pipeline.stages import plan_resolved
+from wiremill.pipeline.stages import plan_from_keys
 from wiremill.simulation.tiles import Recorded, cut_tiles
 from wiremill.volumes.box import Box
 from wiremill.volumes.layer import Layer
@@ -130,7 +130,7 @@ def test_tiles_apart_a_blank_section_and_a_gap_are_named_and_none_is_dropped(tmp
         assert list(read(tmp_path / "run" / layer).any((1, 2))) == [1, 1, 0, 0, 0, 0, 0, 1]
     for policy, advice in (("stop", "to mark\n"), ("ask", "through Airflow and approve")):
         with pytest.raises(WiremillError, match=f"section 1: .*section 2: .*{advice}"):
-            stitch(tmp_path, inputs["tiles"], settings={"on_failure": policy})
+            stitch(tmp_path, inputs["tiles"], policy, settings={"on_failure": policy})
 
 
 def test_new_and_reimaged_sections_join_without_repeating_the_others(tmp_path, monkeypatch):
@@ -160,10 +160,13 @@ def test_new_and_reimaged_sections_join_without_repeating_the_others(tmp_path, m
     assert contents(tmp_path / "run") == contents(tmp_path / "fresh")
 
     (tmp_path / "tiles/2.csv").unlink()
-    plan_resolved(
+    plan_from_keys(
         json.loads((tmp_path / "run/run.json").read_text())["spec"], True
     ).check_unchanged()
-    stitch(tmp_path, tmp_path / "tiles")
+    with pytest.raises(WiremillError, match=r"stitch: inputs\.tiles has changed"):
+        stitch(tmp_path, tmp_path / "tiles")
+    stitch(tmp_path, tmp_path / "tiles", redo=["stitch"])
+    assert times == [file.stat().st_mtime_ns for file in first]
     assert len(read(tmp_path / "run/stitched")) == 2
     assert not list(tmp_path.glob("run/montages/2.*"))
 

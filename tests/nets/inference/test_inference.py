@@ -16,6 +16,7 @@ from wiremill.nets.inference.predictor import Predictor
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.models import Model, save_model
 from wiremill.nets.training import targets
+from wiremill.segmentation.model_check_stage import ModelCheck
 from wiremill.volumes.box import Box, triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.store import to_url
@@ -110,7 +111,8 @@ def test_masks_hide_the_image_and_spare_the_net(tissue, tmp_path, monkeypatch):
         k: make_layer(tmp_path / k, v) for k, v in (("output_mask", hidden), ("input_mask", unseen))
     }
     settings = {"patch_size": [48, 48, 8], "overlap": [0, 0, 0], "chunk_size": [96, 48, 8]}
-    run(tmp_path / "run", defaults=1, inputs=inputs, affinities=settings)  # 2 calls it to check it
+    monkeypatch.setattr(ModelCheck, "judge", lambda _: None)  # which would call the net too
+    run(tmp_path / "run", inputs=inputs, affinities=settings)
     np.testing.assert_array_equal(read(tmp_path / "run/affinities")[0], 255 * (1 - hidden))
     ((seen,),) = calls
     np.testing.assert_array_equal(seen == 0, unseen[..., :48])
@@ -187,7 +189,7 @@ def test_new_weights_at_the_same_path_repeat_inference(tissue, tmp_path):
     weights, results = starter.weights(), []
     for bias in (0, -5):
         save_model(url, starter.card, weights | {"head.bias": weights["head.bias"] + bias})
-        waves = run(tmp_path / "run", **keys, affinities={"model": url})
+        waves = run(tmp_path / "run", **keys, affinities={"model": url}, redo=["affinities"])
         assert waves == ["affinities/predict", "model_check/judge"]
         results.append(read(tmp_path / "run/affinities").mean())
     assert results[1] < results[0]

@@ -25,8 +25,8 @@ pytestmark = pytest.mark.skipif(not backends.int8_is_fastest(), reason="int8 is 
 
 def random_net(**keys):
     torch.manual_seed(0)
-    card = Model.open("starter@1", "affinities").card
-    card = card.model_copy(update={"architecture": Architecture(**keys)})
+    card = Model.open("starter", "affinities").card
+    card = card.model_copy(update={"architecture": Architecture(**keys), "calibration": None})
     net = UNet(card.architecture, 1, len(card.heads))
     for _ in range(20):  # so that the norms have statistics of their own
         net(torch.randn(1, 1, 4, 16, 16))
@@ -63,7 +63,7 @@ def test_a_starter_in_int8_is_close_to_float32(task, voxel, tissue):
 _ANSWER = """
 import sys, numpy as np
 from wiremill.nets.inference import backends
-from wiremill.nets.models import Model
+from wiremill.nets.models import Model, save_model
 answer = backends.predict(Model.open("starter", "clefts"), "auto", np.load(sys.argv[1]))
 np.save(sys.argv[2], answer)
 print([name for name, module in sys.modules.items() if module and "telemetry" in name])
@@ -91,9 +91,12 @@ def test_a_net_that_rounding_would_spoil_gets_no_calibration():
 
 def test_an_older_model_is_calibrated_without_training(sample, tmp_path):
     volumes = [{"image": sample / "image", "clefts": sample / "clefts"}]
-    keys = {"task": "clefts", "start_from": "starter@1", "volumes": volumes, "steps": 0}
+    starter = Model.open("starter", "clefts")
+    card = starter.card.model_copy(update={"calibration": None, "format_version": 1})
+    save_model(to_url(tmp_path / "old"), card, starter.weights())
+    keys = {"task": "clefts", "start_from": "old", "volumes": volumes, "steps": 0}
     invoke("train", write_spec(tmp_path / "t.json", output="mine", patch=[48, 48, 8], **keys))
-    old, new = (Model.open(name, "clefts") for name in ("starter@1", to_url(tmp_path / "mine")))
+    old, new = (Model.open(to_url(tmp_path / name), "clefts") for name in ("old", "mine"))
     assert not old.card.calibration
     assert 0 < new.card.calibration.difference < 0.05
     np.testing.assert_equal(new.weights(), old.weights())

@@ -266,6 +266,6 @@ def test_fine_tuning_on_fly_tissue_beats_the_starter_there(data, tmp_path):
     invoke("train", write_spec(tmp_path / "s.json", output="tuned", learning_rate=0.001, **keys))
     inputs, voi = {"image": layer("test-image", "u1"), "truth": layer("test-gt", "u8")}, []
     for model in ("starter", str(tmp_path / "tuned")):
-        run(tmp_path / "run", inputs=inputs, affinities={"model": model}, segment={})
+        run(tmp_path / "run", inputs=inputs, affinities={"model": model}, segment={}, redo=["all"])
         voi.append(json.loads((tmp_path / "run/scores.json").read_text())["voi"])
     assert voi[1] < voi[0]

@@ -2,14 +2,11 @@
 
 import numpy as np
 import pytest
-import torch
 from scipy import ndimage
 
 from tests.helpers import invoke, make_layer, read, run, write_spec
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
-from wiremill.nets.architectures.architecture import Architecture
-from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.contrast import normalise
 from wiremill.nets.models import Model
 from wiremill.nets.training.augment import Augmentation, vary_look
@@ -43,18 +40,8 @@ def test_pixels_are_brought_into_a_models_range(image, model, seen):
         ((25, 10, 10), "affinities"),
     ],
 )
-def test_the_starter_follows_the_voxel_size(voxel, name, tmp_path, monkeypatch):
-    monkeypatch.setitem(starters.FOLDERS, 2, tmp_path)
-    for own in ("affinities", "affinities-isotropic"):
-        (tmp_path / f"{own}.safetensors").touch()
-    assert starters.starter_url("affinities", 2, voxel) == f"file://{tmp_path}/{name}.safetensors"
-    assert starters.starter_url("affinities", 1, voxel).endswith("1/affinities.safetensors")
-
-
-@pytest.mark.parametrize("depth", [1, 2, 5, 8])
-def test_an_isotropic_net_takes_any_depth(depth):
-    net = UNet(Architecture(widths=(4, 4, 4), flat_levels=0, isotropic=True), 1, 3)
-    assert net(torch.zeros(1, 1, depth, 8, 12)).shape == (1, 3, depth, 8, 12)
+def test_the_starter_follows_the_voxel_size(voxel, name):
+    assert Model.open("starter", "affinities", voxel).file.url.endswith(f"/{name}.safetensors")
 
 
 def test_a_net_for_sections_becomes_an_isotropic_one_that_no_chunk_size_moves(tissue, tmp_path):
@@ -64,7 +51,12 @@ def test_a_net_for_sections_becomes_an_isotropic_one_that_no_chunk_size_moves(ti
         )
         for name in ("image", "labels")
     }
-    keys = {"volumes": [volume], "start_from": "starter@1", "patch": [16, 16, 6], "steps": 2}
+    keys = {
+        "volumes": [volume],
+        "start_from": starters.starter_url("affinities"),
+        "patch": [16, 16, 6],
+        "steps": 2,
+    }
     keys |= {"architecture": {"isotropic": True, "flat_levels": 0}, "learning_rate": 1e-9}
     spec = write_spec(tmp_path / "train.json", output="model", **keys)
     with pytest.raises(WiremillError, match="may differ from that model's only in isotropic"):
@@ -72,7 +64,7 @@ def test_a_net_for_sections_becomes_an_isotropic_one_that_no_chunk_size_moves(ti
     invoke("train", spec)
     old, new = (
         Model.open(name, "affinities").weights()["down.0.last.0.weight"]
-        for name in ("starter@1", to_url(tmp_path / "model"))
+        for name in ("starter", to_url(tmp_path / "model"))
     )
     np.testing.assert_allclose(
         new, np.pad(old, [(0, 0), (0, 0), (1, 1), (0, 0), (0, 0)]), atol=1e-6

@@ -108,7 +108,7 @@ def test_resegmentation_rejoins_a_planted_split_and_leaves_true_neighbours_apart
     plain = read(tmp_path / "run/segmentation")
     assert voi(plain, labels * (labels == cell))[0] > 0.5
     settings = {"method": "hybrid", "hybrid": {"budget": 20}}
-    run(tmp_path / "run", inputs=inputs, segment=settings)
+    run(tmp_path / "run", inputs=inputs, segment=settings, redo=["segment"])
     found = read(tmp_path / "run/segmentation")
     assert voi(found, labels * (labels == cell))[0] < 0.05
     assert voi(found, large)[1] <= voi(plain, large)[1] + 1e-9
@@ -125,9 +125,8 @@ def test_resegmentation_rejoins_a_planted_split_and_leaves_true_neighbours_apart
     halves = np.argsort(-np.bincount(plain[labels == cell].astype(int)))[:2]
     points = [np.add(np.argwhere(plain == half)[0][::-1], (5, -9, 3)) for half in halves]
     (tmp_path / "somata.csv").write_bytes(to_csv("xyz", points))
-    run(
-        tmp_path / "run", inputs=inputs | {"somata": str(tmp_path / "somata.csv")}, segment=settings
-    )
+    inputs = inputs | {"somata": str(tmp_path / "somata.csv")}
+    run(tmp_path / "run", inputs=inputs, segment=settings, redo=["segment"])
     assert ("somata",) in rows(tmp_path / "run/rejected_merges.parquet", "reason")
     assert voi(read(tmp_path / "run/segmentation"), labels * (labels == cell))[0] > 0.5
 
@@ -136,7 +135,8 @@ def test_chunks_are_reconciled_and_the_result_can_be_edited_and_exported(planted
     inputs, labels, _ = planted
     run(tmp_path / "run", inputs=inputs, segment={})  # which the other method then replaces
     ffn = {"chunk_size": [40, 80, 14], "orders": ["forward"], "coarse_scales": []}
-    run(tmp_path / "run", inputs={"image": inputs["image"]}, segment={"method": "ffn", "ffn": ffn})
+    flooding = {"segment": {"method": "ffn", "ffn": ffn}, "redo": ["segment"]}
+    run(tmp_path / "run", inputs={"image": inputs["image"]}, **flooding)
     supervoxels, found = (read(tmp_path / "run" / name) for name in ("supervoxels", "segmentation"))
     assert not set(supervoxels[..., :40].ravel()) & set(supervoxels[..., 40:].ravel()) - {0}
     across = (labels[..., 39] == labels[..., 40]) & (found[..., 39] > 0)

@@ -12,7 +12,9 @@ from tests.segmentation import reference
 from tests.segmentation.learned.erratic import RULES, any_image, judge_at_random
 from tests.segmentation.test_exactness import CONTACT, run_in_octree, write_points
 from wiremill.errors import WiremillError
+from wiremill.nets.models import Model, save_model
 from wiremill.review.evaluation import metrics
+from wiremill.volumes.store import to_url
 
 
 def joins_made(output):
@@ -107,7 +109,7 @@ def test_the_starter_joins_by_default_and_mends_splits(tissue, sample, tmp_path)
     keys = {"inputs": {"image": str(sample / "image")}, "affinities": {}}
 
     def scores(**segment):
-        ran = stages_of(run(tmp_path, **keys, segment=segment))
+        ran = stages_of(run(tmp_path, **keys, segment=segment, redo=["segment"]))
         return ran, metrics.scores(metrics.overlaps(read(tmp_path / "segmentation"), tissue.labels))
 
     ran, learned = scores()
@@ -136,21 +138,15 @@ def test_which_specs_are_learned(sample, tmp_path):
     learned = {"agglomeration": "learned"}
     assert chosen() == chosen(image | given, segment=learned) == ("learned", 0.75)
     assert chosen(segment={"threshold": 0.4}) == ("learned", 0.4)
-    assert chosen(defaults=1, segment={"learned": {"model": "starter@2"}}) == ("learned", 0.75)
-    assert chosen(defaults=1) == chosen(image | given) == ("mean", 0.35)
+    starter, plain = Model.open("starter", "affinities"), {"model": str(tmp_path / "plain")}
+    card = starter.card.model_copy(update={"joins": None})
+    save_model(to_url(plain["model"]), card, starter.weights())
+    assert chosen(affinities=plain, segment={"learned": {"model": "starter"}}) == ("learned", 0.75)
+    assert chosen(affinities=plain) == chosen(image | given) == ("mean", 0.35)
     assert chosen(segment={"method": "hybrid"}) == ("mean", 0.35)
-    with pytest.raises(WiremillError, match="starter@1 has no classifier"):
-        chosen(defaults=1, segment=learned)
+    with pytest.raises(WiremillError, match="plain has no classifier"):
+        chosen(affinities=plain, segment=learned)
     with pytest.raises(WiremillError, match=r"learned: it needs inputs\.image"):
         chosen(given, segment=learned)
     with pytest.raises(WiremillError, match="not with hybrid"):
         chosen(segment=learned | {"method": "hybrid"})
-
-
-def test_the_fingerprints_are_pinned(tmp_path):
-    inputs = {"image": make_layer(tmp_path / "image", np.ones((2, 8, 8), np.uint8))}
-    plan = plan_of(
-        tmp_path / "run", defaults=2, inputs=inputs, affinities={}, segment={}, synapses={}
-    )
-    found = [plan.stage(name).fingerprint for name in ("joining", "agglomeration", "partners")]
-    assert found == ["3eecc8ab590da8e3", "11ca9d39d2f89804", "55bb34600b7b8275"]

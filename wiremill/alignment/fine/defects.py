@@ -9,32 +9,24 @@ _SHORTEST_TEAR = 1500  # nm
 _SLENDER = 7  # a tear's length over its mean width, at least
 _NARROWEST_RESIN = 2000  # nm; a pale dendrite is narrower
 _LIKELY, _SURE = 110, 200  # probabilities, of 255
-_LEAST_SURE = 0.3  # the share of a tear that the net must be sure of
-_MOST_REPEATED = 0.6  # the share of it that may show in a section beside it too
 _RIM = 3  # pixels beside missing data, whose edge looks like a crack
-_ASTRAY = 100  # nm by which roughly aligned neighbours may differ
 
 
 def torn_and_resin(
-    probabilities: np.ndarray, pixel: float, pixels: np.ndarray | None = None
+    probabilities: np.ndarray, pixel: float, pixels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (z, y, x) masks of tears and of resin, for pixels of `pixel` nm.
 
     `probabilities` are uint8 (3, z, y, x), of fold, crack and resin as in "Fold & crack detection"
-    of Macrina et al.; or (z, y, x), if a user gave them. With the image's `pixels`, NaN where there
-    are no data, what shows in neighbouring sections is left out place by place; without, a tear is
-    kept or dropped whole. It is a pixel wider than what was found, as its edges mislead matching.
+    of Macrina et al.; or (z, y, x), if a user gave them. The image's `pixels` are NaN where there
+    are no data. What shows in neighbouring sections too is left out, place by place. A tear is a
+    pixel wider than what was found, as its edges mislead matching.
     """
     if probabilities.ndim == 3:
         return _widened(probabilities > 0, 1) > 0, np.zeros(probabilities.shape, bool)
-    either, length = probabilities[:2].sum(0, np.float32), _SHORTEST_TEAR / pixel
+    either = probabilities[:2].sum(0, np.float32)
     square = np.ones((max(round(_NARROWEST_RESIN / pixel / 2), 1),) * 2, np.uint8)
     resin = np.stack([cv2.morphologyEx(own, cv2.MORPH_OPEN, square) for own in probabilities[2]])
-    if pixels is None:
-        near = np.pad(_widened(either, round(_ASTRAY / pixel)), [(1, 1), (0, 0), (0, 0)])
-        beside = np.maximum(near[:-2], near[2:])
-        tears = np.stack([_whole_tears(*own, length) for own in zip(either, beside, strict=True)])
-        return _widened(tears, 1) > 0, resin > 127
     inner = ~(_widened(np.isnan(pixels), _RIM) > 0)
     sure = (either > _SURE) & inner
     likely = long_tears(np.stack(list(map(_likely, either))) & ~np.isnan(pixels), sure, pixel)
@@ -75,23 +67,6 @@ def _without_blobs(tears: np.ndarray, inner: np.ndarray) -> np.ndarray:
 def _likely(probability: np.ndarray) -> np.ndarray:
     likely = (probability > _LIKELY).view(np.uint8)
     return np.asarray(cv2.morphologyEx(likely, cv2.MORPH_CLOSE, np.ones((3, 3))) > 0)
-
-
-def _whole_tears(probability: np.ndarray, beside: np.ndarray, length: float) -> np.ndarray:
-    """The connected pieces that are long, and that the net is sure of in large part.
-
-    Myelin and mitochondria can look like folds, but they show in the sections `beside` too.
-    """
-    count, pieces, boxes, _ = cv2.connectedComponentsWithStats(_likely(probability).view(np.uint8))
-
-    def share(where: np.ndarray) -> np.ndarray:
-        return np.asarray(np.bincount(pieces[where], minlength=count) / boxes[:, 4].clip(1))
-
-    long = np.hypot(boxes[:, 2], boxes[:, 3]) >= min(length, min(pieces.shape) / 2)
-    kept = long & (share(probability > _SURE) > _LEAST_SURE)
-    kept &= share(beside > _LIKELY / 2) < _MOST_REPEATED
-    kept[0] = False
-    return np.asarray(kept.take(pieces.astype(int)))
 
 
 def _widened(sections: np.ndarray, radius: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Detection of folds, cracks and resin."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -56,17 +56,14 @@ def _mirrored_out(section: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(across), section[tuple(edge)], across)
 
 
-@dataclass(frozen=True, kw_only=True)
 class Defects(Inference):
-    """`hides_margin`: the black around a section is left out, as it would flatten the contrast."""
+    """The black around a section is left out, as it would flatten the contrast."""
 
     name = "defects"
     rival = "given_defects"
     task = "defects"
     outputs = (DEFECTS,)
     serves = "aligned"
-
-    hides_margin: bool = False
 
     @classmethod
     def of(cls, output: Store, feeds: Mapping[str, Feed], settings: InferenceSettings) -> Self:
@@ -78,15 +75,13 @@ class Defects(Inference):
         return replace(stage, runner=TwoScales(**vars(stage.runner)), dtype="uint8", step=steps)
 
     def unseen(self, box: Box) -> np.ndarray:
-        return self.image.layer.read(box) == 0 if self.hides_margin else super().unseen(box)
+        return self.image.layer.read(box) == 0
 
     def unwanted(self, box: Box) -> np.ndarray:
-        return self.unseen(box) if self.hides_margin else super().unwanted(box)
+        return self.unseen(box)
 
     def _preparation(self, context: Box) -> Callable[[np.ndarray, Box], np.ndarray]:
         prepare = super()._preparation(context)
-        if not self.hides_margin:
-            return prepare
         return lambda data, box: prepare(np.stack([_mirrored_out(own) for own in data]), box)
 
     def notes(self) -> list[str]:

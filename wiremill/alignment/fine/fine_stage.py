@@ -22,7 +22,6 @@ from wiremill.alignment.stored import (
 )
 from wiremill.alignment.transforms import Polynomial
 from wiremill.alignment.window import CELL, Window, coarsened, refined
-from wiremill.engine.gather import needed
 from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.nets.contrast import is_blank
 from wiremill.nets.inference.blending import Patches, blend
@@ -43,8 +42,6 @@ if TYPE_CHECKING:
 class Held:
     """An earlier run's field, which holds for all sections but those from `first` up to `last`."""
 
-    fact_names = "field first last"
-
     field: Feed
     first: int
     last: int
@@ -55,7 +52,6 @@ class FineAlignment(Stage):
     """Aligns overlapping patches apart, blends their fields, and maps what stays misaligned.
 
     A pixel of `rough` is `factor` of the run's. The field's values are in the run's pixels.
-    `by_images`: the sections around a fault must bear it out, as from edition 2 of the defaults.
     With the rough `alignment`, sound sections lose the bend that it gave them to meet torn ones.
     """
 
@@ -63,7 +59,6 @@ class FineAlignment(Stage):
     outputs = (FIELD, MISALIGNMENT, RESIDUALS, MASKED, ROUGH_RESIDUALS)
     serves = "aligned"
     slots: ClassVar = {"align": "cpu", "join": "cpu", "check": "cpu", "gather": "cpu"}
-    fact_names = "rough defects factor settings model held"
 
     rough: Feed
     defects: Feed | None
@@ -71,8 +66,7 @@ class FineAlignment(Stage):
     settings: FieldSettings
     model: Model | None
     held: Held | None
-    by_images: bool = False
-    alignment: Table | None = None
+    alignment: Table
 
     @cached_property
     def patches(self) -> Patches:
@@ -94,9 +88,6 @@ class FineAlignment(Stage):
         """The most that the field moves anything, in the run's pixels."""
         return 1.25 * self.settings.max_shift * self.factor
 
-    def owned(self) -> tuple[str, ...]:
-        return self.outputs if self.by_images else (FIELD, MISALIGNMENT, RESIDUALS)
-
     def layers(self) -> list[Layer]:
         z, y, x = self.rough.layer.resolution
         field = Layer.new(self.output / FIELD, self.joined, (z, PITCH * y, PITCH * x), "float32", 2)
@@ -109,14 +100,13 @@ class FineAlignment(Stage):
         depth, *sides = np.multiply(self.patches.shape, (1, PITCH, PITCH)).tolist()
         area = sides[0] * sides[1]
         memory, seconds = 3e8 + area * (600 + 16 * depth), 8e-6 * area * depth
-        tables = [name for name in self.owned() if name.endswith(".parquet")]
-        waves = [
+        tables = [name for name in self.outputs if name.endswith(".parquet")]
+        return [
             Wave("align", len(self.patches), self.align, memory, seconds),
             Wave.over("join", self.joined, self.join, 60, 100),
             Wave.over("check", self.checked, self.check, 80, 1500),
             *summing(self.output, len(self.checked), tables).waves(1e4),
         ]
-        return needed(self, waves)
 
     def align(self, index: int) -> None:
         from wiremill.alignment.drift import slant
@@ -124,7 +114,6 @@ class FineAlignment(Stage):
 
         patch, propose = self.patches.box(index), None
         sections = self._sections(refined(patch, PITCH))
-        damaged = sections.tears if self.by_images else sections.tears | sections.resin
         if self.model:
             from wiremill.nets.inference.aligner_predictor import Proposer
 
@@ -138,7 +127,7 @@ class FineAlignment(Stage):
         slope = 2 * slant(self.rough.layer.resolution)  # small places slant more than sections
         fields = align_series(
             sections.tissue,
-            damaged.mean((1, 2)),
+            sections.tears.mean((1, 2)),
             held,
             self.settings,
             slope,
@@ -171,21 +160,20 @@ class FineAlignment(Stage):
         fields = self._fields(field, coarsened(source, PITCH))
         rough = self._sections(source)
         fine = rough.moved(fields, Box.at(np.subtract(seen.start, source.start), seen.shape))
-        if self.by_images and self.defects and self.defects.layer.channels > 1:
+        if self.defects and self.defects.layer.channels > 1:
             fine = fine.judged(self.rough.layer.resolution[2])
         detail = detail_of(fine.tissue, self.settings.chatter)
-        kinds = misalignment.classify(detail, self.by_images)
+        kinds = misalignment.classify(detail)
         kinds[fine.resin], kinds[fine.tears | fine.seams] = RESIN, DEFECT
         kinds, imaged = kinds[box.within(seen)], np.isfinite(fine.pixels[box.within(seen)])
         self.layers()[1].write(box, np.minimum(kinds, DEFECT))
         self._write_residuals(RESIDUALS, index, detail[:, *box.within(seen)[1:]], seen.start[0])
-        if self.by_images:
-            write_parquet(self.output / MASKED, f"{index}.parquet", census(kinds, imaged, box))
-            before = detail_of(rough.tissue[:, *box.within(source)[1:]], self.settings.chatter)
-            self._write_residuals(ROUGH_RESIDUALS, index, before, seen.start[0])
+        write_parquet(self.output / MASKED, f"{index}.parquet", census(kinds, imaged, box))
+        before = detail_of(rough.tissue[:, *box.within(source)[1:]], self.settings.chatter)
+        self._write_residuals(ROUGH_RESIDUALS, index, before, seen.start[0])
 
     def notes(self) -> list[str]:
-        return MaskedShares.read(self.output).notes() if self.by_images else []
+        return MaskedShares.read(self.output).notes()
 
     def _write_residuals(self, table: str, index: int, detail: np.ndarray, first: int) -> None:
         """`detail` is of the chunk's rows and columns, in the sections from `first` on."""
@@ -196,13 +184,11 @@ class FineAlignment(Stage):
         own = (rows["z"] >= box.start[0]) & (rows["z"] < box.stop[0])
         write_parquet(self.output / table, f"{index}.parquet", take(rows, own))
 
-    def _bends(self, patch: Box) -> list[Field] | None:
+    def _bends(self, patch: Box) -> list[Field]:
         """What rough alignment did to each section but turn and shift it, in pixels of `rough`."""
         from wiremill.alignment.fine.field import Field
         from wiremill.alignment.placement import Placement
 
-        if not self.alignment:
-            return None
         box, bends = refined(patch, PITCH), []
         window = Window.covering(box.shape[1:], CELL)
         places = (window.grid().reshape(-1, 2) + box.start[:0:-1] + 0.5) * self.factor - 0.5
@@ -223,8 +209,7 @@ class FineAlignment(Stage):
         pixels[pixels == 0] = np.nan
         tears, resin, seams = np.zeros((3, *box.shape), bool)
         if self.defects:
-            found, judge = self.defects.layer.read(inside), pixels[at] if self.by_images else None
-            masks = torn_and_resin(found, layer.resolution[2], judge)
+            masks = torn_and_resin(self.defects.layer.read(inside), layer.resolution[2], pixels[at])
             tears[at], resin[at] = (mask & ~np.isnan(pixels[at]) for mask in masks)
         tissue = np.where(tears | resin, np.float32("nan"), pixels)
         for z, section in enumerate(tissue):

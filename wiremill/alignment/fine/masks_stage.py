@@ -26,7 +26,6 @@ class Masks(Stage):
     name = "masks"
     outputs = ("input_mask", "output_mask")
     slots: ClassVar = {"mark": "cpu"}
-    fact_names = "image given misalignment"
 
     image: Feed
     given: tuple[Feed | None, Feed | None]

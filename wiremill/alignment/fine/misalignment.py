@@ -28,20 +28,19 @@ def residuals(detail: np.ndarray) -> Rows:
     return {"z": z.astype(np.int64), "blocks": blocks.astype(np.int64), "residual": residual}
 
 
-def classify(detail: np.ndarray, proven: bool = False) -> np.ndarray:
+def classify(detail: np.ndarray) -> np.ndarray:
     """For (z, y, x) detail: `SLIP` or `STEP` where sections are misaligned, and else 0.
 
     A slip fits neither neighbour, though those fit each other. At a step, two sections do not fit,
     though each fits its other neighbour; both are marked. Tissue that changes fast looks the same,
-    so a `proven` step needs a shift that fits better.
+    so a step needs a shift that fits better.
     """
     (apart, together), (_, bridged) = (_judged(detail, distance) for distance in (1, 2))
     kinds = np.zeros(detail.shape, np.uint8)
     slips = apart[:-1] & apart[1:] & bridged
     steps = apart[1:-1] & together[:-2] & together[2:]
     for z, places in enumerate(steps, 1):
-        found = _broad(places)
-        kinds[z : z + 2, _shifted(detail[z], detail[z + 1], found) if proven else found] = STEP
+        kinds[z : z + 2, _shifted(detail[z], detail[z + 1], _broad(places))] = STEP
     for z, places in enumerate(slips, 1):
         kinds[z, _broad(places)] = SLIP
     return kinds

@@ -12,7 +12,6 @@ from wiremill.alignment.settings import PITCH, FieldSettings
 from wiremill.alignment.window import Window
 
 _COARSE = 16  # pixels between the points at which drift is worked out
-_DAMAGED = 0.004  # with this share of defects, a section has half the say in what is drift
 _BARELY_DAMAGED = 0.0005  # the same, where sound tissue is not taken for defects
 _LEAST_TISSUE = 0.02  # a section with a smaller share is blank
 # The anchor has the highest share of tissue, less these.
@@ -26,8 +25,8 @@ def align_series(
     held: Mapping[int, Field],
     settings: FieldSettings,
     slope: float,
-    propose: Proposer | None = None,
-    bends: Sequence[Field] | None = None,
+    propose: Proposer | None,
+    bends: Sequence[Field],
 ) -> list[Field]:
     """Each section's field into the aligned frame, in pixels.
 
@@ -39,7 +38,7 @@ def align_series(
     - `held`: the fields that are already fixed, by their sections' numbers.
     - `slope`: the tissue's usual slant in pixels a section, by which drift is told.
     - `propose`: the net, if it is among the methods.
-    - `bends`: how rough alignment deformed each. With these, sound sections alone set the frame.
+    - `bends`: how rough alignment deformed each, so that sound sections alone set the frame.
     """
     window = Window.covering(pixels[0].shape, PITCH)
     tissue = np.array([np.isfinite(own).mean() for own in pixels])
@@ -69,8 +68,6 @@ def align_series(
     series = [fields.get(n, still) for n in range(len(pixels))]
     if held:
         return series
-    if not bends:
-        return _steadied(series, sound * tissue / (1 + (damage / _DAMAGED) ** 2), slope)
     say = sound / (1 + (damage / _BARELY_DAMAGED) ** 2)
     say /= say.max()
     # Rough alignment bends a sound section towards a torn one as much as the other way round.

@@ -67,7 +67,6 @@ class RoughAlignment(Stage):
     outputs = (ALIGNMENT,)
     serves = "aligned"
     slots: ClassVar = {"thumbnails": "cpu", "match": "cpu", "solve": "cpu", "fuse": "cpu"}
-    fact_names = "source earlier settings cracks resolution"
 
     source: TileSections | LayerSections
     earlier: Earlier | None

@@ -68,13 +68,9 @@ class Lens(Stage):
     name = "lens"
     outputs = (LENS,)
     slots: ClassVar = {"fit": "cpu"}
-    fact_names = "calibration max_shift"
 
     calibration: Calibration
     max_shift: float | None
-
-    def remember(self) -> None:
-        self.calibration.save(self.output)
 
     def waves(self) -> list[Wave]:
         return [Wave("fit", 1, self.fit, 1e9, 30)]

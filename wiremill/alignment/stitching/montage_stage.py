@@ -1,5 +1,6 @@
 """From tiles to each section's montage."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,23 +13,21 @@ from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.stitching.given_matches import GivenMatches
 from wiremill.alignment.stitching.lens_stage import through_lens
 from wiremill.alignment.stored import (
-    LENS,
     MONTAGES,
     STITCHING,
-    read_montage,
     read_record,
     write_record,
 )
 from wiremill.alignment.tiles.listing import Section
 from wiremill.alignment.tiles.render_json import match_specs, tile_spec
 from wiremill.alignment.tiles.tile_set import TileSet
+from wiremill.engine.fingerprints import same_facts
 from wiremill.engine.stage import Stage, Table, Wave
 from wiremill.errors import DamagedFileError
 from wiremill.volumes.rows import concatenate, flatten, unflatten
 from wiremill.volumes.store import Store
 
 _GROUP = 25  # tiles to a matching task
-_ROUNDING = 0.002  # of a thumbnail's brightest value: less than one grey level in 8 bits
 _SUMMED_UP = ("z", "tiles", "residual", "scale_deviation", "matched_again", "problems", "extent")
 
 
@@ -39,7 +38,6 @@ class Montages(Stage):
     name = "montage"
     outputs = (MONTAGES, STITCHING)
     slots: ClassVar = {"match": "cpu", "solve": "cpu", "summary": "cpu"}
-    fact_names = "tiles lens given settings"
 
     tiles: TileSet
     lens: Table | None
@@ -55,11 +53,10 @@ class Montages(Stage):
         """Each section's first matching task, and then the number of all."""
         return np.cumsum([0, *(-(-e.tiles // _GROUP) for e in self.tiles.entries.values())])
 
-    def lineage(self) -> str:
-        return self.digest_of(self.facts() | {"tiles": self.tiles.images})
-
-    def remember(self) -> None:
-        self.tiles.save()
+    def extends(self, facts: Mapping[str, Any]) -> bool:
+        has_pictures = any(name.endswith(".thumbnail") for name in self.store.names())
+        alike = same_facts(self.facts(), {**facts, "tiles": self.tiles.digest})
+        return alike and has_pictures == self.tiles.images
 
     def storage(self) -> float:
         return float(sum(2e6 + 5e3 * entry.tiles for entry in self.tiles.entries.values()))
@@ -154,26 +151,3 @@ class Montages(Stage):
                 return None
         section = self.tiles.section(entry.z)
         return through_lens(section, self.output) if self.lens else section
-
-
-def looks_as_stitched(output: Store, settings: StitchSettings, section: Section) -> bool | None:
-    """Whether its tiles, put where the stored montage has them, give the stored thumbnail."""
-    from wiremill.alignment.stitching.stitch_section import Stitcher
-
-    store, z = output / MONTAGES, section.z
-    if not all(store.exists(f"{z}.{name}") for name in ("thumbnail", "tiles.json")):
-        return None
-    if settings.lens and output.exists(LENS):
-        section = through_lens(section, output)
-    stored, tiles = (
-        store.get_arrays(f"{z}.thumbnail"),
-        read_montage(output, z, section.digest).tiles,
-    )
-    if len(tiles) != len(section.tiles):
-        return False
-    stitcher = Stitcher(section, settings)
-    small = stitcher.survey(np.arange(len(tiles)), match=False)[1]
-    pixels = stitcher.light(Section(z, tuple(tiles), ""), list(small.values()))[1]["pixels"]
-    tolerance = _ROUNDING * np.nanmax(pixels)
-    alike = pixels.shape == stored["pixels"].shape
-    return alike and np.allclose(pixels, stored["pixels"], atol=tolerance, equal_nan=True)

@@ -18,9 +18,6 @@ from wiremill.alignment.tiles.tile import Tile
 from wiremill.engine.moves import Move
 from wiremill.volumes.store import Store
 
-# Whether a section's tiles give the picture that was stitched from it; None if there is none yet.
-Likeness = Callable[[Section], bool | None]
-
 
 @dataclass
 class Known:
@@ -34,7 +31,6 @@ class Known:
     seen: Mapping[str, str]
     specs: Callable[[str], list[dict[str, Any]] | None]
     move: Move
-    looks_alike: Likeness
     unproven: list[int] = field(default_factory=list)
 
     def digest(self, section: Section) -> str:
@@ -42,7 +38,7 @@ class Known:
         return first if first and self._is_same(section, first) else section.digest
 
     def _is_same(self, section: Section, first: str) -> bool:
-        """The cheapest proof comes first: dates, then checksums, and else the picture."""
+        """The cheapest proof comes first: dates, and then checksums."""
         seen = self.seen.get(first, first)
         if section.digest == seen:
             return True
@@ -58,7 +54,7 @@ class Known:
             return False
         if len(stored) == len(section.tiles):
             return True
-        if not (self.move and along) or self.looks_alike(section) is False:
+        if not (self.move and along):
             return False
         self.unproven.append(section.z)
         return True

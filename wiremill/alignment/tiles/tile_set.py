@@ -15,7 +15,7 @@ import zstandard
 
 from wiremill.alignment.stored import read_record, stored_tile, write_record
 from wiremill.alignment.tiles.listing import Section, digest_of, read_sections
-from wiremill.alignment.tiles.recognition import Known, Likeness, write_checksums
+from wiremill.alignment.tiles.recognition import Known, write_checksums
 from wiremill.alignment.tiles.render_json import tile_spec
 from wiremill.alignment.tiles.tile import Tile, read_header
 from wiremill.alignment.transforms import Polynomial
@@ -46,12 +46,30 @@ class Entry(NamedTuple):
         return digest_of([self.listed, self.shift])
 
 
+class Since(NamedTuple):
+    """How many sections are the `same` as in the tile set with `digest`, and how many are not."""
+
+    digest: str | None
+    same: int
+    retaken: int
+    added: int
+    lost: int
+
+    @classmethod
+    def of(cls, digest: str | None, before: Mapping[int, str], entries: list[Entry]) -> Self:
+        """`before` has the digest of each earlier section by its z."""
+        same = sum(before.get(entry.z) == entry.listed for entry in entries)
+        still = sum(entry.z in before for entry in entries)
+        return cls(digest, same, still - same, len(entries) - still, len(before) - still)
+
+
 @dataclass(frozen=True)
 class TileSet:
     """Without `images`, no tile's file is touched.
 
     `digest` stands for the tiles' content, and `version` for their files' paths and dates too.
     `unproven` are the sections that were recognised without proof; see `recognition`.
+    `since` tells how they differ from those of the folder's last run.
     """
 
     store: Store
@@ -59,13 +77,12 @@ class TileSet:
     digest: str
     version: str
     unproven: tuple[int, ...] = field(default=(), compare=False)
+    since: Since | None = field(default=None, compare=False)
 
     @classmethod
-    def read(
-        cls, url: str, images: bool, output: Store, likeness: Likeness = lambda section: None
-    ) -> Self:
+    def read(cls, url: str, images: bool, output: Store) -> Self:
         store = output / WORK / "tiles"
-        known = _known(store, output, likeness)
+        known = _known(store, output)
         entries, files, seen, channels = [], {}, {}, dict[str, str]()
         for section in read_sections(url, images):
             first, specs = section.tiles[0], list(map(tile_spec, section.tiles))
@@ -81,7 +98,8 @@ class TileSet:
         if entries[-1].z - entries[0].z > 100 * len(entries):
             raise WiremillError(f"z in {Store(url)} must count sections, but has gaps of hundreds")
         index = {"sections": [_near(e, entries[0]) for e in entries], "channels": channels}
-        tiles = cls(store, images, digest_of(index), digest_of(seen), tuple(known.unproven))
+        since = Since.of(_stored_index(store).get("digest"), known.first, entries)
+        tiles = cls(store, images, digest_of(index), digest_of(seen), (*known.unproven,), since)
         _FRESH.clear()
         _FRESH[tiles] = index | {"digest": tiles.digest, "seen": seen, "output": output.url}, files
         return tiles
@@ -183,11 +201,11 @@ def stored_move(output: Store) -> Move:
     return Move(before, output.url) if before else RunFolder(output).move
 
 
-def _known(store: Store, output: Store, likeness: Likeness) -> Known:
+def _known(store: Store, output: Store) -> Known:
     index = _stored_index(store)
     first = {own[0]: Entry(*own).listed for own in index["sections"]}
     specs = partial(_stored_specs, store)
-    return Known(store, first, index.get("seen", {}), specs, stored_move(output), likeness)
+    return Known(store, first, index.get("seen", {}), specs, stored_move(output))
 
 
 def _near(entry: Entry, first: Entry) -> Entry:

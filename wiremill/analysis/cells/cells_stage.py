@@ -27,7 +27,7 @@ from wiremill.volumes.shards import count_shards, read_shard
 from wiremill.volumes.tables import read_parquet, write_parquet
 
 _UM3_A_PART = 25_000
-_SEEN_BYTES = 8000  # in a µm³ of neuropil. It lays out the `Freight`, so a released value stays.
+_SEEN_BYTES = 8000  # in a µm³ of neuropil.
 _NODES = 250  # in the same
 _ONE_BIN = np.full(3, 1 << 30)
 
@@ -54,10 +54,6 @@ class Cells(Stage):
     name = "cells"
     outputs = (CELLS, NODES, SYNAPSE_NODES)
     slots: ClassVar = dict.fromkeys(("pieces", "bundle", "deal", "describe"), "cpu")
-    fact_names = (
-        "segmentation semantic synapses skeletons somata layers marks chunk "
-        "min_compartment max_spine"
-    )
 
     segmentation: Feed
     semantic: Feed | None

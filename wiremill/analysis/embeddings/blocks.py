@@ -54,8 +54,6 @@ class Block:
 class Segmented:
     """An image with its segmentation, on the voxels of `encoder`."""
 
-    fact_names = "image segmentation input_mask encoder"
-
     image: Feed
     segmentation: Feed
     input_mask: Feed | None

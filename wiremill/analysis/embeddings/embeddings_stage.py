@@ -21,7 +21,7 @@ from wiremill.volumes.rows import group_starts
 from wiremill.volumes.shards import count_shards
 from wiremill.volumes.tables import write_parquet
 
-_CABLE = 25_000  # nm in a µm³ of neuropil. It lays out the `Freight`, so a released value stays.
+_CABLE = 25_000  # nm in a µm³ of neuropil.
 _NODES_A_PART = 1e6
 _BATCH_VOXELS = 2_500_000
 
@@ -33,7 +33,6 @@ class Embeddings(Stage):
     name = "embeddings"
     outputs = (EMBEDDINGS, NODE_EMBEDDINGS)
     slots: ClassVar = {"pieces": "gpu", "bundle": "cpu", "deal": "cpu", "average": "cpu"}
-    fact_names = "segmented model spacing chunk precision"
 
     segmented: Segmented
     model: EncoderModel

@@ -11,7 +11,7 @@ from wiremill.engine.settings import Count, Settings, VoxelSize, validate
 from wiremill.errors import WiremillError
 from wiremill.nets.architectures.architecture import preset_keys
 from wiremill.nets.models import FORMAT_VERSION, ModelFile, card_keys
-from wiremill.nets.starters import edition_of, starter_url
+from wiremill.nets.starters import STARTER, starter_url
 from wiremill.volumes.store import Store
 
 TASK = "embeddings"
@@ -29,8 +29,6 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 class Encoder(Settings):
     """A residual net: `small`, the paper's ResNet-18 as `shapson-coe`, or these keys."""
-
-    fact_names = "resolution view widths blocks stem pooled dimensions"
 
     resolution: VoxelSize = (32, 32, 33)
     """The net's voxel in nm. Views are turned about all axes, so it must be nearly a cube."""
@@ -88,7 +86,7 @@ class EncoderModel:
     @classmethod
     def open(cls, name: str) -> Self:
         """The file at a URL, or a starter."""
-        url = starter_url(TASK, edition) if (edition := edition_of(name)) else name
+        url = starter_url(TASK) if name == STARTER else name
         file, data = ModelFile.open(url)
         if (keys := card_keys(data, url)).get("task") != TASK:
             raise WiremillError(f"{Store(url)} is a model for {keys.get('task')}, not for {TASK}")

@@ -12,8 +12,6 @@ from wiremill.nets.models import ModelName, Precision
 class SegmentedVolume(Settings):
     """An image with any segmentation of it. The layers share their coordinates and voxel size."""
 
-    fact_names = "image labels bbox invert"
-
     image: Location
     """The image layer."""
     labels: Location
@@ -26,8 +24,6 @@ class SegmentedVolume(Settings):
 
 class EmbeddingRecipe(Settings):
     """What `wiremill train` reads, to teach an encoder without any classes of cells."""
-
-    fact_names = "task encoder batch_size steps reach temperature learning_rate precision seed"
 
     format_version: Literal[1] = 1
     """The version of these keys."""

@@ -12,8 +12,6 @@ from wiremill.nets.starters import STARTER
 class EmbeddingSettings(Settings):
     """A vector for the shape and texture of each cell, for `wiremill classify` and `similar`."""
 
-    fact_names = "model spacing chunk_size precision"
-
     model: ModelName = STARTER
     """`starter`, or the path or URL of a model of the task `embeddings`."""
     spacing: Annotated[float, Field(ge=100)] = 1000

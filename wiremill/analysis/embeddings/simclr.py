@@ -14,15 +14,17 @@ from wiremill.analysis.embeddings.model import Encoder, EncoderCard, EncoderMode
 from wiremill.analysis.embeddings.net import new_net, trained_net
 from wiremill.analysis.embeddings.pairs import Pairs
 from wiremill.analysis.embeddings.recipe import EmbeddingRecipe, SegmentedVolume
-from wiremill.engine.fingerprints import digest_of, facts_of
+from wiremill.engine.fingerprints import facts_of
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.nets.device import has_fast_bfloat16
-from wiremill.nets.training.checkpoint import Checkpoint
+from wiremill.nets.starters import STARTER
+from wiremill.nets.training.checkpoint import Checkpoint, origin_of
 from wiremill.nets.training.distributed import Team
 from wiremill.nets.training.optimiser import Optimiser
 from wiremill.nets.training.prefetch import prefetched
 from wiremill.volumes.box import Box, describe
+from wiremill.volumes.contents import voxel_digest
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
@@ -52,19 +54,15 @@ class EmbeddingTraining:
         )
         volumes = [_open(own, self.card.encoder) for own in recipe.volumes]
         self.pairs = Pairs(volumes, recipe.reach, recipe.seed)
-        keys = {key: facts_of(getattr(recipe, key)) for key in recipe.fact_names.split()}
-        self.fingerprint = digest_of([keys, facts_of([start, *volumes]), self.team.size])
+        named = start if recipe.start_from != STARTER else None
+        self.origin = origin_of(recipe, [facts_of([named, *volumes]), self.team.size])
 
         torch.manual_seed(recipe.seed)
         self.net = trained_net(start) if start else new_net(self.card.encoder)
         self.net.to(self.team.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
         self.optimiser, self.losses = Optimiser(self.net), list[float]()
         if state := self.checkpoint.load(self.team.device):
-            if state["fingerprint"] != self.fingerprint:
-                raise WiremillError(
-                    f"{self.checkpoint} comes from other settings, data or a different number of "
-                    "processes; choose another output, or remove the model and its checkpoint"
-                )
+            self.checkpoint.check(state, self.origin, self.net)
             self.net.load_state_dict(state["net"])
             self.optimiser.restore(state["optimiser"])
             self.losses = state["losses"].tolist()
@@ -93,7 +91,7 @@ class EmbeddingTraining:
         if self.team.leads:
             state = {"net": self.net.state_dict(), "optimiser": self.optimiser.state()}
             losses = torch.tensor(self.losses, dtype=torch.float64)
-            self.checkpoint.save(state | {"fingerprint": self.fingerprint, "losses": losses})
+            self.checkpoint.save(state | {"origin": self.origin, "losses": losses})
 
     def _draw(self, step: int) -> np.ndarray:
         rng = np.random.default_rng([self.recipe.seed, step, self.team.rank])
@@ -127,5 +125,5 @@ def _open(volume: SegmentedVolume, encoder: Encoder) -> Segmented:
             f"{image.store} covers {image.bounds} and {labels.store} {labels.bounds}, at "
             f"{describe(labels.resolution)} nm; they must overlap, and hold the bbox"
         )
-    seen = Feed(image, box, image.identity("image"), inverted=volume.invert)
-    return Segmented(seen, Feed(labels, box, labels.identity("labels")), None, encoder)
+    seen = Feed(image, box, voxel_digest(image), inverted=volume.invert)
+    return Segmented(seen, Feed(labels, box, voxel_digest(labels)), None, encoder)

@@ -11,8 +11,6 @@ from wiremill.engine.settings import Settings, Size
 class StrengthSettings(Settings):
     """Tests whether axons make stronger connections than synapses at random along them would."""
 
-    fact_names = "chunk_size seed shuffles max_synapses stalk_length"
-
     chunk_size: Size = (512, 512, 64)
     """The voxels that a task reads together. It never changes the result."""
     seed: Annotated[int, Field(ge=0)] = 0

@@ -15,8 +15,7 @@ from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.segmentation.annotations import read_classes
 from wiremill.shapes.skeletons_stage import Skeletons
-from wiremill.synapses.connectome_stage import ConnectomeStage
-from wiremill.synapses.table import SYNAPSES, expected_synapses
+from wiremill.synapses.table import SYNAPSES, expected_synapses, synapse_table
 from wiremill.volumes.box import flip
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.rows import Rows, concatenate, group_starts, take
@@ -41,7 +40,6 @@ class ConnectionStrength(Stage):
     name = STRENGTH
     outputs = (STRENGTH,)
     slots: ClassVar = {"propose": "cpu", "probe": "cpu", "test": "highmem"}
-    fact_names = "segmentation semantic synapses skeletons merge_distance settings"
 
     segmentation: Feed
     semantic: Feed
@@ -160,8 +158,8 @@ def _largest_axons(synapses: Rows, most: float) -> tuple[list[Rows], bool]:
 
 @blaming(STRENGTH)
 def plan_strength(planner: Planner, settings: StrengthSettings) -> None:
-    connectome, skeletons = planner.find(ConnectomeStage), planner.find(Skeletons)
-    if not (connectome and skeletons):
+    connectome, skeletons = planner.entry(SYNAPSES), planner.table(Skeletons.outputs[0])
+    if not (connectome and skeletons and (synapses := synapse_table(planner))):
         raise WiremillError(f"it needs `{'skeletons' if connectome else 'synapses'}: {{}}`")
     if "semantic" not in planner.feeds:
         raise WiremillError(
@@ -173,12 +171,12 @@ def plan_strength(planner: Planner, settings: StrengthSettings) -> None:
             output=planner.output,
             segmentation=planner.feed("segmentation"),
             semantic=planner.feed("semantic"),
-            synapses=connectome.table(SYNAPSES),
-            skeletons=skeletons.table(skeletons.outputs[0]),
-            merge_distance=connectome.merge_distance,
+            synapses=synapses,
+            skeletons=skeletons,
+            merge_distance=connectome["facts"]["merge_distance"],
             settings=settings,
         )
     )
 
 
-CONNECTION_STRENGTH = Step(plan_strength, ConnectionStrength)
+CONNECTION_STRENGTH = Step(plan_strength, (ConnectionStrength,), ignored=("chunk_size",))

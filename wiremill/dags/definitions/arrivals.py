@@ -26,7 +26,7 @@ with DAG(
     stitch = TriggerDagRunOperator(
         task_id="stitch",
         trigger_dag_id="reconstruct",
-        conf=CONF,
+        conf=CONF | {"redo": "{{ ti.xcom_pull('wait', key='redo') or '' }}"},
         wait_for_completion=True,
         poke_interval=3,
     )

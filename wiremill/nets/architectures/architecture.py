@@ -39,8 +39,6 @@ def preset_keys(value: Any, presets: dict[str, dict[str, Any]]) -> Any:
 class Architecture(Settings):
     """A residual symmetric U-Net: a preset's name, or these keys."""
 
-    fact_names = "widths flat_levels blocks norm head"
-
     widths: Annotated[tuple[Count, ...], Field(min_length=1, max_length=7)] = (16, 32, 64, 96)
     """Feature maps at each level. Each level halves x and y."""
     flat_levels: Annotated[int, Field(ge=0)] = 1
@@ -70,8 +68,6 @@ class Architecture(Settings):
 
 class Flooding(Settings):
     """The recurrent part of a flood-filling net: `small`, `januszewski`, or these keys."""
-
-    fact_names = "features modules stride field_of_view step"
 
     features: Count = 16
     """Feature maps."""

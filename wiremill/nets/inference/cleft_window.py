@@ -23,8 +23,6 @@ _ORIENTATIONS = 4  # windows are few and small, so averaging costs little
 class Attention:
     """`step` is the net's voxel, in the image's voxels."""
 
-    fact_names = "model step precision"
-
     model: Model
     step: Resolution
     precision: Precision

@@ -28,8 +28,6 @@ _LOADING = threading.Lock()  # the threads that feed a GPU must share one net
 class ExternalModel:
     """Takes patches of `patch` with `margin` on each side, and answers for the patch."""
 
-    fact_names = "file settings patch margin channels"
-
     file: ModelFile
     settings: External
     patch: Triple

@@ -32,7 +32,6 @@ _SIDE = 256  # wider patches waste less on overlap
 @dataclass(frozen=True)
 class Runner:
     task: Task
-    fact_names = "task model patch overlap orientations precision"
     model: Model | ExternalModel
     patch: Triple
     overlap: Triple

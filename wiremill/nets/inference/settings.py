@@ -14,8 +14,6 @@ Margin = Annotated[int, Field(ge=0)]
 class External(Settings):
     """What an ONNX file or an exported torch program does not say about itself."""
 
-    fact_names = "resolution contrast logits trusted"
-
     resolution: VoxelSize | None = None
     """The voxel size that it was trained at. By default, the image's."""
     contrast: Literal["none", "section", "patch"] = "none"
@@ -27,10 +25,6 @@ class External(Settings):
 
 
 class InferenceSettings(Settings):
-    fact_names = (
-        "model chunk_size patch_size overlap orientations resample precision dtype external"
-    )
-
     model: ModelName = STARTER
     """`starter`, or the path or URL of a model: wiremill's own, `.onnx` or `.pt2`."""
     chunk_size: Size | None = None

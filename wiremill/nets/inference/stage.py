@@ -46,8 +46,6 @@ class Inference(Stage):
 
     task: ClassVar[Task]
     slots: ClassVar = {"predict": "gpu"}
-    revision = 2
-    fact_names = "image input_mask output_mask runner step chunk dtype"
 
     image: Feed
     input_mask: Feed | None

@@ -22,8 +22,6 @@ _SHALLOWEST = 5  # a defect needs good sections on both sides
 class Augmentation(Settings):
     """How training patches are varied. A share is that of the patches that get it."""
 
-    fact_names = "flips contrast warp blur defects shifts sections"
-
     flips: bool = True
     """Flip along each axis, and rotate by right angles within sections."""
     contrast: bool = True

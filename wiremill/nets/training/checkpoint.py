@@ -1,28 +1,37 @@
 """The state of a training, kept beside its model file."""
 
-import hashlib
 import io
-import json
 import pickle
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import safetensors.torch
 import torch
+from safetensors import SafetensorError
 
-from wiremill.engine.fingerprints import digest_of, facts_of
-from wiremill.errors import WiremillError
-from wiremill.nets.training.examples import Examples
-from wiremill.nets.training.recipe import Recipe
+from wiremill.engine.fingerprints import digest_of
+from wiremill.engine.settings import Settings, dotted
+from wiremill.errors import WiremillError, note
 from wiremill.volumes.store import Store
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
+_ON_THE_CARD = ("output", "segment", "synapses")  # keys that may still be chosen in the end
+
+
+def origin_of(recipe: Settings, data: object) -> dict[str, Any]:
+    """What a checkpoint records of its training: the `settings`, the keys that the user has
+    `written`, and a digest of the `data`. Files count by their content, which `data` must cover."""
+    dumps = (recipe.model_dump(mode="json", exclude_unset=unset) for unset in (False, True))
+    settings, written = (dotted(_unplaced(keys)) for keys in dumps)
+    written_keys = [key for key in written if key.partition(".")[0] not in _ON_THE_CARD]
+    return {"settings": settings, "written": written_keys, "data": digest_of(data)}
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A state has a `fingerprint` of the settings and the data, and the `edition` of starters."""
+    """A state has the `origin` of its training, its `net`, its `optimiser` and its `losses`."""
 
     model_url: str
 
@@ -47,23 +56,49 @@ class Checkpoint:
             raise WiremillError(f"{self} is damaged; remove it to start again") from None
         if state["format_version"] > CHECKPOINT_VERSION:
             raise WiremillError(f"{self} is from a newer wiremill")
-        return {"edition": 1} | state
+        return state
+
+    def check(
+        self, state: Mapping[str, Any], origin: Mapping[str, Any], net: torch.nn.Module
+    ) -> None:
+        """Refuse to go on from `state` with other data, or with other keys than it began with.
+
+        A key that neither spec has may have another default by now, and does not count.
+        """
+        shapes = [{k: v.shape for k, v in of.items()} for of in (state["net"], net.state_dict())]
+        steps, done = origin["settings"]["steps"], len(state["losses"])
+        fits = shapes[0] == shapes[1] and done <= steps
+        if began := state.get("origin"):
+            keys = {*began["written"], *origin["written"]}
+            same = all(began["settings"].get(key) == origin["settings"].get(key) for key in keys)
+            fits = fits and same and began["data"] == origin["data"]
+        else:  # format versions 1 and 2 have only a digest, which no later release can work out
+            fits = fits and (done == steps or not Store.exists(*Store.holding(self.model_url)))
+        if not fits:
+            raise WiremillError(
+                f"{self} comes from other settings, data or a different number of processes; "
+                "choose another output, or remove the model and its checkpoint"
+            )
+        self._check_model(state["net"])
+        if not began:
+            note(f"{self} is of an earlier release, and is taken to be of this spec and these data")
+
+    def _check_model(self, weights: Mapping[str, torch.Tensor]) -> None:
+        """A training ends by writing its model, so one that is there must have these weights."""
+        if (data := Store.get(*Store.holding(self.model_url))) is None:
+            return
+        with suppress(SafetensorError):
+            stored = safetensors.torch.load(data)
+            if stored.keys() == weights.keys() and all(
+                torch.equal(stored[name], weights[name].cpu()) for name in stored
+            ):
+                return
+        raise WiremillError(f"{Store(self.model_url)} is not the model of {self}; move it away")
 
 
-def fingerprints(recipe: Recipe, rest: list[object], data: Sequence[Examples]) -> dict[int, str]:
-    """By a checkpoint's format version. In the first, files count by their paths too."""
-    keys = facts_of(recipe)
-    del keys["output"]
-    for key in ("segment", "synapses"):  # they go on the card, and may be chosen in the end
-        keys.pop(key, None)
-    placed = [keys, *rest, *([own.identity(placed=True), own.synapses] for own in data)]
-    anywhere = [_unplaced(keys), *rest, *([own.identity(), own.synapses] for own in data)]
-    return {1: hashlib.sha256(json.dumps(placed).encode()).hexdigest(), 2: digest_of(anywhere)}
-
-
-def _unplaced(facts: Any) -> Any:
-    if isinstance(facts, dict):
-        return {key: _unplaced(value) for key, value in facts.items()}
-    if isinstance(facts, list):
-        return list(map(_unplaced, facts))
-    return "file" if isinstance(facts, str) and re.match(r"\w+://", facts) else facts
+def _unplaced(keys: Any) -> Any:
+    if isinstance(keys, dict):
+        return {key: _unplaced(value) for key, value in keys.items()}
+    if isinstance(keys, list):
+        return {str(number): _unplaced(value) for number, value in enumerate(keys)}
+    return "file" if isinstance(keys, str) and "://" in keys else keys

@@ -11,6 +11,7 @@ from wiremill.nets.training.recipe import NEEDS, Recipe, Volume
 from wiremill.nets.voxels import steps_between
 from wiremill.volumes.box import Box, describe, flip
 from wiremill.volumes.cache import Cached
+from wiremill.volumes.contents import voxel_digest
 from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import STORAGE_CHUNK, Layer
@@ -74,9 +75,9 @@ class Examples:
             )
         return strokes
 
-    def identity(self, placed: bool = False) -> list[str]:
-        """What stands for its layers' content, and if they are `placed`, for their paths too."""
-        return [layer.identity(None if placed else "anywhere") for layer in self._sources]
+    def identity(self) -> list[str]:
+        """What stands for its layers' voxels."""
+        return list(map(voxel_digest, self._sources))
 
     def draw(self, augment: Augmentation, rng: np.random.Generator) -> Example:
         for _ in range(_TRIES):

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 
 from wiremill.errors import WiremillError
-from wiremill.nets import starters
 from wiremill.nets.architectures.architecture import Architecture
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.device import has_fast_bfloat16
 from wiremill.nets.models import FORMAT_VERSION, Card, Model, save_model
+from wiremill.nets.starters import STARTER
 from wiremill.nets.tasks import RECURRENT, count_inputs
 from wiremill.nets.training import calibration, tissue_examples
 from wiremill.nets.training.augment import PLAIN
-from wiremill.nets.training.checkpoint import CHECKPOINT_VERSION, Checkpoint, fingerprints
+from wiremill.nets.training.checkpoint import Checkpoint, origin_of
 from wiremill.nets.training.distributed import Team
 from wiremill.nets.training.examples import Example, Examples
 from wiremill.nets.training.losses import Judged, lesson_for
@@ -40,11 +40,16 @@ class Training:
         Store.holding(recipe.output)[0].check_writable()
         self.team, self.checkpoint = Team(), Checkpoint(recipe.output)
         state = self.checkpoint.load(self.team.device)
-        edition = state["edition"] if state else starters.newest_edition()
         volumes = list(map(as_layers, recipe.volumes))
         voxel = recipe.resolution or flip(Layer.open(str(volumes[0].image)).resolution)
-        start = _starting_model(recipe, edition, flip(voxel))
+        # When checkpoints had format version 1, there was no starter for isotropic voxels.
+        had_one_starter = state and "card" not in state and state.get("edition", 1) == 1
+        start = _starting_model(recipe, None if had_one_starter else flip(voxel))
         self.start, self.card = start, _card(recipe, voxel, start)
+        if state and "card" in state and recipe.start_from == STARTER:  # it may be another by now
+            began = Card.model_validate_json(state["card"])
+            chosen = {"segment": recipe.segment, "synapses": recipe.synapses}
+            self.card = began.model_copy(update=chosen)
         self.volumes = self._open(volumes)
         if recipe.task == "tissue" and recipe.steps:
             untaught = tissue_examples.untaught({n for own in self.volumes for n in own.strokes})
@@ -54,23 +59,20 @@ class Training:
         sources = held_out or self.volumes
         self.probes = [sources[n % len(sources)].draw(PLAIN, rng) for n in range(count)]
 
-        marks = fingerprints(recipe, [start and start.digest, self.team.size], self.volumes)
-        if state and state["fingerprint"] != marks[state["format_version"]]:
-            raise WiremillError(
-                f"{self.checkpoint} comes from other settings, data or a different number of "
-                "processes; choose another output, or remove the model and its checkpoint"
-            )
-        self._origin = {"fingerprint": marks[CHECKPOINT_VERSION], "edition": edition}
+        named = start and recipe.start_from != STARTER and start.digest
+        data = [[volume.identity(), volume.synapses] for volume in self.volumes]
+        self._origin = origin_of(recipe, [named, self.team.size, data])
 
         torch.manual_seed(recipe.seed)
         self.lesson = lesson_for(self.card)
         self.net = self.lesson.net
-        if start:
+        if start and not state:
             _inherit(self.net, self.card, start)
         self.net.to(self.team.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
         self.optimiser = Optimiser(self.net)
         self.losses, self.validation = list[float](), dict[int, float]()
         if state:
+            self.checkpoint.check(state, self._origin, self.net)
             self.net.load_state_dict(state["net"])
             self.optimiser.restore(state["optimiser"])
             self.losses, self.validation = state["losses"].tolist(), state["validation"]
@@ -116,9 +118,8 @@ class Training:
             return
         state = {"net": self.net.state_dict(), "optimiser": self.optimiser.state()}
         losses = torch.tensor(self.losses, dtype=torch.float64)
-        self.checkpoint.save(
-            state | self._origin | {"losses": losses, "validation": self.validation}
-        )
+        about = {"origin": self._origin, "card": self.card.model_dump_json()}
+        self.checkpoint.save(state | about | {"losses": losses, "validation": self.validation})
         samples = [(*probe, self._predict(probe)[0]) for probe in self.probes[:_SHOWN]]
         write_page(self.recipe, self.card, self.losses, self.validation, samples)
 
@@ -175,12 +176,10 @@ class Training:
         return float(np.mean([self._predict(probe)[1] for probe in self.probes]))
 
 
-def _starting_model(recipe: Recipe, edition: int, voxel: Resolution) -> Model | None:
+def _starting_model(recipe: Recipe, voxel: Resolution | None) -> Model | None:
     if not recipe.start_from:
         return None
-    plain = recipe.start_from == starters.STARTER
-    name = starters.of_edition(edition) if plain else recipe.start_from
-    start = Model.open(name, recipe.task, voxel, strict=False)
+    start = Model.open(recipe.start_from, recipe.task, voxel, strict=False)
     tasks = start.card.task, recipe.task
     if len(set(tasks)) > 1 and set(tasks) & set(RECURRENT) and tasks != ("affinities", "ffn"):
         raise WiremillError(f"start_from: a net for {tasks[0]} cannot become one for {tasks[1]}")

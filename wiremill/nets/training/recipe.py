@@ -51,8 +51,6 @@ Offset = Annotated[tuple[Distance, Distance, Distance], BeforeValidator(three)]
 class Volume(Settings):
     """An image with its ground truth. The layers share their coordinates and voxel size."""
 
-    fact_names = "image labels myelin semantic clefts synapses defects cremi mask reach bbox weight"
-
     image: Location | None = None
     """The image layer."""
     labels: Location | None = None
@@ -106,8 +104,6 @@ def check_volumes(task: str, needs: tuple[str, ...], **groups: list[Volume]) -> 
 class Loss(Settings):
     """Binary cross-entropy, and what it is taken over."""
 
-    fact_names = "long_range margin rebalance thin_cells"
-
     long_range: Annotated[tuple[Offset, ...], Field(max_length=32)] = ()
     """For affinities: further offsets to predict in training, such as `[[5, 0, 0], [0, 0, 2]]`."""
     margin: Annotated[float, Field(ge=0, lt=0.5)] = 0
@@ -120,11 +116,6 @@ class Loss(Settings):
 
 class Recipe(Settings):
     """What `wiremill train` reads."""
-
-    fact_names = (
-        "format_version task output volumes validation start_from architecture flooding resolution "
-        "patch batch_size steps learning_rate precision loss augment seed credit"
-    )
 
     format_version: Literal[1] = 1
     """The version of these keys."""

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from wiremill.engine.gather import Gather, needed
+from wiremill.engine.gather import Gather
 from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.review.evaluation import metrics
@@ -111,7 +111,6 @@ class Score(Stage):
     name = "score"
     outputs = (SCORES,)
     slots: ClassVar = {"overlaps": "cpu", "gather": "cpu", "total": "highmem"}
-    fact_names = "truth listed segmentations thresholds synapses"
 
     truth: Feed
     listed: Listed
@@ -139,12 +138,11 @@ class Score(Stage):
     def waves(self) -> list[Wave]:
         ns, part_bytes = 30 * (1 + len(self.segmentations)), 1e5 * len(self.segmentations)
         memory, seconds = 2e8 + part_bytes * len(self.grid), 1e-3 * len(self.grid)
-        waves = [
+        return [
             Wave.over("overlaps", self.grid, self.count, 40, ns),
             *self.overlaps.waves(part_bytes),
             Wave("total", 1, self.total, memory, seconds),
         ]
-        return needed(self, waves)
 
     def count(self, index: int) -> None:
         box = self.grid.box(index)

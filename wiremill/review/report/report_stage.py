@@ -1,18 +1,14 @@
 """The last stage: the report, and the list of segments for the viewer."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from wiremill.engine.fingerprints import fields_of
 from wiremill.engine.folder import RunFolder
-from wiremill.engine.gather import Gather, needed
+from wiremill.engine.gather import Gather
 from wiremill.engine.stage import Stage, Table, Wave
 from wiremill.review import census
 from wiremill.review.overview import Overview, kept_census
-from wiremill.segmentation.octree.octree_stage import OctreeStage
 from wiremill.segmentation.octree.octree_table import OctreeTable
-from wiremill.segmentation.segment_list_stage import SEGMENTS
 from wiremill.volumes.attachments import attach
 from wiremill.volumes.store import Arrays
 from wiremill.volumes.tables import read_parquet
@@ -30,7 +26,6 @@ class Report(Stage):
     name = "report"
     outputs = (REPORT, f"segmentation/{PROPERTIES}")
     slots: ClassVar = {"gather": "highmem", "write": "highmem"}
-    fact_names = "after lists_segments"
 
     after: tuple[tuple[str, str], ...]
     lists_segments: bool
@@ -42,7 +37,7 @@ class Report(Stage):
         return Gather(self.scratch, "gather", parts, self._count, census.add_up)
 
     def facts(self) -> dict[str, Any]:
-        return fields_of(self, without=("output", "segments"))
+        return {key: fact for key, fact in super().facts().items() if key != "segments"}
 
     def owned(self) -> tuple[str, ...]:
         return self.outputs[: 1 + self.lists_segments]
@@ -54,7 +49,7 @@ class Report(Stage):
         return 4e6
 
     def waves(self) -> list[Wave]:
-        return needed(self, [*self.counted.waves(1e4), Wave("write", 1, self.write, 1e9, 10)])
+        return [*self.counted.waves(1e4), Wave("write", 1, self.write, 1e9, 10)]
 
     def write(self, index: int) -> None:
         from wiremill.review.report.report import report_page
@@ -75,14 +70,6 @@ class Report(Stage):
         else:
             rows = read_parquet(self.segments.store, f"{part}.parquet", census.COLUMNS)
         return rows and census.census_of(rows)
-
-
-def segment_table(stages: Iterable[Stage]) -> Table | None:
-    """The list of segments, if one of `stages` makes it."""
-    if not (stage := next((stage for stage in stages if SEGMENTS in stage.outputs), None)):
-        return None
-    table = stage.table(SEGMENTS)
-    return OctreeTable.of(table, stage.tree) if isinstance(stage, OctreeStage) else table
 
 
 def segment_properties(run: Overview) -> dict[str, Any]:

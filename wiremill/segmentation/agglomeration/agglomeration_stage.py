@@ -41,10 +41,6 @@ class Thresholded(OctreeStage):
 
     cost = costs.AGGLOMERATION
     has_tables: ClassVar[bool] = False
-    fact_names = (
-        "edges chunk supervoxels semantic "
-        "somata size_constraint semantic_constraint thresholds verdicts"
-    )
 
     supervoxels: Feed
     semantic: Feed | None
@@ -139,15 +135,6 @@ class Thresholded(OctreeStage):
 
     def echo(self, items: Rows) -> Rows:
         return items | {name: items[name] * 0 for name in ("voxels", "somata", "classes")}
-
-    def modernise(self, tables: Tables) -> Tables:
-        """Contacts through open faces waited in `seams`, and such verdicts in `judged`."""
-        seams, judged = ([tables.pop(n)] if n in tables else [] for n in ("seams", "judged"))
-        tables["partial"] = concatenate([tables["partial"], *seams])
-        for number, threshold in enumerate(self.thresholds):
-            name = f"contacts_{number}"
-            tables[name] = concatenate([tables[name], *seams, *self._at(threshold, judged)])
-        return tables
 
     @property
     def _in_rounds(self) -> bool:

@@ -27,8 +27,6 @@ if TYPE_CHECKING:
 class Flooded:
     """`step` is the net's voxel, in the image's voxels."""
 
-    fact_names = "image input_mask output_mask model step settings"
-
     image: Feed
     input_mask: Feed | None
     output_mask: Feed | None

@@ -32,7 +32,6 @@ class FloodFilling(Stage):
     rival = "watershed"
     outputs = ("supervoxels", LINKS)
     slots: ClassVar = {"fill": "gpu", "reconcile": "cpu"}
-    fact_names = "flooded"
 
     flooded: Flooded
 

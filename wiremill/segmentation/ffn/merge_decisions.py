@@ -52,8 +52,6 @@ def for_threshold(contacts: Rows, judged_at: float, threshold: float) -> Rows:
 class Verdicts:
     """A table with a part for each chunk, which has the verdicts on that chunk's edges."""
 
-    fact_names = "table chunk"
-
     table: Table
     chunk: Triple
 

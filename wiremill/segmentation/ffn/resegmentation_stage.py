@@ -38,7 +38,6 @@ class Resegmentation(Stage):
     outputs = (VERDICTS,)
     serves = "agglomeration"
     slots: ClassVar = {"judge": "gpu"}
-    fact_names = "flooded segments supervoxels edges threshold criteria hybrid"
 
     flooded: Flooded
     segments: Feed

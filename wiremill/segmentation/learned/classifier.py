@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.nets import starters
 from wiremill.nets.models import Model
 from wiremill.volumes.box import Resolution
 from wiremill.volumes.store import Store
@@ -55,7 +54,7 @@ def open_join_model(name: str, voxel: Resolution) -> Model:
     model = Model.open(name, "affinities", voxel)
     if not model.card.joins:
         raise WiremillError(
-            f"{name if starters.edition_of(name) else Store(name)} has no classifier of joins; "
+            f"{Store(name)} has no classifier of joins; "
             "train one with the task agglomeration, or name a model that has one as "
             "segment.learned.model"
         )

@@ -39,7 +39,6 @@ class Joining(Stage):
     outputs = (JOINS,)
     serves = "agglomeration"
     slots: ClassVar = {"judge": "cpu"}
-    fact_names = "scene supervoxels model probability"
 
     scene: Scene
     supervoxels: Feed

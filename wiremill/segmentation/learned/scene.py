@@ -26,8 +26,6 @@ _PART = (64, 256, 256)  # voxels that are read at once
 class Scene:
     """The layers that are looked at, of which every `stride`-th voxel counts."""
 
-    fact_names = "draft edges image input_mask stride"
-
     draft: Feed
     edges: Edges
     image: Feed

@@ -5,14 +5,16 @@ and that rises with its probability. Contacts that add up keep the highest. One 
 after all whose mean is above the threshold, so the constraints and the order hold as they do there.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from wiremill.engine.stage import Table
 from wiremill.segmentation.octree.leaf import Leaf
 from wiremill.segmentation.octree.reach import CELL, number_at
-from wiremill.volumes.box import Box, Triple
+from wiremill.volumes.box import Box, Triple, triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import read_voxels
@@ -28,11 +30,14 @@ _ROW_BITS, _PART_BITS, _PROBABILITY_BITS = 22, 26, 16
 class Votes:
     """A table with a part for each `block`, whose rows reach no farther than `margin` beyond it."""
 
-    fact_names = "table block margin"
-
     table: Table
     block: Triple
     margin: Triple
+
+    @classmethod
+    def recorded(cls, table: Table, facts: Mapping[str, Any]) -> Self:
+        """Those that agglomeration has used, from their `facts` in its entry of `run.json`."""
+        return cls(table, triple(facts["block"]), triple(facts["margin"]))
 
     def near(self, box: Box, volume: Box) -> Rows:
         """The joins that were made and may have an end in `box`, with their (join, 2, 3) `ends`."""

@@ -9,11 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
 from wiremill.engine.stage import Resource, Stage, Wave
-from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.errors import WiremillError
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.octree.ceilings import with_reach
 from wiremill.segmentation.octree.costs import INTERPRETER, Cost
 from wiremill.segmentation.octree.leaf import CHANNELS, Leaf
 from wiremill.segmentation.octree.reach import share
@@ -36,7 +34,10 @@ def wave_name(level: int) -> str:
 
 
 def recorded_tree(leaves: Grid, sizes: Sequence[int]) -> Octree | None:
-    """That of a stage whose waves have so many tasks. So neither kind of tree may ever change."""
+    """The tree of a finished stage whose waves had `sizes` tasks.
+
+    Its tables have a part for each node, so neither kind of tree may change without a migration.
+    """
     for tree in (Octree.nested(leaves), Octree.staggered(leaves, MAX_LEVELS).up_to(len(sizes) - 2)):
         if sizes[:-1] == [len(tree.level(level)) for level in range(tree.height + 1)]:
             return tree
@@ -69,13 +70,8 @@ class OctreeStage(Stage):
     def echo(self, items: Rows) -> Rows:
         """Copies of items that add nothing to their totals."""
 
-    @abstractmethod
-    def modernise(self, tables: Tables) -> Tables:
-        """The tables that a node of `ceilings` passed up, as they are now but for the reach."""
-
     @cached_property
     def tree(self) -> Octree:
-        """Done marks belong to one tree, so a stage keeps the one that its folder has recorded."""
         leaves = Grid(self.edges.affinities.box, self.chunk)
         nested = Octree.nested(leaves)
         if nested.height > MAX_LEVELS:
@@ -85,8 +81,7 @@ class OctreeStage(Stage):
             )
         if leaves.box(0).size >= 1 << 32:
             raise WiremillError("segment.chunk_size must be under 2**32 voxels")
-        usual = nested if len(leaves) <= MOST_NESTED else self.large_tree(leaves)
-        return recorded_tree(leaves, self._recorded_sizes()) or usual
+        return nested if len(leaves) <= MOST_NESTED else self.large_tree(leaves)
 
     def large_tree(self, leaves: Grid) -> Octree:
         return Octree.staggered(leaves, MAX_LEVELS)
@@ -180,28 +175,10 @@ class OctreeStage(Stage):
         name, parents = _file(level, index, _SENT), self.tree.parents(level, index)
         if len(parents) > 1:
             return unflatten(self.scratch.get_section(name, parents.index(parent)))
-        if (data := self.scratch.get(name)) is not None:
-            return unflatten(self.scratch.unpack(name, data))
-        if not self.tree.is_nested:
-            raise DamagedFileError((self.scratch / name).url, "is missing")
-        return self._passed_up(level, index)
-
-    def _passed_up(self, level: int, index: int) -> Tables:
-        """What a node of `ceilings` stored."""
-        tables = self.modernise(self._load(level, index, "rest"))
-        node = self.tree.node(level, index)
-        for key, rows in tables.items():
-            tables[key] = with_reach(rows, node, level, self.tree.cells) if "id" in rows else rows
-        return tables if level else tables | self._load(0, index, "near")
-
-    def _recorded_sizes(self) -> list[int]:
-        entry = (RunFolder(self.output).record() or {}).get("stages", {}).get(self.name, {})
-        same = entry.get("fingerprint") == self.fingerprint
-        return [wave["tasks"] for wave in entry["waves"]] if same else []
+        return self._load(level, index, _SENT)
 
     def _renames(self, level: int, index: int, number: int) -> str:
-        """A release that knows only nested trees must fail to find those of another."""
-        return _file(level, index, f"{'renames' if self.tree.is_nested else 'changes'}_{number}")
+        return _file(level, index, f"renames_{number}")
 
     def _save(self, level: int, index: int, part: str, tables: Tables) -> None:
         self.scratch.put_arrays(_file(level, index, part), flatten(tables))

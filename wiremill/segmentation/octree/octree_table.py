@@ -1,16 +1,18 @@
 """Agglomeration's tables, read by the number of a part and without a listing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from wiremill.engine.stage import Table
-from wiremill.segmentation.octree.octree_stage import wave_name
-from wiremill.volumes.grid import Octree
+from wiremill.errors import WiremillError
+from wiremill.segmentation.octree.octree_stage import recorded_tree, wave_name
+from wiremill.volumes.box import Box, triple
+from wiremill.volumes.grid import Grid, Octree
 from wiremill.volumes.rows import Rows
 from wiremill.volumes.tables import read_parquet
 
@@ -25,6 +27,15 @@ class OctreeTable(Table):
     def of(cls, table: Table, tree: Octree) -> Self:
         parts = sum(len(tree.level(level)) for level in range(tree.height + 1))
         return cls(table.store, parts, table.fingerprint, table.maker, tree=tree)
+
+    @classmethod
+    def recorded(cls, table: Table, entry: Mapping[str, Any]) -> Self:
+        """A table of the stage that has this entry in `run.json`."""
+        box, chunk = entry["facts"]["supervoxels"]["bbox"], entry["facts"]["chunk"]
+        sizes = [wave["tasks"] for wave in entry["waves"]]
+        if not (tree := recorded_tree(Grid(Box.from_xyz(box), triple(chunk)), sizes)):
+            raise WiremillError(f"the run.json beside {table.store} does not fit that table")
+        return cls.of(table, tree)
 
     def read(self, part: int, columns: Sequence[str] | None = None) -> Rows:
         """{} for a node that stored nothing."""

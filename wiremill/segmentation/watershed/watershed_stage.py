@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-from wiremill.engine.marks import Marks
-from wiremill.errors import DamagedFileError
-from wiremill.segmentation.octree import ceilings, costs
+from wiremill.segmentation.octree import costs
 from wiremill.segmentation.octree.leaf import Leaf
 from wiremill.segmentation.octree.octree_stage import OctreeStage
 from wiremill.segmentation.settings import Rules
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.rows import Rows, Tables, concatenate
+from wiremill.volumes.rows import Rows, concatenate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +16,6 @@ class Watershed(OctreeStage):
     rival = "flood_filling"
     outputs = ("supervoxels",)
     cost = costs.WATERSHED
-    fact_names = "edges chunk rules"
 
     rules: Rules
 
@@ -40,7 +37,6 @@ class Watershed(OctreeStage):
     def node(self, level: int, index: int) -> None:
         from wiremill.segmentation.watershed import watershed
 
-        self._refuse_released_parent(level, index)
         given, faces = self.receive(level, index)
         seams = (watershed.sew(near, far) for near, far, _, _ in faces)
         given["bonds"] = concatenate([given["bonds"], *seams])
@@ -53,16 +49,3 @@ class Watershed(OctreeStage):
         from wiremill.segmentation.watershed import watershed
 
         return watershed.echo(items, self.rules)
-
-    def modernise(self, tables: Tables) -> Tables:
-        return ceilings.without_aliases(tables)
-
-    def _refuse_released_parent(self, level: int, index: int) -> None:
-        """Nodes of `ceilings` renamed pinned pieces too. So if a repair redoes one, a finished
-        parent of that kind expects ids that no longer arise, and must be repaired as well."""
-        if level == self.tree.height or not self.tree.is_nested:
-            return
-        wave, (parent,) = self.waves()[level + 1], self.tree.parents(level, index)
-        name = f"{wave.name}/{parent}.rest"
-        if self.scratch.exists(name) and Marks.of(self, wave).all_done(range(parent, parent + 1)):
-            raise DamagedFileError((self.scratch / name).url, "was made from a damaged file")

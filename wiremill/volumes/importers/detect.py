@@ -11,6 +11,7 @@ import numpy as np
 
 from wiremill.errors import WiremillError, summarise
 from wiremill.volumes.box import Box
+from wiremill.volumes.contents import Contents
 from wiremill.volumes.images import is_tiff
 from wiremill.volumes.importers import bigdataviewer, folders, medical, microscopes, webknossos
 from wiremill.volumes.importers.arrange import arranged, arranged_reads, mapped
@@ -147,7 +148,7 @@ def _precomputed(layer: Layer, request: Request) -> Source:
         return layer.read(box).reshape(-1, *box.shape)[index[0]]
 
     sizes, offsets = (dict(zip("zyx", own, strict=True)) for own in (layer.resolution, corner))
-    shape, identity = (layer.channels, *layer.bounds.shape), layer.identity()
+    shape, identity = (layer.channels, *layer.bounds.shape), Contents.of(layer).name
     source = arranged_reads(
         shape, np.dtype(layer.dtype), read, Axes(tuple("czyx"), sizes, offsets), request
     )

@@ -1,6 +1,6 @@
-"""Read the `run.json` of format version 1 as one of the present version.
+"""Read the `run.json` of format version 1 as one of version 2.
 
-It lacks the edition of defaults, the inputs' first places, and what each stage reads, makes and
+It lacks the inputs' first places, and what each stage reads, makes and
 serves. All of these follow from what it has. The tables describe that release, and never change.
 """
 
@@ -38,7 +38,6 @@ def migrate(record: Mapping[str, Any]) -> dict[str, Any]:
     given = (*spec.get("inputs", {}).values(), *spec.get("copies", {}).values())
     return dict(record) | {
         "format_version": 2,
-        "spec": spec | {"defaults": 1} if spec else spec,
         "first_places": {url: url for url in given if isinstance(url, str)},
         "stages": entries,
     }
@@ -46,6 +45,10 @@ def migrate(record: Mapping[str, Any]) -> dict[str, Any]:
 
 def _makes(name: str, entry: Mapping[str, Any]) -> dict[str, str]:
     layers = [own for own in entry["outputs"] if not ({".", "/"} & set(own) or own in _NO_LAYERS)]
+    if name == "sweep":
+        layers = [f"sweep/{threshold}" for threshold in entry["facts"]["thresholds"]]
+    if name == "pychunkedgraph":
+        layers = ["supervoxels"]
     copied = entry["facts"].get({"census": "source", "pyramids": "image"}.get(name))
     content = (copied or entry)["fingerprint"]
     return dict.fromkeys([*layers, "image"] if name == "aligned" else layers, content)

@@ -1,0 +1,76 @@
+"""A stage's entry in `run.json`, and which entries rest on which."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from wiremill.engine.stage import Stage
+from wiremill.release import VERSION
+
+Entry = Mapping[str, Any]
+Entries = Mapping[str, Entry]
+
+
+def entry_of(stage: Stage, entries: Entries) -> dict[str, Any]:
+    """`entries` are those of the folder, one of whose own layers a spec may give as an input."""
+    maker_of = {stage.output / o: name for name, entry in entries.items() for o in entry["outputs"]}
+    feeds, makes = stage.feeds(), stage.makes()
+    given = {maker_of.get(feed.layer.store) for feed in feeds if not feed.maker}
+    roles = (feed for feed in feeds if feed.role)
+    return {
+        "fingerprint": stage.fingerprint,
+        "release": VERSION,
+        "facts": stage.facts(),
+        "after": sorted(stage.makers().union(filter(None, given))),
+        "reads": {f"given {f.role}" if f.role in makes else f.role: f.content for f in roles},
+        "makes": makes,
+        "serves": stage.serves,
+        "outputs": stage.owned(),
+        "waves": [
+            {"name": wave.name, "tasks": wave.count, "estimated_task_seconds": wave.seconds}
+            for wave in stage.waves()
+        ],
+    }
+
+
+def offered_as(role: str) -> str:
+    """The role in which the planner offered a layer that an entry `reads` in `role`."""
+    return "image" if role == "unaligned" else role.removeprefix("given ")
+
+
+def facts_named(wanted: str, facts: Any) -> Iterator[Any]:
+    """The value of each key `wanted` among a stage's facts, at any depth."""
+    if isinstance(facts, Mapping) and wanted in facts:
+        yield facts[wanted]
+    if isinstance(facts, Mapping | list):
+        for inner in facts.values() if isinstance(facts, Mapping) else facts:
+            yield from facts_named(wanted, inner)
+
+
+def model_digests(facts: Any) -> set[str]:
+    """Those of the model files among a stage's facts, where a field is named `model`."""
+    models = (m["file"] if isinstance(m, Mapping) else str(m) for m in facts_named("model", facts))
+    return {digest for digest in models if re.fullmatch("[0-9a-f]{16}", digest)}
+
+
+def with_followers(stages: Iterable[str], entries: Entries) -> list[str]:
+    """Those of `stages` that are recorded, and all that were made from them or lie within them."""
+    found = [name for name in dict.fromkeys(stages) if name in entries]
+    for name in found:  # grows as it goes
+        within = _attached_to(name, entries)
+        resting = (other for other, e in entries.items() if name in e["after"] or other in within)
+        found += [other for other in resting if other not in found]
+    return found
+
+
+def _attached_to(stage: str, entries: Entries) -> list[str]:
+    """The stages with results inside those of `stage`, as meshes lie in the segmentation."""
+    folders = tuple(f"{output}/" for output in entries[stage]["outputs"])
+    return [name for name, e in entries.items() if any(o.startswith(folders) for o in e["outputs"])]
+
+
+def writer_of(name: str, entries: Entries) -> str | None:
+    """The stage that wrote a file or folder, given by its name within the run's folder."""
+    outputs = ((output, stage) for stage, entry in entries.items() for output in entry["outputs"])
+    holding = [pair for pair in outputs if f"{name}/".startswith(f"{pair[0]}/")]
+    return max(holding, key=lambda pair: len(pair[0]))[1] if holding else None

@@ -1,0 +1,196 @@
+"""Make a run's folder ready for a plan: clear what is replaced, mend what is damaged."""
+
+import platform
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any
+
+from wiremill.engine.damage import redo_tasks, reported_damage
+from wiremill.engine.entries import Entries, entry_of, writer_of
+from wiremill.engine.folder import RunFolder, now
+from wiremill.engine.marks import Marks
+from wiremill.engine.migrations import FORMAT_VERSION
+from wiremill.engine.own_files import CLUTTER, delete_result, own_files
+from wiremill.engine.stage import WORK, Stage, work_folder
+from wiremill.errors import WiremillError
+from wiremill.release import VERSION
+from wiremill.volumes.attachments import detach
+from wiremill.volumes.layer import Layer
+from wiremill.volumes.store import Store
+
+_PACKAGES = ("numpy", "numba", "torch", "cloud-volume", "apache-airflow")
+_HOURS = ("machine_hours", "earlier_machine_hours")
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What a run changes in its folder's record, beside adding its stages.
+
+    - `order`: the names of all stages that the spec asks for, whether kept or to be run.
+    - `replaced`: the recorded stages whose results go, each with its recorded fingerprint.
+    - `extended`: those of them that go on from their earlier results instead.
+    - `damaged`: the URLs of the files to make again.
+    - `steps` and `inputs`: the records of the spec's steps, and of the layers that are given.
+    """
+
+    order: Sequence[str] = ()
+    replaced: Mapping[str, str | None] = field(default_factory=dict)
+    extended: Sequence[str] = ()
+    damaged: Sequence[str] = ()
+    steps: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    inputs: Sequence[Mapping[str, Any]] = ()
+
+
+def check_folder(folder: RunFolder, stages: Sequence[Stage], changes: Changes) -> None:
+    """Refuse a plan that would overwrite anything but what it was meant to replace."""
+    folder.store.check_writable()
+    record = folder.record()
+    ours = (f"{WORK}/", *CLUTTER)
+    if record is None and any(not name.startswith(ours) for name in folder.store.names()):
+        raise WiremillError(
+            f"output {folder.store} holds files that no wiremill run made; "
+            "choose a new or empty folder"
+        )
+    entries = record["stages"] if record else {}
+    for stage in stages:
+        made = (entries.get(stage.name) or entries.get(stage.rival, {})).get("outputs", ())
+        for name in stage.owned():
+            if name not in made and folder.store.exists(name):
+                raise WiremillError(f"{folder.store / name} was not made by this run; move it")
+    going = (entries[name] for name in changes.replaced if name in entries)
+    doomed = [folder.store / name for entry in going for name in entry["outputs"]]
+    for feed in (feed for stage in stages for feed in stage.feeds() if feed.maker is None):
+        if any(f"{feed.layer.store.url}/".startswith(f"{gone.url}/") for gone in doomed):
+            raise WiremillError(
+                f"the input {feed.layer.store} would be replaced by this run; choose another output"
+            )
+
+
+def open_folder(
+    folder: RunFolder, stages: Sequence[Stage], changes: Changes, spec: Mapping[str, Any], run: str
+) -> None:
+    """A crash at any point leaves the folder safe to open again.
+
+    An entry without a fingerprint names results that are to go, so it is stored before they do.
+    """
+    store, record = folder.store, _new_record(folder, stages, changes, spec, run)
+    entries, damaged = record["stages"], {*changes.damaged, *reported_damage(folder)}
+    _check_as_planned(folder, stages, changes, entries)
+    going = [name for name in changes.replaced if name in entries]
+    for name in changes.extended:
+        store.delete(f"{WORK}/{name}/{entries[name]['fingerprint']}")
+    going = [name for name in going if name not in changes.extended]
+    fresh = [stage for stage in stages if stage.name in going or stage.name not in entries]
+    for stage in fresh:
+        made = entries.get(stage.name, {}).get("outputs", ())
+        outputs = list(dict.fromkeys([*made, *stage.owned()]))
+        entries[stage.name] = entry_of(stage, entries) | {"outputs": outputs}
+    for name in {*going, *(stage.name for stage in fresh)}:
+        entries[name] |= {"fingerprint": None, "finished": False}
+    for stage in stages:
+        entries[stage.name]["finished"] = False
+    folder.save(record)
+
+    _clear(store, entries)
+    for stage in stages:
+        if stage.name in entries and stage.name not in changes.extended:
+            _mend(stage, damaged, entries)
+        else:
+            stage.create()
+        entries[stage.name] = entry_of(stage, entries)
+        for wave in stage.waves():
+            Marks.of(stage, wave).forget_failures()
+    for name in record["plan"]:
+        entries[name] = entries.pop(name)  # the newest come last
+    folder.save(record)
+
+
+def _check_as_planned(
+    folder: RunFolder, stages: Sequence[Stage], changes: Changes, entries: Entries
+) -> None:
+    """Another run may have written the folder since the plan was made."""
+    planned = {stage.name: stage.fingerprint for stage in stages}
+    is_lost = any(name not in entries for name in changes.order if name not in planned)
+    recorded = {name: entries[name]["fingerprint"] for name in planned if name in entries}
+    is_unforeseen = any(
+        fingerprint not in (planned[name], changes.replaced.get(name))
+        for name, fingerprint in recorded.items()
+    )
+    if is_lost or is_unforeseen:
+        raise WiremillError(f"another run has changed {folder.store} meanwhile; run the spec again")
+
+
+def _new_record(
+    folder: RunFolder, stages: Sequence[Stage], changes: Changes, spec: Mapping[str, Any], run: str
+) -> dict[str, Any]:
+    earlier, planned, move = folder.record() or {}, [stage.name for stage in stages], folder.move
+    order, steps = list(changes.order or planned), folder.steps()
+    for step in steps.values():
+        left = [name for name in step["stages"] if name not in changes.replaced]
+        step |= {"stages": left, "finished": step["finished"] and left == step["stages"]}
+    steps = {key: step for key, step in steps.items() if step["stages"]}
+    record = {
+        "format": "wiremill-run",
+        "format_version": FORMAT_VERSION,
+        "run": run,
+        "state": "running",
+        "started": now(),
+        "earlier_machine_hours": sum(earlier.get(key, 0) for key in _HOURS),
+        "spec": spec,
+        "versions": _versions(),
+        "inputs": changes.inputs,
+        "steps": steps | {key: dict(step) for key, step in changes.steps.items()},
+        "plan": order,
+        "kept": [name for name in order if name not in planned],
+        "stages": earlier.get("stages", {}),
+    }
+    if places := earlier.get("first_places"):  # by which format version 3 knew its inputs
+        record["first_places"] = {move.locate(url): first for url, first in places.items()}
+    return record
+
+
+def _clear(store: Store, entries: dict[str, Any]) -> None:
+    """Delete the results of the entries that have no fingerprint, and take those out."""
+    going = [name for name, entry in entries.items() if entry["fingerprint"] is None]
+    results = [result for name in going for result in entries.pop(name)["outputs"]]
+    for result in sorted(results, key=len, reverse=True):  # first what lies within another
+        delete_result(store, result)
+        layer, _, attachment = result.rpartition("/")
+        if layer:
+            detach(store / layer, attachment)
+    for name in going:
+        store.delete(f"{WORK}/{name}")
+
+
+def _mend(stage: Stage, damaged: Collection[str], entries: Entries) -> None:
+    """Have the tasks of a stage done again whose files are damaged; if need be, all of them."""
+    store, inside = stage.output, f"{stage.output.url}/"
+    urls = [url for url in damaged if writer_of(url.removeprefix(inside), entries) == stage.name]
+    urls += [url for url in damaged if url.startswith(f"{stage.scratch.url}/")]
+    lost = [layer for layer in stage.layers() if not _has_info(layer.store)]
+    if not lost and all(redo_tasks(stage, url) for url in urls):
+        return
+    # The metadata come first, and a sound info stays, as it names what other stages have attached.
+    for layer in lost:
+        layer.create(stage.provenance())
+    if not stage.layers() or any("/" in result for result in stage.owned()):
+        stage.create()
+    Store.delete(*Store.holding(work_folder(store, stage.name, stage.fingerprint).url))
+    results = [name for entry in entries.values() for name in entry["outputs"]]
+    for result in stage.owned():
+        files = own_files(store, result, results)
+        store.delete_files(name for name in files if not name.endswith(("/info", "/provenance")))
+
+
+def _has_info(layer: Store) -> bool:
+    with suppress(WiremillError):
+        return bool(Layer.open(layer.url))
+    return False
+
+
+def _versions() -> dict[str, str]:
+    found = ((name, next(iter(metadata.distributions(name=name)), None)) for name in _PACKAGES)
+    versions = {name: package.version for name, package in found if package}
+    return {"python": platform.python_version(), "wiremill": VERSION} | versions

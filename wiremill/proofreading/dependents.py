@@ -1,0 +1,66 @@
+"""The journals and edited runs that rest on a run's segmentation."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Self
+
+from wiremill.engine.fingerprints import digest_of
+from wiremill.engine.folder import RECORD, RunFolder
+from wiremill.engine.stage import WORK
+from wiremill.errors import WiremillError
+from wiremill.proofreading.journal import FOLDER, JOURNAL, has_entries_for
+from wiremill.proofreading.origin import Origin
+from wiremill.volumes.store import Store, to_url
+
+_REGISTER = f"{WORK}/dependents"
+
+
+def register(run: RunFolder, dependent: Store) -> None:
+    """Tell a run of a folder elsewhere, with a journal or an edited run, if it may be written."""
+    with suppress(WiremillError, OSError):
+        (store := run.store / _REGISTER).check_writable()
+        if store.get(name := digest_of(dependent.url)) is None:
+            store.put(name, dependent.url.encode())
+
+
+@dataclass(frozen=True)
+class Dependents:
+    """Journals that have entries, also those of the edited `runs`."""
+
+    journals: list[Store] = field(default_factory=list)
+    runs: list[Store] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, first: RunFolder) -> Self:
+        """They are sought among the folders that have registered, and those beside the run."""
+        runs, journals = [first], []
+        for run in runs:  # grows as it goes
+            places = list(dict.fromkeys(_places(run)))
+            runs += [f for f in map(RunFolder, places) if f not in runs and _is_edit_of(f, run)]
+            entries = run.require()["stages"].values()
+            fingerprint = next(e["fingerprint"] for e in entries if "segmentation" in e["outputs"])
+            files = (place / JOURNAL for place in (run.store / FOLDER, *places))
+            journals += [file for file in files if _holds_work(file, fingerprint)]
+        return cls(list(dict.fromkeys(journals)), [run.store for run in runs[1:]])
+
+
+def _places(run: RunFolder) -> Iterator[Store]:
+    register = run.store / _REGISTER
+    yield from (Store(run.move.locate(register.require(n).decode())) for n in register.names())
+    for name in (RECORD, JOURNAL) if run.store.path else ():
+        assert run.store.path
+        yield from (Store(to_url(file.parent)) for file in run.store.path.parent.glob(f"*/{name}"))
+
+
+def _is_edit_of(folder: RunFolder, run: RunFolder) -> bool:
+    with suppress(WiremillError, OSError):  # it has gone, or is not this user's to read
+        edit = folder.spec().get("edit")
+        return bool(edit and edit["run"] == run.store.url and Origin.of(folder).edits)
+    return False
+
+
+def _holds_work(file: Store, fingerprint: str | None) -> bool:
+    with suppress(OSError):
+        return bool(fingerprint and has_entries_for(file.url, fingerprint))
+    return False
