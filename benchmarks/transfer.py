@@ -3,7 +3,7 @@
     python -m benchmarks.transfer volumes|float32|supervoxels|adapted|unlabelled|warnings
 
 `thresholds` and `warnings_in_training` show how the settings were chosen, on training data.
-Those and `looks` need `recipes/prepare.py` to have run. Work resumes in `benchmarks/work`.
+`thresholds` and `looks` need `recipes/prepare.py` to have run. Work resumes in `benchmarks/work`.
 """
 
 import itertools
@@ -19,7 +19,8 @@ import numpy as np
 from scipy import ndimage
 
 import wiremill
-from benchmarks.common import RECIPES, WIREMILL, WORK, read, run, stored, train, volume
+from benchmarks.common import RECIPES, WIREMILL, WORK, data_folder, read, run, stored, train, volume
+from recipes.prepare import fly_cube
 from wiremill.engine.yaml_files import read_mapping
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.settings import InferenceSettings
@@ -35,7 +36,7 @@ Tissue = tuple[np.ndarray, np.ndarray, Resolution]  # image, labels, voxel
 
 def tissue(name: str, part: Any = ..., file: str = "dev") -> Tissue:
     if (name, file) == ("fib25", "train"):
-        image, labels = (read(RECIPES / f"data/fly-z/{own}") for own in ("image", "labels"))
+        image, labels = fly_cube(data_folder() / name)
     else:
         image, labels = (volume(f"{name}/{file}.h5", own) for own in ("raw", "labels"))
     return image[part], labels[part], VOXELS[name]

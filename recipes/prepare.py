@@ -81,10 +81,15 @@ def store_pair(image: np.ndarray, cells: np.ndarray, store: Store, depth: float)
     store_array(labels, store / "labels", resolution)
 
 
+def fly_cube(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The image and the labels of the FIB-SEM cube that the starters learn from."""
+    image = tifffile.imread(folder / "train_a.tif")
+    return image[MIDDLE], crackle.load(str(folder / "train_a.ckl")).T[MIDDLE]
+
+
 def fly(folder: Path, data: Store) -> None:
     """The FIB-SEM cube with each of its axes as z: as it is, and cut into sections in two ways."""
-    raw = tifffile.imread(folder / "train_a.tif")[MIDDLE]
-    labels = crackle.load(str(folder / "train_a.ckl")).T[MIDDLE]
+    raw, labels = fly_cube(folder)
     for axis, name in enumerate("zyx"):
         block, cells = (np.ascontiguousarray(np.moveaxis(a, axis, 0)) for a in (raw, labels))
         store_pair(block, cells, data / f"fly-{name}", VOXEL)
