@@ -51,5 +51,13 @@ class Job:
         self._chunks[task].unlink()
         self._chunks[task].write_bytes(self._bytes[task])
 
+    def differing(self):
+        """The files of the output that an undisturbed run has otherwise, but for provenances.
+
+        Those name the input as it was first seen, which was with a gap.
+        """
+        differing = contents(self.output).items() ^ self.expected.items()
+        return {name for name, _ in differing if not name.endswith("/provenance")}
+
     def is_done(self, task):
         return any(Path(self.output).glob(f".wiremill/watershed/*/waves/leaves/done/0/{task}"))

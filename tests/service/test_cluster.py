@@ -173,7 +173,7 @@ def test_a_run_survives_a_killed_task_a_killed_worker_and_a_scheduler_restart(de
 
     assert ended(deployment, run) == "success"
     deployment.inbox.status = 200
-    assert contents(job.output) == job.expected
+    assert not job.differing()
     assert before.items() < done_marks(job.output).items()
     assert not deployment.workers()
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from tests.helpers import WIREMILL, cli, contents, done_marks, wait_for
+from tests.helpers import WIREMILL, cli, done_marks, wait_for
 from wiremill.service.home import Home
 
 CHECKOUT = Path(__file__).parents[2]
@@ -28,7 +28,7 @@ def test_a_killed_run_leaves_no_process_and_goes_on_where_it_was(job):
     job.mend()
     before = done_marks(job.output)
     cli("run", job.spec())
-    assert contents(job.output) == job.expected
+    assert not job.differing()
     assert before.items() < done_marks(job.output).items()
     assert Home.default().service() is None
 

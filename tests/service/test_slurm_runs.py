@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from tests.cluster_mgmt.slurm_node import live_jobs, slurm, slurm_node
-from tests.helpers import WIREMILL, cli, contents, invoke, wait_for, write_spec
+from tests.helpers import WIREMILL, cli, invoke, wait_for, write_spec
 from tests.service.job import Job, started_run
 from wiremill.engine.folder import RunFolder
 from wiremill.service.client import WATCHDOG, Client
@@ -96,7 +96,7 @@ def test_a_run_outlives_a_logout_a_cancelled_job_and_a_time_limit(node, job, kep
 
     wait_for(lambda: node.client.state(run) != "running", "the run's end", pause=1)
     assert (node.client.state(run), node.batch(run)["try_number"]) == ("success", 1)
-    assert contents(job.output) == job.expected
+    assert not job.differing()
     assert RunFolder.at(f"file://{job.output}").record()["machine_hours"] > 0
     wait_for(lambda: not live_jobs(), "the last job's end", 20)
 

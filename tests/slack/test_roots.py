@@ -8,6 +8,7 @@ import pytest
 
 from tests.helpers import make_layer
 from wiremill.cli.slack import check_apart
+from wiremill.engine.migrations import FORMAT_VERSION
 from wiremill.engine.settings import dotted_keys
 from wiremill.errors import WiremillError
 from wiremill.pipeline.spec import Spec
@@ -161,7 +162,7 @@ def test_a_tile_list_that_names_a_file_outside(root, text):
 
 def record(folder, **spec):
     folder.mkdir(exist_ok=True)
-    facts = {"format": "wiremill-run", "format_version": 3}
+    facts = {"format": "wiremill-run", "format_version": FORMAT_VERSION}
     (folder / "run.json").write_text(
         json.dumps(facts | {"spec": {"output": to_url(folder), **spec}})
     )

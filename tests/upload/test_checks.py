@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -48,7 +49,8 @@ def test_a_section_that_fails_holds_up_no_other_and_can_be_imaged_again(scope, c
 
 def test_the_microscope_hears_while_the_spec_cannot_run(scope):
     def heard_after_a_look():
-        AwaitSections(task_id="wait").poke({"params": {"spec": str(scope.spec)}})
+        task = SimpleNamespace(xcom_push=lambda key, value: None)
+        AwaitSections(task_id="wait").poke({"ti": task, "params": {"spec": str(scope.spec)}})
         scope.said.clear(), scope.restart(), scope.wait()
         return [line for line in scope.said if "COULD NOT RUN" in line]
 

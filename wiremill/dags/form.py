@@ -32,7 +32,7 @@ def form(stage_keys: Sequence[str]) -> dict[str, Param]:
         params["stages"] = Param(None, about, type=["null", "array"], title="stages", **choice)
     about = "Finished steps to make again, with all that follows from them. Their results go."
     choice = {"examples": [*stage_keys, "all"], "items": {"type": "string"}}
-    params[REDO] = Param(None, about, type=["null", "array"], title=REDO, **choice)
+    params[REDO] = Param(None, about, type=["null", "array", "string"], title=REDO, **choice)
     for key, field in dotted_keys(Spec).items():
         section = key.partition(".")[0]
         absent = section in STAGE_KEYS and section not in stage_keys
