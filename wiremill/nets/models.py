@@ -44,24 +44,24 @@ class Thresholds(Settings):
     """The keys of `segment` that suit a model. Sizes count the voxels that its net sees."""
 
     low: Fraction = 0.01
-    """As `segment.low`."""
+    """Runs with the new model take it as their default for `segment.low`."""
     high: Fraction = 0.99
-    """As `segment.high`."""
+    """Runs with the new model take it as their default for `segment.high`."""
     min_size: Annotated[int, Field(ge=0)] = 200
-    """As `segment.min_size`."""
+    """Runs with the new model take it as their default for `segment.min_size`."""
     dust_size: Annotated[int, Field(ge=0)] = 200
-    """As `segment.dust_size`."""
+    """Runs with the new model take it as their default for `segment.dust_size`."""
     threshold: Fraction = 0.35
-    """As `segment.threshold`."""
+    """Runs with the new model take it as their default for `segment.threshold`."""
 
 
 class Cutoffs(Settings):
     """The keys of `synapses` that suit a cleft model."""
 
     threshold: Annotated[float, Field(ge=0, lt=1)] = 0.5
-    """As `synapses.threshold`."""
+    """Runs with the new model take it as their default for `synapses.threshold`."""
     min_volume: Annotated[float, Field(ge=0)] = 102_400
-    """As `synapses.min_volume`."""
+    """Runs with the new model take it as their default for `synapses.min_volume`."""
 
 
 class Joins(Settings):
