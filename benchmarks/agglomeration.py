@@ -29,7 +29,7 @@ def segmentation(name: str, method: str) -> Path:
         image, labels, voxel = tissue(name)
         keys = {"output": str(WORK / f"{name}-methods"), "affinities": {}, "report": False}
         keys["inputs"] = {"image": stored(f"{name}-image", image, voxel, "image")}
-        costs = weigh(plan_from_keys(keys | {"segment": METHODS[method]}))
+        costs = weigh(plan_from_keys(keys | {"segment": METHODS[method], "redo": ["segment"]}))
         shutil.copytree(WORK / f"{name}-methods/segmentation", kept)
         scores = metrics.scores(metrics.overlaps(read(kept), labels))
         print(name, method, {key: round(own, 3) for key, own in scores.items()})

@@ -10,7 +10,7 @@ import numpy as np
 
 import wiremill
 from benchmarks import common
-from wiremill.engine.lease import Lease
+from wiremill.engine.plan import Plan
 from wiremill.pipeline.stages import plan_from_keys
 from wiremill.review.evaluation import metrics
 
@@ -40,14 +40,11 @@ def voi(segmentation: np.ndarray) -> float:
     return metrics.scores(metrics.overlaps(segmentation, truth))["voi"]
 
 
-def leaf_peak(layer: Path, output: Path, stage_name: str) -> float:
+def leaf_peak(plan: Plan, stage_name: str) -> float:
     """The highest peak of the first four leaf tasks, in bytes per voxel above the warm interpreter.
 
-    Agglomeration reads the supervoxels of the finished run in `output`.
+    Agglomeration reads the supervoxels that `plan` has made.
     """
-    keys = {"output": str(output), "inputs": {"affinities": str(layer)}}
-    plan = plan_from_keys(keys | {"segment": {}})
-    plan.open(lease := Lease(plan.folder.leases, "benchmark"))
     wave, peaks = plan.wave(stage_name, "leaves"), []
     wave.run(0)
     for index in range(4):
@@ -56,7 +53,6 @@ def leaf_peak(layer: Path, output: Path, stage_name: str) -> float:
         before = common.memory("VmRSS")
         wave.run(index)
         peaks.append((common.memory("VmHWM") - before) / wave.grid.box(index).size)
-    lease.release()
     return max(peaks)
 
 
@@ -66,8 +62,10 @@ def whole_stage(folder: Path, layer: Path) -> tuple[float, float]:
         shutil.rmtree(folder / "run", ignore_errors=True)
         keys = {"output": "run", "inputs": {"affinities": layer}, "segment": {}, "report": False}
         times.append(common.time_run(folder, keys, "--engine=local", "--workers=2"))
+    paths = {"output": str(folder / "run"), "inputs": {"affinities": str(layer)}}
+    common.weigh(plan := plan_from_keys(keys | paths | {"redo": ["segment"]}))
     stages = ("watershed", "agglomeration")
-    peak = max(common.in_new_process(leaf_peak, layer, folder / "run", name) for name in stages)
+    peak = max(common.in_new_process(leaf_peak, plan, name) for name in stages)
     return statistics.median(times), peak
 
 
