@@ -10,6 +10,8 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
+
 from tests.helpers import free_port, missing, wait_for
 
 CONFIGURATION = """\
@@ -67,7 +69,10 @@ def _on_loopback():
 
 @contextmanager
 def slurm_node():
-    """Sets `SLURM_CONF` while it is up, and gives its daemons by name."""
+    """Sets `SLURM_CONF` while it is up, and gives its daemons by name.
+
+    It also sets `HOME`: jobs are login shells, and must not be cancelled within the user's profile.
+    """
     path = os.environ["PATH"] + ":/usr/sbin"
     names = "munged", "slurmctld", "slurmd"
     programs = {name: shutil.which(name, path=path) or missing(f"no {name}") for name in names}
@@ -80,7 +85,10 @@ def slurm_node():
     (folder / "state").mkdir()
     key.touch(0o600)
     key.write_bytes(os.urandom(128))
-    os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
+    (folder / "home").mkdir()
+    environment = pytest.MonkeyPatch()
+    environment.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+    environment.setenv("HOME", str(folder / "home"))
 
     def start(name, *flags):
         with (folder / f"{name}.log").open("wb") as log:
@@ -106,5 +114,5 @@ def slurm_node():
         for daemon in daemons.values():
             daemon.kill()
             daemon.wait()
-        del os.environ["SLURM_CONF"]
+        environment.undo()
         shutil.rmtree(folder, ignore_errors=True)
