@@ -69,8 +69,13 @@ def _attached_to(stage: str, entries: Entries) -> list[str]:
     return [name for name, e in entries.items() if any(o.startswith(folders) for o in e["outputs"])]
 
 
+def result_holding(name: str, results: Iterable[str]) -> str | None:
+    """The innermost result that is or holds a file: meshes lie within their layer."""
+    holders = (result for result in results if f"{name}/".startswith(f"{result}/"))
+    return max(holders, key=len, default=None)
+
+
 def writer_of(name: str, entries: Entries) -> str | None:
     """The stage that wrote a file or folder, given by its name within the run's folder."""
-    outputs = ((output, stage) for stage, entry in entries.items() for output in entry["outputs"])
-    holding = [pair for pair in outputs if f"{name}/".startswith(f"{pair[0]}/")]
-    return max(holding, key=lambda pair: len(pair[0]))[1] if holding else None
+    result = result_holding(name, (o for entry in entries.values() for o in entry["outputs"]))
+    return next((stage for stage, entry in entries.items() if result in entry["outputs"]), None)

@@ -5,7 +5,6 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, BinaryIO, Literal, Self
 
@@ -89,10 +88,6 @@ class Entry(_Strict):
 def rows_of(changes: Sequence[Change]) -> list[tuple[str, int, int, int | str]]:
     """As an entry keeps them."""
     return [c if isinstance(c, Link) else (c.action, c.a, c.b, c.voxels) for c in changes]
-
-
-def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 class Journal:

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder import RunFolder, now
 from wiremill.errors import WiremillError
 from wiremill.proofreading.dependents import register
 from wiremill.proofreading.divisions import Supervoxels, divided, first_voxels
 from wiremill.proofreading.edits import Change, divisions_of
 from wiremill.proofreading.graph import CONTACT, Graph, with_weights
 from wiremill.proofreading.history import History
-from wiremill.proofreading.journal import FOLDER, JOURNAL, Entry, Journal, Place, now, rows_of
+from wiremill.proofreading.journal import FOLDER, JOURNAL, Entry, Journal, Place, rows_of
 from wiremill.proofreading.origin import Origin
 from wiremill.proofreading.stored_graph import Members, within_segments
 from wiremill.proofreading.wiring import Wiring

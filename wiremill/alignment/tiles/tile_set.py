@@ -47,11 +47,10 @@ class Entry(NamedTuple):
 
 
 class Since(NamedTuple):
-    """How many sections are the `same` as in the tile set with `digest`, and how many are not."""
+    """How many sections are the `same` as in the tile set with `digest`, `added` and `lost`."""
 
     digest: str | None
     same: int
-    retaken: int
     added: int
     lost: int
 
@@ -60,7 +59,7 @@ class Since(NamedTuple):
         """`before` has the digest of each earlier section by its z."""
         same = sum(before.get(entry.z) == entry.listed for entry in entries)
         still = sum(entry.z in before for entry in entries)
-        return cls(digest, same, still - same, len(entries) - still, len(before) - still)
+        return cls(digest, same, len(entries) - still, len(before) - still)
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,8 @@ class TileSet:
     @classmethod
     def read(cls, url: str, images: bool, output: Store) -> Self:
         store = output / WORK / "tiles"
-        known = _known(store, output)
+        before = _stored_index(store)
+        known = _known(store, before, output)
         entries, files, seen, channels = [], {}, {}, dict[str, str]()
         for section in read_sections(url, images):
             first, specs = section.tiles[0], list(map(tile_spec, section.tiles))
@@ -98,7 +98,7 @@ class TileSet:
         if entries[-1].z - entries[0].z > 100 * len(entries):
             raise WiremillError(f"z in {Store(url)} must count sections, but has gaps of hundreds")
         index = {"sections": [_near(e, entries[0]) for e in entries], "channels": channels}
-        since = Since.of(_stored_index(store).get("digest"), known.first, entries)
+        since = Since.of(before.get("digest"), known.first, entries)
         tiles = cls(store, images, digest_of(index), digest_of(seen), (*known.unproven,), since)
         _FRESH.clear()
         _FRESH[tiles] = index | {"digest": tiles.digest, "seen": seen, "output": output.url}, files
@@ -201,8 +201,7 @@ def stored_move(output: Store) -> Move:
     return Move(before, output.url) if before else RunFolder(output).move
 
 
-def _known(store: Store, output: Store) -> Known:
-    index = _stored_index(store)
+def _known(store: Store, index: Mapping[str, Any], output: Store) -> Known:
     first = {own[0]: Entry(*own).listed for own in index["sections"]}
     specs = partial(_stored_specs, store)
     return Known(store, first, index.get("seen", {}), specs, stored_move(output))

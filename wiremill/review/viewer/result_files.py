@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 from wiremill.alignment.stored import MONTAGES
+from wiremill.engine.entries import result_holding
 from wiremill.engine.folder import RunFolder
 from wiremill.engine.own_files import is_own
 
@@ -21,9 +22,7 @@ class ResultFiles:
         self.is_current, self._path = cache(folder.has), folder.store.path
 
     def __contains__(self, name: str) -> bool:
-        # The innermost result that is or holds the file: meshes lie within their layer.
-        holders = (result for result in self._results if f"{name}/".startswith(f"{result}/"))
-        result = max(holders, key=len, default=None)
+        result = result_holding(name, self._results)
         if result is None or result == MONTAGES or not self.is_current(result):
             return False
         is_written = name == result or is_own(result, name.removeprefix(f"{result}/"))
