@@ -52,12 +52,13 @@ class Job:
         self._chunks[task].write_bytes(self._bytes[task])
 
     def differing(self):
-        """The files of the output that an undisturbed run has otherwise, but for provenances.
+        """The files of the output that an undisturbed run has otherwise.
 
-        Those name the input as it was first seen, which was with a gap.
+        A provenance need only be there: it names the input as first seen, which was with a gap.
         """
-        differing = contents(self.output).items() ^ self.expected.items()
-        return {name for name, _ in differing if not name.endswith("/provenance")}
+        found = contents(self.output)
+        exempt = {name for name in found.keys() & self.expected if name.endswith("/provenance")}
+        return {name for name, _ in found.items() ^ self.expected.items()} - exempt
 
     def is_done(self, task):
         return any(Path(self.output).glob(f".wiremill/watershed/*/waves/leaves/done/0/{task}"))
