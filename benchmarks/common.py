@@ -18,8 +18,8 @@ import numpy as np
 from wiremill.cli.runs import read_specs
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.plan import Plan
-from wiremill.engine.pool import Job, reuse_freed_memory
 from wiremill.engine.settings import validate
+from wiremill.engine.workers.pool import Job, reuse_freed_memory
 from wiremill.nets.training.recipe import Recipe
 from wiremill.pipeline.refusal import RefusedError
 from wiremill.pipeline.stages import make_plan

@@ -23,7 +23,7 @@ from benchmarks.agglomeration import segmentation
 from benchmarks.common import RECIPES, WORK, data_folder, kasthuri, read, run, stored
 from wiremill.analysis.embeddings.classifier import Classifier
 from wiremill.analysis.embeddings.table import CellEmbeddings, directions
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.review.evaluation import metrics
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid

@@ -15,7 +15,7 @@ import torch
 
 import wiremill
 from benchmarks.common import kasthuri, seconds
-from wiremill.engine.pool import reuse_freed_memory
+from wiremill.engine.workers.pool import reuse_freed_memory
 from wiremill.nets.architectures.convolution import Convolution
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.contrast import normalise

@@ -19,8 +19,8 @@ import numpy as np
 from benchmarks import common
 from wiremill.engine.lease import Lease
 from wiremill.engine.stage import Wave
-from wiremill.engine.teamwork import Step
 from wiremill.pipeline.stages import plan_from_keys
+from wiremill.segmentation.agglomeration.shared_steps import Step
 from wiremill.segmentation.octree import octree_stage
 from wiremill.segmentation.octree.costs import INTERPRETER
 from wiremill.segmentation.octree.octree_stage import OctreeStage

@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks.common import WORK, in_new_process, memory, read, run, seconds, weigh
 from benchmarks.questions import reconstructed
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.pipeline.stages import plan_from_keys
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.edits import Link

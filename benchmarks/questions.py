@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.common import RECIPES, read, run, stored
 from benchmarks.transfer import tissue
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.proofreading.edits import Link
 from wiremill.proofreading.questions import Questions
 from wiremill.proofreading.workspace import Workspace

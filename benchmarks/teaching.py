@@ -17,7 +17,7 @@ import tifffile
 from benchmarks.common import WIREMILL, WORK, read, run, stored
 from benchmarks.questions import by_gain, renamed
 from benchmarks.transfer import second_half, tissue
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.proofreading.cutouts import Cutout
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.operations import place_at

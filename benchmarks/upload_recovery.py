@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from benchmarks import common
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.service.embedded import embedded_service
 from wiremill.service.home import Home
 from wiremill.upload.protocol import SPEC, TOKEN

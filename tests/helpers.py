@@ -18,8 +18,8 @@ import pytest
 from scipy import ndimage
 
 from wiremill.engine.lease import Lease, identify
-from wiremill.engine.pool import Job
 from wiremill.engine.settings import validate
+from wiremill.engine.workers.pool import Job
 from wiremill.pipeline.spec import STEPS, Spec
 from wiremill.pipeline.stages import make_plan
 from wiremill.synapses.connectome_stage import ConnectomeStage

@@ -67,7 +67,7 @@ def test_the_walk_from_tiles(tissue, tmp_path, monkeypatch):
 
 _SEEN = """
 from wiremill.cli.app import app
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.pipeline.dag_ids import keys_of
 from wiremill.review.overview import Overview
 from wiremill.volumes.store import to_url

@@ -17,9 +17,9 @@ from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.cluster_mgmt.group import ShortageError
 from wiremill.cluster_mgmt.local import LocalGroup
 from wiremill.cluster_mgmt.settings import GroupSettings
-from wiremill.engine.gpu_probe import Gpu
-from wiremill.engine.gpus import SHARE, Placement
 from wiremill.engine.lease import identify
+from wiremill.engine.workers.gpu_probe import Gpu
+from wiremill.engine.workers.gpus import SHARE, Placement
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store, to_url
 

@@ -16,16 +16,16 @@ import pytest
 import yaml
 
 from wiremill.cli.monitor import Monitor
-from wiremill.engine import gpu_probe, gpus
 from wiremill.engine.devices import DeviceLog
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.gpu_probe import Findings, Gpu
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.local import run_locally
 from wiremill.engine.plan import Plan
-from wiremill.engine.pool import Job, Pool
 from wiremill.engine.progress import read_progress
 from wiremill.engine.stage import Stage, Wave
+from wiremill.engine.workers import gpu_probe, gpus
+from wiremill.engine.workers.gpu_probe import Findings, Gpu
+from wiremill.engine.workers.pool import Job, Pool
 from wiremill.errors import Note, WiremillError
 from wiremill.volumes.store import Store, to_url
 

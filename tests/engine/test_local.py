@@ -5,10 +5,10 @@ import pytest
 
 from tests.engine.toy import toy_plan
 from tests.helpers import done_marks, run_plan, wait_for
-from wiremill.engine import pool
 from wiremill.engine.local import run_locally
 from wiremill.engine.marks import Marks
 from wiremill.engine.progress import read_progress
+from wiremill.engine.workers import pool
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store, to_url
 

@@ -7,10 +7,10 @@ import psutil
 import pytest
 
 from tests.helpers import contents, make_layer, plan_of, run, smooth_affinities, wait_for
-from wiremill.engine import batch
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.marks import Marks
-from wiremill.engine.resident import Call, address_for
+from wiremill.engine.workers import batch
+from wiremill.engine.workers.resident import Call, address_for
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from wiremill.engine.teamwork import Step
+from wiremill.segmentation.agglomeration.shared_steps import Step
 from wiremill.volumes.store import Store, to_url
 
 PIECES = 4

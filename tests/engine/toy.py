@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Stage, Wave
 from wiremill.volumes.store import Store, to_url

@@ -9,8 +9,8 @@ import tifffile
 
 from tests.formats.projects import plan_from, unpack
 from tests.helpers import contents, dates, invoke, read, rows, run, run_plan, stages_of, write_spec
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.own_files import own_files
+from wiremill.engine.folder.own_files import own_files
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import Note, WiremillError
 from wiremill.nets.models import Model
 from wiremill.pipeline.stages import plan_from_keys

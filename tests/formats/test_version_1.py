@@ -10,7 +10,7 @@ import pytest
 import wiremill
 from tests.helpers import invoke, read, rows, run
 from wiremill.cli.runs import read_specs
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.nets.inference import margins
 from wiremill.review.overview import Overview
 from wiremill.review.report.report import report_page

@@ -13,8 +13,8 @@ from tests.helpers import plan_of, run_plan
 from tests.service.deployment import Inbox
 from wiremill.cluster_mgmt import gce
 from wiremill.cluster_mgmt.cluster import Demand
-from wiremill.engine.batch import Ticket
 from wiremill.engine.marks import Marks
+from wiremill.engine.workers.batch import Ticket
 from wiremill.errors import WiremillError
 from wiremill.simulation.tiles import cut_tiles, store_tiles
 from wiremill.volumes.store import Store, to_url

@@ -6,7 +6,7 @@ import pytest
 
 from tests.formats.projects import plan_from, unpack
 from tests.helpers import invoke, make_layer, read, run, run_plan
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview
 from wiremill.review.viewer.routes import Site

@@ -22,8 +22,8 @@ from tests.proofreading.desk import Desk
 from tests.segmentation.learned.erratic import any_image, judge_at_random
 from tests.synapses.made_up import assignments, consolidate
 from wiremill.engine import gather, shuffle
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.pool import Job
+from wiremill.engine.folder.run_folder import RunFolder
+from wiremill.engine.workers.pool import Job
 from wiremill.proofreading import corrections_stage
 from wiremill.review import census
 from wiremill.review.evaluation import scoring

@@ -25,8 +25,9 @@ from tests.helpers import (
     write_spec,
 )
 from tests.proofreading.desk import Desk, blobs, edited
-from wiremill.engine import entries, opening, stage
-from wiremill.engine.pool import Job
+from wiremill.engine import stage
+from wiremill.engine.folder import entries, opening
+from wiremill.engine.workers.pool import Job
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
 from wiremill.nets.models import Model, save_model

@@ -10,7 +10,7 @@ import tifffile
 from tests.formats.projects import plan_from, unpack
 from tests.helpers import invoke, make_layer, read, run_plan, smooth_affinities, stages_of
 from tests.helpers import write_spec as write
-from wiremill.engine.moves import Move
+from wiremill.engine.folder.moves import Move
 from wiremill.errors import WiremillError
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import contents, done_marks, plan_of, read, run, stages_of
 from wiremill.engine.lease import Lease, identify
-from wiremill.engine.pool import Job
+from wiremill.engine.workers.pool import Job
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 

@@ -9,10 +9,10 @@ import pytest
 import wiremill
 from tests.helpers import make_layer, read, rows, run, run_plan, smooth_affinities, stages_of
 from tests.segmentation.judged import Case
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.teamwork import Step
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.proofreading.origin import Origin
 from wiremill.segmentation.agglomeration import agglomeration_stage
+from wiremill.segmentation.agglomeration.shared_steps import Step
 from wiremill.segmentation.octree import octree_stage
 from wiremill.segmentation.octree.octree_stage import OctreeStage
 from wiremill.volumes.store import to_url

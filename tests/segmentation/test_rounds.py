@@ -5,8 +5,8 @@ import pytest
 
 import wiremill
 from tests.helpers import make_layer, plan_of, read, rows, run, run_plan
-from wiremill.engine.teamwork import Step
 from wiremill.segmentation.agglomeration import agglomeration_stage, grouping
+from wiremill.segmentation.agglomeration.shared_steps import Step
 from wiremill.segmentation.octree import octree_stage
 
 RULES = {"min_size": 1, "dust_size": 0, "threshold": 0.3}

@@ -26,8 +26,8 @@ from celery import Celery
 
 from tests.service.load import BATCH
 from wiremill.cluster_mgmt.busy import marked_busy
-from wiremill.engine.batch import Ticket, run_batch
 from wiremill.engine.lease import repeating
+from wiremill.engine.workers.batch import Ticket, run_batch
 from wiremill.operators.run import TICKET_KEY, Run
 from wiremill.service.client import FIRST_TASK
 from wiremill.service.preloaded import collect_rarely

@@ -190,7 +190,7 @@ class Deployment:
         time.sleep(2)  # a process that has just finished listens at its address by then
         for process in psutil.process_iter(["cmdline"]):
             command = process.info["cmdline"] or []
-            if "wiremill.engine.batch" in command and process != other_than:
+            if "wiremill.engine.workers.batch" in command and process != other_than:
                 with suppress(psutil.NoSuchProcess):
                     worker = self.workers().get(process.environ().get("WIREMILL_MACHINE"))
                     if worker and not Path(command[3]).exists():

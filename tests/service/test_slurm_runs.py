@@ -15,7 +15,7 @@ import pytest
 from tests.cluster_mgmt.slurm_node import live_jobs, slurm, slurm_node
 from tests.helpers import WIREMILL, cli, invoke, wait_for, write_spec
 from tests.service.job import Job, started_run
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.service.client import WATCHDOG, Client
 from wiremill.service.embedded import started_service
 from wiremill.service.home import Home

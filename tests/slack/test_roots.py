@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import make_layer
 from wiremill.cli.slack import check_apart
-from wiremill.engine.migrations import FORMAT_VERSION
+from wiremill.engine.folder.migrations import FORMAT_VERSION
 from wiremill.engine.settings import dotted_keys
 from wiremill.errors import WiremillError
 from wiremill.pipeline.spec import Spec

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tests.helpers import run_plan
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed, Table
 from wiremill.synapses.connectome_stage import ConnectomeStage

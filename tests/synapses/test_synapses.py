@@ -7,7 +7,7 @@ import pyarrow.parquet
 import pytest
 
 from tests.helpers import contents, invoke, make_layer, read, rows, run, run_plan
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed
 from wiremill.synapses.components_stage import Clefts

@@ -6,7 +6,7 @@ import pytest
 
 from tests.helpers import invoke, make_layer, plan_of, read, run, write_spec
 from tests.tissue.drawn import answer_by, model_file
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.nets import contrast
 from wiremill.review.overview import Overview

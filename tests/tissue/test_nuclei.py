@@ -10,7 +10,7 @@ from tests.helpers import make_layer, plan_of, read, rows, run, stages_of
 from tests.tissue.drawn import COARSE, ball, somata
 from wiremill.analysis.somata import read_somata
 from wiremill.engine import gather
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.pipeline.reuse import Reuse
 from wiremill.proofreading.origin import Origin

@@ -12,7 +12,7 @@ from wiremill.adaptation.labels import Labels
 from wiremill.adaptation.order import Order
 from wiremill.adaptation.painted import Paint
 from wiremill.adaptation.rounds import Outcome, Say, improve
-from wiremill.engine.pool import reuse_freed_memory
+from wiremill.engine.workers.pool import reuse_freed_memory
 from wiremill.errors import WiremillError
 from wiremill.nets.inference import suitability
 from wiremill.nets.inference.runner import Runner, runner_on_all_cores

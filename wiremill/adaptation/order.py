@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from wiremill.adaptation.labels import Labels, PaintedBox, PaintedLayer
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.nets.models import check_unused
 from wiremill.nets.starters import STARTER

@@ -18,7 +18,7 @@ from wiremill.alignment.stored import (
 )
 from wiremill.alignment.transforms import Chain
 from wiremill.alignment.window import Map
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.volumes.csv_files import Row
 

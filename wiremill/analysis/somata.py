@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError, note
 from wiremill.synapses.foreign_table import ForeignTable
 from wiremill.tissue.nuclei_stage import SOMATA, listed_somata, summarise_somata

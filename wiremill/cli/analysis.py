@@ -6,7 +6,7 @@ import numpy as np
 
 from wiremill.analysis.results import read_result, write_result
 from wiremill.cli.display import err, libraries_aside, out, print_table
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError, note
 from wiremill.volumes.authorship import replacing
 from wiremill.volumes.box import Resolution, flip

@@ -8,7 +8,7 @@ import psutil
 
 from wiremill.cluster_mgmt.settings import ClusterSettings
 from wiremill.engine.plan import Plan
-from wiremill.engine.pool import JOB_OVERHEAD
+from wiremill.engine.workers.pool import JOB_OVERHEAD
 from wiremill.service.login_node import checked_cluster, queues_of, require_queues
 from wiremill.units import size
 from wiremill.volumes.shared_disks import is_shared

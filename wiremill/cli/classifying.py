@@ -8,7 +8,7 @@ from wiremill.analysis.embeddings.table import CellEmbeddings
 from wiremill.analysis.results import read_result
 from wiremill.cli.analysis import destination
 from wiremill.cli.display import err, libraries_aside, out, print_table
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.review.overview import Overview
 from wiremill.volumes.authorship import replacing
 from wiremill.volumes.store import to_url

@@ -8,7 +8,7 @@ import numpy as np
 
 from wiremill.cli.display import out
 from wiremill.cli.exports import chunk_sides
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.proofreading.cutouts import Cutout, box_at, least_sure, write_cutout
 from wiremill.proofreading.workspace import Workspace

@@ -7,7 +7,7 @@ from functools import partial
 
 from wiremill.alignment.stored import MONTAGES
 from wiremill.cli.display import libraries_aside, out, print_table
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview
 from wiremill.synapses.cell_table import CELLS, NODES, SYNAPSE_NODES

@@ -8,7 +8,7 @@ from typing import Self
 from rich.progress import TaskID
 
 from wiremill.cli.display import bars, err
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.progress import read_progress
 from wiremill.service.login_node import describe_jobs
 from wiremill.units import duration

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from wiremill.cli.display import libraries_aside, out, print_scores, tracker
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
 from wiremill.review.evaluation.scoring import Listed, evaluate

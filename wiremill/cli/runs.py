@@ -14,7 +14,7 @@ from wiremill.cli.capacity import cluster_for, file_notes, memory_notes
 from wiremill.cli.display import err, libraries_aside, out, print_scores, print_table
 from wiremill.cli.monitor import Monitor
 from wiremill.cluster_mgmt.settings import ClusterSettings
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.local import run_locally
 from wiremill.engine.marks import Marks
 from wiremill.engine.plan import Plan

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from wiremill.cli.display import err, out
 from wiremill.cli.monitor import Monitor
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import Lease, live_claims
 from wiremill.engine.plan import Plan, in_use
 from wiremill.engine.private import write_private

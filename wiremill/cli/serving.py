@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 
 from wiremill.cli.display import out
 from wiremill.cli.runs import stale_notes
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.private import write_private
 from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview

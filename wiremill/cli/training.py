@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from wiremill.adaptation.order import Order
 from wiremill.analysis.embeddings.recipe import EmbeddingRecipe
 from wiremill.cli.display import bars, err, out, print_table
-from wiremill.engine import gpus
-from wiremill.engine.pool import reuse_freed_memory
+from wiremill.engine.workers import gpus
+from wiremill.engine.workers.pool import reuse_freed_memory
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.nets.models import Card, Model
 from wiremill.nets.training.recipe import Recipe

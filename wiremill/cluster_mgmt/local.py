@@ -14,8 +14,8 @@ import psutil
 
 from wiremill.cluster_mgmt.group import Group, Machine, worker_environment
 from wiremill.cluster_mgmt.settings import GroupSettings
-from wiremill.engine.gpus import SHARE
 from wiremill.engine.lease import Process, identify, is_running
+from wiremill.engine.workers.gpus import SHARE
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.plan import Plan
-from wiremill.engine.pool import Job, Pool
+from wiremill.engine.workers.pool import Job, Pool
 from wiremill.errors import WiremillError, summarise
 
 

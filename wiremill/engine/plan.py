@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from wiremill.engine.damage import record_sizes
-from wiremill.engine.folder import RunFolder, is_done
+from wiremill.engine.folder.damage import record_sizes
+from wiremill.engine.folder.opening import Changes, check_folder, open_folder
+from wiremill.engine.folder.run_folder import RunFolder, is_done
 from wiremill.engine.lease import Lease
 from wiremill.engine.marks import Marks
-from wiremill.engine.opening import Changes, check_folder, open_folder
 from wiremill.engine.stage import Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from wiremill.engine.entries import Entries, Entry, entry_of
-from wiremill.engine.folder import count_parts
+from wiremill.engine.folder.entries import Entries, Entry, entry_of
+from wiremill.engine.folder.run_folder import count_parts
 from wiremill.engine.stage import Feed, Stage, Table
 from wiremill.errors import WiremillError
 from wiremill.volumes.layer import Layer

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Literal, TypeVar
 
 from wiremill.engine.fingerprints import digest_of, fields_of
-from wiremill.engine.gpu_probe import Runtime
+from wiremill.engine.workers.gpu_probe import Runtime
 from wiremill.release import VERSION
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid

@@ -14,8 +14,8 @@ from wiremill.alignment.stored import (
 from wiremill.alignment.tiles.render_json import tile_spec
 from wiremill.alignment.tiles.tile import Tile
 from wiremill.alignment.tiles.tile_set import TileSet, stored_move
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.moves import Move
+from wiremill.engine.folder.moves import Move
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.volumes.store import Store
 
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.exports.agglomerates import agglomerates
 from wiremill.proofreading.graph import CONTACT, Graph, with_weights

@@ -2,7 +2,7 @@
 
 import torch
 
-from wiremill.engine import gpus
+from wiremill.engine.workers import gpus
 
 
 def best_device() -> torch.device:

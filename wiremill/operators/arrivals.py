@@ -11,9 +11,9 @@ from airflow.sdk.exceptions import AirflowFailException
 
 from wiremill.alignment.tiles.listing import lists_version, read_sections
 from wiremill.alignment.tiles.tile_set import TileSet
-from wiremill.engine import kill_with_parent
 from wiremill.engine.lease import live_claims
 from wiremill.engine.plan import Plan
+from wiremill.engine.workers import kill_with_parent
 from wiremill.errors import WiremillError
 from wiremill.pipeline.refusal import RefusedError
 from wiremill.pipeline.spec import Spec

@@ -9,8 +9,8 @@ from typing import Any
 from airflow.sdk import Context, timezone
 from airflow.sdk.exceptions import AirflowRescheduleException
 
-from wiremill.engine import batch
-from wiremill.engine.resident import Call, address_for
+from wiremill.engine.workers import batch
+from wiremill.engine.workers.resident import Call, address_for
 from wiremill.errors import WiremillError
 from wiremill.operators.run import PassingError, Run, StoppedError, WiremillOperator
 from wiremill.service.slurm_job import JOB_SECONDS

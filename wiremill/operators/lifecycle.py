@@ -11,9 +11,9 @@ from typing import Any
 
 from airflow.sdk import Context, SkipMixin
 
-from wiremill.engine.batch import Ticket
-from wiremill.engine.folder import can_finish, is_done
+from wiremill.engine.folder.run_folder import can_finish, is_done
 from wiremill.engine.marks import Marks
+from wiremill.engine.workers.batch import Ticket
 from wiremill.errors import WiremillError, summarise
 from wiremill.operators.alerts import alert
 from wiremill.operators.links import ReportLink, ViewerLink

@@ -21,10 +21,10 @@ from airflow.sdk.exceptions import (
 
 from wiremill.cluster_mgmt.cluster import Cluster
 from wiremill.cluster_mgmt.configured import load_cluster
-from wiremill.engine.batch import Ticket
 from wiremill.engine.lease import Lease
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import WORK
+from wiremill.engine.workers.batch import Ticket
 from wiremill.errors import WiremillError, summarise
 from wiremill.operators.alerts import Event, alert, can_alert
 from wiremill.service.client import ERROR_KEY, FIRST_TASK, RunId

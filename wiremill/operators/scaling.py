@@ -5,7 +5,7 @@ from typing import Any
 from airflow.sdk import Context
 
 from wiremill.cluster_mgmt.cluster import Demand
-from wiremill.engine.folder import can_finish, is_done
+from wiremill.engine.folder.run_folder import can_finish, is_done
 from wiremill.engine.marks import Marks
 from wiremill.operators.run import Run, WiremillOperator
 

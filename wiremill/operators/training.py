@@ -10,8 +10,8 @@ from airflow.sdk import Context
 from wiremill.adaptation.order import Order
 from wiremill.cluster_mgmt.cluster import Demand
 from wiremill.cluster_mgmt.configured import load_cluster
-from wiremill.engine import kill_with_parent
 from wiremill.engine.settings import Location, Settings, validate
+from wiremill.engine.workers import kill_with_parent
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.operators.alerts import alert

@@ -9,7 +9,7 @@ from airflow.sdk import BaseOperator, Context
 
 from wiremill.cluster_mgmt.cluster import Cluster
 from wiremill.cluster_mgmt.configured import load_cluster
-from wiremill.engine.batch import Ticket
+from wiremill.engine.workers.batch import Ticket
 from wiremill.errors import WiremillError, summarise
 from wiremill.operators.run import TICKET_KEY, Run
 from wiremill.service.client import FIRST_TASK, WATCHDOG, Client, RunId

@@ -9,7 +9,7 @@ from airflow.models.xcom import XComModel
 from airflow.utils.session import create_session
 from fastapi import Depends, FastAPI, HTTPException, Request, Response
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.operators.run import TICKET_KEY
 from wiremill.review.overview import Overview
 from wiremill.review.viewer.routes import Site

@@ -19,9 +19,9 @@ from wiremill.alignment.stitching.montage_stage import Montages
 from wiremill.alignment.stored import ALIGNMENT, DEFECTS, FIELD, LENS, MONTAGES, ROUGH, STITCHING
 from wiremill.alignment.tiles.tile_set import TileSet
 from wiremill.alignment.window import coarsened, refined
-from wiremill.engine.entries import with_followers
 from wiremill.engine.fingerprints import facts_of
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.entries import with_followers
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Step, blaming, image_view
 from wiremill.engine.settings import S
 from wiremill.engine.stage import Table

@@ -10,7 +10,7 @@ from wiremill.analysis.cells.layering import GivenLayers
 from wiremill.analysis.cells.marks import OUTDATED, Marks
 from wiremill.analysis.cells.settings import CellSettings
 from wiremill.engine.fingerprints import facts_of
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Step, blaming
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.own_files import is_own
+from wiremill.engine.folder.own_files import is_own
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.settings import Location, Settings
 from wiremill.engine.stage import Feed, Stage, Wave

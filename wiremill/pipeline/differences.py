@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from wiremill.engine.entries import offered_as
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.entries import offered_as
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import Settings, dotted
 from wiremill.engine.stage import Feed, found_in

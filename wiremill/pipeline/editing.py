@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from wiremill.engine.fingerprints import digest_of, facts_of, same_facts
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Step, blaming
 from wiremill.engine.settings import Location, Settings
 from wiremill.engine.stage import Stage

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Planner, Step, blaming, is_new
 from wiremill.engine.settings import Location, Settings, Size
 from wiremill.engine.stage import Feed

@@ -5,7 +5,7 @@ from typing import Any
 
 from wiremill.alignment.sections import TileSections
 from wiremill.alignment.tiles.tile_set import TileSet
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Planner, T
 from wiremill.engine.settings import Location, Settings, VoxelSize
 from wiremill.engine.stage import Feed

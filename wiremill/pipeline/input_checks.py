@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from wiremill.engine.entries import offered_as
+from wiremill.engine.folder.entries import offered_as
 from wiremill.engine.plan import Plan
 from wiremill.engine.planner import blaming
 from wiremill.engine.stage import Feed

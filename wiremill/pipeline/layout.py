@@ -1,6 +1,6 @@
 """Whether a run's layers are sharded. A folder keeps the layout with which it began."""
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.settings import Settings
 from wiremill.errors import WiremillError
 from wiremill.pipeline.spec import Spec

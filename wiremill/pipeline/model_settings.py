@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import blaming
 from wiremill.engine.settings import dotted, nested_model
 from wiremill.errors import WiremillError

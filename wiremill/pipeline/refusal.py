@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from wiremill.engine.entries import Entries
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.entries import Entries
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.pipeline.reuse import ALL
 from wiremill.proofreading.dependents import Dependents

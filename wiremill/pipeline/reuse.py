@@ -9,10 +9,10 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
-from wiremill.engine.damage import found_damage, is_changed_by_hand, reported_damage
-from wiremill.engine.entries import model_digests, with_followers, writer_of
 from wiremill.engine.fingerprints import same_facts
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.damage import found_damage, is_changed_by_hand, reported_damage
+from wiremill.engine.folder.entries import model_digests, with_followers, writer_of
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import dotted, override
 from wiremill.engine.stage import WORK, Stage

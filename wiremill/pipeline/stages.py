@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.known_inputs import KnownInputs
-from wiremill.engine.opening import Changes
+from wiremill.engine.folder.known_inputs import KnownInputs
+from wiremill.engine.folder.opening import Changes
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import validate

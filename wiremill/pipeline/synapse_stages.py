@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import MASKS, Planner, Step, blaming, image_view
 from wiremill.engine.stage import Feed
 from wiremill.nets.inference.cleft_window import Attention

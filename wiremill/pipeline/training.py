@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from wiremill.analysis.embeddings.recipe import EmbeddingRecipe
-from wiremill.engine.pool import reuse_freed_memory
 from wiremill.engine.settings import Settings, override, validate
+from wiremill.engine.workers.pool import reuse_freed_memory
 from wiremill.engine.yaml_files import read_mapping
 from wiremill.errors import WiremillError
 from wiremill.nets.tasks import Task

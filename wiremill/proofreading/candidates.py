@@ -8,7 +8,7 @@ join put them together.
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.proofreading.graph import pair_keys
 from wiremill.proofreading.origin import Origin
 from wiremill.proofreading.stored_graph import Members, nodes_in

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 from wiremill.engine.fingerprints import digest_of
-from wiremill.engine.folder import RECORD, RunFolder
+from wiremill.engine.folder.run_folder import RECORD, RunFolder
 from wiremill.engine.stage import WORK
 from wiremill.errors import WiremillError
 from wiremill.proofreading.journal import FOLDER, JOURNAL, has_entries_for

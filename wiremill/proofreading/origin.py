@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.proofreading.edits import EDITS, Edit, divisions_of, read_own_edits

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.segmentation.segment_list_stage import SEGMENTS
 from wiremill.volumes.layer import Layer

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.proofreading.graph import Graph
 from wiremill.proofreading.renaming import on_divided
 from wiremill.synapses import consolidation

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder, now
+from wiremill.engine.folder.run_folder import RunFolder, now
 from wiremill.errors import WiremillError
 from wiremill.proofreading.dependents import register
 from wiremill.proofreading.divisions import Supervoxels, divided, first_voxels

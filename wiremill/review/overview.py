@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.known_inputs import KnownInputs
+from wiremill.engine.folder.known_inputs import KnownInputs
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.stage import WORK
 from wiremill.errors import WiremillError
 from wiremill.review import census

@@ -9,7 +9,7 @@ from pathlib import Path
 from wiremill.cluster_mgmt.accounts import ACCOUNTS
 from wiremill.cluster_mgmt.settings import ClusterSettings, read_cluster_file
 from wiremill.cluster_mgmt.slurm import SlurmGroup
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import live_claims
 from wiremill.engine.plan import Plan
 from wiremill.engine.private import private_folder, write_private

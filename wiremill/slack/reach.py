@@ -12,7 +12,7 @@ from typing import Any
 from wiremill.alignment.stored import FIELD
 from wiremill.alignment.tiles.listing import lists_in
 from wiremill.alignment.tiles.tile_lists import read_tile_list
-from wiremill.engine.folder import RECORD, RunFolder
+from wiremill.engine.folder.run_folder import RECORD, RunFolder
 from wiremill.engine.planner import blaming
 from wiremill.errors import WiremillError
 from wiremill.pipeline.spec import Spec

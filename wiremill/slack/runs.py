@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from wiremill.engine.folder import RECORD, RunFolder
+from wiremill.engine.folder.run_folder import RECORD, RunFolder
 from wiremill.engine.lease import live_claims
 from wiremill.engine.plan import in_use
 from wiremill.errors import WiremillError

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.gather import Gather
 from wiremill.engine.stage import WORK, Table, Wave
 from wiremill.errors import WiremillError

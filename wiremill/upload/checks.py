@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from wiremill.alignment.stored import STITCHING, read_record
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import live_claims
 from wiremill.engine.local import run_locally
 from wiremill.engine.plan import in_use

@@ -9,7 +9,7 @@ from tests.alignment.scene import texture, transform
 from tests.helpers import make_layer, read, run
 from wiremill.alignment.points import Mapping
 from wiremill.alignment.stored import DEFECT, SLIP
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.simulation.damage import distort
 from wiremill.volumes.csv_files import to_csv

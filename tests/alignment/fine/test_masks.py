@@ -12,7 +12,7 @@ from wiremill.alignment.fine.misalignment import classify
 from wiremill.alignment.points import Mapping
 from wiremill.alignment.stored import DEFECT, STEP
 from wiremill.alignment.transforms import Polynomial
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.simulation.damage import distort
 from wiremill.volumes.store import Store, to_url
 

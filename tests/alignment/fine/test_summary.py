@@ -12,7 +12,7 @@ from wiremill.alignment.fine.masked_shares import CAUSES, MaskedShares, census
 from wiremill.alignment.fine.summary import read_summary
 from wiremill.alignment.stored import MASKED, RESIDUALS, ROUGH_RESIDUALS
 from wiremill.engine import gather
-from wiremill.engine.pool import Job
+from wiremill.engine.workers.pool import Job
 from wiremill.review.overview import Overview
 from wiremill.review.report import alignment_section
 from wiremill.volumes.grid import Grid

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from tests.helpers import make_layer, plan_of, read, rows, run, wait_for
-from wiremill.engine import gpus
-from wiremill.engine.pool import Job
+from wiremill.engine.workers import gpus
+from wiremill.engine.workers.pool import Job
 from wiremill.nets.inference import batching, ffn_predictor, predictor
 from wiremill.nets.inference.batching import Batcher, in_parts
 from wiremill.nets.models import Model

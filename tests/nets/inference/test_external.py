@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from tests.helpers import make_layer, plan_of, read, run
-from wiremill.engine import gpus
-from wiremill.engine.pool import Job
+from wiremill.engine.workers import gpus
+from wiremill.engine.workers.pool import Job
 from wiremill.errors import WiremillError
 
 SHAPE = (1, 1, 6, 20, 24)

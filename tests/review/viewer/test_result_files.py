@@ -7,7 +7,7 @@ import pytest
 
 from tests.formats.projects import unpack
 from tests.helpers import plan_of, run
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import Lease, identify
 from wiremill.review.overview import Overview
 from wiremill.review.viewer import result_files

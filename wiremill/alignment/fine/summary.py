@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from wiremill.alignment.stored import MASKED
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.gather import Gather
 from wiremill.engine.stage import WORK
 from wiremill.errors import DamagedFileError

@@ -11,7 +11,7 @@ from wiremill.alignment.tiles.listing import Section, digest_of, read_sections
 from wiremill.alignment.tiles.recognition import checksum, layout
 from wiremill.alignment.tiles.render_json import read_transforms, tile_spec, transform_spec
 from wiremill.alignment.transforms import Chain, Polynomial, Spline
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.stage import WORK, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store

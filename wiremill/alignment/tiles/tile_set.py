@@ -19,8 +19,8 @@ from wiremill.alignment.tiles.recognition import Known, write_checksums
 from wiremill.alignment.tiles.render_json import tile_spec
 from wiremill.alignment.tiles.tile import Tile, read_header
 from wiremill.alignment.transforms import Polynomial
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.moves import Move
+from wiremill.engine.folder.moves import Move
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.stage import WORK
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.volumes.box import Box, triple

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.volumes.csv_files import Row, read_sheet
 from wiremill.volumes.layer import Layer

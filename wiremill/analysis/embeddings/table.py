@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.stage import Table
 from wiremill.errors import WiremillError
 from wiremill.volumes.rows import Rows, concatenate, condense, group_starts, take

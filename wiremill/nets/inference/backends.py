@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from wiremill.engine import gpus
+from wiremill.engine.workers import gpus
 from wiremill.nets.models import Model, Precision
 
 _LOADING = threading.Lock()  # the threads that feed a GPU must share one net

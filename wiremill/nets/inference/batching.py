@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wiremill.engine import gpus
+from wiremill.engine.workers import gpus
 
 _VOXELS, _MOST = 4_000_000, 8  # in a batch: 2.4 GB, at the 600 bytes a voxel that plans assume
 _SHRUNK = (

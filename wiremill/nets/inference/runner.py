@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from wiremill.engine import gpus
-from wiremill.engine.pool import cores
+from wiremill.engine.workers import gpus
+from wiremill.engine.workers.pool import cores
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
 from wiremill.nets.contrast import is_blank, normalise

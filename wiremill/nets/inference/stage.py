@@ -9,9 +9,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from wiremill.engine.fetching import fetched_bytes, with_fetched
-from wiremill.engine.gpu_probe import Runtime
 from wiremill.engine.planner import Planner, blaming
 from wiremill.engine.stage import Feed, Stage, Wave
+from wiremill.engine.workers.gpu_probe import Runtime
 from wiremill.nets import contrast
 from wiremill.nets.inference.batching import threads_for
 from wiremill.nets.inference.blending import blend

@@ -5,7 +5,7 @@ import os
 import torch
 from torch import distributed, nn
 
-from wiremill.engine import gpus
+from wiremill.engine.workers import gpus
 from wiremill.errors import WiremillError
 from wiremill.nets.device import best_device
 

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import torch
 
-from wiremill.engine import gpus
-from wiremill.engine.pool import cores
+from wiremill.engine.workers import gpus
+from wiremill.engine.workers.pool import cores
 from wiremill.errors import WiremillError
 from wiremill.volumes.read_ahead import map_ahead
 

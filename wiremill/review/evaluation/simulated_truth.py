@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from wiremill.alignment.fine.field import Field
 from wiremill.alignment.points import Mapping
 from wiremill.alignment.window import Window
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.simulation.sample import KNOWN
 from wiremill.simulation.tiles import tile_name
 from wiremill.volumes.authorship import replacing

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.gather import Gather
 from wiremill.engine.stage import Stage, Table, Wave
 from wiremill.review import census

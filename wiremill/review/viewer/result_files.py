@@ -5,9 +5,9 @@ from functools import cache, lru_cache
 from typing import Any
 
 from wiremill.alignment.stored import MONTAGES
-from wiremill.engine.entries import result_holding
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.own_files import is_own
+from wiremill.engine.folder.entries import result_holding
+from wiremill.engine.folder.own_files import is_own
+from wiremill.engine.folder.run_folder import RunFolder
 
 _TRUSTED_SECONDS = 5  # a view asks for thousands of chunks, and `has` reads several files
 _ATTACHMENTS = ("mesh", "skeletons", "segment_properties")  # entries of a layer's info

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from wiremill.engine.stage import Feed, Wave
-from wiremill.engine.teamwork import Step
+from wiremill.segmentation.agglomeration.shared_steps import Step
 from wiremill.segmentation.annotations import FoundSomata, Somata, read_classes
 from wiremill.segmentation.ffn.merge_decisions import Verdicts, for_threshold
 from wiremill.segmentation.learned.votes import Votes, with_votes

@@ -16,11 +16,11 @@ from functools import partial
 
 import numpy as np
 
-from wiremill.engine.teamwork import Step
 from wiremill.segmentation.agglomeration import grouping
 from wiremill.segmentation.agglomeration.agglomeration import Outcome, agglomerate, gather
 from wiremill.segmentation.agglomeration.constraints import MergeLimits
 from wiremill.segmentation.agglomeration.region_graph import between, empty_objects, sides
+from wiremill.segmentation.agglomeration.shared_steps import Step
 from wiremill.segmentation.octree.reach import pinned, place_of, top_node
 from wiremill.volumes.grid import Octree
 from wiremill.volumes.rows import Rows, Tables, concatenate, lookup, split, take

@@ -18,9 +18,9 @@ from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 
-from wiremill.engine import gpu_probe
-from wiremill.engine.gpu_probe import Findings, Gpu, Runtime
 from wiremill.engine.settings import count_from_environment
+from wiremill.engine.workers import gpu_probe
+from wiremill.engine.workers.gpu_probe import Findings, Gpu, Runtime
 from wiremill.errors import WiremillError, note
 
 SHARE = "WIREMILL_HOST_SHARE"  # a worker's number among those of its host, as in 0/4

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from wiremill.engine.damage import reported_damage
-from wiremill.engine.folder import RunFolder
-from wiremill.engine.migrations.version_3 import unsurveyed_name
+from wiremill.engine.folder.damage import reported_damage
+from wiremill.engine.folder.migrations.version_3 import unsurveyed_name
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import note
 from wiremill.volumes.contents import Contents, is_sampled
 from wiremill.volumes.layer import Layer

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from wiremill.engine.migrations import version_1, version_3
+from wiremill.engine.folder.migrations import version_1, version_3
 
 FORMAT_VERSION = 4
 

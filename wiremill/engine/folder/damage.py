@@ -5,9 +5,9 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.own_files import own_files
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.marks import Marks
-from wiremill.engine.own_files import own_files
 from wiremill.engine.stage import Stage, work_folder
 from wiremill.errors import WiremillError
 from wiremill.volumes.attachments import is_attached

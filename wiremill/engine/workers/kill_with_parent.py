@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 
-COMMAND = (sys.executable, "-m", "wiremill.engine.kill_with_parent")
+COMMAND = (sys.executable, "-m", "wiremill.engine.workers.kill_with_parent")
 
 
 def _end_with_input() -> None:

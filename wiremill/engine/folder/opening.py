@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any
 
-from wiremill.engine.damage import redo_tasks, reported_damage
-from wiremill.engine.entries import Entries, entry_of, writer_of
-from wiremill.engine.folder import RunFolder, now
+from wiremill.engine.folder.damage import redo_tasks, reported_damage
+from wiremill.engine.folder.entries import Entries, entry_of, writer_of
+from wiremill.engine.folder.migrations import FORMAT_VERSION
+from wiremill.engine.folder.own_files import CLUTTER, delete_result, own_files
+from wiremill.engine.folder.run_folder import RunFolder, now
 from wiremill.engine.marks import Marks
-from wiremill.engine.migrations import FORMAT_VERSION
-from wiremill.engine.own_files import CLUTTER, delete_result, own_files
 from wiremill.engine.stage import WORK, Stage, work_folder
 from wiremill.errors import WiremillError
 from wiremill.release import VERSION

@@ -17,16 +17,16 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from wiremill.engine.folder import RunFolder
+from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import Lease, Process, is_running
 from wiremill.engine.plan import Plan
-from wiremill.engine.pool import Job, Pool, TaskError
-from wiremill.engine.resident import next_caller
+from wiremill.engine.workers.pool import Job, Pool, TaskError
+from wiremill.engine.workers.resident import next_caller
 from wiremill.errors import WiremillError, summarise
 from wiremill.volumes.shared_disks import is_shared
 from wiremill.volumes.store import Store
 
-COMMAND = (sys.executable, "-m", "wiremill.engine.batch")
+COMMAND = (sys.executable, "-m", "wiremill.engine.workers.batch")
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from wiremill.engine.currency import stale_stages
 from wiremill.engine.devices import DeviceLog, Devices
+from wiremill.engine.folder.migrations import FORMAT_VERSION, migrate
+from wiremill.engine.folder.moves import Move
+from wiremill.engine.folder.staleness import stale_stages
 from wiremill.engine.marks import Marks
-from wiremill.engine.migrations import FORMAT_VERSION, migrate
-from wiremill.engine.moves import Move
 from wiremill.engine.stage import WORK, Feed, Stage, Table
 from wiremill.errors import WiremillError
 from wiremill.volumes.layer import Layer

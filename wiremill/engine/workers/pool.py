@@ -18,13 +18,13 @@ from typing import Any, Self
 
 import psutil
 
-from wiremill.engine import gpus
 from wiremill.engine.devices import DeviceLog
-from wiremill.engine.gpu_probe import Gpu, Runtime
 from wiremill.engine.lease import Lease, repeating
 from wiremill.engine.marks import Failure, Marks
 from wiremill.engine.settings import count_from_environment
 from wiremill.engine.stage import Stage, Wave
+from wiremill.engine.workers import gpus
+from wiremill.engine.workers.gpu_probe import Gpu, Runtime
 from wiremill.errors import WiremillError
 
 JOB_OVERHEAD = 2**30  # bytes that a worker needs beside its tasks
@@ -134,7 +134,7 @@ class Pool:
     def __init__(self, workers: int | None = None, *, log: Callable[[str], None] = print) -> None:
         self.workers, self._log = workers or cores(), log
         self._place = cache(gpus.place)
-        self._crews: dict[tuple[Gpu, ...], _Crew] = {}
+        self._crews: dict[tuple[Gpu, ...], _WorkerGroup] = {}
         self._recorded: set[tuple[DeviceLog, str]] = set()
 
     def __enter__(self) -> Self:
@@ -156,7 +156,7 @@ class Pool:
         placement = self._place(job.runtime) if job.runtime else gpus.Placement()
         seats = placement.seats(self.workers)
         if seats not in self._crews:
-            self._crews[seats] = _Crew(len(seats) or self.workers, seats)
+            self._crews[seats] = _WorkerGroup(len(seats) or self.workers, seats)
         crew = self._crews[seats]
         device = gpus.Placement(tuple(sorted(set(seats)))).describe() if job.runtime else ""
 
@@ -179,7 +179,7 @@ class Pool:
         crew.run(job, span, after_task)
 
 
-class _Crew:
+class _WorkerGroup:
     """`size` processes. If there are `seats`, each takes the GPU of one."""
 
     def __init__(self, size: int, seats: tuple[Gpu, ...]) -> None:

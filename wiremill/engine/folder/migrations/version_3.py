@@ -12,9 +12,9 @@ from dataclasses import replace
 from itertools import chain, takewhile
 from typing import Any
 
-from wiremill.engine.entries import Entries, facts_named, model_digests, offered_as
 from wiremill.engine.fingerprints import digest_of
-from wiremill.engine.moves import Move, exists
+from wiremill.engine.folder.entries import Entries, facts_named, model_digests, offered_as
+from wiremill.engine.folder.moves import Move, exists
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
