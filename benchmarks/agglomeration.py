@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.common import WORK, read, stored, weigh
 from benchmarks.transfer import VOXELS, tissue
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.review.evaluation import metrics
 from wiremill.volumes.rows import concatenate
 from wiremill.volumes.store import Store, to_url

@@ -29,7 +29,7 @@ from wiremill.alignment.fine.masked_shares import MaskedShares
 from wiremill.alignment.points import Mapping
 from wiremill.alignment.transforms import Polynomial
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.review.evaluation import metrics
 from wiremill.simulation.damage import Damaged, distort
 from wiremill.simulation.tissue import RESOLUTION

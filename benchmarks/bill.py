@@ -4,7 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from wiremill.pipeline.bill import Requests, bill_for, requests_of
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.pipeline.storage import Prices
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid

@@ -21,8 +21,8 @@ from wiremill.engine.plan import Plan
 from wiremill.engine.settings import validate
 from wiremill.engine.workers.pool import Job, reuse_freed_memory
 from wiremill.nets.training.recipe import Recipe
+from wiremill.pipeline.planning import make_plan
 from wiremill.pipeline.refusal import RefusedError
-from wiremill.pipeline.stages import make_plan
 from wiremill.pipeline.training import open_training
 from wiremill.volumes.box import Resolution, Triple
 from wiremill.volumes.importers.importer import import_volume, store_array

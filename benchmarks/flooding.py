@@ -16,7 +16,7 @@ from wiremill.nets.architectures.field_of_view import SURE
 from wiremill.nets.inference.ffn_predictor import Flooder
 from wiremill.nets.inference.predictor import load_weights
 from wiremill.nets.models import Model
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.review.evaluation import metrics
 from wiremill.review.evaluation.skeleton_metrics import run_lengths
 from wiremill.shapes.settings import SkeletonSettings

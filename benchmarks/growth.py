@@ -13,7 +13,7 @@ from benchmarks.common import in_new_process, kasthuri, megabytes, weigh
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed, Table
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.simulation.damage import distort
 from wiremill.simulation.tiles import cut_tiles, store_tiles
 from wiremill.simulation.tissue import RESOLUTION

@@ -19,7 +19,7 @@ import numpy as np
 from benchmarks import common
 from wiremill.engine.lease import Lease
 from wiremill.engine.stage import Wave
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.segmentation.agglomeration.shared_steps import Step
 from wiremill.segmentation.octree import octree_stage
 from wiremill.segmentation.octree.costs import INTERPRETER

@@ -20,7 +20,7 @@ import numpy as np
 from benchmarks.common import WORK, in_new_process, memory, read, run, seconds, weigh
 from benchmarks.questions import reconstructed
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.edits import Link
 from wiremill.proofreading.page.api import Api, Call
@@ -175,7 +175,7 @@ def scale() -> None:
 
 def edit() -> None:
     """The CPU seconds of a run made from one small edit, with sparing and without."""
-    from wiremill.pipeline import editing
+    from wiremill.pipeline.steps import edit
 
     keys = {"pyramids": {}, "meshes": {}, "skeletons": {}}
     spec = json.loads((WORK / f"{reconstructed('kasthuri')[0].name}.json").read_text())
@@ -185,7 +185,7 @@ def edit() -> None:
     (file := WORK / "one-edit.csv").write_text(f"action,a,b\nmerge,{a},{b}\n")
     for name in ("warm-up", "sparing", "whole"):
         if name == "whole":
-            editing._sparing = lambda origin, renaming, stage: stage
+            edit._sparing = lambda origin, renaming, stage: stage
         shutil.rmtree(output := WORK / "one-edit", ignore_errors=True)
         edit = {"run": str(source), "file": str(file)}
         costs = weigh(plan_from_keys({"output": str(output), "edit": edit, "report": False} | keys))

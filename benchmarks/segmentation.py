@@ -11,7 +11,7 @@ import numpy as np
 import wiremill
 from benchmarks import common
 from wiremill.engine.plan import Plan
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.review.evaluation import metrics
 
 TENFOLD = (5, 2, 1)

@@ -20,8 +20,8 @@ from scipy import ndimage
 from wiremill.engine.lease import Lease, identify
 from wiremill.engine.settings import validate
 from wiremill.engine.workers.pool import Job
+from wiremill.pipeline.planning import make_plan
 from wiremill.pipeline.spec import STEPS, Spec
-from wiremill.pipeline.stages import make_plan
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid

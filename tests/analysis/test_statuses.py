@@ -8,7 +8,7 @@ from tests.helpers import invoke, make_layer, read, rows, run_plan, stages_of
 from tests.proofreading.desk import CORNER, SHAPE, Desk, blobs
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.proofreading import cell_marks
 from wiremill.volumes.store import to_url
 

@@ -19,7 +19,7 @@ def opened(tmp_path, monkeypatch):
     affinities = smooth_affinities(np.random.default_rng(0), (6, 20, 20))
     keys = {"inputs": {"affinities": make_layer(tmp_path / "in", affinities)}}
     keys["segment"] = {"chunk_size": [10, 20, 6], "min_size": 5, "dust_size": 0}
-    plan, planner = plan_of(tmp_path / "run", **keys), "wiremill.pipeline.stages:plan_from_keys"
+    plan, planner = plan_of(tmp_path / "run", **keys), "wiremill.pipeline.planning:plan_from_keys"
     plan.open(lease := Lease(plan.folder.leases, "test", identify()))
     ticket = batch.Ticket(planner, dict(plan.spec), "test", identify(), {}, 1)
     with tempfile.TemporaryDirectory() as short, lease.renewed():  # as a socket's path must be

@@ -8,7 +8,7 @@ import tarfile
 from pathlib import Path
 
 from wiremill.cli.runs import read_specs
-from wiremill.pipeline.stages import make_plan
+from wiremill.pipeline.planning import make_plan
 
 
 def unpack(folder, version=1):

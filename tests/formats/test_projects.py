@@ -13,7 +13,7 @@ from wiremill.engine.folder.own_files import own_files
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import Note, WiremillError
 from wiremill.nets.models import Model
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.release import VERSION
 from wiremill.review.overview import Overview
 from wiremill.review.viewer.routes import Site

@@ -32,7 +32,7 @@ def run(tmp_path, monkeypatch):
     plan = plan_of(tmp_path / "run", inputs=inputs, stitch={"on_failure": "ask", "render": False})
     with pytest.raises(WiremillError, match="blank"):
         run_plan(plan)
-    planner, details = "wiremill.pipeline.stages:plan_from_keys", {"started": time.time()}
+    planner, details = "wiremill.pipeline.planning:plan_from_keys", {"started": time.time()}
     return Run(Ticket(planner, dict(plan.spec), "reconstruct/a", None, details, None))
 
 

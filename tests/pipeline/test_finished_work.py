@@ -31,10 +31,10 @@ from wiremill.engine.workers.pool import Job
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
 from wiremill.nets.models import Model, save_model
-from wiremill.pipeline import reuse, stages
+from wiremill.pipeline import planning, reuse
 from wiremill.pipeline.model_settings import starter_defaults
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.pipeline.spec import Spec
-from wiremill.pipeline.stages import plan_from_keys
 from wiremill.proofreading.workspace import OvertakenError
 from wiremill.release import VERSION
 from wiremill.segmentation.settings import SegmentSettings
@@ -68,7 +68,7 @@ def next_release(monkeypatch, folder):
     card = starter.card.model_copy(update={"segment": None, "calibration": None})
     save_model(to_url(folder / "affinities.safetensors"), card, weights, starter.join_weights())
     monkeypatch.setattr(starters, "FOLDER", folder)
-    for module in (stage, entries, opening, reuse, stages):
+    for module in (stage, entries, opening, reuse, planning):
         monkeypatch.setattr(module, "VERSION", "9.0.0")
     monkeypatch.setattr(SegmentSettings.model_fields["myelin_threshold"], "default", 0.4)
     for model in (SegmentSettings, Spec):
@@ -284,14 +284,14 @@ def test_a_step_is_recorded_when_it_ends_and_workers_keep_their_plan(keys, tmp_p
 
     def look(job, index):
         now = record(keys["output"])
-        stages = [s.fingerprint for s in plan_from_keys(now["spec"], opened=True).stages]
-        seen.append((job.marks.label, now["steps"]["segment"]["finished"], stages))
+        planning = [s.fingerprint for s in plan_from_keys(now["spec"], opened=True).stages]
+        seen.append((job.marks.label, now["steps"]["segment"]["finished"], planning))
         return call(job, index)
 
     monkeypatch.setattr(Job, "__call__", look)
     run_plan(plan := plan_of(**keys))
     assert all(finished == label.startswith("meshes") for label, finished, _ in seen)
-    assert all(stages == [s.fingerprint for s in plan.stages] for _, _, stages in seen)
+    assert all(planning == [s.fingerprint for s in plan.stages] for _, _, planning in seen)
 
 
 def test_an_input_is_known_by_its_voxels(keys, tmp_path):

@@ -10,7 +10,7 @@ from wiremill.cli.display import err, out
 from wiremill.cli.runs import checked_plan, engine_starting, print_results, read_specs, run_plan
 from wiremill.engine.local import run_locally
 from wiremill.errors import WiremillError
-from wiremill.pipeline.stages import make_plan
+from wiremill.pipeline.planning import make_plan
 from wiremill.volumes.store import Store, to_url
 
 SHAPE, SEED = (32, 416, 416), 1

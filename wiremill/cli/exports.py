@@ -119,8 +119,8 @@ def _cells(folder: RunFolder, dest: Store, form: str, cells: str | None) -> None
 
 def _as_run(folder: RunFolder, dest: Store, form: str, chunk: Triple | None, how: _Engine) -> None:
     from wiremill.cli.runs import run_plan
+    from wiremill.pipeline.planning import REDO, plan_from_keys
     from wiremill.pipeline.refusal import RefusedError
-    from wiremill.pipeline.stages import REDO, plan_from_keys
 
     export = {"run": folder.store.url, "format": form} | ({"chunk_size": chunk} if chunk else {})
     keys = {"output": dest.url, "export": export}

@@ -25,10 +25,10 @@ from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.pipeline.bill import Requests, bill_for, requests_of
 from wiremill.pipeline.input_checks import model_warnings, sample_inputs, unused_inputs
+from wiremill.pipeline.planning import make_plan
 from wiremill.pipeline.refusal import RefusedError
 from wiremill.pipeline.spec import STEPS, Spec
 from wiremill.pipeline.spec_files import read_spec_file
-from wiremill.pipeline.stages import make_plan
 from wiremill.pipeline.storage import Prices
 from wiremill.review.evaluation.scoring import SCORES
 from wiremill.review.report.report_stage import REPORT

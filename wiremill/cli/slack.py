@@ -21,7 +21,7 @@ from wiremill.cli.runs import preview, show_status
 from wiremill.cli.service import open_service
 from wiremill.errors import Note, WiremillError
 from wiremill.pipeline.dag_ids import smallest_dag
-from wiremill.pipeline.stages import read_request
+from wiremill.pipeline.planning import read_request
 from wiremill.service.home import Home
 from wiremill.service.login_node import checked_cluster, home_for
 from wiremill.slack.bot import Bot

@@ -27,7 +27,7 @@ def spec_dag(dag_id: str, description: str) -> DAG:
         if own:
             draw_stage(own[0], [], {})
         else:
-            draw(stages_of(dag_id), resolve, "wiremill.pipeline.stages:plan_from_keys")
+            draw(stages_of(dag_id), resolve, "wiremill.pipeline.planning:plan_from_keys")
     # Only now: a task takes a copy of the params that its DAG has, and Airflow then validates each
     # copy many times over. With all of them, storing the DAG takes a minute.
     dag.params.update({} if task else form(stage_keys))

@@ -14,9 +14,9 @@ from wiremill.engine.settings import dotted_keys, nested_model, override, valida
 from wiremill.errors import WiremillError
 from wiremill.pipeline.input_checks import sample_inputs
 from wiremill.pipeline.model_settings import starter_defaults
+from wiremill.pipeline.planning import REDO
 from wiremill.pipeline.spec import STAGE_KEYS, Spec
 from wiremill.pipeline.spec_files import read_one_spec
-from wiremill.pipeline.stages import REDO
 
 _PROMINENT = ("output", "inputs.tiles", "inputs.image", "inputs.affinities", "inputs.truth")
 

@@ -15,9 +15,9 @@ from wiremill.engine.lease import live_claims
 from wiremill.engine.plan import Plan
 from wiremill.engine.workers import kill_with_parent
 from wiremill.errors import WiremillError
+from wiremill.pipeline.planning import REDO, make_plan
 from wiremill.pipeline.refusal import RefusedError
 from wiremill.pipeline.spec import Spec
-from wiremill.pipeline.stages import REDO, make_plan
 from wiremill.upload.inbox import Inbox, read_stitching_spec
 from wiremill.volumes.store import Store
 

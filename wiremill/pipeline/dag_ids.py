@@ -2,8 +2,8 @@
 
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Stage
+from wiremill.pipeline.planning import STAGES
 from wiremill.pipeline.spec import STAGE_KEYS, STEPS
-from wiremill.pipeline.stages import STAGES
 
 # The names of their stages, from the smallest DAG up.
 _DAGS = {

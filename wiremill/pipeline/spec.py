@@ -9,34 +9,36 @@ from wiremill.alignment.settings import AlignSettings, StitchSettings
 from wiremill.analysis.cells.settings import CellSettings
 from wiremill.analysis.embeddings.settings import EmbeddingSettings
 from wiremill.analysis.strength.settings import StrengthSettings
-from wiremill.analysis.strength.strength_stage import CONNECTION_STRENGTH
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import Corners, Length, Location, Settings, override, validate
 from wiremill.errors import note
-from wiremill.pipeline.alignment_stages import ALIGN, STITCH
-from wiremill.pipeline.cell_stages import DESCRIBE_CELLS
-from wiremill.pipeline.copies_stage import COPIES, CopySettings
-from wiremill.pipeline.editing import EDIT, EditSettings
-from wiremill.pipeline.embedding_stages import EMBED
-from wiremill.pipeline.exporting import EXPORT, ExportSettings
 from wiremill.pipeline.given import Inputs
-from wiremill.pipeline.pyramids_stage import PYRAMIDS, PyramidSettings
-from wiremill.pipeline.segmenting import CORRECT, SEGMENT
+from wiremill.pipeline.steps.affinities import AFFINITIES
+from wiremill.pipeline.steps.align import ALIGN
+from wiremill.pipeline.steps.cells import DESCRIBE_CELLS
+from wiremill.pipeline.steps.components import COMPONENTS
+from wiremill.pipeline.steps.connection_strength import CONNECTION_STRENGTH
+from wiremill.pipeline.steps.copies import COPIES, CopySettings
+from wiremill.pipeline.steps.corrections import CORRECT
+from wiremill.pipeline.steps.edit import EDIT, EditSettings
+from wiremill.pipeline.steps.embeddings import EMBED
+from wiremill.pipeline.steps.export import EXPORT, ExportSettings
+from wiremill.pipeline.steps.meshes import MESHES
+from wiremill.pipeline.steps.pyramids import PYRAMIDS, PyramidSettings
+from wiremill.pipeline.steps.segment import SEGMENT
+from wiremill.pipeline.steps.semantic import SEMANTIC
+from wiremill.pipeline.steps.skeletons import SKELETONS
+from wiremill.pipeline.steps.stitch import STITCH
+from wiremill.pipeline.steps.synapses import FIND_SYNAPSES
+from wiremill.pipeline.steps.tissue import CLASSIFY_TISSUE
 from wiremill.pipeline.storage import Prices, Storage
-from wiremill.pipeline.synapse_stages import FIND_SYNAPSES
-from wiremill.pipeline.tissue_stages import CLASSIFY_TISSUE
-from wiremill.segmentation.affinities_stage import AFFINITIES
-from wiremill.segmentation.semantic_stage import SEMANTIC
 from wiremill.segmentation.settings import (
     AffinitySettings,
     CorrectionSettings,
     SegmentSettings,
     SemanticSettings,
 )
-from wiremill.shapes.meshes_stage import MESHES
 from wiremill.shapes.settings import MeshSettings, SkeletonSettings
-from wiremill.shapes.skeletons_stage import SKELETONS
-from wiremill.synapses.components_stage import COMPONENTS
 from wiremill.synapses.settings import ComponentSettings, SynapseSettings
 from wiremill.tissue.settings import TissueSettings
 

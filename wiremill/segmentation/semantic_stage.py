@@ -1,6 +1,5 @@
 """Semantic labelling."""
 
-from wiremill.engine.planner import net_step
 from wiremill.nets.inference.stage import Inference
 
 
@@ -8,6 +7,3 @@ class Semantic(Inference):
     name = "semantic"
     task = "semantic"
     outputs = ("semantic",)
-
-
-SEMANTIC = net_step(Semantic.plan, Semantic)

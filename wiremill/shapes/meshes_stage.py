@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from wiremill.engine.planner import Planner, Step
-from wiremill.shapes.settings import MeshSettings
 from wiremill.shapes.shapes_stage import Shapes
 from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
 from wiremill.volumes.rows import Rows, group_starts
@@ -111,23 +109,3 @@ def _missed(
     rows = np.unique(np.column_stack([labels[places], blocks]), axis=0)
     groups = np.split(rows, group_starts(rows[:, 0]))[1:]
     return {int(own[0, 0]): {"blocks": own[:, 1:]} for own in groups}
-
-
-def plan_meshes(planner: Planner, settings: MeshSettings) -> None:
-    segmentation, voxel, stride = planner.feed("segmentation"), settings.voxel, None
-    if voxel is None and not settings.max_error:
-        voxel = _VOXEL
-    if voxel is not None:
-        stride = triple(max(int(voxel / side), 1) for side in segmentation.layer.resolution)
-    planner.add(
-        Meshes(
-            output=planner.output,
-            segmentation=segmentation,
-            chunk=flip(settings.chunk_size),
-            max_error=settings.max_error,
-            stride=stride,
-        )
-    )
-
-
-MESHES = Step(plan_meshes, (Meshes,), ignored=("chunk_size",))

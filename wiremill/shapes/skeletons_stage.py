@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from wiremill.engine.planner import Planner, Step
 from wiremill.shapes.settings import SkeletonSettings
 from wiremill.shapes.shapes_stage import Shapes
-from wiremill.volumes.box import Box, flip
+from wiremill.volumes.box import Box
 from wiremill.volumes.rows import Rows
 
 
@@ -63,17 +62,3 @@ def decode_skeleton(data: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     edges = np.frombuffer(data, "<u4", 2 * links, 8 + nodes.nbytes).reshape(-1, 2)
     radii = np.frombuffer(data, "<f4", count, 8 + nodes.nbytes + edges.nbytes)
     return nodes[:, ::-1].astype(float), radii, edges.astype(np.int64)
-
-
-def plan_skeletons(planner: Planner, settings: SkeletonSettings) -> None:
-    planner.add(
-        Skeletons(
-            output=planner.output,
-            segmentation=planner.feed("segmentation"),
-            chunk=flip(settings.chunk_size),
-            settings=settings,
-        )
-    )
-
-
-SKELETONS = Step(plan_skeletons, (Skeletons,))

@@ -11,7 +11,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from wiremill.errors import WiremillError, summarise
-from wiremill.pipeline.stages import REDO
+from wiremill.pipeline.planning import REDO
 from wiremill.slack.chat import Chat, Message
 from wiremill.slack.commands import HELP, Command
 from wiremill.slack.follower import Follower

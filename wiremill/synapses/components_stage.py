@@ -7,13 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.planner import Planner, Step
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.nets.inference.masked_image import full_scale
 from wiremill.synapses import components
-from wiremill.synapses.settings import ComponentSettings
-from wiremill.volumes.box import Box, Triple, flip
+from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import flatten, lookup, take, unflatten
@@ -104,18 +102,3 @@ class Components(Stage):
 class Clefts(Components):
     name = "clefts"
     outputs = ("clefts", "clefts.parquet")
-
-
-def plan_components(planner: Planner, settings: ComponentSettings) -> None:
-    planner.add(
-        Components(
-            output=planner.output,
-            source=planner.feed("probability"),
-            chunk=flip(settings.chunk_size),
-            threshold=settings.threshold,
-            min_volume=settings.min_volume,
-        )
-    )
-
-
-COMPONENTS = Step(plan_components, (Components,), ignored=("chunk_size",))

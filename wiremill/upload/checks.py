@@ -14,8 +14,8 @@ from wiremill.engine.local import run_locally
 from wiremill.engine.plan import in_use
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError, summarise
+from wiremill.pipeline.planning import make_plan
 from wiremill.pipeline.spec import Spec
-from wiremill.pipeline.stages import make_plan
 from wiremill.upload.inbox import Inbox, read_stitching_spec
 from wiremill.upload.protocol import Status, UnavailableError
 from wiremill.volumes.store import to_url

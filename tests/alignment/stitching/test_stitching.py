@@ -12,7 +12,7 @@ from tests.alignment.scene import errors, record, save, stitch, texture, transfo
 from tests.helpers import contents, invoke, read, write_spec
 from wiremill.alignment.stitching import stitch_section
 from wiremill.errors import WiremillError
-from wiremill.pipeline.stages import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.simulation.tiles import Recorded, cut_tiles
 from wiremill.volumes.box import Box
 from wiremill.volumes.layer import Layer

@@ -9,13 +9,10 @@ import numpy as np
 from wiremill.analysis.results import read_result, write_result
 from wiremill.analysis.strength.reading import chunks_of, look_up, skeleton_reader
 from wiremill.analysis.strength.settings import StrengthSettings
-from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.shuffle import DIRECT, Shuffle
 from wiremill.engine.stage import Feed, Stage, Table, Wave
-from wiremill.errors import WiremillError
 from wiremill.segmentation.annotations import read_classes
-from wiremill.shapes.skeletons_stage import Skeletons
-from wiremill.synapses.table import SYNAPSES, expected_synapses, synapse_table
+from wiremill.synapses.table import expected_synapses
 from wiremill.volumes.box import flip
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.rows import Rows, concatenate, group_starts, take
@@ -154,29 +151,3 @@ def _largest_axons(synapses: Rows, most: float) -> tuple[list[Rows], bool]:
     order = np.argsort(-totals, kind="stable")[: (totals > 1).sum()]
     fits = totals[order].cumsum() - totals[order] < most
     return [take(synapses, members[n]) for n in order[fits]], bool(fits.all())
-
-
-@blaming(STRENGTH)
-def plan_strength(planner: Planner, settings: StrengthSettings) -> None:
-    connectome, skeletons = planner.entry(SYNAPSES), planner.table(Skeletons.outputs[0])
-    if not (connectome and skeletons and (synapses := synapse_table(planner))):
-        raise WiremillError(f"it needs `{'skeletons' if connectome else 'synapses'}: {{}}`")
-    if "semantic" not in planner.feeds:
-        raise WiremillError(
-            "it needs inputs.semantic or `semantic: {}`, to tell axons from dendrites; "
-            "with `edit`, name the first run's layer as inputs.semantic"
-        )
-    planner.add(
-        ConnectionStrength(
-            output=planner.output,
-            segmentation=planner.feed("segmentation"),
-            semantic=planner.feed("semantic"),
-            synapses=synapses,
-            skeletons=skeletons,
-            merge_distance=connectome["facts"]["merge_distance"],
-            settings=settings,
-        )
-    )
-
-
-CONNECTION_STRENGTH = Step(plan_strength, (ConnectionStrength,), ignored=("chunk_size",))

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from wiremill.engine.planner import MASKS, Planner, Step, blaming, image_view
+from wiremill.engine.planner import MASKS, Step, blaming, image_view
 from wiremill.pipeline.given import RunPlanner
-from wiremill.pipeline.tissue_stages import somata_of
-from wiremill.proofreading.corrections_stage import Corrections
+from wiremill.pipeline.steps.tissue import somata_of
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
 from wiremill.segmentation.edges import Edges
 from wiremill.segmentation.ffn.ffn_input import Flooded
@@ -18,8 +17,7 @@ from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentat
 from wiremill.segmentation.learned.classifier import open_join_model
 from wiremill.segmentation.learned.joining_stage import Joining
 from wiremill.segmentation.learned.scene import Scene
-from wiremill.segmentation.learned.votes import JOINS, Votes
-from wiremill.segmentation.settings import CorrectionSettings, Learned, SegmentSettings
+from wiremill.segmentation.settings import Learned, SegmentSettings
 from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.volumes.box import flip, triple
 
@@ -98,29 +96,6 @@ def _sources(planner: RunPlanner, settings: SegmentSettings) -> dict[str, Any]:
     return image_view(planner) | {"somata": somata and somata.digest}
 
 
-def plan_corrections(planner: Planner, settings: CorrectionSettings) -> None:
-    """It reads the edges and the learned joins that agglomeration has read."""
-    used, supervoxels = planner.entries[Agglomeration.name]["facts"], planner.feed("supervoxels")
-    if used["edges"]["affinities"]["fingerprint"] == supervoxels.fingerprint:
-        edges = Edges(supervoxels, None, 1)
-    else:
-        mask = planner.feeds.get("output_mask")
-        edges = Edges(planner.feed("affinities"), mask, used["edges"]["myelin_threshold"])
-    joins = planner.table(JOINS)
-    planner.add(
-        Corrections(
-            output=planner.output,
-            segmentation=planner.feed("segmentation"),
-            supervoxels=supervoxels,
-            semantic=planner.feed("semantic"),
-            edges=edges,
-            chunk=flip(settings.chunk_size),
-            min_gain=settings.min_gain,
-            votes=Votes.recorded(joins, used["votes"]) if joins else None,
-        )
-    )
-
-
 SEGMENT = Step(
     plan_segmentation,
     (Watershed, FloodFilling, Draft, Resegmentation, Joining, Agglomeration, Sweep),
@@ -128,4 +103,3 @@ SEGMENT = Step(
     sources=_sources,
     ignored=("chunk_size",),
 )
-CORRECT = Step(plan_corrections, (Corrections,))

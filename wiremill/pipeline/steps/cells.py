@@ -15,7 +15,7 @@ from wiremill.engine.planner import Step, blaming
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.pipeline.given import RunPlanner
-from wiremill.pipeline.tissue_stages import somata_of
+from wiremill.pipeline.steps.tissue import somata_of
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.history import History
 from wiremill.proofreading.journal import FOLDER, JOURNAL, is_journal, read_journal

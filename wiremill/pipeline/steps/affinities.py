@@ -1,0 +1,22 @@
+"""The key `affinities`: detect boundaries, and check that the model suits the image."""
+
+import numpy as np
+
+from wiremill.engine.planner import Planner, blaming, net_step
+from wiremill.nets.inference.settings import InferenceSettings
+from wiremill.segmentation.affinities_stage import Affinities
+from wiremill.segmentation.model_check_stage import ModelCheck
+from wiremill.volumes.box import describe
+
+
+def plan_affinities(planner: Planner, settings: InferenceSettings) -> None:
+    with blaming("affinities"):
+        stage = planner.add(Affinities.of(planner.output, planner.feeds_for_nets, settings))
+    voxel = describe(np.multiply(stage.image.layer.resolution, stage.step).round(2).tolist())
+    seen = f"the {'inverted ' if stage.image.inverted else ''}image at {voxel} nm"
+    planner.notes.append(f"Boundaries come from {stage.runner.describe()}, which sees {seen}.")
+    if check := ModelCheck.of(stage):
+        planner.add(check)
+
+
+AFFINITIES = net_step(plan_affinities, Affinities, ModelCheck)

@@ -1,0 +1,21 @@
+"""The key `components`: number the objects of a probability layer."""
+
+from wiremill.engine.planner import Planner, Step
+from wiremill.synapses.components_stage import Components
+from wiremill.synapses.settings import ComponentSettings
+from wiremill.volumes.box import flip
+
+
+def plan_components(planner: Planner, settings: ComponentSettings) -> None:
+    planner.add(
+        Components(
+            output=planner.output,
+            source=planner.feed("probability"),
+            chunk=flip(settings.chunk_size),
+            threshold=settings.threshold,
+            min_volume=settings.min_volume,
+        )
+    )
+
+
+COMPONENTS = Step(plan_components, (Components,), ignored=("chunk_size",))

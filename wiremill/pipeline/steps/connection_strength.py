@@ -1,0 +1,34 @@
+"""The key `connection_strength`: test strong connections against random wirings."""
+
+from wiremill.analysis.strength.settings import StrengthSettings
+from wiremill.analysis.strength.strength_stage import ConnectionStrength
+from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.errors import WiremillError
+from wiremill.shapes.skeletons_stage import Skeletons
+from wiremill.synapses.table import SYNAPSES, synapse_table
+
+
+@blaming(STRENGTH)
+def plan_strength(planner: Planner, settings: StrengthSettings) -> None:
+    connectome, skeletons = planner.entry(SYNAPSES), planner.table(Skeletons.outputs[0])
+    if not (connectome and skeletons and (synapses := synapse_table(planner))):
+        raise WiremillError(f"it needs `{'skeletons' if connectome else 'synapses'}: {{}}`")
+    if "semantic" not in planner.feeds:
+        raise WiremillError(
+            "it needs inputs.semantic or `semantic: {}`, to tell axons from dendrites; "
+            "with `edit`, name the first run's layer as inputs.semantic"
+        )
+    planner.add(
+        ConnectionStrength(
+            output=planner.output,
+            segmentation=planner.feed("segmentation"),
+            semantic=planner.feed("semantic"),
+            synapses=synapses,
+            skeletons=skeletons,
+            merge_distance=connectome["facts"]["merge_distance"],
+            settings=settings,
+        )
+    )
+
+
+CONNECTION_STRENGTH = Step(plan_strength, (ConnectionStrength,), ignored=("chunk_size",))

@@ -1,0 +1,35 @@
+"""The key `corrections`: propose cuts where agglomeration has joined unlike compartments."""
+
+from wiremill.engine.planner import Planner, Step
+from wiremill.proofreading.corrections_stage import Corrections
+from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration
+from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.learned.votes import JOINS, Votes
+from wiremill.segmentation.settings import CorrectionSettings
+from wiremill.volumes.box import flip
+
+
+def plan_corrections(planner: Planner, settings: CorrectionSettings) -> None:
+    """It reads the edges and the learned joins that agglomeration has read."""
+    used, supervoxels = planner.entries[Agglomeration.name]["facts"], planner.feed("supervoxels")
+    if used["edges"]["affinities"]["fingerprint"] == supervoxels.fingerprint:
+        edges = Edges(supervoxels, None, 1)
+    else:
+        mask = planner.feeds.get("output_mask")
+        edges = Edges(planner.feed("affinities"), mask, used["edges"]["myelin_threshold"])
+    joins = planner.table(JOINS)
+    planner.add(
+        Corrections(
+            output=planner.output,
+            segmentation=planner.feed("segmentation"),
+            supervoxels=supervoxels,
+            semantic=planner.feed("semantic"),
+            edges=edges,
+            chunk=flip(settings.chunk_size),
+            min_gain=settings.min_gain,
+            votes=Votes.recorded(joins, used["votes"]) if joins else None,
+        )
+    )
+
+
+CORRECT = Step(plan_corrections, (Corrections,))

@@ -1,0 +1,20 @@
+"""The key `skeletons`: a centre line for each segment."""
+
+from wiremill.engine.planner import Planner, Step
+from wiremill.shapes.settings import SkeletonSettings
+from wiremill.shapes.skeletons_stage import Skeletons
+from wiremill.volumes.box import flip
+
+
+def plan_skeletons(planner: Planner, settings: SkeletonSettings) -> None:
+    planner.add(
+        Skeletons(
+            output=planner.output,
+            segmentation=planner.feed("segmentation"),
+            chunk=flip(settings.chunk_size),
+            settings=settings,
+        )
+    )
+
+
+SKELETONS = Step(plan_skeletons, (Skeletons,))
