@@ -7,10 +7,10 @@ import pyarrow.parquet
 import pytest
 
 from tests.helpers import contents, invoke, make_layer, read, rows, run, run_plan
+from wiremill.components.components_stage import Clefts
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed
-from wiremill.synapses.components_stage import Clefts
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store, to_url
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from wiremill.components.components_stage import GRADED
 from wiremill.engine.folder.entries import offered_as
 from wiremill.engine.plan import Plan
 from wiremill.engine.planner import blaming
@@ -18,7 +19,6 @@ from wiremill.segmentation.affinities_stage import Affinities
 from wiremill.segmentation.annotations import read_classes
 from wiremill.segmentation.model_check_stage import ModelCheck, stored_warnings
 from wiremill.segmentation.weights import ONE, to_levels, to_weights
-from wiremill.synapses.components_stage import GRADED
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.resample import read_nearest
 from wiremill.volumes.store import Store

@@ -9,6 +9,7 @@ from wiremill.alignment.settings import AlignSettings, StitchSettings
 from wiremill.analysis.cells.settings import CellSettings
 from wiremill.analysis.embeddings.settings import EmbeddingSettings
 from wiremill.analysis.strength.settings import StrengthSettings
+from wiremill.components.settings import ComponentSettings
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import Corners, Length, Location, Settings, override, validate
 from wiremill.errors import note
@@ -39,7 +40,7 @@ from wiremill.segmentation.settings import (
     SemanticSettings,
 )
 from wiremill.shapes.settings import MeshSettings, SkeletonSettings
-from wiremill.synapses.settings import ComponentSettings, SynapseSettings
+from wiremill.synapses.settings import SynapseSettings
 from wiremill.tissue.settings import TissueSettings
 
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from wiremill.components.components_stage import Clefts
 from wiremill.engine.fetching import fetched_bytes, with_fetched
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets.inference.cleft_window import Attention
 from wiremill.nets.inference.masked_image import Masked, full_scale, read_mask
 from wiremill.nets.inference.stage import TORCH_BYTES
 from wiremill.segmentation.annotations import read_classes
-from wiremill.synapses.components_stage import Clefts
 from wiremill.synapses.table import ASSIGNMENTS, COLUMNS, OPTIONAL, ROW_BYTES, expected_synapses
 from wiremill.volumes.box import Box, Triple, flip
 from wiremill.volumes.cache import Cached

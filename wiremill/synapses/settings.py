@@ -1,17 +1,9 @@
 """The `synapses` and `components` keys of a run spec."""
 
-from typing import Annotated
-
-from pydantic import Field
-
-from wiremill.engine.settings import Settings, Size
+from wiremill.components.settings import Amount, Threshold
 from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import ModelName
 from wiremill.nets.starters import STARTER
-
-CHUNK = (512, 512, 80)
-Threshold = Annotated[float, Field(ge=0, lt=1)]
-Amount = Annotated[float, Field(ge=0)]
 
 
 class SynapseSettings(InferenceSettings):
@@ -35,14 +27,3 @@ class SynapseSettings(InferenceSettings):
     """Reverse a synapse where the semantic layer says that it runs towards the axon."""
     polyadic: bool = False
     """A cleft may have several postsynaptic partners, as in flies. Each is then one synapse."""
-
-
-class ComponentSettings(Settings):
-    """Numbers the objects in `inputs.probability`, such as nuclei or mitochondria."""
-
-    chunk_size: Size = CHUNK
-    """The voxels of one task. It never changes the result."""
-    threshold: Threshold = 0.5
-    """Voxels with a higher probability belong to an object."""
-    min_volume: Amount = 0
-    """Smaller objects are dropped, in cubic nanometres."""

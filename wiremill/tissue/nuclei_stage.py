@@ -8,12 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from wiremill.components.components_stage import Components
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.gather import Gather
 from wiremill.engine.stage import WORK, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.nets.tasks import check_tissue, tissue_number
-from wiremill.synapses.components_stage import Components
 from wiremill.tissue.nuclei import ends_of, facing_pieces, inner_point, largest_of_nucleus
 from wiremill.volumes.box import Box, Resolution, triple
 from wiremill.volumes.csv_files import to_csv

@@ -1,8 +1,8 @@
 """The key `components`: number the objects of a probability layer."""
 
+from wiremill.components.components_stage import Components
+from wiremill.components.settings import ComponentSettings
 from wiremill.engine.planner import Planner, Step
-from wiremill.synapses.components_stage import Components
-from wiremill.synapses.settings import ComponentSettings
 from wiremill.volumes.box import flip
 
 

@@ -2,15 +2,16 @@
 
 from dataclasses import replace
 
+from wiremill.components.components_stage import Clefts
+from wiremill.components.settings import CHUNK
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import MASKS, Planner, Step, blaming, image_view
 from wiremill.engine.stage import Feed
 from wiremill.nets.inference.cleft_window import Attention
-from wiremill.synapses.components_stage import Clefts
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.detection_stage import CleftDetection
 from wiremill.synapses.partners_stage import Partners
-from wiremill.synapses.settings import CHUNK, SynapseSettings
+from wiremill.synapses.settings import SynapseSettings
 from wiremill.synapses.table import ASSIGNMENTS
 from wiremill.volumes.box import flip
 from wiremill.volumes.grid import Grid

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from wiremill.components import connected
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.nets.inference.masked_image import full_scale
-from wiremill.synapses import components
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
@@ -75,16 +75,16 @@ class Components(Stage):
 
     def find_pieces(self, index: int) -> None:
         box = self.grid.box(index)
-        runs, summary = components.find_pieces(self.values(box), box, self.grid.bounds)
+        runs, summary = connected.find_pieces(self.values(box), box, self.grid.bounds)
         self.scratch.put_arrays(f"pieces/{index}.runs", runs)
         self.scratch.put_arrays(f"pieces/{index}", flatten(summary))
 
     def join(self, index: int) -> None:
-        def load(chunk: int) -> components.Summary:
+        def load(chunk: int) -> connected.Summary:
             return unflatten(self.scratch.get_arrays(f"pieces/{chunk}"))
 
         box, (layer,) = self.grid.box(index), self.layers()
-        objects, renames = components.complete(index, self.grid, load)
+        objects, renames = connected.complete(index, self.grid, load)
         objects = take(objects, objects["size"] * math.prod(layer.resolution) >= self.min_volume)
         runs = self.scratch.get_arrays(f"pieces/{index}.runs")
         final = lookup(renames["id"], renames["to"], runs["id"])

@@ -1,0 +1,1 @@
+"""Connected components of a thresholded layer, across chunks."""
