@@ -14,21 +14,21 @@ from scipy.spatial import KDTree
 
 from benchmarks.common import data_folder, in_new_process, kasthuri, memory, run, stored
 from wiremill import Connectome
-from wiremill.analysis.cells import sightings
+from wiremill.analysis.cells import class_counts
 from wiremill.analysis.cells.cells_stage import Cells
 from wiremill.analysis.cells.ends import READ
 from wiremill.analysis.cells.layering import GivenLayers
-from wiremill.analysis.layers.arcs import PLANE
-from wiremill.analysis.layers.model import Layers
+from wiremill.analysis.cortical_layers.arcs import PLANE
+from wiremill.analysis.cortical_layers.model import Layers
 from wiremill.engine.stage import Feed, Table
 from wiremill.segmentation.annotations import Somata, _digest
 from wiremill.synapses.connectome_stage import PER_BUCKET
 from wiremill.synapses.table import COLUMNS
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
+from wiremill.volumes.id_shards import count_shards, shard_of, write_shard
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import concatenate, take
-from wiremill.volumes.shards import count_shards, shard_of, write_shard
 from wiremill.volumes.store import Store, to_url
 from wiremill.volumes.tables import points, read_parts, write_parquet
 
@@ -77,9 +77,9 @@ def _cell(rng: np.random.Generator) -> tuple[bytes, np.ndarray]:
     edges = np.column_stack([parents, np.arange(NODES)])[1:].astype("<u4")
     parts = np.array([NODES, NODES - 1], "<u4"), nodes[:, ::-1].astype("<f4"), edges
     stored = b"".join(own.tobytes() for own in (*parts, np.full(NODES, 100, "<f4")))
-    bins = rng.choice(nodes, RECORDS) // VOXEL // sightings.bin_sides(VOXEL)
+    bins = rng.choice(nodes, RECORDS) // VOXEL // class_counts.bin_sides(VOXEL)
     kinds = rng.choice([0, 2, 3], RECORDS, p=[0.1, 0.1, 0.8])
-    return stored, sightings.records(kinds, bins, rng.integers(1, 500, RECORDS))
+    return stored, class_counts.records(kinds, bins, rng.integers(1, 500, RECORDS))
 
 
 def _feed_describe(stage: Cells, cells: int, rng: np.random.Generator) -> None:

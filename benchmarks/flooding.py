@@ -20,7 +20,7 @@ from wiremill.pipeline.planning import plan_from_keys
 from wiremill.review.evaluation import metrics
 from wiremill.review.evaluation.skeleton_metrics import run_lengths
 from wiremill.shapes.settings import SkeletonSettings
-from wiremill.shapes.skeletonize import trace
+from wiremill.shapes.teasar import trace
 from wiremill.simulation.tissue import RESOLUTION
 from wiremill.volumes.box import Box
 

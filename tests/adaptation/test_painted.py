@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from wiremill.adaptation import held_out
-from wiremill.adaptation.guesses import Guess
 from wiremill.adaptation.painted import Paint
+from wiremill.adaptation.pseudo_labels import Guess
 from wiremill.adaptation.tuning import lesson
 from wiremill.nets.models import Thresholds
 from wiremill.nets.training.targets import NEAREST

@@ -13,8 +13,8 @@ import wiremill
 from tests.analysis.drawn import AXON, GLIA, MERGED, NEURON, OFFSET, SPINES, UNKNOWN, Drawn
 from tests.helpers import contents, invoke, make_layer, plan_of, rows, run, run_plan, stages_of
 from wiremill.analysis.cells import cells_stage
-from wiremill.analysis.layers.arcs import PLANE
-from wiremill.analysis.layers.model import Layers
+from wiremill.analysis.cortical_layers.arcs import PLANE
+from wiremill.analysis.cortical_layers.model import Layers
 from wiremill.analysis.results import write_result
 from wiremill.engine import shuffle
 from wiremill.errors import DamagedFileError, WiremillError
@@ -194,7 +194,7 @@ def test_layers_are_fitted_to_the_somata(tmp_path, monkeypatch):
 
 def test_a_doubtful_fit_is_not_used(drawn, copy, monkeypatch):
     doubtful = Layers(PLANE, np.arange(5.0), ("a band is faint",))
-    monkeypatch.setattr("wiremill.analysis.layers.fitting.find_layers", lambda _: doubtful)
+    monkeypatch.setattr("wiremill.analysis.cortical_layers.fitting.find_layers", lambda _: doubtful)
     run_plan(plan := drawn.plan(copy, redo=["cells"], max_spine=500))
     assert (cells_of(copy)[NEURON]["layer"], cells_of(copy)[NEURON]["spines"]) == (None, 0)
     assert "as a band is faint; to use them anyway" in plan.notes_on_results()[0]

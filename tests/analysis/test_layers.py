@@ -6,10 +6,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from tests.helpers import invoke, make_layer, run
-from wiremill.analysis.layers.arcs import Arcs
-from wiremill.analysis.layers.fitting import find_layers
-from wiremill.analysis.layers.model import Layers
-from wiremill.analysis.layers.tessellation import soma_volumes
+from wiremill.analysis.cortical_layers.arcs import Arcs
+from wiremill.analysis.cortical_layers.fitting import find_layers
+from wiremill.analysis.cortical_layers.model import Layers
+from wiremill.analysis.cortical_layers.tessellation import soma_volumes
 from wiremill.errors import WiremillError
 from wiremill.simulation.cortex import HUMAN, MOUSE, MOUSE_WITHOUT_L2, simulate_somata
 from wiremill.volumes.store import Store, to_url

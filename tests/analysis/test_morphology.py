@@ -10,7 +10,7 @@ from wiremill.analysis.cells.morphology import Morphology, Skeleton
 from wiremill.analysis.cells.spines import find_spines
 from wiremill.analysis.cells.thinning import thinned
 from wiremill.shapes.settings import SkeletonSettings
-from wiremill.shapes.skeletonize import join, trace
+from wiremill.shapes.teasar import join, trace
 
 
 @pytest.mark.parametrize("seed", range(20))

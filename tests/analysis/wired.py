@@ -8,7 +8,7 @@ from wiremill.analysis.strength.null_model import shuffle_synapses
 from wiremill.analysis.strength.sites import possible_sites, propose_sites
 from wiremill.analysis.strength.strength_stage import TRIES
 from wiremill.shapes.settings import SkeletonSettings
-from wiremill.shapes.skeletonize import join, trace
+from wiremill.shapes.teasar import join, trace
 from wiremill.simulation import neurites, wiring
 from wiremill.synapses.consolidation import merge_nearby
 from wiremill.volumes.rows import concatenate, take

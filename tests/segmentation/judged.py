@@ -11,7 +11,7 @@ from tests.segmentation import reference
 from tests.segmentation.test_exactness import CONTACT, write_points
 from wiremill.engine.stage import Table
 from wiremill.segmentation.ffn.merge_decisions import Verdicts
-from wiremill.segmentation.learned.votes import Votes
+from wiremill.segmentation.learned.join_table import Votes
 from wiremill.volumes.store import Store, to_url
 from wiremill.volumes.tables import write_parquet
 

@@ -30,7 +30,7 @@ from wiremill.engine.lease import repeating
 from wiremill.engine.workers.batch import Ticket, run_batch
 from wiremill.operators.run import TICKET_KEY, Run
 from wiremill.service.client import FIRST_TASK
-from wiremill.service.preloaded import collect_rarely
+from wiremill.service.executors.preloaded import collect_rarely
 from wiremill.volumes import bucket
 
 BOOTS_A_SECOND = 5

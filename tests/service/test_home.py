@@ -9,7 +9,7 @@ import pytest
 
 from wiremill.errors import WiremillError
 from wiremill.service import embedded, supervisor
-from wiremill.service.folder_queue import FolderQueue
+from wiremill.service.executors.folder_queue import FolderQueue
 from wiremill.service.home import Home
 
 

@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import contents, make_layer, run
 from wiremill.engine import shuffle
 from wiremill.shapes.freight import Freight
-from wiremill.volumes.shards import shard_of
+from wiremill.volumes.id_shards import shard_of
 from wiremill.volumes.store import Store, to_url
 
 

@@ -11,7 +11,7 @@ from tests.shapes.test_shapes import blobs, shaped
 from wiremill.analysis.strength.reading import skeleton_reader
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.shapes.stored import StoredShapes
-from wiremill.volumes.shards import read_places
+from wiremill.volumes.id_shards import read_places
 from wiremill.volumes.store import Store, to_url
 
 CELLS = np.unique(blobs(0))[1:].tolist()

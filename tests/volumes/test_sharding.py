@@ -5,10 +5,10 @@ import tensorstore
 from tests.volumes.test_layer import other_readers
 from wiremill.errors import DamagedFileError
 from wiremill.volumes.box import Box, triple
+from wiremill.volumes.chunk_shards import sharding_for
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.importers.source import whole_sections
 from wiremill.volumes.layer import SHARD, Layer
-from wiremill.volumes.sharding import sharding_for
 from wiremill.volumes.store import Store, to_url
 
 VOXEL = (40.0, 8.0, 8.0)

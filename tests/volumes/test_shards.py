@@ -3,7 +3,7 @@ import pytest
 import tensorstore
 
 from wiremill.engine import shuffle
-from wiremill.volumes.shards import shard_of, sharding, write_shard
+from wiremill.volumes.id_shards import shard_of, sharding, write_shard
 from wiremill.volumes.store import Store, to_url
 
 

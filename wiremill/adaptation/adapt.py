@@ -9,8 +9,8 @@ import numpy as np
 
 from wiremill.adaptation import blocks, held_out
 from wiremill.adaptation.labels import Labels
-from wiremill.adaptation.order import Order
 from wiremill.adaptation.painted import Paint
+from wiremill.adaptation.request import Order
 from wiremill.adaptation.rounds import Outcome, Say, improve
 from wiremill.engine.workers.pool import reuse_freed_memory
 from wiremill.errors import WiremillError

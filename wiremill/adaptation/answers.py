@@ -11,17 +11,17 @@ from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.proofreading.verdicts import Verdicts
 from wiremill.review.overview import Overview
+from wiremill.segmentation.learned.block_reader import Scene
 from wiremill.segmentation.learned.classifier import Classifier
 from wiremill.segmentation.learned.fitting import UNLABELLED, fit_examples
-from wiremill.segmentation.learned.lessons import weight_of
+from wiremill.segmentation.learned.join_table import JOINS
 from wiremill.segmentation.learned.rounds import rounds
-from wiremill.segmentation.learned.scene import Scene
-from wiremill.segmentation.learned.votes import JOINS
+from wiremill.segmentation.learned.training_pairs import weight_of
 from wiremill.segmentation.settings import Learned
 from wiremill.volumes.box import Box, triple
 from wiremill.volumes.grid import Grid
+from wiremill.volumes.id_shards import shard_of
 from wiremill.volumes.rows import Rows, concatenate, take
-from wiremill.volumes.shards import shard_of
 
 _FOLDS = 4
 _FEWEST = 20  # pairs of cells

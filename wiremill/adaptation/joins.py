@@ -10,8 +10,8 @@ from wiremill.adaptation.painted import Paint
 from wiremill.nets.models import Card
 from wiremill.segmentation.learned.classifier import Classifier
 from wiremill.segmentation.learned.fitting import fit
-from wiremill.segmentation.learned.lessons import Lesson, draft_of
 from wiremill.segmentation.learned.rounds import joined
+from wiremill.segmentation.learned.training_pairs import TrainingPairs, draft_of
 from wiremill.volumes.box import flip
 
 
@@ -20,7 +20,7 @@ class Drafts:
     """Each block as mean affinity leaves it to the classifier, with what the taught paint says."""
 
     drafts: list[np.ndarray]
-    lessons: list[Lesson]
+    lessons: list[TrainingPairs]
 
     @classmethod
     def of(
@@ -35,7 +35,7 @@ class Drafts:
         drafts, voxel = [draft_of(own, first) for own in affinities], flip(card.resolution)
         blocks = zip(drafts, affinities, images, taught, strict=True)
         lessons = [
-            Lesson.of(draft, own, image, voxel, paint.cells, paint.sheets)
+            TrainingPairs.of(draft, own, image, voxel, paint.cells, paint.sheets)
             for draft, own, image, paint in blocks
         ]
         return cls(drafts, lessons)

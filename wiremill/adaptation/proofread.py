@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from wiremill.adaptation.adapt import adapt
 from wiremill.adaptation.answers import learn_from
 from wiremill.adaptation.labels import FinishedCells, Labels
-from wiremill.adaptation.order import Order, cutout_labels
+from wiremill.adaptation.request import Order, cutout_labels
 from wiremill.adaptation.rounds import Outcome, Say
 from wiremill.errors import WiremillError
 from wiremill.nets import starters

@@ -9,9 +9,9 @@ import numpy as np
 
 from wiremill.adaptation import held_out
 from wiremill.adaptation.blocks import Block
-from wiremill.adaptation.guesses import Guess
 from wiremill.adaptation.joins import Drafts
 from wiremill.adaptation.painted import Paint
+from wiremill.adaptation.pseudo_labels import Guess
 from wiremill.adaptation.tuning import Material, Tuning
 from wiremill.errors import WiremillError
 from wiremill.nets.inference import suitability

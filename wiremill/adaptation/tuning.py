@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from wiremill.adaptation.guesses import Guess
 from wiremill.adaptation.painted import Paint
+from wiremill.adaptation.pseudo_labels import Guess
 from wiremill.errors import WiremillError
 from wiremill.nets.device import best_device, has_fast_bfloat16
 from wiremill.nets.models import Model
@@ -124,7 +124,7 @@ class Tuning:
 
 def lesson(
     paint: Paint, guess: Guess, inside: np.ndarray, offsets: Sequence[Triple]
-) -> targets.Lesson:
+) -> targets.Targets:
     """The (offset, z, y, x) targets and weights: the paint's where it decides, else the guess's."""
     painted, both_inside = targets.affinities(paint.cells, inside, offsets)
     in_one_sheet = targets.affinities(paint.sheets, inside, offsets)[0]

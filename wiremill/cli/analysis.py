@@ -19,10 +19,10 @@ _MANY = 50_000  # connections, which take some minutes
 def show_layers(
     source: str, resolution: str | None, pia: str | None, to: str | None, as_json: bool
 ) -> None:
-    from wiremill.analysis.layers.fitting import direction, find_layers
-    from wiremill.analysis.layers.model import LAYERS
-    from wiremill.analysis.layers.picture import draw_layers
-    from wiremill.analysis.layers.tessellation import strays
+    from wiremill.analysis.cortical_layers.fitting import direction, find_layers
+    from wiremill.analysis.cortical_layers.model import LAYERS
+    from wiremill.analysis.cortical_layers.picture import draw_layers
+    from wiremill.analysis.cortical_layers.tessellation import strays
     from wiremill.analysis.somata import read_somata
 
     with libraries_aside(), replacing(dest := destination(source, to, LAYERS), LAYERS) as draft:

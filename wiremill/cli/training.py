@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-from wiremill.adaptation.order import Order
+from wiremill.adaptation.request import Order
 from wiremill.analysis.embeddings.recipe import EmbeddingRecipe
 from wiremill.cli.display import bars, err, out, print_table
 from wiremill.engine.workers import gpus

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from wiremill.engine.gather import Gather
 from wiremill.engine.stage import Wave
+from wiremill.volumes.id_shards import shard_of
 from wiremill.volumes.rows import Rows, concatenate, split
-from wiremill.volumes.shards import shard_of
 from wiremill.volumes.store import Store
 
 DIRECT = 1024  # the most files that a receiver should read

@@ -9,8 +9,8 @@ from wiremill.segmentation.annotations import CLASSES
 from wiremill.shapes.swc import typed_swc
 from wiremill.synapses.cell_table import count_parts
 from wiremill.volumes.csv_files import to_csv
+from wiremill.volumes.id_shards import shard_of
 from wiremill.volumes.rows import Rows, take
-from wiremill.volumes.shards import shard_of
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import points, read_parquet
 

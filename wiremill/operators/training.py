@@ -7,7 +7,7 @@ from typing import Any
 
 from airflow.sdk import Context
 
-from wiremill.adaptation.order import Order
+from wiremill.adaptation.request import Order
 from wiremill.cluster_mgmt.cluster import Demand
 from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.engine.settings import Location, Settings, validate

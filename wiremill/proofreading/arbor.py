@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from wiremill.shapes.skeletonize import bridged
+from wiremill.shapes.teasar import bridged
 from wiremill.volumes.rows import components, fold, roots, take
 
 _BRANCH = 2000  # nm; a shorter twig, such as a spine, goes with the branch that bears it

@@ -13,7 +13,7 @@ from wiremill.proofreading.graph import pair_keys
 from wiremill.proofreading.origin import Origin
 from wiremill.proofreading.stored_graph import Members, nodes_in
 from wiremill.review.overview import CORRECTIONS
-from wiremill.segmentation.learned.votes import JOINS
+from wiremill.segmentation.learned.join_table import JOINS
 from wiremill.segmentation.weights import ONE
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.csv_files import read_sheet

@@ -15,7 +15,7 @@ from wiremill.proofreading.divisions import (
     first_voxels,
     labelled,
 )
-from wiremill.shapes.meshing import surfaces, weld
+from wiremill.shapes.marching_cubes import surfaces, weld
 from wiremill.volumes.box import Box, Triple, triple
 from wiremill.volumes.cache import Cached
 from wiremill.volumes.grid import Grid

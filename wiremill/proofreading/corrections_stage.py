@@ -12,14 +12,14 @@ from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.review.overview import CORRECTIONS
 from wiremill.segmentation.annotations import CLASSES, read_classes
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.learned.votes import Votes
+from wiremill.segmentation.learned.join_table import Votes
 from wiremill.segmentation.weights import to_weights
 from wiremill.shapes.settings import SkeletonSettings
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.grid import Grid
+from wiremill.volumes.id_shards import count_shards
 from wiremill.volumes.rows import Rows, concatenate, fold, group_starts, take
-from wiremill.volumes.shards import count_shards
 
 COLUMNS = ("action", "a", "b", "segment", "gain", "class_a", "class_b", "x", "y", "z")
 _VOXELS_PER_ROW, _ROW_BYTES = 2000, 120
@@ -137,7 +137,7 @@ class Corrections(Stage):
 
     def _nodes(self, labels: np.ndarray, segments: np.ndarray, classes: np.ndarray) -> np.ndarray:
         """For each supervoxel's label, its segment's skeleton within it, by class."""
-        from wiremill.shapes.skeletonize import trace
+        from wiremill.shapes.teasar import trace
 
         resolution, whole = self.segmentation.layer.resolution, Box.at((0, 0, 0), labels.shape)
         cells = np.unique(segments, return_inverse=True)[1].astype(np.uint32)[labels]

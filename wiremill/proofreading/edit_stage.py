@@ -17,10 +17,10 @@ from wiremill.proofreading.renaming import RENAMED, Renaming
 from wiremill.segmentation.octree.octree_table import OctreeTable
 from wiremill.segmentation.segment_list_stage import SEGMENTS, SegmentList, extents
 from wiremill.volumes.box import Box
+from wiremill.volumes.id_shards import shard_of
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import read_voxels
 from wiremill.volumes.rows import Rows, concatenate, condense, fold, take
-from wiremill.volumes.shards import shard_of
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import points, write_parquet
 

@@ -12,9 +12,9 @@ from wiremill.engine.stage import Feed, Resource, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Triple
 from wiremill.volumes.grid import Grid
+from wiremill.volumes.id_shards import count_shards
 from wiremill.volumes.layer import SHARD, Layer
 from wiremill.volumes.rows import Rows, fold, take
-from wiremill.volumes.shards import count_shards
 from wiremill.volumes.tables import corner_columns, write_parquet
 
 SEGMENTS = "segments.parquet"

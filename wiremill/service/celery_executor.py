@@ -9,7 +9,12 @@ from airflow.providers.celery.executors import celery_executor
 from airflow.utils.session import create_session
 from sqlalchemy import select
 
-from wiremill.service.waiting import QUEUED, lasting_token, restart_clocks, seconds_between_looks
+from wiremill.service.executors.waiting import (
+    QUEUED,
+    lasting_token,
+    restart_clocks,
+    seconds_between_looks,
+)
 
 
 class CeleryExecutor(celery_executor.CeleryExecutor):

@@ -47,7 +47,7 @@ CLUSTER: Config = {
 }
 
 LOGIN_NODE: Config = {
-    "core": {"executor": "wiremill.service.folder_executor.FolderExecutor"},
+    "core": {"executor": "wiremill.service.executors.folder_executor.FolderExecutor"},
     "database": {"sql_alchemy_connect_args": "wiremill.service.config.PATIENT_SQLITE"},
     "scheduler": {"max_tis_per_query": COMMON["scheduler"]["max_tis_per_query"]},
 }

@@ -18,7 +18,7 @@ from wiremill.engine.lease import identify, is_running
 from wiremill.engine.private import write_private
 from wiremill.errors import WiremillError
 from wiremill.service.config import CLUSTER, COMMON, LOGIN_NODE, Config
-from wiremill.service.folder_queue import FolderQueue
+from wiremill.service.executors.folder_queue import FolderQueue
 from wiremill.volumes.store import Store, to_url
 
 USER = "admin"
@@ -158,7 +158,7 @@ class Home:
         url = f"http://127.0.0.1:{port}"
         embedded: Config = {
             "core": {
-                "executor": "wiremill.service.executor.LocalExecutor",
+                "executor": "wiremill.service.executors.local.LocalExecutor",
                 "parallelism": 6,
                 "execution_api_server_url": f"{url}/execution/",
                 "simple_auth_manager_users": f"{USER}:admin",

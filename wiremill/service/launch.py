@@ -59,7 +59,7 @@ def become_worker(queues: Sequence[str], serve_logs: bool) -> NoReturn:
     if os.environ.get("AIRFLOW__CELERY__RESULT_BACKEND"):
         # Airflow would keep a connection, only to log this command. A database has a few hundred.
         os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN"] = "sqlite://"
-    become_airflow(["celery", "worker", *flags], "wiremill.service.preloaded")
+    become_airflow(["celery", "worker", *flags], "wiremill.service.executors.preloaded")
 
 
 def ping_workers() -> None:

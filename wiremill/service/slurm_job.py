@@ -75,7 +75,7 @@ def _prepare(queues: str) -> tuple[list[str], Callable[[], bool]]:
     def is_served() -> bool:
         return bool((now := home.announced()) and now["process"] == service["process"])
 
-    return ["wiremill.service.folder_worker", queues], is_served
+    return ["wiremill.service.executors.folder_worker", queues], is_served
 
 
 def _stop(worker: subprocess.Popen[bytes]) -> None:

@@ -24,9 +24,9 @@ import psutil
 
 from wiremill.engine.lease import identify
 from wiremill.service.client import ARRIVALS, WATCHDOG
+from wiremill.service.executors.preloaded import collect_rarely, preload, run_airflow
 from wiremill.service.home import ANNOUNCE_SECONDS, Home
 from wiremill.service.login_node import clear_away
-from wiremill.service.preloaded import collect_rarely, preload, run_airflow
 from wiremill.service.workers_api import write_certificate
 
 _PROCESSOR_DELAY = 300  # seconds; it has nothing to do in a short run but take processor time

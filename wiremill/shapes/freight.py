@@ -9,7 +9,7 @@ import numpy as np
 
 from wiremill.engine import shuffle
 from wiremill.engine.stage import Wave
-from wiremill.volumes.shards import count_shards, shard_of
+from wiremill.volumes.id_shards import count_shards, shard_of
 from wiremill.volumes.store import Arrays, Store
 
 Load = list[tuple[int, bytes]]  # the id of an object, and a packed piece of it

@@ -8,8 +8,8 @@ import numpy as np
 
 from wiremill.shapes.shapes_stage import Shapes
 from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
+from wiremill.volumes.id_shards import count_shards
 from wiremill.volumes.rows import Rows, group_starts
-from wiremill.volumes.shards import count_shards
 
 _VOXEL = 36  # nm
 
@@ -74,7 +74,7 @@ class Meshes(Shapes):
 
     def cut(self, box: Box) -> Iterator[tuple[int, Rows]]:
         """Chunks share a plane of blocks, and background lies all around the volume."""
-        from wiremill.shapes.meshing import surfaces
+        from wiremill.shapes.marching_cubes import surfaces
 
         stride, volume = np.array(self.stride or (1, 1, 1)), self.grid.bounds
         labels, ids = self.read_labels(wider := self.with_overlap(box))
@@ -89,7 +89,7 @@ class Meshes(Shapes):
         return ((int(ids[label]), pieces[label]) for label in sorted(pieces))
 
     def assemble(self, pieces: list[Rows]) -> tuple[bytes, bytes]:
-        from wiremill.shapes.meshing import specks, weld
+        from wiremill.shapes.marching_cubes import specks, weld
         from wiremill.shapes.multires import encode
 
         if drawn := [piece for piece in pieces if "faces" in piece]:

@@ -6,7 +6,7 @@ import DracoPy
 import numpy as np
 import zmesh
 
-from wiremill.shapes.meshing import cluster
+from wiremill.shapes.marching_cubes import cluster
 from wiremill.volumes.box import Resolution, Triple, flip
 
 FRAGMENT = 2048  # voxels along a fragment's side, at most; 16 bits then place a vertex to 1/32

@@ -15,8 +15,8 @@ from wiremill.shapes.freight import Freight
 from wiremill.volumes.attachments import attach
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.grid import Grid
+from wiremill.volumes.id_shards import count_shards, read_shard, sharding, write_shard
 from wiremill.volumes.rows import Rows
-from wiremill.volumes.shards import count_shards, read_shard, sharding, write_shard
 from wiremill.volumes.store import Store, pack
 
 _VOXELS_PER_SHARD, _MOST_SHARDS = 5e7, 1 << 16

@@ -34,7 +34,7 @@ class Skeletons(Shapes):
         }
 
     def cut(self, box: Box) -> Iterator[tuple[int, Rows]]:
-        from wiremill.shapes.skeletonize import trace
+        from wiremill.shapes.teasar import trace
 
         layer, volume = self.segmentation.layer, self.grid.bounds
         wider = self.with_overlap(box)
@@ -45,7 +45,7 @@ class Skeletons(Shapes):
             yield int(ids[label]), piece
 
     def assemble(self, pieces: list[Rows]) -> tuple[bytes, bytes]:
-        from wiremill.shapes.skeletonize import join
+        from wiremill.shapes.teasar import join
 
         resolution = self.segmentation.layer.resolution
         tree = join(pieces, resolution)

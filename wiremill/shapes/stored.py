@@ -10,8 +10,8 @@ import numpy as np
 
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.shapes.skeletons_stage import decode_skeleton
+from wiremill.volumes.id_shards import damaged_shard, read_places, read_value, shard_of
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.shards import damaged_shard, read_places, read_value, shard_of
 from wiremill.volumes.store import Store
 
 _CACHED_TABLES = 16

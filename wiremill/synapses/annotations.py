@@ -13,8 +13,8 @@ import numpy as np
 
 from wiremill.synapses.table import SIDES
 from wiremill.volumes.box import Box, Resolution, flip
+from wiremill.volumes.id_shards import shard_of, sharding, write_shard
 from wiremill.volumes.rows import Rows, group_starts, take
-from wiremill.volumes.shards import shard_of, sharding, write_shard
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import points
 

@@ -13,8 +13,8 @@ from wiremill.synapses import consolidation
 from wiremill.synapses.annotations import Annotations
 from wiremill.synapses.graphml import write_graphml
 from wiremill.synapses.table import CONNECTIONS, ROW_BYTES, SYNAPSES, expected_synapses
+from wiremill.volumes.id_shards import count_shards, shard_of
 from wiremill.volumes.rows import Rows, condense, group_starts
-from wiremill.volumes.shards import count_shards, shard_of
 from wiremill.volumes.tables import read_parquet, read_parts, write_parquet
 
 GRAPH, ANNOTATIONS = "connectome.graphml", "synapse_annotations"

@@ -26,7 +26,7 @@ from wiremill.pipeline.spec_files import read_one_spec
 from wiremill.upload.durable import Drafts, make_folder, publish
 from wiremill.upload.image_files import inspect
 from wiremill.upload.protocol import Status, UnavailableError
-from wiremill.upload.takes import Take, list_take, supersedes
+from wiremill.upload.section_versions import Take, list_take, supersedes
 from wiremill.volumes.store import Store, to_url
 
 Record = dict[str, Any]

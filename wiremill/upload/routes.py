@@ -26,7 +26,7 @@ from wiremill.errors import WiremillError
 from wiremill.upload import protocol
 from wiremill.upload.inbox import Inbox, read_stitching_spec
 from wiremill.upload.protocol import ChecksumError, Status, TooLargeError, UnavailableError
-from wiremill.upload.takes import Take
+from wiremill.upload.section_versions import Take
 
 # Starts the DAGs for a spec's path, given whether a check is due, and returns what hinders them.
 Starter = Callable[[Path, Inbox, bool], list[str]]

@@ -14,9 +14,9 @@ import numpy as np
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.volumes import chunks
 from wiremill.volumes.box import Box, Resolution, Triple, describe, flip, triple
+from wiremill.volumes.chunk_shards import Sharding, nearest_divisor, sharding_for
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.rows import encode_runs
-from wiremill.volumes.sharding import Sharding, nearest_divisor, sharding_for
 from wiremill.volumes.store import Store
 
 STORAGE_CHUNK = (32, 128, 128)

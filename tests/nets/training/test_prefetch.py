@@ -54,4 +54,4 @@ def test_a_process_that_is_left_without_a_gpu_does_not_join_a_team_on_gpus(monke
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(distributed, "best_device", lambda: torch.device("cpu"))
     with pytest.raises(WiremillError, match="process 2 has no GPU"):
-        distributed.Team()
+        distributed.ProcessGroup()

@@ -5,10 +5,10 @@ from scipy import ndimage
 from tests.helpers import make_layer
 from wiremill.engine.stage import Feed
 from wiremill.segmentation.edges import Edges
+from wiremill.segmentation.learned.block_reader import Scene
+from wiremill.segmentation.learned.block_statistics import Survey
 from wiremill.segmentation.learned.features import describe
 from wiremill.segmentation.learned.rounds import rounds
-from wiremill.segmentation.learned.scene import Scene
-from wiremill.segmentation.learned.survey import Survey
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import to_url
 
@@ -70,7 +70,7 @@ def test_a_spine_between_two_dendrites_gets_one_parent():
 
 
 def test_fine_pixels_are_seen_as_the_coarse_ones_that_they_came_from(tmp_path, monkeypatch):
-    monkeypatch.setattr("wiremill.segmentation.learned.scene._PART", (4, 15, 17))
+    monkeypatch.setattr("wiremill.segmentation.learned.block_reader._PART", (4, 15, 17))
     labels, affinities, image = block(1)
 
     def survey(zoom):

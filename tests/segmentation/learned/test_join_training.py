@@ -6,8 +6,8 @@ from wiremill.errors import WiremillError
 from wiremill.nets.models import Model
 from wiremill.segmentation.learned import training
 from wiremill.segmentation.learned.fitting import fit
-from wiremill.segmentation.learned.lessons import Lesson
 from wiremill.segmentation.learned.rounds import joined, rounds
+from wiremill.segmentation.learned.training_pairs import TrainingPairs
 from wiremill.volumes.store import to_url
 
 VOXEL = (30.0, 12.0, 12.0)
@@ -24,9 +24,9 @@ def rods(seed):
 
 
 def test_a_classifier_learns_what_affinities_do_not_show():
-    classifier = fit([Lesson.of(*rods(seed)) for seed in range(4)], None)
+    classifier = fit([TrainingPairs.of(*rods(seed)) for seed in range(4)], None)
     draft, *_, cells = unseen = rods(9)
-    segments = joined(Lesson.of(*unseen).survey, classifier)[draft]
+    segments = joined(TrainingPairs.of(*unseen).survey, classifier)[draft]
     assert len(np.unique(segments)) == len(np.unique(segments * 100 + cells)) == 36
 
 
@@ -34,7 +34,7 @@ def test_paint_decides_only_the_pairs_that_share_a_painted_section():
     draft, *rest, cells = rods(0)
     sheets = np.zeros(cells.shape, int)
     sheets[0], sheets[-1] = 1, 2
-    lesson = Lesson.of(draft, *rest, cells, sheets)
+    lesson = TrainingPairs.of(draft, *rest, cells, sheets)
     first = next(rounds(lesson.survey, lambda rows: np.zeros(len(rows)), 0.5))
     answers, ends = lesson.answers(first), np.array([first.pairs.small, first.pairs.large])
     shared = np.isin(ends, draft[0]).all(0) | np.isin(ends, draft[-1]).all(0)

@@ -9,7 +9,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from wiremill.analysis.cells import sightings
+from wiremill.analysis.cells import class_counts
 from wiremill.analysis.cells.ends import NO_ENDS, READ, ends_of
 from wiremill.analysis.cells.layering import GivenLayers, doubts, fit_layers, read_layers
 from wiremill.analysis.cells.marks import Marks
@@ -23,7 +23,7 @@ from wiremill.synapses.cell_table import CELLS, NODES, SYNAPSE_NODES, write_cell
 from wiremill.synapses.table import ROW_BYTES, expected_synapses
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.grid import Grid
-from wiremill.volumes.shards import count_shards, read_shard
+from wiremill.volumes.id_shards import count_shards, read_shard
 from wiremill.volumes.tables import read_parquet, write_parquet
 
 _UM3_A_PART = 25_000
@@ -159,14 +159,14 @@ class Cells(Stage):
         classes, sides = np.zeros((1, 1, 1), np.uint8), _ONE_BIN
         if self.semantic:
             classes = read_classes(self.semantic.layer, box, layer.resolution)
-            sides = sightings.bin_sides(layer.resolution)
-        seen = [sightings.count_classes(labels, classes, box, sides)]
+            sides = class_counts.bin_sides(layer.resolution)
+        seen = [class_counts.count_classes(labels, classes, box, sides)]
         if self.somata:
             somata = self.somata.within(box)
-            seen.append(sightings.find_points(labels, box, somata, sightings.SOMA_POINT))
+            seen.append(class_counts.find_points(labels, box, somata, class_counts.SOMA_POINT))
         if self.marks:
-            seen.append(sightings.find_points(labels, box, self.marks.voxels, sightings.MARK))
-        return [(int(ids[label]), records) for label, records in sightings.by_label(seen)]
+            seen.append(class_counts.find_points(labels, box, self.marks.voxels, class_counts.MARK))
+        return [(int(ids[label]), records) for label, records in class_counts.by_label(seen)]
 
     def _skeletons(self, part: int, cells: set[int]) -> dict[int, bytes]:
         """Their shards go by the same hash as the parts."""

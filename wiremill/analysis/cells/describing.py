@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from wiremill.analysis.cells.class_counts import MARK, SIGHTING, SOMA_POINT, bin_sides, classes_at
 from wiremill.analysis.cells.compartments import consistent
 from wiremill.analysis.cells.ends import count_ends
 from wiremill.analysis.cells.marks import Marks
 from wiremill.analysis.cells.morphology import Morphology, Skeleton
-from wiremill.analysis.cells.sightings import MARK, SIGHTING, SOMA_POINT, bin_sides, classes_at
 from wiremill.analysis.cells.thinning import thinned
-from wiremill.analysis.layers.model import Layers
+from wiremill.analysis.cortical_layers.model import Layers
 from wiremill.segmentation.annotations import CLASSES
 from wiremill.shapes.skeletons_stage import decode_skeleton
 from wiremill.synapses.cell_table import NODE_COLUMNS

@@ -11,7 +11,7 @@ from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 
 if TYPE_CHECKING:
-    from wiremill.analysis.layers.model import Layers
+    from wiremill.analysis.cortical_layers.model import Layers
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,14 @@ class GivenLayers:
 
 def fit_layers(somata: np.ndarray, folder: Store) -> None:
     """`somata` are (n, 3), x, y, z in nm."""
-    from wiremill.analysis.layers.fitting import find_layers
-    from wiremill.analysis.layers.model import LAYERS
+    from wiremill.analysis.cortical_layers.fitting import find_layers
+    from wiremill.analysis.cortical_layers.model import LAYERS
 
     write_result(folder, LAYERS, find_layers(somata).to_json())
 
 
 def read_layers(folder: Store) -> "Layers":
-    from wiremill.analysis.layers.model import Layers
+    from wiremill.analysis.cortical_layers.model import Layers
 
     return Layers.read(folder)
 

@@ -101,7 +101,7 @@ class Segmented:
 
 
 def _nodes(labels: np.ndarray, start: Triple, voxel: Resolution) -> Rows:
-    from wiremill.shapes.skeletonize import trace
+    from wiremill.shapes.teasar import trace
 
     found = [_NO_NODES]
     for label, tree in trace(labels, start, [], voxel, SkeletonSettings(voxel=0)):

@@ -17,8 +17,8 @@ from wiremill.nets.models import Precision
 from wiremill.shapes.freight import Freight
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.grid import Grid
+from wiremill.volumes.id_shards import count_shards
 from wiremill.volumes.rows import group_starts
-from wiremill.volumes.shards import count_shards
 from wiremill.volumes.tables import write_parquet
 
 _CABLE = 25_000  # nm in a µm³ of neuropil.

@@ -20,7 +20,7 @@ from wiremill.errors import WiremillError
 from wiremill.nets.device import has_fast_bfloat16
 from wiremill.nets.starters import STARTER
 from wiremill.nets.training.checkpoint import Checkpoint, origin_of
-from wiremill.nets.training.distributed import Team
+from wiremill.nets.training.distributed import ProcessGroup
 from wiremill.nets.training.optimiser import Optimiser
 from wiremill.nets.training.prefetch import prefetched
 from wiremill.volumes.box import Box, describe
@@ -45,7 +45,7 @@ class EmbeddingTraining:
 
     def __init__(self, recipe: EmbeddingRecipe) -> None:
         Store.holding(recipe.output)[0].check_writable()
-        self.recipe, self.team, self.checkpoint = recipe, Team(), Checkpoint(recipe.output)
+        self.recipe, self.team, self.checkpoint = recipe, ProcessGroup(), Checkpoint(recipe.output)
         start = EncoderModel.open(recipe.start_from) if recipe.start_from else None
         self.card = EncoderCard(
             encoder=start.card.encoder if start else recipe.encoder,

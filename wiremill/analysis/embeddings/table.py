@@ -9,8 +9,8 @@ import numpy as np
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.stage import Table
 from wiremill.errors import WiremillError
+from wiremill.volumes.id_shards import shard_of
 from wiremill.volumes.rows import Rows, concatenate, condense, group_starts, take
-from wiremill.volumes.shards import shard_of
 from wiremill.volumes.tables import read_parquet
 
 EMBEDDINGS, NODE_EMBEDDINGS = "embeddings.parquet", "node_embeddings.parquet"

@@ -15,8 +15,8 @@ from wiremill.segmentation.annotations import read_classes
 from wiremill.synapses.table import expected_synapses
 from wiremill.volumes.box import flip
 from wiremill.volumes.grid import Grid
+from wiremill.volumes.id_shards import count_shards, shard_of
 from wiremill.volumes.rows import Rows, concatenate, group_starts, take
-from wiremill.volumes.shards import count_shards, shard_of
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import read_parquet, write_parquet
 

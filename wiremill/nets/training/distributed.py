@@ -10,7 +10,7 @@ from wiremill.errors import WiremillError
 from wiremill.nets.device import best_device
 
 
-class Team:
+class ProcessGroup:
     def __init__(self) -> None:
         self.rank, self.size = int(os.getenv("RANK", 0)), int(os.getenv("WORLD_SIZE", 1))
         gpus.claim()

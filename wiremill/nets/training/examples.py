@@ -136,7 +136,7 @@ class Examples:
             masks["post"] = np.isin(arrays["labels"], np.array([synapse["post_id"], *posts], "u8"))
         return masks
 
-    def _lesson(self, truth: dict[str, np.ndarray], synapse: Synapse) -> targets.Lesson:
+    def _lesson(self, truth: dict[str, np.ndarray], synapse: Synapse) -> targets.Targets:
         known = truth["mask"]
         match self.recipe.task:
             case "affinities":
@@ -169,7 +169,7 @@ class Examples:
                 weight = cleft * (cleft.size / max(cleft.sum(), 1))
                 return targets.masks([cleft & bool(synapse["inhibitory"])], weight)
 
-    def _affinities(self, truth: dict[str, np.ndarray]) -> targets.Lesson:
+    def _affinities(self, truth: dict[str, np.ndarray]) -> targets.Targets:
         loss, labels, known = self.recipe.loss, truth["labels"], truth["mask"]
         offsets = (*targets.NEAREST, *map(flip, loss.long_range))
         target, weight = targets.affinities(labels, known, offsets)

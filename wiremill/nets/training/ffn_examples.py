@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wiremill.nets.training.targets import Lesson
+from wiremill.nets.training.targets import Targets
 from wiremill.volumes.box import Box, Triple
 
 SEEDS = 4  # in a patch
@@ -35,7 +35,7 @@ def choose_seeds(labels: np.ndarray, view: Triple, rng: np.random.Generator) -> 
     return seeds
 
 
-def objects(labels: np.ndarray, seeds: np.ndarray, known: np.ndarray) -> Lesson:
+def objects(labels: np.ndarray, seeds: np.ndarray, known: np.ndarray) -> Targets:
     """A channel for each seed, and one weight for all."""
     target = np.zeros((SEEDS, *labels.shape), np.float32)
     for number, cell in zip(seeds[seeds > 0], labels[seeds > 0], strict=True):

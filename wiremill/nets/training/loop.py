@@ -17,7 +17,7 @@ from wiremill.nets.tasks import RECURRENT, count_inputs
 from wiremill.nets.training import calibration, tissue_examples
 from wiremill.nets.training.augment import PLAIN
 from wiremill.nets.training.checkpoint import Checkpoint, origin_of
-from wiremill.nets.training.distributed import Team
+from wiremill.nets.training.distributed import ProcessGroup
 from wiremill.nets.training.examples import Example, Examples
 from wiremill.nets.training.losses import Judged, lesson_for
 from wiremill.nets.training.optimiser import Optimiser
@@ -38,7 +38,7 @@ class Training:
     def __init__(self, recipe: Recipe, as_layers: Callable[[Volume], Volume] = lambda v: v) -> None:
         self.recipe = recipe
         Store.holding(recipe.output)[0].check_writable()
-        self.team, self.checkpoint = Team(), Checkpoint(recipe.output)
+        self.team, self.checkpoint = ProcessGroup(), Checkpoint(recipe.output)
         state = self.checkpoint.load(self.team.device)
         volumes = list(map(as_layers, recipe.volumes))
         voxel = recipe.resolution or flip(Layer.open(str(volumes[0].image)).resolution)

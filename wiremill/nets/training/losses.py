@@ -102,10 +102,10 @@ class Moving(nn.Module):
         return functional.interpolate(shown, target.shape[2:]), torch.stack(losses).mean()
 
 
-Lesson = Supervised | SelfSupervised | Moving
+Targets = Supervised | SelfSupervised | Moving
 
 
-def lesson_for(card: Card) -> Lesson:
+def lesson_for(card: Card) -> Targets:
     if card.task == "ffn":
         return Moving(card)
     return SelfSupervised(card) if card.task == "aligner" else Supervised(card)

@@ -7,13 +7,13 @@ import numpy as np
 
 from wiremill.volumes.box import Triple
 
-Lesson = tuple[np.ndarray, np.ndarray]  # targets and weights
+Targets = tuple[np.ndarray, np.ndarray]  # targets and weights
 NEAREST: tuple[Triple, ...] = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
 _RAREST = 0.1  # a class weighs as if it had at least this share, so one voxel cannot rule a patch
 _THIN = 400  # pixels in a profile whose weight is not raised
 
 
-def affinities(labels: np.ndarray, known: np.ndarray, offsets: Sequence[Triple]) -> Lesson:
+def affinities(labels: np.ndarray, known: np.ndarray, offsets: Sequence[Triple]) -> Targets:
     """1 where a voxel and the one an offset before it are the same cell (Lee et al. 2017).
 
     `labels`, in which 0 is no cell, and the mask `known` are (z, y, x). Each offset is z, y, x in
@@ -36,7 +36,7 @@ def thinness(labels: np.ndarray) -> np.ndarray:
     return np.sqrt(_THIN / areas).clip(1, 4).astype(np.float32)[profiles]
 
 
-def masks(wanted: Sequence[np.ndarray], known: np.ndarray) -> Lesson:
+def masks(wanted: Sequence[np.ndarray], known: np.ndarray) -> Targets:
     target = np.stack(wanted).astype(np.float32)
     return target, np.broadcast_to(known, target.shape).astype(np.float32)
 

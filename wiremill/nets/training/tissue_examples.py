@@ -83,7 +83,7 @@ def untaught(painted: Collection[int]) -> tuple[str, ...]:
     return tuple(name for name in names if name not in taught)
 
 
-def lesson(classes: np.ndarray) -> targets.Lesson:
+def lesson(classes: np.ndarray) -> targets.Targets:
     """For (z, y, x) `classes`. Each that is there weighs about the same, and 0 weighs nothing."""
     numbers = range(1, len(HEADS["tissue"]) + 1)
     counts = np.bincount(classes.ravel())

@@ -4,7 +4,7 @@ from wiremill.engine.planner import Planner, Step
 from wiremill.proofreading.corrections_stage import Corrections
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.learned.votes import JOINS, Votes
+from wiremill.segmentation.learned.join_table import JOINS, Votes
 from wiremill.segmentation.settings import CorrectionSettings
 from wiremill.volumes.box import flip
 

@@ -14,7 +14,7 @@ from wiremill.pipeline.pyramids_stage import Pyramids
 from wiremill.proofreading.edits import Link
 from wiremill.proofreading.origin import Origin
 from wiremill.review.overview import Overview
-from wiremill.segmentation.learned.votes import JOINS, Votes
+from wiremill.segmentation.learned.join_table import JOINS, Votes
 from wiremill.synapses.table import SYNAPSES
 from wiremill.volumes.box import Triple, flip
 from wiremill.volumes.contents import glance

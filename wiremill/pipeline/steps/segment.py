@@ -14,9 +14,9 @@ from wiremill.segmentation.ffn.ffn_input import Flooded
 from wiremill.segmentation.ffn.flooding_stage import LINKS, FloodFilling
 from wiremill.segmentation.ffn.merge_decisions import Verdicts
 from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentation
+from wiremill.segmentation.learned.block_reader import Scene
 from wiremill.segmentation.learned.classifier import open_join_model
 from wiremill.segmentation.learned.joining_stage import Joining
-from wiremill.segmentation.learned.scene import Scene
 from wiremill.segmentation.settings import Learned, SegmentSettings
 from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.volumes.box import flip, triple

@@ -7,7 +7,7 @@ from matplotlib.colors import hsv_to_rgb
 from scipy import ndimage
 
 from wiremill.volumes.box import Resolution
-from wiremill.volumes.shards import shard_of
+from wiremill.volumes.id_shards import shard_of
 
 _TURN, _TILT = np.radians([25, 20])
 

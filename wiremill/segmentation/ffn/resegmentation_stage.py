@@ -105,7 +105,7 @@ class Resegmentation(Stage):
     def _try(self, pairs: Rows, labels: np.ndarray, box: Box) -> tuple[list[Trial], list[bool]]:
         """Each pair's trial, and whether floods from their skeletons' ends join the two."""
         from wiremill.segmentation.ffn.resegmentation import Judge
-        from wiremill.shapes.skeletonize import endpoints
+        from wiremill.shapes.teasar import endpoints
 
         scene = self.flooded.scene(box)
         small = scene.inward(labels)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured as as_matrix
 
 from wiremill.segmentation.jit import kernel
-from wiremill.segmentation.learned.survey import Survey
+from wiremill.segmentation.learned.block_statistics import Survey
 from wiremill.volumes.rows import Rows, fold, take
 
 _RADII = np.array([110.0, 260.0, 600.0])  # within which the shapes are compared

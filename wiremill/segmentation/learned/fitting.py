@@ -9,8 +9,8 @@ from torch.nn import functional
 
 from wiremill.errors import WiremillError
 from wiremill.segmentation.learned.classifier import LAYERS, Classifier
-from wiremill.segmentation.learned.lessons import Lesson
 from wiremill.segmentation.learned.rounds import rounds
+from wiremill.segmentation.learned.training_pairs import TrainingPairs
 from wiremill.volumes.rows import Rows, concatenate, take
 
 _MEMBERS, _WIDTHS = 3, (64, 32)
@@ -21,7 +21,7 @@ UNLABELLED = 0.3  # the weight of the starting classifier's opinion, where label
 _FEWEST_JOINS = 50  # to learn from nothing
 
 
-def fit(lessons: Sequence[Lesson], start: Classifier | None, seed: int = 0) -> Classifier:
+def fit(lessons: Sequence[TrainingPairs], start: Classifier | None, seed: int = 0) -> Classifier:
     """Learn from the pairs that a classifier meets in its own rounds: `start`, or a first one."""
     if not any(len(lesson.overlaps["cell"]) for lesson in lessons):
         raise WiremillError("the labels show no cell where the boundary net finds some")
@@ -36,7 +36,7 @@ def fit(lessons: Sequence[Lesson], start: Classifier | None, seed: int = 0) -> C
 
 
 def _examples(
-    lessons: Sequence[Lesson],
+    lessons: Sequence[TrainingPairs],
     classify: Callable[[np.ndarray], np.ndarray],
     start: Classifier | None,
 ) -> Rows:

@@ -11,8 +11,8 @@ import numpy as np
 from wiremill.engine.fetching import fetched_bytes, with_fetched
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets.models import Model
-from wiremill.segmentation.learned.scene import Scene
-from wiremill.segmentation.learned.votes import ENDS, JOINS, Votes
+from wiremill.segmentation.learned.block_reader import Scene
+from wiremill.segmentation.learned.join_table import ENDS, JOINS, Votes
 from wiremill.segmentation.octree.costs import INTERPRETER
 from wiremill.volumes.box import Box, Triple, triple
 from wiremill.volumes.grid import Grid

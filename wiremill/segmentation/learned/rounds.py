@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wiremill.segmentation.learned.block_statistics import Survey
 from wiremill.segmentation.learned.features import Pairs, describe
-from wiremill.segmentation.learned.survey import Survey
 from wiremill.segmentation.settings import Learned
 from wiremill.volumes.rows import components
 

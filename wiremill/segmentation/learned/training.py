@@ -12,12 +12,12 @@ from wiremill.nets.training.augment import PLAIN, Augmentation
 from wiremill.nets.training.blocks import LabelledBlock, draw_block
 from wiremill.nets.training.examples import Examples
 from wiremill.nets.training.recipe import Recipe, Volume
+from wiremill.segmentation.learned.block_statistics import Survey
 from wiremill.segmentation.learned.classifier import Classifier, open_join_model
 from wiremill.segmentation.learned.fitting import fit
-from wiremill.segmentation.learned.lessons import Lesson, draft_of
 from wiremill.segmentation.learned.recipe import JoinRecipe
 from wiremill.segmentation.learned.rounds import joined
-from wiremill.segmentation.learned.survey import Survey
+from wiremill.segmentation.learned.training_pairs import TrainingPairs, draft_of
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
@@ -78,22 +78,26 @@ class JoinTraining:
             source = self.held_out[number // _VALIDATION_BLOCKS]
             block, affinities = self._predicted(source, PLAIN, np.random.default_rng(number))
             draft = draft_of(affinities, self.first)
-            survey = Lesson.of(draft, affinities, block.image, block.voxel, block.labels).survey
+            survey = TrainingPairs.of(
+                draft, affinities, block.image, block.voxel, block.labels
+            ).survey
             found["mean"].append((draft_of(affinities, self.usual), block.labels))
             found["learned"].append((joined(survey, classifier)[draft], block.labels))
         return found
 
-    def _lesson(self, step: int) -> Lesson:
+    def _lesson(self, step: int) -> TrainingPairs:
         if not self.kept.exists(name := f"{self.key}-{step}"):
             rng = np.random.default_rng([self.recipe.seed, step])
             odds = np.array([volume.weight for volume in self.recipe.volumes])
             source = self.volumes[rng.choice(len(odds), p=odds / odds.sum())]
             block, affinities = self._predicted(source, self.recipe.augment, rng)
             draft = draft_of(affinities, self.first)
-            lesson = Lesson.of(draft, affinities, block.image, block.voxel, block.labels)
+            lesson = TrainingPairs.of(draft, affinities, block.image, block.voxel, block.labels)
             self.kept.put_arrays(name, vars(lesson.survey) | lesson.overlaps)
         rows = self.kept.get_arrays(name)
-        return Lesson(Survey(rows.pop("objects"), rows.pop("contacts"), rows.pop("crumbs")), rows)
+        return TrainingPairs(
+            Survey(rows.pop("objects"), rows.pop("contacts"), rows.pop("crumbs")), rows
+        )
 
     def _predicted(
         self, source: Examples, augment: Augmentation, rng: np.random.Generator

@@ -17,7 +17,7 @@ from wiremill.volumes.box import Box, Triple, triple
 from wiremill.volumes.grid import Grid
 
 if TYPE_CHECKING:
-    from wiremill.segmentation.learned.survey import Survey
+    from wiremill.segmentation.learned.block_statistics import Survey
 
 _PART = (64, 256, 256)  # voxels that are read at once
 
@@ -38,7 +38,7 @@ class Scene:
     def survey(self, box: Box) -> Survey:
         import fastremap
 
-        from wiremill.segmentation.learned.survey import Survey
+        from wiremill.segmentation.learned.block_statistics import Survey
 
         shape, numbers = self.shape(box), {0: 0}
         labels, image = np.empty(shape, np.uint32), np.empty(shape, np.float32)

@@ -7,10 +7,20 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import QhullError
 
-from wiremill.analysis.layers.arcs import PLANE, Arcs, fit_arcs
-from wiremill.analysis.layers.clustering import dense_bands, density_clusters, step_within, steps
-from wiremill.analysis.layers.model import Layers
-from wiremill.analysis.layers.tessellation import dimensions, principal_axes, soma_volumes, strays
+from wiremill.analysis.cortical_layers.arcs import PLANE, Arcs, fit_arcs
+from wiremill.analysis.cortical_layers.clustering import (
+    dense_bands,
+    density_clusters,
+    step_within,
+    steps,
+)
+from wiremill.analysis.cortical_layers.model import Layers
+from wiremill.analysis.cortical_layers.tessellation import (
+    dimensions,
+    principal_axes,
+    soma_volumes,
+    strays,
+)
 from wiremill.errors import WiremillError
 
 _FEWEST, _MOST = 300, 100_000  # somata; of more, a sample is fitted

@@ -8,8 +8,8 @@ import time
 from airflow.executors.base_executor import BaseExecutor
 from airflow.executors.workloads import ExecuteTask
 
+from wiremill.service.executors.preloaded import collect_rarely, preload
 from wiremill.service.home import Home
-from wiremill.service.preloaded import collect_rarely, preload
 
 _PAUSES = 0.2, 5.0  # seconds between looks at an empty queue: at first, and at most
 

@@ -10,8 +10,8 @@ from scipy import sparse
 from wiremill.nets.contrast import normalise
 from wiremill.nets.models import Thresholds
 from wiremill.segmentation.in_memory import segment
+from wiremill.segmentation.learned.block_statistics import Survey
 from wiremill.segmentation.learned.rounds import Round
-from wiremill.segmentation.learned.survey import Survey
 from wiremill.volumes.box import Resolution
 from wiremill.volumes.rows import Rows, fold, take
 
@@ -30,7 +30,7 @@ def weight_of(volume: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class TrainingPairs:
     """`overlaps` counts the `voxels` that each `object` has of each true `cell` in each `sheet`.
 
     A sheet is a part of the block in which ids agree. Dense labels are one sheet.

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from wiremill.analysis.layers.arcs import Arcs
+from wiremill.analysis.cortical_layers.arcs import Arcs
 from wiremill.analysis.results import read_result
 from wiremill.errors import DamagedFileError
 from wiremill.volumes.store import Store

@@ -9,9 +9,9 @@ from airflow.models import TaskInstance
 from airflow.utils.session import create_session
 from sqlalchemy.exc import OperationalError
 
-from wiremill.service.executor import LocalExecutor
+from wiremill.service.executors.local import LocalExecutor
+from wiremill.service.executors.waiting import lasting_token, restart_clocks, seconds_between_looks
 from wiremill.service.home import Home
-from wiremill.service.waiting import lasting_token, restart_clocks, seconds_between_looks
 
 _CONTROL_QUEUE = "default"
 _CONTROL_TASKS = 4  # at once

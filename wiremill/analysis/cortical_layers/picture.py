@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wiremill.analysis.layers.model import Layers
+from wiremill.analysis.cortical_layers.model import Layers
 from wiremill.html.pictures import BLUE, GREY, ORANGE, chart_png
 
 _DRAWN, _GRID = 60_000, 150  # somata; and points along each side, between which arcs are traced

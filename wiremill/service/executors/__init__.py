@@ -1,0 +1,1 @@
+"""The executors of the embedded service and of a login node, and the latter's queue and worker."""
