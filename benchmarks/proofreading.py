@@ -175,7 +175,7 @@ def scale() -> None:
 
 def edit() -> None:
     """The CPU seconds of a run made from one small edit, with sparing and without."""
-    from wiremill.pipeline.steps import edit
+    from wiremill.pipeline.steps import edit as editing
 
     keys = {"pyramids": {}, "meshes": {}, "skeletons": {}}
     spec = json.loads((WORK / f"{reconstructed('kasthuri')[0].name}.json").read_text())
@@ -185,7 +185,7 @@ def edit() -> None:
     (file := WORK / "one-edit.csv").write_text(f"action,a,b\nmerge,{a},{b}\n")
     for name in ("warm-up", "sparing", "whole"):
         if name == "whole":
-            edit._sparing = lambda origin, renaming, stage: stage
+            editing._sparing = lambda origin, renaming, stage: stage
         shutil.rmtree(output := WORK / "one-edit", ignore_errors=True)
         edit = {"run": str(source), "file": str(file)}
         costs = weigh(plan_from_keys({"output": str(output), "edit": edit, "report": False} | keys))

@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import contents, make_layer, plan_of, read, rows, run
 from tests.proofreading.desk import CORNER, Desk, blobs, edited
 from wiremill.errors import WiremillError
-from wiremill.pipeline.steps import edit
+from wiremill.pipeline.steps import edit as editing
 from wiremill.segmentation.weights import BYTE_WEIGHTS
 from wiremill.shapes.meshes_stage import Meshes
 from wiremill.volumes import chunks
@@ -116,7 +116,7 @@ def test_only_what_changed_is_computed_and_the_rest_is_the_same(tmp_path, monkey
     monkeypatch.setattr(Meshes, "assemble", lambda *own: meshed.append(1) or assemble(*own))
     edited(tmp_path / "run", tmp_path / "spared", **keys)
     spared = len(encoded), len(meshed)
-    monkeypatch.setattr(edit, "_sparing", lambda origin, renaming, stage: stage)
+    monkeypatch.setattr(editing, "_sparing", lambda origin, renaming, stage: stage)
     edited(tmp_path / "run", tmp_path / "whole", **keys)
     assert contents(tmp_path / "spared") == contents(tmp_path / "whole")
     # For each layer: one chunk of five, and at each of three scales the task above it.

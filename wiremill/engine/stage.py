@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any, ClassVar, Literal, TypeVar
 
 from wiremill.engine.fingerprints import digest_of, fields_of
-from wiremill.engine.workers.gpu_probe import Runtime
 from wiremill.release import VERSION
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
@@ -18,6 +17,7 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 Resource = Literal["cpu", "gpu", "highmem"]
+Runtime = Literal["torch", "onnxruntime"]
 T = TypeVar("T")
 WORK = ".wiremill"
 

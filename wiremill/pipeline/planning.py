@@ -10,6 +10,7 @@ from wiremill.engine.plan import Plan
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
+from wiremill.pipeline import derived_steps
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.inputs import check_whole, open_inputs
 from wiremill.pipeline.layout import with_layout
@@ -17,7 +18,6 @@ from wiremill.pipeline.model_settings import with_invert
 from wiremill.pipeline.refusal import check_dependents, refusal, results_of
 from wiremill.pipeline.reuse import ALL, NeedsRedoError, Reuse
 from wiremill.pipeline.spec import STAGE_KEYS, STEPS, Spec
-from wiremill.pipeline.steps import derived
 from wiremill.pipeline.steps.tissue import check_somata_kept
 from wiremill.release import VERSION
 from wiremill.volumes.box import Box
@@ -107,8 +107,8 @@ def _all_steps() -> Iterator[tuple[str, Step]]:
     """In running order, each with its key."""
     for key, step in STEPS.items():
         yield key, step
-        yield from derived.AFTER.get(key, {}).items()
-    yield from derived.LAST.items()
+        yield from derived_steps.AFTER.get(key, {}).items()
+    yield from derived_steps.LAST.items()
 
 
 def _steps_of(spec: Spec) -> Iterator[tuple[str, Step]]:

@@ -8,11 +8,11 @@ import ctypes
 import json
 import sys
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
+from wiremill.engine.stage import Runtime
 from wiremill.errors import WiremillError, summarise
 
-Runtime = Literal["torch", "onnxruntime"]
 DRIVER = "libcuda.so.1"
 _COMPUTE_MODE, _EXCLUSIVE_PROCESS = 20, 3  # from cuda.h
 _CUDA = "CUDAExecutionProvider"

@@ -19,8 +19,9 @@ from importlib import metadata
 from pathlib import Path
 
 from wiremill.engine.settings import count_from_environment
+from wiremill.engine.stage import Runtime
 from wiremill.engine.workers import gpu_probe
-from wiremill.engine.workers.gpu_probe import Findings, Gpu, Runtime
+from wiremill.engine.workers.gpu_probe import Findings, Gpu
 from wiremill.errors import WiremillError, note
 
 SHARE = "WIREMILL_HOST_SHARE"  # a worker's number among those of its host, as in 0/4

@@ -22,9 +22,9 @@ from wiremill.engine.devices import DeviceLog
 from wiremill.engine.lease import Lease, repeating
 from wiremill.engine.marks import Failure, Marks
 from wiremill.engine.settings import count_from_environment
-from wiremill.engine.stage import Stage, Wave
+from wiremill.engine.stage import Runtime, Stage, Wave
 from wiremill.engine.workers import gpus
-from wiremill.engine.workers.gpu_probe import Gpu, Runtime
+from wiremill.engine.workers.gpu_probe import Gpu
 from wiremill.errors import WiremillError
 
 JOB_OVERHEAD = 2**30  # bytes that a worker needs beside its tasks

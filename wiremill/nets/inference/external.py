@@ -9,8 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from wiremill.engine.stage import Runtime
 from wiremill.engine.workers import gpus
-from wiremill.engine.workers.gpu_probe import Runtime, onnx_session
+from wiremill.engine.workers.gpu_probe import onnx_session
 from wiremill.errors import WiremillError, summarise
 from wiremill.nets.inference.batching import Batcher
 from wiremill.nets.inference.settings import External

@@ -10,8 +10,7 @@ import numpy as np
 
 from wiremill.engine.fetching import fetched_bytes, with_fetched
 from wiremill.engine.planner import Planner, blaming
-from wiremill.engine.stage import Feed, Stage, Wave
-from wiremill.engine.workers.gpu_probe import Runtime
+from wiremill.engine.stage import Feed, Runtime, Stage, Wave
 from wiremill.nets import contrast
 from wiremill.nets.inference.batching import threads_for
 from wiremill.nets.inference.blending import blend

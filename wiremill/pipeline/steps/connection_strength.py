@@ -1,7 +1,7 @@
 """The key `connection_strength`: test strong connections against random wirings."""
 
 from wiremill.analysis.strength.settings import StrengthSettings
-from wiremill.analysis.strength.strength_stage import ConnectionStrength
+from wiremill.analysis.strength.strength_stage import STRENGTH, ConnectionStrength
 from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.errors import WiremillError
 from wiremill.shapes.skeletons_stage import Skeletons
