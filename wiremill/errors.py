@@ -18,6 +18,12 @@ class DamagedFileError(WiremillError):
         return f"{self.url.removeprefix('file://')} {self.problem}"
 
 
+def refuse_newer(file: object, version: int, known: int) -> None:
+    """Stop if a stored `file` has a format `version` beyond the last that is `known` here."""
+    if version > known:
+        raise WiremillError(f"{file} was written by a newer wiremill; upgrade to use it")
+
+
 class Note(UserWarning):
     """Something that was assumed about the user's input. A command prints each one once."""
 

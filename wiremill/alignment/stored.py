@@ -10,7 +10,7 @@ import numpy as np
 from wiremill.alignment.tiles.render_json import read_tile_spec, read_transforms
 from wiremill.alignment.tiles.tile import Tile
 from wiremill.alignment.transforms import Chain
-from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.errors import DamagedFileError, refuse_newer
 from wiremill.volumes.store import Store, to_url
 
 FORMAT_VERSION = 1
@@ -29,11 +29,9 @@ def write_record(store: Store, name: str, record: dict[str, Any]) -> None:
 def read_record(store: Store, name: str) -> dict[str, Any]:
     try:
         record: dict[str, Any] = json.loads(store.require(name))
-        newer = record["format_version"] > FORMAT_VERSION
+        refuse_newer(store / name, record["format_version"], FORMAT_VERSION)
     except (ValueError, KeyError, TypeError):
         raise DamagedFileError((store / name).url, "is damaged, or is not wiremill's") from None
-    if newer:
-        raise WiremillError(f"{store / name} was written by a newer wiremill; upgrade to use it")
     return record
 
 

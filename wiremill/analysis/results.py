@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, refuse_newer
 from wiremill.volumes.store import Store
 
 FORMAT_VERSION = 1
@@ -18,6 +18,5 @@ def read_result(folder: Store, name: str) -> dict[str, Any]:
     result = folder.get_json(f"{name}.json")
     if not isinstance(result, dict) or result.get("format") != f"wiremill-{name}":
         raise WiremillError(f"{folder} has no {name}.json that wiremill wrote")
-    if result.get("format_version", 0) > FORMAT_VERSION:
-        raise WiremillError(f"{folder} was written by a newer wiremill; upgrade to use it")
+    refuse_newer(folder, result.get("format_version", 0), FORMAT_VERSION)
     return result

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Self
 
-from wiremill.errors import WiremillError
+from wiremill.errors import refuse_newer
 from wiremill.volumes.store import Store
 
 FORMAT_VERSION = 1
@@ -45,10 +45,7 @@ class Accounts:
     @classmethod
     def read(cls, store: Store) -> Self:
         record = store.get_json(ACCOUNTS) or {"format_version": FORMAT_VERSION, "runs": {}}
-        if record["format_version"] > FORMAT_VERSION:
-            raise WiremillError(
-                f"{store / ACCOUNTS} was written by a newer wiremill; upgrade this one"
-            )
+        refuse_newer(store / ACCOUNTS, record["format_version"], FORMAT_VERSION)
         return cls({run: Account(**account) for run, account in record["runs"].items()})
 
     def write(self, store: Store) -> None:

@@ -12,7 +12,7 @@ import safetensors.numpy
 from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from wiremill.engine.settings import Fraction, Length, Settings, Size, VoxelSize, locate, validate
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, refuse_newer
 from wiremill.nets.architectures.architecture import Architecture, Flooding
 from wiremill.nets.starters import STARTER, holds, names_starter, starter_url
 from wiremill.nets.tasks import HEADS, MYELIN, RECURRENT, Task, count_inputs
@@ -230,14 +230,12 @@ def card_keys(data: bytes, url: str) -> dict[str, Any]:
         safetensors.deserialize(data)
         header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
         keys = json.loads(header["__metadata__"]["wiremill"])
-        newer = keys["format_version"] > FORMAT_VERSION
+        refuse_newer(Store(url), keys["format_version"], FORMAT_VERSION)
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError):
         raise WiremillError(
             f"{Store(url)} is not a whole wiremill model file; `wiremill train` writes those, "
             "and pickled torch files are never loaded"
         ) from None
-    if newer:
-        raise WiremillError(f"{Store(url)} was written by a newer wiremill; upgrade to use it")
     return dict(keys)
 
 

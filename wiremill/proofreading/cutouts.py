@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, refuse_newer
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.questions import Questions
 from wiremill.proofreading.workspace import Workspace
@@ -118,8 +118,7 @@ class Cutout:
     def open(cls, folder: Path) -> Self:
         try:
             record = json.loads((folder / RECORD).read_bytes())
-            if record["format_version"] > FORMAT_VERSION:
-                raise WiremillError(f"{folder} was written by a newer wiremill; upgrade to use it")
+            refuse_newer(folder, record["format_version"], FORMAT_VERSION)
             place = Box.from_xyz(record["bbox"]), flip(record["resolution"])
             return cls(folder, *place, record["labels"], record["digest"])
         except (ValueError, LookupError, TypeError) as error:

@@ -10,7 +10,7 @@ from typing import Annotated, BinaryIO, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
 
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, refuse_newer
 from wiremill.proofreading.divisions import Division
 from wiremill.proofreading.edits import Change, Link, divisions_of
 from wiremill.volumes.store import Store
@@ -212,12 +212,11 @@ def _parse(data: bytes, before: int, fingerprint: str | None, name: object) -> l
 def _check_header(line: bytes, fingerprint: str, name: object) -> None:
     try:
         header = json.loads(line)
-        ours, newer = header["format"] == _FORMAT, header["format_version"] > FORMAT_VERSION
+        if ours := header["format"] == _FORMAT:
+            refuse_newer(name, header["format_version"], FORMAT_VERSION)
     except (ValueError, LookupError, TypeError):
         ours = False
     if not ours:
         raise WiremillError(f"{name} is not a proofreading journal")
-    if newer:
-        raise WiremillError(f"{name} was written by a newer wiremill; upgrade to use it")
     if header.get("segmentation") != fingerprint:
         raise WiremillError(f"{name} was made on another segmentation than this run holds")

@@ -9,7 +9,7 @@ from pathlib import Path
 from threading import Lock
 from typing import Any, Self
 
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, refuse_newer
 from wiremill.service.client import RunId
 from wiremill.slack.chat import Message
 from wiremill.volumes.store import Store, to_url
@@ -111,6 +111,5 @@ def _write(store: Store, name: str, facts: dict[str, Any]) -> None:
 
 def _read(store: Store, name: str) -> dict[str, Any]:
     facts: dict[str, Any] = store.get_json(name)
-    if facts.pop("format_version") > FORMAT_VERSION:
-        raise WiremillError(f"{store / name} was written by a newer wiremill; upgrade to use it")
+    refuse_newer(store / name, facts.pop("format_version"), FORMAT_VERSION)
     return facts

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from tempfile import TemporaryDirectory
 
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, refuse_newer
 from wiremill.volumes.store import Store, to_url
 
 FORMAT_VERSION = 1
@@ -116,8 +116,7 @@ def _read_record(dest: Store, author: str) -> Record:
     if (stored := dest.get_json(name := _record_name(author))) is None:
         return {}
     try:
-        if stored["format_version"] > FORMAT_VERSION:
-            raise WiremillError(f"{dest} was written by a newer wiremill; upgrade to use it")
+        refuse_newer(dest, stored["format_version"], FORMAT_VERSION)
         return {file: list(digests) for file, digests in stored["sha256"].items()}
     except (LookupError, TypeError, AttributeError):
         raise WiremillError(f"{dest / name} is damaged; remove it") from None

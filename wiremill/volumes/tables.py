@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.errors import DamagedFileError, refuse_newer
 from wiremill.volumes.rows import Rows
 from wiremill.volumes.store import Store
 
@@ -49,8 +49,9 @@ def read_parquet(
         table = file.read(columns, use_threads=False)
     except (pyarrow.ArrowInvalid, OSError) as error:
         raise DamagedFileError((store / name).url, f"is damaged: {error}") from None
-    if int((table.schema.metadata or {}).get(_VERSION_KEY, 0)) > TABLE_VERSION:
-        raise WiremillError(f"{store / name} was written by a newer wiremill; upgrade to use it")
+    refuse_newer(
+        store / name, int((table.schema.metadata or {}).get(_VERSION_KEY, 0)), TABLE_VERSION
+    )
     # One null would turn a column of ids into floats.
     columns_read = zip(table.column_names, table.columns, strict=True)
     return {

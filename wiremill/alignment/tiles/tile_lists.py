@@ -12,7 +12,7 @@ import numpy as np
 from wiremill.alignment.tiles.render_json import read_tile_spec
 from wiremill.alignment.tiles.tile import Tile
 from wiremill.alignment.transforms import Chain, Polynomial, pixel_domain
-from wiremill.errors import WiremillError, summarise
+from wiremill.errors import WiremillError, refuse_newer, summarise
 from wiremill.volumes.csv_files import Row, decode, read_sheet
 from wiremill.volumes.store import Store, as_spelt, to_url
 
@@ -52,8 +52,8 @@ def _render(url: str, text: str) -> list[Tile]:
     try:
         content, shared = json.loads(text), dict[str, object]()
         if isinstance(content, dict):
-            if content.get("format") == UPLOADED and content["format_version"] > UPLOADED_VERSION:
-                raise WiremillError(f"{Store(url)} was written by a newer wiremill; upgrade")
+            if content.get("format") == UPLOADED:
+                refuse_newer(Store(url), content["format_version"], UPLOADED_VERSION)
             shared = content.get("transformIdToSpecMap") or {}
             content = content.get("tileSpecs") or list(content["tileIdToSpecMap"].values())
         return [read_tile_spec(spec, shared) for spec in content]

@@ -13,7 +13,7 @@ from wiremill.engine.folder.moves import Move
 from wiremill.engine.folder.staleness import stale_stages
 from wiremill.engine.marks import Marks
 from wiremill.engine.stage import WORK, Feed, Stage, Table
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, refuse_newer
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
@@ -38,8 +38,7 @@ class RunFolder:
         record = self.store.get_json(RECORD)
         if not isinstance(record, dict) or record.get("format") != "wiremill-run":
             return None
-        if record["format_version"] > FORMAT_VERSION:
-            raise WiremillError(f"{self.store} was written by a newer wiremill; upgrade to use it")
+        refuse_newer(self.store, record["format_version"], FORMAT_VERSION)
         return migrate(record, self.is_whole)
 
     def require(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from safetensors import SafetensorError
 
 from wiremill.engine.fingerprints import digest_of
 from wiremill.engine.settings import Settings, dotted
-from wiremill.errors import WiremillError, note
+from wiremill.errors import WiremillError, note, refuse_newer
 from wiremill.volumes.store import Store
 
 CHECKPOINT_VERSION = 3
@@ -54,8 +54,7 @@ class Checkpoint:
             state: dict[str, Any] = torch.load(io.BytesIO(data), device, weights_only=True)
         except (RuntimeError, ValueError, EOFError, pickle.UnpicklingError):
             raise WiremillError(f"{self} is damaged; remove it to start again") from None
-        if state["format_version"] > CHECKPOINT_VERSION:
-            raise WiremillError(f"{self} is from a newer wiremill")
+        refuse_newer(self, state["format_version"], CHECKPOINT_VERSION)
         return state
 
     def check(
