@@ -6,7 +6,7 @@ import re
 import typing
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -16,9 +16,10 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
+    model_validator,
 )
 
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, note
 from wiremill.volumes.store import as_spelt, to_url
 
 
@@ -33,6 +34,18 @@ class Settings(BaseModel):
         coerce_numbers_to_str=True,  # a folder may be named 2024
         validate_default=True,  # so that a default and the same value written out hash alike
     )
+
+    retired: ClassVar[tuple[str, ...]] = ()
+    """Keys that are gone, but that stored specs and runs may hold."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_retired(cls, keys: Any) -> Any:
+        if not isinstance(keys, Mapping):
+            return keys
+        for key in filter(keys.get, cls.retired):
+            note(f"the key {key} is ignored, as it no longer exists; finished steps are kept")
+        return {key: value for key, value in keys.items() if key not in cls.retired}
 
 
 def locate(location: str, info: ValidationInfo) -> str:

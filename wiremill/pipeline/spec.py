@@ -12,7 +12,6 @@ from wiremill.analysis.strength.settings import StrengthSettings
 from wiremill.components.settings import ComponentSettings
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import Corners, Length, Location, Settings, override, validate
-from wiremill.errors import note
 from wiremill.pipeline.given import Inputs
 from wiremill.pipeline.steps.affinities import AFFINITIES
 from wiremill.pipeline.steps.align import ALIGN
@@ -87,14 +86,7 @@ class Spec(Settings):
     storage: Storage = Storage()
     prices: Prices = Prices()
 
-    @model_validator(mode="before")
-    @classmethod
-    def _without_edition(cls, keys: Any) -> Any:
-        """Stored specs may name an edition of the defaults."""
-        if isinstance(keys, Mapping) and "defaults" in keys:
-            note("the key defaults is ignored: finished steps are kept, and new ones use today's")
-            return {key: value for key, value in keys.items() if key != "defaults"}
-        return keys
+    retired = ("defaults",)
 
     @model_validator(mode="after")
     def _connected(self) -> Self:
