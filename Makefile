@@ -29,7 +29,7 @@ bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.segmentation
 
 docs: $(VENV)/installed
-	$(BIN)/python docs/make_reference.py > docs/spec.md
+	$(BIN)/python docs/make_reference.py > docs/reference/spec.md
 
 site: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict

@@ -1,4 +1,4 @@
-# A worker with the server's GPUs; see docs/gpus.md. It goes on top of docker-compose.yml.
+# A worker with the server's GPUs; see docs/reference/gpus.md. It goes on top of docker-compose.yml.
 services:
   worker:
     command: [wiremill, worker, --queue, "cpu,highmem"]

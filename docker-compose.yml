@@ -1,4 +1,4 @@
-# The cluster deployment; see docs/deployment.md. `wiremill secrets` writes the .env that it needs.
+# The cluster deployment; see docs/guides/deployment.md. `wiremill secrets` writes the .env that it needs.
 name: wiremill
 
 x-wiremill: &wiremill

@@ -68,7 +68,7 @@ def fine_tuning() -> None:
         with h5py.File(next((data_folder() / "boundary_maps").glob(f"{name}*.h5"))) as file:
             return stored(f"fly-{name}", file["stack"][:], (10, 10, 10), kind)
 
-    page = (RECIPES.parent / "docs/training.md").read_text()
+    page = (RECIPES.parent / "docs/guides/training.md").read_text()
     recipe = yaml.safe_load(page.partition("```yaml")[2].partition("```")[0])
     recipe["volumes"] = [
         {"image": layer("train-image", "image"), "labels": layer("train-gt", "labels")}

@@ -1,4 +1,4 @@
-"""Print docs/spec.md from the settings models. `make docs` runs it."""
+"""Print docs/reference/spec.md from the settings models. `make docs` runs it."""
 
 import json
 

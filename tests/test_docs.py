@@ -22,7 +22,8 @@ ROOT = Path(__file__).parents[1]
 
 
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    (path,) = ROOT.glob(f"docs/*/{page}")
+    return re.findall(rf"```{language}\n(.*?)```", path.read_text(), re.DOTALL)
 
 
 def follow(page, spec, folder):
@@ -100,11 +101,11 @@ def test_the_papers_recipe_is_valid():
 
 def test_the_reference_is_current():
     page = runpy.run_path(str(ROOT / "docs/make_reference.py"))["page"]()
-    assert (ROOT / "docs/spec.md").read_text() == page + "\n", "run `make docs`"
+    assert (ROOT / "docs/reference/spec.md").read_text() == page + "\n", "run `make docs`"
 
 
 def test_links_lead_somewhere():
-    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")):
         for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^)]*)\)", page.read_text()):
             linked = page.parent / target if target else page
             assert linked.exists(), f"{page.name} links to {target}"

@@ -1,4 +1,4 @@
-"""The definition in docs/segmentation.md, on the whole volume, in plain Python."""
+"""The definition in docs/reference/segmentation.md, on the whole volume, in plain Python."""
 
 import math
 from collections import Counter

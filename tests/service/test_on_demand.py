@@ -36,7 +36,9 @@ def test_a_killed_run_leaves_no_process_and_goes_on_where_it_was(job):
 def test_the_dags_load_from_the_folder_of_another_airflow(tmp_path):
     """By the file that the manual gives."""
     (tmp_path / "dags").mkdir()
-    code = re.search(r"```python\n(.*?)```", (CHECKOUT / "docs/airflow.md").read_text(), re.DOTALL)
+    code = re.search(
+        r"```python\n(.*?)```", (CHECKOUT / "docs/reference/airflow.md").read_text(), re.DOTALL
+    )
     (tmp_path / "dags/wiremill_dags.py").write_text(code[1])
     load = "from airflow.dag_processing.dagbag import DagBag; bag = DagBag(); "
     load += "print('loaded', bag.import_errors, *sorted(bag.dag_ids))"

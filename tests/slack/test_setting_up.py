@@ -77,7 +77,7 @@ def test_a_second_bot_and_a_newer_ones_memory(tmp_path):
 
 
 def test_the_manuals_settings_and_the_manifest(tmp_path):
-    page = (Path(__file__).parents[2] / "docs/slack.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/guides/slack.md").read_text()
     (tmp_path / "slack.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.DOTALL)[1])
     assert BotSettings.read(tmp_path / "slack.yaml").tokens
     assert yaml.safe_load(invoke("slack", "--manifest")) == MANIFEST

@@ -16,7 +16,9 @@ from wiremill.nets.models import Model
 from wiremill.volumes.box import Box, flip, triple
 from wiremill.volumes.resample import mirrored
 
-MOST_DOUBT = 0.45  # "Does the model suit the tissue?" in docs/benchmarks.md says how it was chosen
+MOST_DOUBT = (
+    0.45  # "Does the model suit the tissue?" in docs/reference/benchmarks.md says how it was chosen
+)
 _INVERTED = 0.85  # the share of the doubt that must at most be left when the image is inverted
 _SHARPER = 0.9  # and that, when the net sees an image less shrunk
 _PATCHES, _SIDE, _CUBIC_SIDE = 3, 128, 72

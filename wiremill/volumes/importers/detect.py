@@ -116,7 +116,9 @@ def _open_file(path: Path, request: Request, in_folder: bool) -> Source:
         for suffix, opener in (_SECTIONS | _VOLUMES).items():
             if name.endswith(suffix):
                 return opener(path, request)
-        raise WiremillError("it is in no format that import reads; docs/importing.md lists them")
+        raise WiremillError(
+            "it is in no format that import reads; docs/guides/importing.md lists them"
+        )
 
 
 def _open_folder(folder: Path, request: Request) -> Source:
