@@ -37,7 +37,7 @@ RECIPES, WORK = Path(__file__).parents[1] / "recipes", Path(__file__).parent / "
 def data_folder() -> Path:
     if "WIREMILL_DATA" not in os.environ:
         sys.exit(
-            "Set WIREMILL_DATA to the folder that holds kasthuri/; see docs/reference/benchmarks.md."
+            "Set WIREMILL_DATA to the folder that holds kasthuri/; see the manual's Benchmarks."
         )
     return Path(os.environ["WIREMILL_DATA"])
 

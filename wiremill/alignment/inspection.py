@@ -32,7 +32,6 @@ class Inspection(Stage):
     key: ClassVar[str]
     outputs = ()
     slots: ClassVar = {"decide": "cpu"}
-    asks = True
 
     summary: Table
     may_ask: bool

@@ -163,7 +163,6 @@ class GivenDefects(Rendering):
     """A user's mask, brought onto `Rough`."""
 
     name = "given_defects"
-    rival = "defects"
     outputs = (DEFECTS,)
     serves = "aligned"
 

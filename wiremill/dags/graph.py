@@ -7,6 +7,7 @@ from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import TaskGroup
 from airflow.sdk.configuration import conf
 
+from wiremill.alignment.inspection import Inspection
 from wiremill.engine.stage import Stage
 from wiremill.operators.approval import Approve
 from wiremill.operators.batch import RunBatch
@@ -51,7 +52,7 @@ def draw_stage(
     names, batches, asking = list(stage.slots), list[Any](), list[Any]()
     with TaskGroup(stage.name):
         teardown = ReleaseStage(task_id="teardown", stage=stage.name)
-        if stage.asks:
+        if issubclass(stage, Inspection):
             asking.append(Approve(task_id="approve", stage=stage.name, trigger_rule="none_failed"))
             asking[0].set_upstream(earlier)
         for name, resource in stage.slots.items():

@@ -3,11 +3,12 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Collection
 from typing import Any
 
 from wiremill.engine.settings import Settings
 from wiremill.volumes.box import Box
+
+NO_FACT = {"fact": False}  # the metadata of a field on which no result depends
 
 
 def digest_of(facts: Any) -> str:
@@ -27,9 +28,9 @@ def facts_of(value: Any) -> Any:
     return [facts_of(item) for item in value] if isinstance(value, tuple | list) else value
 
 
-def fields_of(value: Any, *, without: Collection[str] = ()) -> dict[str, Any]:
+def fields_of(value: Any) -> dict[str, Any]:
     """The facts of a dataclass, by the names of its fields."""
-    names = (field.name for field in dataclasses.fields(value) if field.name not in without)
+    names = (field.name for field in dataclasses.fields(value) if field.metadata != NO_FACT)
     return {name: facts_of(getattr(value, name)) for name in names}
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar, final
 
-from wiremill.engine.fingerprints import digest_of, fields_of
+from wiremill.engine.fingerprints import NO_FACT, digest_of, fields_of
 from wiremill.release import VERSION
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
@@ -27,7 +27,8 @@ class Wave:
     """Tasks that can run in any order, each any number of times.
 
     `grid` gives each task's box, if it has one. The rest estimate one task: its `memory` in bytes,
-    its `seconds`, and its `writes` and `reads` of files that are not a layer's.
+    its `seconds`, and its `writes` and `reads` of files that are not a layer's. In a `gpu` slot,
+    `runtime` is the library that runs its nets.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Wave:
     grid: Grid | None = None
     writes: float = 1
     reads: float = 1
+    runtime: Runtime = "torch"
 
     @classmethod
     def over(
@@ -62,7 +64,7 @@ class Feed:
     box: Box
     fingerprint: str
     maker: str | None = None
-    role: str = dataclasses.field(default="", compare=False)
+    role: str = field(default="", compare=False)
     copy_of: str = ""
     inverted: bool = False
     with_margins: bool = False
@@ -97,115 +99,131 @@ class Table:
 
 @dataclass(frozen=True, kw_only=True)
 class Stage(ABC):
-    """A part of a step. Its fields are all that its results depend on; see `fingerprints`.
+    """A part of a step, which reads storage and writes storage in waves of tasks.
 
-    `slots` names every wave that the stage can have, in order, with its resource; the DAG is drawn
-    from them. `outputs` are the names that it owns in the run's folder. A stage whose result
-    the folder already holds is `recorded_as` the fingerprint that it had when it was made.
+    A subclass is a frozen dataclass. Its fields are all that its results depend on, and their
+    digest is its `fingerprint`. Workers get it by pickle. Its docstring's first line is what
+    `wiremill check` shows users. Every stage defines:
+
+    - `name`: under which `run.json` and Airflow know it.
+    - `outputs`: every name that it may own in the run's folder.
+    - `slots`: every wave that it may have, in order, with the kind of machine for it. Airflow's
+      graph is drawn from them, before any spec is known.
+    - `waves`: the work.
+
+    Most also define `layers` or `storage`. The other hooks are for special needs: `serves`,
+    `owned`, `create`, `feed`, `makes`, `makers`, `count_files`, `extends` and `notes`. Each says
+    below when to override it. What is marked `final` is there to be used, and is no hook.
     """
 
     name: ClassVar[str]
-    slots: ClassVar[Mapping[str, Resource]]
     outputs: ClassVar[tuple[str, ...]]
-    asks: ClassVar[bool] = False
-    rival: ClassVar[str] = ""  # a stage that makes the same result in another way
-    serves: ClassVar[str] = ""  # the stage without which its results mean nothing
+    slots: ClassVar[Mapping[str, Resource]]
+    serves: ClassVar[str] = ""
+    """For an intermediate result: the stage without which it means nothing, and is not shown."""
 
-    output: Store
-    recorded_as: str = ""
+    output: Store = field(metadata=NO_FACT)
+    """The run's folder."""
+    recorded_as: str = field(default="", metadata=NO_FACT)
+    """If the folder already holds its result: the fingerprint that it had when that was made."""
 
     @abstractmethod
-    def waves(self) -> list[Wave]: ...
+    def waves(self) -> list[Wave]:
+        """The waves to run, in the order of `slots`. With none, the stage is left out."""
 
     def layers(self) -> list[Layer]:
-        """The layers to create before the first wave."""
+        """The layers that its tasks fill. Later stages can read them under their names."""
         return []
 
-    def owned(self) -> tuple[str, ...]:
-        """The names that this very stage makes. `LAYER/NAME` is attached to another's layer."""
-        return self.outputs
-
-    def own_layers(self) -> dict[str, Layer]:
-        """Those of its layers that lie in the run's folder, by their names there."""
-        inside = f"{self.output.url}/"
-        own = (layer for layer in self.layers() if layer.store.url.startswith(inside))
-        return {layer.store.url.removeprefix(inside): layer for layer in own}
-
-    def makes(self) -> dict[str, str]:
-        """The content that it gives the folder in each role; see `currency`."""
-        return {name: self.feed(layer).content for name, layer in self.own_layers().items()}
-
-    def create(self) -> None:
-        """Write the metadata, before the first wave."""
-        for layer in self.layers():
-            layer.create(self.provenance())
-
-    def provenance(self) -> dict[str, Any]:
-        facts = {"task": self.name, "fingerprint": self.fingerprint, **self.facts()}
-        return facts | {"version": VERSION}
-
     def storage(self) -> float:
-        """An estimate of the bytes written."""
+        """An estimate of the bytes that it leaves. Override it to count tables and the like."""
         return sum(layer.storage for layer in self.layers())
 
     def count_files(self) -> int:
-        """Those of the layers that it fills."""
+        """The number of chunk files that it leaves. Override it if it fills others' layers."""
         return sum(len(layer.files) for layer in self.layers())
 
-    def facts(self) -> dict[str, Any]:
-        return fields_of(self, without=("output", "recorded_as"))
+    def owned(self) -> tuple[str, ...]:
+        """The names that it really makes. Override it if its fields decide among `outputs`.
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """Done marks lie under it, so no other settings, inputs or release take them up."""
-        return self.recorded_as or digest_of([self.name, VERSION, self.facts()])
+        A name `LAYER/NAME` lies in another stage's layer, as meshes do, and goes when that does.
+        """
+        return self.outputs
+
+    def create(self) -> None:
+        """Write metadata, once, before the first wave. Override it to write more than layers'."""
+        for layer in self.layers():
+            layer.create(self.provenance())
+
+    def feed(self, layer: Layer) -> Feed:
+        """One of its layers as an input of later stages. A copy overrides it to name its source."""
+        return Feed(layer, layer.bounds, self.fingerprint, self.name)
+
+    def makes(self) -> dict[str, str]:
+        """The content of each of its layers, by role. Override it if one has a second role."""
+        return {name: self.feed(layer).content for name, layer in self.own_layers().items()}
+
+    def makers(self) -> set[str]:
+        """The names of the stages that it rests on. Override it if its fields do not show all."""
+        inputs: list[Feed | Table] = [*self.feeds(), *found_in(self, Table)]
+        return {given.maker for given in inputs if given.maker}
 
     def extends(self, facts: Mapping[str, Any]) -> bool:
-        """For a stage whose input can grow: whether it can go on from a result with these `facts`.
+        """Whether it can go on from a result with these `facts`. Override it if an input can grow.
 
         The outputs and `kept` then stay, and it is up to the tasks to see what is still good.
         """
         return False
 
-    @property
-    def kept(self) -> Store:
-        return self.output / WORK / self.name / "kept"
-
-    @property
-    def runtime(self) -> Runtime:
-        """What runs the nets of its `gpu` waves."""
-        return "torch"
-
     def notes(self) -> list[str]:
-        """What the user should know of its results, once it is done."""
+        """Sentences for the user about its results. It is called once they are all written."""
         return []
 
-    def question(self) -> list[str]:
-        """What a person must approve before a stage that `asks` can pass."""
-        return []
+    @final
+    def facts(self) -> dict[str, Any]:
+        """Its fields as JSON, which `run.json` keeps."""
+        return fields_of(self)
 
-    def approve(self) -> None:
-        raise NotImplementedError
+    @final
+    @cached_property
+    def fingerprint(self) -> str:
+        """The digest of its facts and the release. Only done marks under it count as its own."""
+        return self.recorded_as or digest_of([self.name, VERSION, self.facts()])
 
+    @final
+    def provenance(self) -> dict[str, Any]:
+        """What the `provenance` file of each of its layers says."""
+        facts = {"task": self.name, "fingerprint": self.fingerprint, **self.facts()}
+        return facts | {"version": VERSION}
+
+    @final
     @property
     def scratch(self) -> Store:
         """For files between waves, named `WAVE/INDEX` or `WAVE/INDEX.PART` after their writer."""
         return work_folder(self.output, self.name, self.fingerprint) / "scratch"
 
-    def feed(self, layer: Layer) -> Feed:
-        return Feed(layer, layer.bounds, self.fingerprint, self.name)
+    @final
+    @property
+    def kept(self) -> Store:
+        """For files that must outlast the stage, so that a later one that `extends` it has them."""
+        return self.output / WORK / self.name / "kept"
 
+    @final
     def table(self, name: str) -> Table:
-        """One of its outputs, of which the last wave's tasks each write a part."""
+        """An output as a later stage's input, if each task of the last wave writes a part of it."""
         return Table(self.output / name, self.waves()[-1].count, self.fingerprint, self.name)
 
-    def feeds(self) -> list[Feed]:
-        return list(found_in(self, Feed))
+    @final
+    def own_layers(self) -> dict[str, Layer]:
+        """Those of its layers that lie in the run's folder, by their names there."""
+        inside = f"{self.output.url}/"
+        layers = (layer for layer in self.layers() if layer.store.url.startswith(inside))
+        return {layer.store.url.removeprefix(inside): layer for layer in layers}
 
-    def makers(self) -> set[str]:
-        """The stages whose results this one reads."""
-        inputs: list[Feed | Table] = [*self.feeds(), *found_in(self, Table)]
-        return {given.maker for given in inputs if given.maker}
+    @final
+    def feeds(self) -> list[Feed]:
+        """The layers that it reads: each `Feed` among its fields."""
+        return list(found_in(self, Feed))
 
 
 def work_folder(output: Store, stage: str, fingerprint: str) -> Store:
@@ -220,5 +238,5 @@ def found_in(value: Any, kind: type[T]) -> Iterator[T]:
         for item in value:
             yield from found_in(item, kind)
     elif dataclasses.is_dataclass(value):
-        for field in dataclasses.fields(value):
-            yield from found_in(getattr(value, field.name), kind)
+        for part in dataclasses.fields(value):
+            yield from found_in(getattr(value, part.name), kind)

@@ -1,11 +1,12 @@
 """The task at which a run waits for a person."""
 
 import re
-from typing import Any
+from typing import Any, cast
 
 from airflow.providers.standard.operators.hitl import HITLOperator
 from airflow.sdk import Context
 
+from wiremill.alignment.inspection import Inspection
 from wiremill.operators.run import Run
 
 APPROVE = "Approve"
@@ -22,7 +23,7 @@ class Approve(HITLOperator):
 
     def execute(self, context: Context) -> None:
         run = Run.of(context)
-        if lines := run.plan.stage(self.stage).question():
+        if lines := self._inspection(run).question():
             # The body is Markdown, and names come from users.
             plain = (re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", line) for line in lines[:_SHOWN])
             self.body = "\n".join(f"- {line}" for line in plain)
@@ -38,4 +39,7 @@ class Approve(HITLOperator):
 
     def execute_complete(self, context: Context, event: dict[str, Any]) -> None:
         if event.get("chosen_options") == [APPROVE]:
-            Run.of(context).plan.stage(self.stage).approve()
+            self._inspection(Run.of(context)).approve()
+
+    def _inspection(self, run: Run) -> Inspection:
+        return cast(Inspection, run.plan.stage(self.stage))

@@ -216,8 +216,13 @@ class Reuse:
         for stage in (stage for stage in planner.stages if stage.name not in before):
             recorded = self._entries.get(stage.name, {}).get("fingerprint", stage.fingerprint)
             self._changed += [stage.name] if recorded != stage.fingerprint else []
-            self._changed += [stage.rival] if stage.rival in self._entries else []
+            self._changed += self._rivals(stage, step)
         return [name for name in planner.entries if name not in before]
+
+    def _rivals(self, stage: Stage, step: Step) -> list[str]:
+        """The step's recorded stages that made a result of `stage` by another method."""
+        others = {other.name for other in step.stages} & self._entries.keys() - {stage.name}
+        return [name for name in others if set(stage.owned()) & set(self._entries[name]["outputs"])]
 
     def _account(self, step: Step, stages: list[str], cause: str | None) -> bool:
         """Note what may go along with a step that has a `cause`. Returns whether it loses work."""

@@ -1,1 +1,1 @@
-"""From images to affinities, supervoxels and segments, as `docs/reference/segmentation.md` defines them."""
+"""From images to affinities, supervoxels and segments."""

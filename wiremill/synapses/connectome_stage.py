@@ -76,9 +76,6 @@ class ConnectomeStage(Stage):
     def filed(self) -> Shuffle:
         return Shuffle(self.scratch, "merge", self.buckets, self.buckets, "key")
 
-    def table(self, name: str) -> Table:
-        return Table(self.output / name, self.buckets, self.fingerprint, self.name)
-
     def storage(self) -> float:
         return 5 * ROW_BYTES * self.annotations.expected
 

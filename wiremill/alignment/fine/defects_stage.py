@@ -60,7 +60,6 @@ class Defects(Inference):
     """The black around a section is left out, as it would flatten the contrast."""
 
     name = "defects"
-    rival = "given_defects"
     task = "defects"
     outputs = (DEFECTS,)
     serves = "aligned"

@@ -54,13 +54,13 @@ def check_folder(folder: RunFolder, stages: Sequence[Stage], changes: Changes) -
             "choose a new or empty folder"
         )
     entries = record["stages"] if record else {}
+    going = [name for old in changes.replaced if old in entries for name in entries[old]["outputs"]]
     for stage in stages:
-        made = (entries.get(stage.name) or entries.get(stage.rival, {})).get("outputs", ())
+        made = [*entries.get(stage.name, {}).get("outputs", ()), *going]
         for name in stage.owned():
             if name not in made and folder.store.exists(name):
                 raise WiremillError(f"{folder.store / name} was not made by this run; move it")
-    going = (entries[name] for name in changes.replaced if name in entries)
-    doomed = [folder.store / name for entry in going for name in entry["outputs"]]
+    doomed = [folder.store / name for name in going]
     for feed in (feed for stage in stages for feed in stage.feeds() if feed.maker is None):
         if any(f"{feed.layer.store.url}/".startswith(f"{gone.url}/") for gone in doomed):
             raise WiremillError(

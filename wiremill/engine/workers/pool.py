@@ -63,7 +63,7 @@ class Job:
     @classmethod
     def of(cls, stage: Stage, wave: Wave, lease: Lease) -> Job:
         devices = DeviceLog.at(stage.output, stage.name, stage.fingerprint)
-        runtime = stage.runtime if stage.slots[wave.name] == "gpu" else None
+        runtime = wave.runtime if stage.slots[wave.name] == "gpu" else None
         return cls(wave, Marks.of(stage, wave), lease, devices, runtime)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from wiremill.engine.fetching import fetched_bytes, with_fetched
 from wiremill.engine.planner import Planner, blaming
-from wiremill.engine.stage import Feed, Runtime, Stage, Wave
+from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets import contrast
 from wiremill.nets.inference.batching import threads_for
 from wiremill.nets.inference.blending import blend
@@ -86,10 +86,6 @@ class Inference(Stage):
         with blaming(cls.name):
             planner.add(cls.of(planner.output, planner.feeds_for_nets, settings))
 
-    @property
-    def runtime(self) -> Runtime:
-        return "torch" if isinstance(self.runner.model, Model) else self.runner.model.runtime
-
     @cached_property
     def grid(self) -> Grid:
         return Grid(self.image.box, self.chunk)
@@ -122,7 +118,9 @@ class Inference(Stage):
         if self.layer.sharding:
             per_voxel += 3 * self.layer.channels * np.dtype(self.dtype).itemsize
         ns = self.runner.nanoseconds / shrink + 40
-        return [replace(Wave.over("predict", self.grid, self.predict, per_voxel, ns), writes=0)]
+        wave = Wave.over("predict", self.grid, self.predict, per_voxel, ns)
+        runtime = "torch" if isinstance(self.runner.model, Model) else self.runner.model.runtime
+        return [replace(wave, writes=0, runtime=runtime)]
 
     def predict(self, index: int) -> None:
         task = self.grid.box(index)

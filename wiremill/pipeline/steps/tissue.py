@@ -84,7 +84,7 @@ def _check_taught(settings: TissueSettings, untaught: Collection[str], source: s
         raise WiremillError(
             f"{asked[name]} needs the class {name}, which {source} was not taught. Paint some "
             f"strokes in a few sections ({legend}), run `wiremill train` on them with "
-            "`task: tissue`, and name the result as tissue.model; docs/reference/tissue.md has the steps"
+            "`task: tissue`, and name the result as tissue.model"
         )
 
 

@@ -1,8 +1,9 @@
 """The last stage: the report, and the list of segments for the viewer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from wiremill.engine.fingerprints import NO_FACT
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.gather import Gather
 from wiremill.engine.stage import Stage, Table, Wave
@@ -29,15 +30,12 @@ class Report(Stage):
 
     after: tuple[tuple[str, str], ...]
     lists_segments: bool
-    segments: Table | None = None
+    segments: Table | None = field(default=None, metadata=NO_FACT)  # `after` stands for it
 
     @property
     def counted(self) -> Gather:
         parts = self.segments.parts if self.segments else 0
         return Gather(self.scratch, "gather", parts, self._count, census.add_up)
-
-    def facts(self) -> dict[str, Any]:
-        return {key: fact for key, fact in super().facts().items() if key != "segments"}
 
     def owned(self) -> tuple[str, ...]:
         return self.outputs[: 1 + self.lists_segments]

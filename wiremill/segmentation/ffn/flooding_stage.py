@@ -29,7 +29,6 @@ class FloodFilling(Stage):
     """
 
     name = "flood_filling"
-    rival = "watershed"
     outputs = ("supervoxels", LINKS)
     slots: ClassVar = {"fill": "gpu", "reconcile": "cpu"}
 

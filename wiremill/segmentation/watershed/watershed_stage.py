@@ -13,7 +13,6 @@ from wiremill.volumes.rows import Rows, concatenate
 @dataclass(frozen=True, kw_only=True)
 class Watershed(OctreeStage):
     name = "watershed"
-    rival = "flood_filling"
     outputs = ("supervoxels",)
     cost = costs.WATERSHED
 
