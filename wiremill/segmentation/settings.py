@@ -104,12 +104,12 @@ class Criteria(Settings):
 class Hybrid(Settings):
     """Which contacts of a watershed run flood filling judges."""
 
+    retired = ("above",)
+
     budget: Annotated[int, Field(ge=0)] = 2000
     """The most contacts to judge in the whole run. Chunks get equal shares."""
     below: Fraction = 0.2
     """How far under `threshold` a contact's mean affinity may be."""
-    above: Fraction = 0
-    """How far over it. Flood filling can then undo merges too."""
 
 
 class Learned(Settings):

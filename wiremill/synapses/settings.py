@@ -9,12 +9,12 @@ from wiremill.nets.starters import STARTER
 class SynapseSettings(InferenceSettings):
     """Cleft detection, partner assignment and the connectome. `model` is the cleft net."""
 
+    retired = ("near_membranes",)
+
     threshold: Threshold = 0.5
     """Voxels with a higher probability are cleft. The default is the model's; without one, 0.5."""
     min_volume: Amount = 102_400
     """Smaller clefts are dropped, in nm³. The default is the model's; without one, 102,400."""
-    near_membranes: bool = False
-    """Seek clefts only where the affinities show a membrane. It spares the insides of somata."""
     partner_model: ModelName = STARTER
     """The partner net: `starter`, or the path or URL of a model file."""
     sign_model: ModelName | None = None

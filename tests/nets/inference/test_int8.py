@@ -15,7 +15,6 @@ from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.architectures.unet_graph import Graph
 from wiremill.nets.contrast import normalise
 from wiremill.nets.inference import backends, tiles
-from wiremill.nets.inference.runner import Runner
 from wiremill.nets.models import Model, save_model
 from wiremill.nets.training.calibration import calibrated
 from wiremill.volumes.store import to_url
@@ -140,19 +139,3 @@ def test_tiles_leave_no_seam(small_tiles, tissue, tmp_path):
     for axis, faces in ((1, [6]), (3, [39, 79, 119])):
         steps = [np.abs(np.diff(own, axis=axis).take(faces, axis)).mean() for own in (many, one)]
         assert steps[0] < 1.1 * steps[1]
-
-
-def test_clefts_can_be_sought_near_membranes_only(small_tiles, tissue, tmp_path, monkeypatch):
-    calls, affinities = [], np.full((3, 4, 32, 160), 255, np.uint8)
-    monkeypatch.setattr(Runner, "_once", lambda _, x: calls.append(x) or np.ones(x.shape))
-    affinities[0, :, :, 33] = 20
-    layers = {"image": tissue.image[:4, :32, :160], "affinities": affinities}
-    layers["segmentation"] = tissue.labels[:4, :32, :160]
-    inputs = {name: make_layer(tmp_path / name, voxels) for name, voxels in layers.items()}
-    run(tmp_path / "run", inputs=inputs, synapses={"near_membranes": True})
-    sought = np.abs(np.arange(160) - 33) * 12 <= 156
-    assert ((read(tmp_path / "run/cleft_probability") == 255) == sought).all()
-    assert len(calls) == 2
-    del inputs["affinities"]
-    with pytest.raises(WiremillError, match=r"needs inputs\.affinities"):
-        run(tmp_path / "run", inputs=inputs, synapses={"near_membranes": True})

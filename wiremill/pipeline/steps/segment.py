@@ -51,7 +51,7 @@ def plan_segmentation(planner: RunPlanner, settings: SegmentSettings) -> None:
     if flooded:
         hybrid = settings.hybrid if settings.method == "hybrid" else None
         if hybrid:
-            planner.add(Draft(**graph, thresholds=(min(settings.threshold + hybrid.above, 1),)))
+            planner.add(Draft(**graph, thresholds=(settings.threshold,)))
         judging = Resegmentation(
             output=output,
             flooded=flooded,

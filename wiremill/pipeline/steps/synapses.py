@@ -1,7 +1,5 @@
 """The stages that find synapses, from clefts to the connectome."""
 
-from dataclasses import replace
-
 from wiremill.components.components_stage import Clefts
 from wiremill.components.settings import CHUNK
 from wiremill.engine.folder.run_folder import RunFolder
@@ -32,8 +30,7 @@ def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
         partner_net = Attention.of(settings.partner_model, "partners", *fit)
         sign_net = Attention.of(settings.sign_model, "signs", *fit) if settings.sign_model else None
         if "clefts" not in feeds:
-            affinities = planner.feed("affinities") if settings.near_membranes else None
-            planner.add(replace(CleftDetection.of(output, feeds, settings), affinities=affinities))
+            planner.add(CleftDetection.of(output, feeds, settings))
     source = feeds.get("clefts") or planner.feed("cleft_probability")
     clefts = Clefts(
         output=output,

@@ -95,7 +95,7 @@ class Resegmentation(Stage):
         """A mistake costs more when both sides are large, and is likelier near the threshold."""
         pairs = take(pairs, pairs["mean"] > self.threshold - hybrid.below)
         smaller = np.minimum(sizes[pairs["a"]], sizes[pairs["b"]])
-        doubt = 1 - np.abs(pairs["mean"] - self.threshold) / (hybrid.below + hybrid.above + 1e-9)
+        doubt = 1 - np.abs(pairs["mean"] - self.threshold) / (hybrid.below + 1e-9)
         before, up_to = (hybrid.budget * n // len(self.grid) for n in (index, index + 1))
         return take(
             pairs,
