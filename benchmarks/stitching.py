@@ -13,9 +13,9 @@ from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 
 from benchmarks.common import WORK, data_folder, kasthuri, run, stored
-from wiremill.alignment.solver import placed
-from wiremill.alignment.stitching.lens import fit_lens
-from wiremill.alignment.stitching.neighbours import neighbours
+from wiremill.alignment.regularised_solver import placed
+from wiremill.alignment.stitching.lens_correction import fit_lens
+from wiremill.alignment.stitching.tile_pairs import neighbours
 from wiremill.alignment.stored import read_alignment, read_montage
 from wiremill.alignment.tiles.listing import read_sections
 from wiremill.alignment.tiles.render_json import read_match_specs

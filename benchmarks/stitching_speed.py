@@ -18,12 +18,12 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.common import data_folder
-from wiremill.alignment.matching import as_matches
+from wiremill.alignment.point_matches import as_matches
+from wiremill.alignment.regularised_solver import placed
 from wiremill.alignment.settings import StitchSettings
-from wiremill.alignment.solver import placed
-from wiremill.alignment.stitching.montage import solve_montage
-from wiremill.alignment.stitching.neighbours import neighbours
+from wiremill.alignment.stitching.montage_solve import solve_montage
 from wiremill.alignment.stitching.stitch_section import Stitcher
+from wiremill.alignment.stitching.tile_pairs import neighbours
 from wiremill.alignment.tiles.listing import read_sections
 from wiremill.alignment.tiles.render_json import (
     match_specs,

@@ -13,8 +13,8 @@ import tifffile
 
 from tests.helpers import wait_for, write_spec
 from tests.upload.bench import TOKEN, image, sha
+from wiremill.alignment.tiles.mipmaps import scales_path
 from wiremill.alignment.tiles.recognition import checksum
-from wiremill.alignment.tiles.scales import scales_path
 from wiremill.alignment.tiles.tile import Tile, read_pixels
 from wiremill.errors import WiremillError
 from wiremill.upload import protocol

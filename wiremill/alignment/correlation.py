@@ -132,12 +132,3 @@ def local_correlation(a: np.ndarray, b: np.ndarray, side: int) -> np.ndarray:
         cv2.blur(cv2.blur(values * shared, half), half) for values in (a * b, a * a, b * b, 1)
     )
     return np.where(share > _LEAST_SHARED, both / np.sqrt((first * second).clip(1e-12)), np.nan)
-
-
-def without_chatter(detail: np.ndarray, degrees: float) -> np.ndarray:
-    """Remove stripes that run at an angle from the x axis towards y, as a knife leaves them."""
-    across, down = fft.rfftfreq(detail.shape[1]), fft.fftfreq(len(detail))[:, None]
-    along = across * np.cos(np.radians(degrees)) + down * np.sin(np.radians(degrees))
-    width = 1.5 / min(detail.shape) + 0.05 * np.hypot(across, down)
-    kept = fft.irfft2(fft.rfft2(detail) * (1 - np.exp(-((along / width) ** 4))), detail.shape)
-    return np.asarray(kept * (detail != 0), np.float32)

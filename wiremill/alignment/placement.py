@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from wiremill.alignment.fine.field import Field
+from wiremill.alignment.fine.displacement_field import Field
 from wiremill.alignment.rough.crack_points import piecewise_affine
 from wiremill.alignment.stored import read_alignment, read_pairs
 from wiremill.alignment.transforms import Chain, pixel_domain

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from wiremill.alignment.inspection import spans
+from wiremill.alignment.inspection_stage import spans
 from wiremill.alignment.sections import LayerSections, TileSections, frame_of
 from wiremill.alignment.stored import DEFECTS, ROUGH, STITCHING, read_alignment, read_record
 from wiremill.engine.stage import Feed, Stage, Table, Wave
@@ -82,8 +82,8 @@ class Rendering(Stage):
 
     def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:
         """The sections of `box`, with NaN where there are no data."""
-        from wiremill.alignment.picture import compose
         from wiremill.alignment.placement import Placement
+        from wiremill.alignment.resampling import compose
 
         views, extents, (fields, reach) = [], {}, self.fields()
         for z in range(box.start[0], box.stop[0]):

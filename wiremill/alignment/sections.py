@@ -20,7 +20,7 @@ from wiremill.volumes.resample import read_nearest
 from wiremill.volumes.store import Store
 
 if TYPE_CHECKING:
-    from wiremill.alignment.picture import Picture
+    from wiremill.alignment.resampling import Picture
 
 Lit = tuple["Picture", np.ndarray]  # with its lighting
 
@@ -59,7 +59,7 @@ class TileSections:
         return (self._meeting(z, extent, channel) for z, extent in extents.items())
 
     def _meeting(self, z: int, extent: np.ndarray, channel: str) -> Iterator[Lit]:
-        from wiremill.alignment.picture import UNLIT, Picture
+        from wiremill.alignment.resampling import UNLIT, Picture
 
         if not self.stamp(z):
             return
@@ -107,7 +107,7 @@ class LayerSections:
 
     def pictures(self, extents: dict[int, np.ndarray], channel: str) -> Iterator[Iterator[Lit]]:
         """Sections that lie alike are read at once, as they share storage chunks."""
-        from wiremill.alignment.picture import UNLIT, Picture, without_black
+        from wiremill.alignment.resampling import UNLIT, Picture, without_black
 
         boxes = {z: self._box(z, z + 1, extent) for z, extent in extents.items()}
         corners = np.vstack(list(extents.values()))

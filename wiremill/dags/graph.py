@@ -7,7 +7,7 @@ from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.sdk import TaskGroup
 from airflow.sdk.configuration import conf
 
-from wiremill.alignment.inspection import Inspection
+from wiremill.alignment.inspection_stage import Inspection
 from wiremill.engine.stage import Stage
 from wiremill.operators.approval import Approve
 from wiremill.operators.batch import RunBatch

@@ -6,7 +6,7 @@ from typing import Any, cast
 from airflow.providers.standard.operators.hitl import HITLOperator
 from airflow.sdk import Context
 
-from wiremill.alignment.inspection import Inspection
+from wiremill.alignment.inspection_stage import Inspection
 from wiremill.operators.run import Run
 
 APPROVE = "Approve"

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from wiremill.alignment.tiles.listing import LIST_SUFFIXES, lists_in
-from wiremill.alignment.tiles.scales import encode_scales, scales_path
+from wiremill.alignment.tiles.mipmaps import encode_scales, scales_path
 from wiremill.alignment.tiles.tile_lists import UPLOADED, UPLOADED_VERSION
 from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from wiremill.alignment.fine.defects import long_tears
-from wiremill.alignment.fine.field import Field, sample
-from wiremill.alignment.fine.pairwise import View
+from wiremill.alignment.fine.displacement_field import Field, sample
+from wiremill.alignment.fine.pairwise_field import View
 from wiremill.alignment.fine.sound_tissue import without_sound_tissue
 from wiremill.alignment.settings import PITCH
 from wiremill.alignment.window import Window, coarsened

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from wiremill.alignment.fine.field import Field, sample
+from wiremill.alignment.fine.displacement_field import Field, sample
 from wiremill.alignment.window import Window
 
 SPACING = 4  # pixels between nodes

@@ -35,7 +35,7 @@ from wiremill.volumes.tables import write_parquet
 
 if TYPE_CHECKING:
     from wiremill.alignment.fine.damaged_sections import DamagedSections
-    from wiremill.alignment.fine.field import Field
+    from wiremill.alignment.fine.displacement_field import Field
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class FineAlignment(Stage):
 
     def align(self, index: int) -> None:
         from wiremill.alignment.drift import slant
-        from wiremill.alignment.fine.series import align_series
+        from wiremill.alignment.fine.serial_alignment import align_series
 
         patch, propose = self.patches.box(index), None
         sections = self._sections(refined(patch, PITCH))
@@ -186,7 +186,7 @@ class FineAlignment(Stage):
 
     def _bends(self, patch: Box) -> list[Field]:
         """What rough alignment did to each section but turn and shift it, in pixels of `rough`."""
-        from wiremill.alignment.fine.field import Field
+        from wiremill.alignment.fine.displacement_field import Field
         from wiremill.alignment.placement import Placement
 
         box, bends = refined(patch, PITCH), []
@@ -219,7 +219,7 @@ class FineAlignment(Stage):
 
     def _fields(self, layer: Layer, box: Box) -> list[Field]:
         """The sections of a field's layer, in pixels of `rough` from the corner of `box`."""
-        from wiremill.alignment.fine.field import Field
+        from wiremill.alignment.fine.displacement_field import Field
 
         shifts = read_mirrored(layer, box, layer.bounds) / np.float32(self.factor)
         window = Window.of(Box.at((0, 0, 0), (1, *box.shape[1:])), PITCH)

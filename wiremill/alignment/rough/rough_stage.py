@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from wiremill.alignment.inspection import problems_in
+from wiremill.alignment.inspection_stage import problems_in
 from wiremill.alignment.rough.crack_points import CrackPoints
 from wiremill.alignment.sections import LayerSections, TileSections, frame_of
 from wiremill.alignment.settings import THUMBNAIL_BLOCK, AlignSettings, blocks_of
@@ -25,7 +25,7 @@ from wiremill.volumes.rows import Rows, components, concatenate, take
 from wiremill.volumes.store import Store
 
 if TYPE_CHECKING:
-    from wiremill.alignment.picture import Picture
+    from wiremill.alignment.resampling import Picture
 
 _FAR = 0.02  # of a section's side
 
@@ -123,7 +123,7 @@ class RoughAlignment(Stage):
 
     def match(self, index: int) -> None:
         """With the next sections. Those that match nothing do not count, up to as many again."""
-        from wiremill.alignment.matching import as_matches, match_sections
+        from wiremill.alignment.point_matches import as_matches, match_sections
 
         a, tables = index + self.blocks[0].start, [as_matches(0, 0, None)]
         own, tried, distance = self._thumbnail(a), 0, self.settings.distance
@@ -137,7 +137,7 @@ class RoughAlignment(Stage):
         self.scratch.put_arrays(f"match/{index}", concatenate(tables))
 
     def solve(self, index: int) -> None:
-        from wiremill.alignment.rough.solve import CONTROLS, solve_stack
+        from wiremill.alignment.rough.stack_solve import CONTROLS, solve_stack
 
         block, frame = self.blocks[index], frame_of(self.source.box)
         matches = self._matches(block)
@@ -154,8 +154,9 @@ class RoughAlignment(Stage):
 
     def fuse(self, index: int) -> None:
         from wiremill.alignment.drift import slant
-        from wiremill.alignment.rough.solve import fuse, through
-        from wiremill.alignment.solver import pair_medians, placed
+        from wiremill.alignment.regularised_solver import pair_medians, placed
+        from wiremill.alignment.rough.block_fusion import fuse
+        from wiremill.alignment.rough.stack_solve import through
 
         span, frame = range(self.blocks[0].start, self.blocks[-1].stop), frame_of(self.source.box)
         matches, names = self._matches(span), (f"solve/{n}" for n in range(len(self.blocks)))

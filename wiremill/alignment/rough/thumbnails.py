@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
-from wiremill.alignment.picture import Picture
+from wiremill.alignment.resampling import Picture
 from wiremill.alignment.settings import THUMBNAIL_BLOCK
 from wiremill.alignment.stitching.stitch_section import THUMBNAIL
 from wiremill.alignment.transforms import Chain, pixel_domain

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wiremill.alignment.picture import UNLIT, Picture
-from wiremill.alignment.solver import Problem
-from wiremill.alignment.stitching.neighbours import neighbours
+from wiremill.alignment.regularised_solver import Problem
+from wiremill.alignment.resampling import UNLIT, Picture
+from wiremill.alignment.stitching.tile_pairs import neighbours
 from wiremill.alignment.window import Window
 from wiremill.volumes.rows import Rows, concatenate
 

@@ -76,7 +76,7 @@ class Lens(Stage):
         return [Wave("fit", 1, self.fit, 1e9, 30)]
 
     def fit(self, index: int) -> None:
-        from wiremill.alignment.stitching.lens import fit_lens
+        from wiremill.alignment.stitching.lens_correction import fit_lens
         from wiremill.alignment.stitching.stitch_section import Stitcher
 
         section = seen = next(read_sections(self.calibration.url))

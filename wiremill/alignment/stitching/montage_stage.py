@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from wiremill.alignment.inspection import problems_in, spans
+from wiremill.alignment.inspection_stage import problems_in, spans
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.stitching.given_matches import GivenMatches
 from wiremill.alignment.stitching.lens_stage import through_lens
@@ -73,8 +73,8 @@ class Montages(Stage):
         ]
 
     def match(self, index: int) -> None:
-        from wiremill.alignment.stitching.neighbours import in_blocks
         from wiremill.alignment.stitching.stitch_section import Stitcher
+        from wiremill.alignment.stitching.tile_pairs import in_blocks
 
         number = int(np.searchsorted(self.firsts, index, "right")) - 1
         if section := self._to_do(number):
@@ -86,8 +86,8 @@ class Montages(Stage):
             self.scratch.put_arrays(f"match/{index}", flatten(tables))
 
     def solve(self, index: int) -> None:
-        from wiremill.alignment.matching import as_matches
-        from wiremill.alignment.picture import UNLIT
+        from wiremill.alignment.point_matches import as_matches
+        from wiremill.alignment.resampling import UNLIT
         from wiremill.alignment.stitching.stitch_section import Stitcher
 
         if not (section := self._to_do(index)):

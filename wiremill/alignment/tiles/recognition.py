@@ -12,8 +12,8 @@ from typing import Any
 
 from wiremill.alignment.stored import stored_tile
 from wiremill.alignment.tiles.listing import Section, digest_of
+from wiremill.alignment.tiles.mipmaps import Scales
 from wiremill.alignment.tiles.render_json import tile_spec
-from wiremill.alignment.tiles.scales import Scales
 from wiremill.alignment.tiles.tile import Tile
 from wiremill.engine.folder.moves import Move
 from wiremill.volumes.store import Store

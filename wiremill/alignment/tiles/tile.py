@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from wiremill.alignment.tiles.scales import Scales, read_reduced
+from wiremill.alignment.tiles.mipmaps import Scales, read_reduced
 from wiremill.alignment.transforms import Chain
 from wiremill.errors import WiremillError
 from wiremill.volumes import images

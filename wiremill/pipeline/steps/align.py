@@ -6,7 +6,7 @@ from typing import Any
 
 from wiremill.alignment.fine.defects_stage import Defects
 from wiremill.alignment.fine.fine_stage import FineAlignment, Held
-from wiremill.alignment.inspection import AlignmentInspection
+from wiremill.alignment.inspection_stage import AlignmentInspection
 from wiremill.alignment.render_stage import Aligned, GivenDefects, Rough
 from wiremill.alignment.rough.crack_points import CrackPoints
 from wiremill.alignment.rough.rough_stage import Earlier, RoughAlignment

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from wiremill.alignment.inspection import MontageInspection, spans
+from wiremill.alignment.inspection_stage import MontageInspection, spans
 from wiremill.alignment.render_stage import Stitched
 from wiremill.alignment.sections import TileSections
 from wiremill.alignment.settings import StitchSettings, max_shift

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from wiremill.alignment.fine.field import Field
+from wiremill.alignment.fine.displacement_field import Field
 from wiremill.alignment.points import Mapping
 from wiremill.alignment.window import Window
 from wiremill.engine.folder.run_folder import RunFolder

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from wiremill.alignment.fine.masked_shares import CAUSES, MaskedShares, census, percent
 from wiremill.alignment.fine.summary import PEAKS, read_summary
-from wiremill.alignment.inspection import problems_in, spans
+from wiremill.alignment.inspection_stage import problems_in, spans
 from wiremill.alignment.rough.thumbnails import as_picture
 from wiremill.alignment.stored import (
     ALIGNMENT,

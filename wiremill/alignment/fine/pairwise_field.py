@@ -10,10 +10,11 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from wiremill.alignment.correlation import band_pass, local_correlation, without_chatter
+from wiremill.alignment.correlation import band_pass, local_correlation
 from wiremill.alignment.fine import block_matching
+from wiremill.alignment.fine.displacement_field import Field, sample
 from wiremill.alignment.fine.elastic_mesh import Mesh
-from wiremill.alignment.fine.field import Field, sample
+from wiremill.alignment.fine.knife_chatter import without_chatter
 from wiremill.alignment.settings import PITCH, FieldSettings
 from wiremill.alignment.window import Window
 

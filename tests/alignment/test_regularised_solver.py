@@ -5,11 +5,11 @@ import pytest
 import renderapi
 from scipy.interpolate import RBFInterpolator
 
-from wiremill.alignment.matching import as_matches
+from wiremill.alignment.point_matches import as_matches
+from wiremill.alignment.regularised_solver import Problem
 from wiremill.alignment.settings import StitchSettings
-from wiremill.alignment.solver import Problem
-from wiremill.alignment.stitching.montage import solve_montage
-from wiremill.alignment.stitching.neighbours import neighbours
+from wiremill.alignment.stitching.montage_solve import solve_montage
+from wiremill.alignment.stitching.tile_pairs import neighbours
 from wiremill.alignment.tiles.render_json import read_tile_spec
 from wiremill.alignment.transforms import Chain, Polynomial, Spline, pixel_domain
 from wiremill.volumes.rows import concatenate

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from wiremill.alignment.drift import drift
-from wiremill.alignment.fine.field import Field
-from wiremill.alignment.fine.pairwise import Pairing, Proposer, View
+from wiremill.alignment.fine.displacement_field import Field
+from wiremill.alignment.fine.pairwise_field import Pairing, Proposer, View
 from wiremill.alignment.settings import PITCH, FieldSettings
 from wiremill.alignment.window import Window
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wiremill.alignment.regularised_solver import ADRIFT, Problem, placed
 from wiremill.alignment.settings import StitchSettings
-from wiremill.alignment.solver import ADRIFT, Problem, placed
 from wiremill.alignment.transforms import Chain, Polynomial, monomials, rotation
 from wiremill.volumes.rows import Rows
 

@@ -4,11 +4,11 @@ A table of matches has the pictures' numbers `a` and `b`, a point `p` and `q` in
 and a weight `w`.
 """
 
-import cv2
 import numpy as np
 
 from wiremill.alignment.correlation import Search, match_blocks
-from wiremill.alignment.picture import Picture
+from wiremill.alignment.resampling import Picture
+from wiremill.alignment.stitching.sift_features import by_features
 from wiremill.alignment.transforms import Polynomial, monomials, rotation
 from wiremill.alignment.window import Window
 from wiremill.volumes.rows import Rows
@@ -18,9 +18,6 @@ _STANDS_OUT = 5.5  # deviations; the best of many chance shifts reaches about 4.
 _SURE = 9  # deviations at which no other angle need be tried
 _COARSE_TILE, _COARSE_OVERLAP = 200, 16  # pixels that a tile and an overlap keep, in the search
 _COARSE_SECTION = 128  # the same for a section
-_FEATURES, _LEAST_FEATURES = 1500, 8
-_DISTINCT = 0.8  # Lowe's ratio of the distances to the best feature and to the next
-_AREAS = 0.7, 1.4  # the least and the most by which two tiles' scales can change an area
 
 
 def match_tiles(a: Picture, b: Picture, limit: float, step: int) -> Found | None:
@@ -128,38 +125,6 @@ def _fitted(
         change = np.linalg.solve(trusted @ terms + np.diag([0, 1e-3, 1e-3]), trusted @ gaps)
     linear = change[1:] / size
     return Polynomial(guess.coefficients + np.vstack([change[0] - middle @ linear, linear]))
-
-
-def by_features(a: np.ndarray, b: np.ndarray, window: Window) -> Polynomial | None:
-    """The map from a's frame to b's by SIFT (Lowe 2004) and RANSAC, or None.
-
-    It is for (y, x) views of `window` that are turned or scaled too much to correlate.
-    """
-    described = []
-    for view in (a, b):
-        if not (valid := np.isfinite(view)).any():
-            return None
-        middle, spread = view[valid].mean(), view[valid].std() + 1e-6
-        grey = np.nan_to_num(128 + 50 * (view - middle) / spread, nan=128).clip(0, 255)
-        sift = cv2.SIFT.create(_FEATURES)
-        described.append(sift.detectAndCompute(grey.astype(np.uint8), valid.view(np.uint8)))
-    (own, first), (other, second) = described
-    if min(len(own), len(other)) < _LEAST_FEATURES:
-        return None
-    pairs = cv2.BFMatcher().knnMatch(first, second, 2)
-    clear = [best for best, next_best in pairs if best.distance < _DISTINCT * next_best.distance]
-    if len(clear) < _LEAST_FEATURES:
-        return None
-    p = np.array([own[match.queryIdx].pt for match in clear])
-    q = np.array([other[match.trainIdx].pt for match in clear])
-    matrix, inliers = cv2.estimateAffinePartial2D(p, q, ransacReprojThreshold=2)
-    if matrix is None or inliers.sum() < _LEAST_FEATURES:
-        return None
-    if not _AREAS[0] < np.linalg.det(matrix[:, :2]) < _AREAS[1]:
-        return None
-    corners = np.array([[0.0, 0], [100, 0], [0, 100]])
-    moved = corners @ matrix[:, :2].T + matrix[:, 2]
-    return Polynomial.fit(window.points(corners), window.points(moved), 1)
 
 
 def as_matches(a: int, b: int, found: Found | None, pictures: tuple[Picture, ...] = ()) -> Rows:

@@ -6,10 +6,10 @@ from typing import Any
 import cv2
 import numpy as np
 
+from wiremill.alignment.regularised_solver import pair_medians, placed
 from wiremill.alignment.settings import StitchSettings
-from wiremill.alignment.solver import pair_medians, placed
-from wiremill.alignment.stitching.montage import Montage
-from wiremill.alignment.stitching.neighbours import neighbours, overlaps
+from wiremill.alignment.stitching.montage_solve import Montage
+from wiremill.alignment.stitching.tile_pairs import neighbours, overlaps
 from wiremill.alignment.tiles.listing import Section
 from wiremill.volumes.rows import Rows, components
 
