@@ -64,7 +64,7 @@ def output(built):
     command = [folder / "venv/bin/wiremill", "demo", "<i>demo é"]
     environment = os.environ | {"WIREMILL_HOME": str(folder / "home")}
     demo = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert demo.returncode == 0, demo.stderr
+    assert demo.returncode == 0 and "Traceback" not in demo.stderr, demo.stderr
     assert "VOI" in demo.stdout and "report.html" in demo.stdout
     return folder / "<i>demo é/run"
 

@@ -34,11 +34,11 @@ meshes: {{}}
 # The first segmentation on a machine compiles its kernels, which a spare core can do beforehand.
 _COMPILE = """
 import numpy, wiremill
-from wiremill.segmentation.learned import features, survey
+from wiremill.segmentation.learned import block_statistics, features
 
 wiremill.segment(edges := numpy.ones((3, 2, 2, 2), "u1"))
 labels, image = numpy.arange(8, dtype="u4").reshape(2, 2, 2), numpy.zeros((2, 2, 2), "f4")
-features.describe(survey.Survey.of(labels, edges, image, (1, 1, 1)), numpy.arange(8))
+features.describe(block_statistics.Survey.of(labels, edges, image, (1, 1, 1)), numpy.arange(8))
 """
 _TRUTH = "inputs.truth=sample/labels", "inputs.true_synapses=sample/synapses.csv"
 
