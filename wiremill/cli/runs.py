@@ -208,7 +208,7 @@ def print_results(plan: Plan) -> None:
     out.print(
         f"\nDone. {store} holds {', '.join(n for n in outputs if '/' not in n)} and run.json."
     )
-    if hours := (plan.folder.record() or {}).get("machine_hours"):
+    if (record := plan.folder.record()) and (hours := record.get("machine_hours")):
         out.print(f"Machine-hours used: {hours:.3g}")
     if SCORES in outputs and (scores := store.get_json(SCORES)):
         out.print()

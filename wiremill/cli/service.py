@@ -92,7 +92,7 @@ def run_through_airflow(
 
 def _wait_until_planned(client: Client, run: RunId, plan: Plan) -> None:
     """Until `status` and `cancel` can find it."""
-    while (plan.folder.record() or {}).get("run") != run.owner:
+    while plan.folder.last_run() != run.owner:
         if client.state(run) not in _ACTIVE:
             raise WiremillError(client.error(run) or "the run was cancelled")
         time.sleep(1)

@@ -95,9 +95,9 @@ class Plan:
 
     def check_unchanged(self) -> None:
         """A worker builds the plan anew, and must arrive at the stages that the run opened."""
-        entries = (self.folder.record() or {}).get("stages", {})
+        opened = {name: entry["fingerprint"] for name, entry in self.folder.entries().items()}
         for stage in self.stages:
-            if entries.get(stage.name, {}).get("fingerprint") != stage.fingerprint:
+            if opened.get(stage.name) != stage.fingerprint:
                 raise WiremillError(
                     f"the inputs of {stage.name} changed during the run, or this machine has "
                     "another version of wiremill; run the spec again"

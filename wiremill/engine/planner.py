@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from wiremill.engine.folder.entries import Entries, Entry, entry_of
+from wiremill.engine.folder.entries import entry_of
+from wiremill.engine.folder.record import Entries, StageEntry
 from wiremill.engine.folder.run_folder import count_parts
 from wiremill.engine.stage import Feed, Stage, Table
 from wiremill.errors import WiremillError
@@ -30,7 +31,7 @@ class Planner:
         self.output, self.recorded, self.invert = output, recorded, invert
         self.is_made: Callable[[Stage], bool] = lambda stage: False
         self.stages: list[Stage] = []
-        self.entries: dict[str, Entry] = {}
+        self.entries: dict[str, StageEntry] = {}
         self.notes: list[str] = []
         self.remember: list[Callable[[], None]] = []
         self._feeds: dict[str, Feed] = {}
@@ -82,7 +83,7 @@ class Planner:
             raise WiremillError(f"{stage.name} would have {tasks:,} tasks; choose larger chunks")
         if self.is_made(stage):
             self.keep(stage.name)
-            return replace(stage, recorded_as=self.recorded[stage.name]["fingerprint"])
+            return replace(stage, recorded_as=str(self.recorded[stage.name]["fingerprint"]))
         self.stages.append(stage)
         self.entries[stage.name] = entry_of(stage, self.recorded)
         for name, layer in stage.own_layers().items():
@@ -92,14 +93,14 @@ class Planner:
     def keep(self, stage: str) -> None:
         """Take a finished stage as the folder has it, and offer its layers under their names."""
         entry = self.entries[stage] = self.recorded[stage]
-        fingerprint = entry["fingerprint"]
+        fingerprint = str(entry["fingerprint"])
         for name, content in entry["makes"].items():
             if name.partition("/")[0] in entry["outputs"]:
                 layer = replace(Layer.open((self.output / name).url), own=True)
                 copy_of = "" if content == fingerprint else content
                 self.offer(name, Feed(layer, layer.bounds, fingerprint, stage, copy_of=copy_of))
 
-    def entry(self, result: str) -> Entry | None:
+    def entry(self, result: str) -> StageEntry | None:
         """That of the stage so far, kept or not, which has `result` among its outputs."""
         return next((e for e in self.entries.values() if result in e["outputs"]), None)
 
@@ -108,7 +109,7 @@ class Planner:
         for stage, entry in self.entries.items():
             if result in entry["outputs"]:
                 parts = count_parts(entry, wave)
-                return Table(self.output / result, parts, entry["fingerprint"], stage)
+                return Table(self.output / result, parts, str(entry["fingerprint"]), stage)
         return None
 
 

@@ -2,8 +2,8 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any
 
+from wiremill.engine.folder.record import Record
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import live_claims
 from wiremill.engine.marks import Failure
@@ -26,7 +26,7 @@ class StageProgress:
 class Progress:
     """`state` is running, done, failed, or stopped: ended without a word, as by a kill."""
 
-    record: dict[str, Any]
+    record: Record
     state: str
     stages: list[StageProgress]
 
@@ -42,7 +42,7 @@ class Progress:
 def read_progress(folder: RunFolder) -> Progress:
     """Time left is measured for a wave under way, and estimated at the run's pace for the rest."""
     record = folder.require()
-    state = record["state"]
+    state: str = record["state"]
     if state == "running" and not live_claims(folder.leases):
         state = (folder.record() or record)["state"].replace("running", "stopped")
 

@@ -58,7 +58,7 @@ def _plan_score(planner: Planner, spec: Spec) -> None:
 def _plan_report(planner: Planner, spec: Spec) -> None:
     if not spec.report or not planner.entries or spec.export:
         return
-    after = tuple((name, entry["fingerprint"]) for name, entry in planner.entries.items())
+    after = tuple((name, str(entry["fingerprint"])) for name, entry in planner.entries.items())
     segments = planner.table(SEGMENTS)
     if segments and segments.maker == "agglomeration":
         segments = OctreeTable.recorded(segments, planner.entries[segments.maker])

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from wiremill.engine.folder.entries import offered_as
+from wiremill.engine.folder.record import StageEntry, StepInputs, StepRecord
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import Settings, dotted
@@ -56,7 +57,7 @@ class Asked:
         names = {key: name for key, name in self.written.items() if _is_model_file(key, name)}
         return {key: _digest_of(name) for key, name in names.items()}
 
-    def record(self, entries: list[Mapping[str, Any]]) -> dict[str, Any]:
+    def record(self, entries: list[StageEntry]) -> StepInputs:
         """What `run.json` keeps of the step's inputs. `entries` are those of its stages."""
         reads = {content for entry in entries for content in entry["reads"].values()}
         roles = {offered_as(role) for entry in entries for role in entry["reads"]}
@@ -67,11 +68,11 @@ class Asked:
             "offered": sorted(self.layers),
         }
 
-    def differences(self, recorded: Mapping[str, Any]) -> dict[str, str]:
+    def differences(self, recorded: StepRecord) -> dict[str, str]:
         """In words, by name, each setting and input that is not as `recorded`."""
         return self.other_settings(recorded) | self.other_inputs(recorded)
 
-    def other_settings(self, recorded: Mapping[str, Any]) -> dict[str, str]:
+    def other_settings(self, recorded: StepRecord) -> dict[str, str]:
         """In words, by its dotted key, each written setting that the step was not made with."""
         before, found = dotted(recorded["settings"]), {}
         for key, value in self.written.items():
@@ -83,7 +84,7 @@ class Asked:
                 found[name] = _is_and_was(name, value, before.get(key))
         return found
 
-    def other_inputs(self, recorded: Mapping[str, Any]) -> dict[str, str]:
+    def other_inputs(self, recorded: StepRecord) -> dict[str, str]:
         """In words, by its name, each input that differs from the one the step was made from."""
         before = recorded["inputs"]
         now = {role: feed.content for role, feed in self.layers.items()} | dict(self.sources)
@@ -98,12 +99,12 @@ class Asked:
                 found[name] = self._describe(name, now.get(name), before.get(name))
         return found
 
-    def contradicts(self, recorded: Mapping[str, Any]) -> bool:
+    def contradicts(self, recorded: StepRecord) -> bool:
         """Whether anything differs but keys of which the record, being an older one, is silent."""
         known = {f"{self.key}.{key}" for key in dotted(recorded["settings"])}
         return bool(known & self.other_settings(recorded).keys() or self.other_inputs(recorded))
 
-    def lacks_input(self, recorded: Mapping[str, Any]) -> bool:
+    def lacks_input(self, recorded: StepRecord) -> bool:
         """Whether the spec no longer has a step whose result this one has read."""
         gone = recorded["inputs"].keys() - {*self.layers, *self.sources}
         return any(self._is_made_here(recorded["inputs"][name]) for name in gone)
@@ -113,7 +114,7 @@ class Asked:
         entries = self.planner.recorded.values()
         return any(content == entry["fingerprint"] for entry in entries)
 
-    def _is_recorded_model(self, key: str, recorded: Mapping[str, Any]) -> bool:
+    def _is_recorded_model(self, key: str, recorded: StepRecord) -> bool:
         if digest := self.models[key]:
             return digest in recorded["models"]
         before = str(dotted(recorded["settings"]).get(key))

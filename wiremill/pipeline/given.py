@@ -75,7 +75,7 @@ class RunPlanner(Planner):
         keys: Collection[str],
         opened: bool,
     ) -> None:
-        recorded = (RunFolder(output).record() or {}).get("stages", {})
+        recorded = RunFolder(output).entries()
         super().__init__(output, given, recorded, invert=bool(inputs.invert))
         self.inputs, self.bbox, self.keys = inputs, bbox, keys
         self.opened = opened

@@ -73,7 +73,7 @@ def unused_inputs(spec: Spec, plan: Plan) -> list[str]:
 
 def _kept_roles(plan: Plan) -> set[str]:
     """Those of the layers that the kept stages have read."""
-    entries = (plan.folder.record() or {}).get("stages", {})
+    entries = plan.folder.entries()
     kept = set(plan.changes.order).difference(stage.name for stage in plan.stages)
     return {offered_as(role) for name in kept for role in entries[name]["reads"]}
 

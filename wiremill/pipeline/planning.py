@@ -53,11 +53,11 @@ def make_plan(spec: Spec, redo: Collection[str] = ()) -> Plan:
 def replan(spec: Spec) -> Plan:
     """The plan of the run that has opened its folder, from the spec of that run's plan."""
     folder = RunFolder.at(spec.output)
-    record, planner = folder.record() or {}, _planner(spec, KnownInputs(folder), opened=True)
-    kept = set(record.get("kept", ()))
+    record, planner = folder.record(), _planner(spec, KnownInputs(folder), opened=True)
+    kept = set(record["kept"] if record else ())
     planner.is_made = lambda stage: stage.name in kept
     for key, step in _steps_of(spec):
-        stages = record.get("steps", {}).get(key, {}).get("stages")
+        stages = record["steps"][key]["stages"] if record and key in record["steps"] else None
         if key not in STEPS:
             step.plan(planner, spec)
         elif stages and kept.issuperset(stages):
@@ -126,7 +126,8 @@ def _changes(reuse: Reuse, known: KnownInputs) -> Changes:
     planner, replaced, extended = reuse.planner, reuse.replaced, list[str]()
     growing = {name for step in reuse.steps.values() if step["finished"] for name in step["stages"]}
     for stage in planner.stages:
-        entry = planner.recorded.get(stage.name, {})
+        if not (entry := planner.recorded.get(stage.name)):
+            continue
         has_changed = entry.get("fingerprint") not in (None, stage.fingerprint)
         is_usable = (
             entry.get("finished") or stage.name in growing or entry.get("release") == VERSION

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from wiremill.engine.folder.entries import Entries
+from wiremill.engine.folder.record import Entries
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.pipeline.reuse import ALL
@@ -75,7 +75,7 @@ def check_dependents(folder: RunFolder, replaced: Sequence[str]) -> list[str]:
 
 def dependents_of(folder: RunFolder, stages: Sequence[str]) -> Dependents:
     """What rests on the folder's segmentation, if that is a result of one of `stages`."""
-    entries = (folder.record() or {}).get("stages", {})
+    entries = folder.entries()
     goes = any("segmentation" in entries[name]["outputs"] for name in stages)
     return Dependents.of(folder) if goes else Dependents()
 

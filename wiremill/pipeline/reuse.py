@@ -12,6 +12,7 @@ from typing import Any
 from wiremill.engine.fingerprints import same_facts
 from wiremill.engine.folder.damage import found_damage, is_changed_by_hand, reported_damage
 from wiremill.engine.folder.entries import model_digests, with_followers, writer_of
+from wiremill.engine.folder.record import StepRecord
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import dotted, override
@@ -26,7 +27,7 @@ from wiremill.release import VERSION
 from wiremill.volumes.store import Store
 
 ALL = "all"
-_NO_RECORD: dict[str, Any] = {
+_NO_RECORD: StepRecord = {
     "settings": {},
     "inputs": {},
     "boxes": {},
@@ -61,7 +62,7 @@ class Reuse:
         self._written = spec.model_dump(mode="json", exclude_unset=True)
         self._folder, self._entries = RunFolder(planner.output), planner.recorded
         self._recorded, self._reported = self._folder.steps(), reported_damage(self._folder)
-        self.steps: dict[str, dict[str, Any]] = {}
+        self.steps: dict[str, StepRecord] = {}
         self.damaged: dict[str, list[str]] = {}
         self.wiped: list[str] = []
         self._changed = [name for name, entry in self._entries.items() if not entry["fingerprint"]]
@@ -153,7 +154,7 @@ class Reuse:
         return ALL
 
     def _has_only_grown(
-        self, asked: Asked, recorded: Mapping[str, Any], differences: Collection[str]
+        self, asked: Asked, recorded: StepRecord, differences: Collection[str]
     ) -> bool:
         """Whether all that differs are inputs that have grown, or keys of a step that is redone."""
         if "bbox" in differences or asked.other_settings(recorded) or asked.lacks_input(recorded):
@@ -214,7 +215,8 @@ class Reuse:
         planner.is_made = is_made
         step.plan(planner, settings)
         for stage in (stage for stage in planner.stages if stage.name not in before):
-            recorded = self._entries.get(stage.name, {}).get("fingerprint", stage.fingerprint)
+            entry = self._entries.get(stage.name)
+            recorded = entry["fingerprint"] if entry else stage.fingerprint
             self._changed += [stage.name] if recorded != stage.fingerprint else []
             self._changed += self._rivals(stage, step)
         return [name for name in planner.entries if name not in before]
@@ -232,12 +234,14 @@ class Reuse:
             self._causes = dict.fromkeys(with_followers(going, self._entries), cause) | self._causes
         return any(map(self.is_finished, going))
 
-    def _record(self, asked: Asked, stages: list[str]) -> dict[str, Any]:
+    def _record(self, asked: Asked, stages: list[str]) -> StepRecord:
         entries = [self.planner.entries[name] for name in stages]
         models = model_digests([entry["facts"] for entry in entries])
-        return asked.record(entries) | {
+        return {
+            **asked.record(entries),
             "settings": self.spec.resolved()[asked.key],
             "models": sorted(models.union(filter(None, asked.models.values()))),
             "stages": stages,
             "release": VERSION,
+            "finished": False,
         }

@@ -86,7 +86,7 @@ def _run(url: str, roots: Roots, seen: set[str]) -> None:
     roots.require_whole(url)
     seen.add(url)
     folder = RunFolder.at(url)
-    for key, named in _places((folder.record() or {}).get("spec", {})):
+    for key, named in _places(record["spec"] if (record := folder.record()) else {}):
         if key in _TILE_LISTS or not (key.startswith("inputs.") or key in _RUNS):
             continue
         for place in filter(_may_exist, {folder.move.follow(named), named} - seen):

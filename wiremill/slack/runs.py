@@ -51,7 +51,7 @@ class Runs:
             rows = "\n".join(f"{Store(other.output)}  {other.owner}" for other in own)
             return Reply(f"Runs under way in this channel: {len(own) or 'none'}.", rows)
         folder, run = self._named(command, thread)
-        if run and (folder.record() or {}).get("run") != run.owner:
+        if run and folder.last_run() != run.owner:
             state = self.service.client.state(run)
             if state in ACTIVE:
                 return Reply(f"{run.owner} is {state}, and has not begun its first stage.")

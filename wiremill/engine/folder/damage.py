@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
-from typing import Any
 
 from wiremill.engine.folder.own_files import own_files
+from wiremill.engine.folder.record import StageEntry
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.marks import Marks
 from wiremill.engine.stage import Stage, work_folder
@@ -34,16 +34,16 @@ def record_sizes(stage: Stage, results: Collection[str]) -> None:
 
 def reported_damage(folder: RunFolder) -> set[str]:
     """The URLs of the files on which tasks of the folder's last run failed."""
-    entries = (folder.record() or {}).get("stages", {})
+    entries = folder.entries()
     unfinished = (name for name, entry in entries.items() if not entry.get("finished"))
     waves = (marks for name in unfinished for marks in folder.marks(name, entries[name]))
     failures = (failure for marks in waves for failure in marks.failures(limit=10_000))
     return {folder.move.follow(failure.damaged) for failure in failures if failure.damaged}
 
 
-def found_damage(folder: Store, stage: str, entry: Mapping[str, Any]) -> list[str]:
+def found_damage(folder: Store, stage: str, entry: StageEntry) -> list[str]:
     """The URLs of what is missing or cut short among the results of a finished stage."""
-    sizes = _recorded_sizes(work_folder(folder, stage, entry["fingerprint"]))
+    sizes = _recorded_sizes(folder, stage, entry)
     if gone := [name for name in entry["outputs"] if not _is_there(folder, name, entry, sizes)]:
         return [(folder / name).url for name in gone]
     suspects = _cut_tables(folder, entry) if sizes is None else _shrunk(folder, sizes)
@@ -51,10 +51,10 @@ def found_damage(folder: Store, stage: str, entry: Mapping[str, Any]) -> list[st
 
 
 def is_changed_by_hand(
-    folder: Store, stage: str, entry: Mapping[str, Any], damaged: Collection[str]
+    folder: Store, stage: str, entry: StageEntry, damaged: Collection[str]
 ) -> bool:
     """Whether a file of a stage that is not `damaged` has another size than it was written with."""
-    sizes = _recorded_sizes(work_folder(folder, stage, entry["fingerprint"])) or {}
+    sizes = _recorded_sizes(folder, stage, entry) or {}
     if not (root := folder.path):
         return False
     spoilt = tuple(f"{url}/" for url in damaged)
@@ -78,14 +78,14 @@ def redo_tasks(stage: Stage, url: str) -> bool:
     return True
 
 
-def _recorded_sizes(work: Store) -> dict[str, int] | None:
+def _recorded_sizes(folder: Store, stage: str, entry: StageEntry) -> dict[str, int] | None:
     with suppress(WiremillError):  # a power cut left the record half-written
-        return work.get_json(_SIZES)
+        return work_folder(folder, stage, str(entry["fingerprint"])).get_json(_SIZES)
     return None
 
 
 def _is_there(
-    folder: Store, result: str, entry: Mapping[str, Any], sizes: Mapping[str, int] | None
+    folder: Store, result: str, entry: StageEntry, sizes: Mapping[str, int] | None
 ) -> bool:
     """Without the `sizes` of its files, a layer is judged by its first and its last chunk."""
     try:
@@ -106,7 +106,7 @@ def _shrunk(folder: Store, sizes: Mapping[str, int]) -> Iterator[str]:
                 yield name
 
 
-def _cut_tables(folder: Store, entry: Mapping[str, Any]) -> Iterator[str]:
+def _cut_tables(folder: Store, entry: StageEntry) -> Iterator[str]:
     """Without recorded sizes, a Parquet file on a disk still shows whether it has its end."""
     tables = (name for name in entry["outputs"] if name.endswith(".parquet") and folder.path)
     for table in tables:

@@ -4,14 +4,12 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from wiremill.engine.folder.record import Entries, StageEntry
 from wiremill.engine.stage import Stage
 from wiremill.release import VERSION
 
-Entry = Mapping[str, Any]
-Entries = Mapping[str, Entry]
 
-
-def entry_of(stage: Stage, entries: Entries) -> dict[str, Any]:
+def entry_of(stage: Stage, entries: Entries) -> StageEntry:
     """`entries` are those of the folder, one of whose own layers a spec may give as an input."""
     maker_of = {stage.output / o: name for name, entry in entries.items() for o in entry["outputs"]}
     feeds, makes = stage.feeds(), stage.makes()
@@ -25,7 +23,7 @@ def entry_of(stage: Stage, entries: Entries) -> dict[str, Any]:
         "reads": {f"given {f.role}" if f.role in makes else f.role: f.content for f in roles},
         "makes": makes,
         "serves": stage.serves,
-        "outputs": stage.owned(),
+        "outputs": list(stage.owned()),
         "waves": [
             {"name": wave.name, "tasks": wave.count, "estimated_task_seconds": wave.seconds}
             for wave in stage.waves()

@@ -16,8 +16,9 @@ class KnownInputs:
     """The list `inputs` of `run.json`: for each given layer, its `url` and its `Contents`."""
 
     def __init__(self, folder: RunFolder) -> None:
-        self._folder, self._record = folder, folder.record() or {}
-        self._stored: list[dict[str, Any]] = self._record.get("inputs", [])
+        self._folder, self._record = folder, folder.record()
+        self._entries = self._record["stages"] if self._record else {}
+        self._stored = self._record["inputs"] if self._record else []
         self._seen: list[dict[str, Any]] = []
 
     def name(self, layer: Layer) -> str:
@@ -58,7 +59,7 @@ class KnownInputs:
 
     def to_json(self) -> list[dict[str, Any]]:
         """The layers that were named since this was made, and then others that results rest on."""
-        entries = self._record.get("stages", {}).values()
+        entries = self._entries.values()
         read = {content for entry in entries for content in entry["reads"].values()}
         others = read - {row["name"] for row in self._seen}
         return [*self._seen, *(row for row in self._stored if row["name"] in others)]
@@ -66,7 +67,7 @@ class KnownInputs:
     def _made_here(self, layer: Layer) -> str | None:
         """For one of the folder's own layers, the content that its maker gave it."""
         name = layer.store.url.removeprefix(f"{self._folder.store.url}/")
-        entries = self._record.get("stages", {}).values()
+        entries = self._entries.values()
         return next((e["makes"].get(name) for e in entries if name in e["outputs"]), None)
 
 

@@ -8,9 +8,10 @@ from importlib import metadata
 from typing import Any
 
 from wiremill.engine.folder.damage import redo_tasks, reported_damage
-from wiremill.engine.folder.entries import Entries, entry_of, writer_of
+from wiremill.engine.folder.entries import entry_of, writer_of
 from wiremill.engine.folder.migrations import FORMAT_VERSION
 from wiremill.engine.folder.own_files import CLUTTER, delete_result, own_files
+from wiremill.engine.folder.record import Entries, Record, StageEntry, StepRecord
 from wiremill.engine.folder.run_folder import RunFolder, now
 from wiremill.engine.marks import Marks
 from wiremill.engine.stage import WORK, Stage, work_folder
@@ -21,7 +22,6 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 _PACKAGES = ("numpy", "numba", "torch", "cloud-volume", "apache-airflow")
-_HOURS = ("machine_hours", "earlier_machine_hours")
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Changes:
     replaced: Mapping[str, str | None] = field(default_factory=dict)
     extended: Sequence[str] = ()
     damaged: Sequence[str] = ()
-    steps: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    inputs: Sequence[Mapping[str, Any]] = ()
+    steps: Mapping[str, StepRecord] = field(default_factory=dict)
+    inputs: Sequence[dict[str, Any]] = ()
 
 
 def check_folder(folder: RunFolder, stages: Sequence[Stage], changes: Changes) -> None:
@@ -56,7 +56,7 @@ def check_folder(folder: RunFolder, stages: Sequence[Stage], changes: Changes) -
     entries = record["stages"] if record else {}
     going = [name for old in changes.replaced if old in entries for name in entries[old]["outputs"]]
     for stage in stages:
-        made = [*entries.get(stage.name, {}).get("outputs", ()), *going]
+        made = [*_outputs(stage, entries), *going]
         for name in stage.owned():
             if name not in made and folder.store.exists(name):
                 raise WiremillError(f"{folder.store / name} was not made by this run; move it")
@@ -84,8 +84,7 @@ def open_folder(
     going = [name for name in going if name not in changes.extended]
     fresh = [stage for stage in stages if stage.name in going or stage.name not in entries]
     for stage in fresh:
-        made = entries.get(stage.name, {}).get("outputs", ())
-        outputs = list(dict.fromkeys([*made, *stage.owned()]))
+        outputs = list(dict.fromkeys([*_outputs(stage, entries), *stage.owned()]))
         entries[stage.name] = entry_of(stage, entries) | {"outputs": outputs}
     for name in {*going, *(stage.name for stage in fresh)}:
         entries[name] |= {"fingerprint": None, "finished": False}
@@ -107,6 +106,11 @@ def open_folder(
     folder.save(record)
 
 
+def _outputs(stage: Stage, entries: Entries) -> list[str]:
+    """The results that the folder has recorded under a stage's name."""
+    return entries[stage.name]["outputs"] if stage.name in entries else []
+
+
 def _check_as_planned(
     folder: RunFolder, stages: Sequence[Stage], changes: Changes, entries: Entries
 ) -> None:
@@ -124,34 +128,37 @@ def _check_as_planned(
 
 def _new_record(
     folder: RunFolder, stages: Sequence[Stage], changes: Changes, spec: Mapping[str, Any], run: str
-) -> dict[str, Any]:
-    earlier, planned, move = folder.record() or {}, [stage.name for stage in stages], folder.move
+) -> Record:
+    earlier, planned, move = folder.record(), [stage.name for stage in stages], folder.move
     order, steps = list(changes.order or planned), folder.steps()
     for step in steps.values():
         left = [name for name in step["stages"] if name not in changes.replaced]
         step |= {"stages": left, "finished": step["finished"] and left == step["stages"]}
     steps = {key: step for key, step in steps.items() if step["stages"]}
-    record = {
+    record: Record = {
         "format": "wiremill-run",
         "format_version": FORMAT_VERSION,
         "run": run,
         "state": "running",
         "started": now(),
-        "earlier_machine_hours": sum(earlier.get(key, 0) for key in _HOURS),
-        "spec": spec,
+        "earlier_machine_hours": 0,
+        "spec": dict(spec),
         "versions": _versions(),
-        "inputs": changes.inputs,
-        "steps": steps | {key: dict(step) for key, step in changes.steps.items()},
+        "inputs": list(changes.inputs),
+        "steps": steps | {key: step.copy() for key, step in changes.steps.items()},
         "plan": order,
         "kept": [name for name in order if name not in planned],
-        "stages": earlier.get("stages", {}),
+        "stages": {},
     }
-    if places := earlier.get("first_places"):  # by which format version 3 knew its inputs
-        record["first_places"] = {move.locate(url): first for url, first in places.items()}
+    if earlier:
+        hours = earlier.get("earlier_machine_hours", 0) + earlier.get("machine_hours", 0)
+        record |= {"earlier_machine_hours": hours, "stages": earlier["stages"]}
+        if places := earlier.get("first_places"):
+            record["first_places"] = {move.locate(url): first for url, first in places.items()}
     return record
 
 
-def _clear(store: Store, entries: dict[str, Any]) -> None:
+def _clear(store: Store, entries: dict[str, StageEntry]) -> None:
     """Delete the results of the entries that have no fingerprint, and take those out."""
     going = [name for name, entry in entries.items() if entry["fingerprint"] is None]
     results = [result for name in going for result in entries.pop(name)["outputs"]]

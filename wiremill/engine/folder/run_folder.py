@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 from wiremill.engine.devices import DeviceLog, Devices
 from wiremill.engine.folder.migrations import FORMAT_VERSION, migrate
 from wiremill.engine.folder.moves import Move
+from wiremill.engine.folder.record import Record, StageEntry, StepRecord
 from wiremill.engine.folder.staleness import stale_stages
 from wiremill.engine.marks import Marks
 from wiremill.engine.stage import WORK, Feed, Stage, Table
@@ -34,33 +34,41 @@ class RunFolder:
     def leases(self) -> Store:
         return self.store / WORK / "lease"
 
-    def record(self) -> dict[str, Any] | None:
+    def record(self) -> Record | None:
         record = self.store.get_json(RECORD)
         if not isinstance(record, dict) or record.get("format") != "wiremill-run":
             return None
         refuse_newer(self.store, record["format_version"], FORMAT_VERSION)
         return migrate(record, self.is_whole)
 
-    def require(self) -> dict[str, Any]:
+    def require(self) -> Record:
         if (record := self.record()) is None:
             raise WiremillError(f"{self.store} is not a run's output: it has no {RECORD}")
         return record
 
-    def save(self, record: Mapping[str, Any]) -> None:
+    def save(self, record: Record) -> None:
         self.store.put_json(RECORD, record, durable=True)
 
     @property
     def move(self) -> Move:
-        spec = (self.record() or {}).get("spec", {})
+        spec = record["spec"] if (record := self.record()) else {}
         return Move(spec.get("output", self.store.url), self.store.url)
 
     def spec(self) -> dict[str, Any]:
         """The last run's, with the places that its files have now."""
         return dict(_located(self.require()["spec"], self.move))
 
-    def steps(self) -> dict[str, dict[str, Any]]:
+    def last_run(self) -> str | None:
+        """The name of the run that last opened the folder."""
+        return record["run"] if (record := self.record()) else None
+
+    def entries(self) -> dict[str, StageEntry]:
+        """The recorded stages by name; none, if no run has opened the folder."""
+        return record["stages"] if (record := self.record()) else {}
+
+    def steps(self) -> dict[str, StepRecord]:
         """The record of each step by its key, with the places that its files have now."""
-        return dict(_located((self.record() or {}).get("steps", {}), self.move))
+        return _located(record["steps"], self.move) if (record := self.record()) else {}
 
     def has(self, name: str) -> bool:
         """Whether the result `name` is finished and current. Nothing else is ever shown or used."""
@@ -96,11 +104,13 @@ class RunFolder:
             raise WiremillError(f"{self.store} has no finished {name}; a run with `{key}` makes it")
         if reason := self.stale().get(name):
             raise WiremillError(f"{self.store / name} {reason}; run a spec with `{key}` again")
-        return Table(self.store / name, count_parts(entry, wave), entry["fingerprint"])
+        return Table(self.store / name, count_parts(entry, wave), str(entry["fingerprint"]))
 
-    def entry(self, name: str) -> dict[str, Any]:
-        """That of the stage which has finished the result `name`, whatever spec ran last."""
-        return self._maker(name) or {}
+    def entry(self, name: str) -> StageEntry:
+        """The entry of the stage that has finished the result `name`, whatever spec ran last."""
+        if (entry := self._maker(name)) is None:
+            raise WiremillError(f"{self.store} has no finished {name}")
+        return entry
 
     def facts(self, name: str) -> dict[str, Any]:
         """The settings and the inputs that made a finished result."""
@@ -113,13 +123,14 @@ class RunFolder:
 
     def fingerprint(self, name: str) -> str | None:
         """That of the stage which has finished the result `name`, whether current or not."""
-        return self.entry(name).get("fingerprint") if self.record() else None
+        entry = self._maker(name) if self.record() else None
+        return entry["fingerprint"] if entry else None
 
-    def is_whole(self, name: str, entry: Mapping[str, Any]) -> bool:
+    def is_whole(self, name: str, entry: StageEntry) -> bool:
         """Whether all tasks of the recorded stage `name` are done."""
         return bool(entry.get("finished")) or all(w.sealed() for w in self.marks(name, entry))
 
-    def end_steps(self, record: dict[str, Any]) -> None:
+    def end_steps(self, record: Record) -> None:
         """Mark in `record` each step whose stages are all whole as finished, with their times."""
         entries = record["stages"]
         for name, entry in entries.items():
@@ -128,27 +139,31 @@ class RunFolder:
         for step in record["steps"].values():
             stages = [name for name in step["stages"] if name in record["plan"]]
             if stages and all(self.is_whole(name, entries[name]) for name in stages):
-                for finished in (step, *(entries[name] for name in stages)):
-                    finished["finished"] = True
+                step["finished"] = True
+                for name in stages:
+                    entries[name]["finished"] = True
 
-    def close(self, error: str | None = None, **summary: Any) -> None:
+    def close(self, error: str | None = None, machine_hours: float | None = None) -> None:
         """Record how the run ended, and what went amiss with the machines that ran the nets."""
         record = self.require()
         self.end_steps(record)
         ran = (name for name in record["plan"] if name not in record["kept"])
         warnings = {text for name in ran for text in self.devices(name, record).warnings}
         record |= {"state": "failed" if error else "done", "error": error, "ended": now()}
-        self.save(record | {"warnings": sorted(warnings)} | summary)
+        record["warnings"] = sorted(warnings)
+        if machine_hours is not None:
+            record["machine_hours"] = machine_hours
+        self.save(record)
 
-    def marks(self, name: str, entry: Mapping[str, Any]) -> list[Marks]:
+    def marks(self, name: str, entry: StageEntry) -> list[Marks]:
         where = self.store, name, str(entry["fingerprint"])
         return [Marks.at(*where, wave["name"], wave["tasks"]) for wave in entry["waves"]]
 
-    def devices(self, name: str, record: Mapping[str, Any]) -> Devices:
+    def devices(self, name: str, record: Record) -> Devices:
         fingerprint = str(record["stages"][name]["fingerprint"])
         return DeviceLog.at(self.store, name, fingerprint).read(record["run"])
 
-    def _add_times(self, name: str, record: Mapping[str, Any]) -> None:
+    def _add_times(self, name: str, record: Record) -> None:
         entry = record["stages"][name]
         for wave, marks in zip(entry["waves"], self.marks(name, entry), strict=True):
             wave["seconds"] = (marks.sealed() or {}).get("seconds")
@@ -156,16 +171,16 @@ class RunFolder:
         if machines := self.devices(name, record).machines:
             entry["devices"] = machines
 
-    def _maker(self, name: str) -> dict[str, Any] | None:
+    def _maker(self, name: str) -> StageEntry | None:
         for stage, entry in self.require()["stages"].items():
             if name in entry["outputs"] and self.is_whole(stage, entry):
-                return dict(entry)
+                return entry
         return None
 
 
-def count_parts(entry: Mapping[str, Any], wave: str = "") -> int:
+def count_parts(entry: StageEntry, wave: str = "") -> int:
     """The parts of a stage's table: one for each task of its last wave, or of the one named."""
-    return [int(each["tasks"]) for each in entry["waves"] if wave in ("", each["name"])][-1]
+    return [each["tasks"] for each in entry["waves"] if wave in ("", each["name"])][-1]
 
 
 def is_done(stage: Stage) -> bool:

@@ -5,10 +5,7 @@ image or segmentation. Each stage's entry in `run.json` therefore names, by role
 the layers that it `reads` and `makes`. A folder holds one content in each role: the newest.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
-Entries = Mapping[str, Mapping[str, Any]]
+from wiremill.engine.folder.record import Entries, StageEntry
 
 
 def stale_stages(entries: Entries, planned: list[str]) -> dict[str, str]:
@@ -34,7 +31,7 @@ def stale_stages(entries: Entries, planned: list[str]) -> dict[str, str]:
     return stale
 
 
-def _layers(entry: Mapping[str, Any]) -> list[tuple[str, str]]:
+def _layers(entry: StageEntry) -> list[tuple[str, str]]:
     return [*entry["reads"].items(), *entry["makes"].items()]
 
 

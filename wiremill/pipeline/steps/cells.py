@@ -69,7 +69,7 @@ def _marks(planner: RunPlanner) -> Marks | None:
     if is_journal(journal) and folder.fingerprint("segmentation") == segmentation.fingerprint:
         entries = read_journal(journal, segmentation.fingerprint)
     if entries and planner.opened:  # people may have gone on since the run began
-        began = folder.require()["stages"].get(Cells.name, {}).get("facts", {}).get("marks")
+        began = cells["facts"].get("marks") if (cells := folder.entries().get(Cells.name)) else None
         entries = entries[: began["entries"] if began else 0]
     own = History(entries)
     unapplied = [end for change in own.changes() for end in (change.a, change.b)]

@@ -54,7 +54,7 @@ def _may_use(place: Store, stage: Copies, folder: RunFolder) -> bool:
         return False
     if owner == folder.store.url or fingerprint == stage.fingerprint:
         return True
-    recorded = (folder.record() or {}).get("stages", {}).get(stage.name, {}).get("fingerprint")
+    recorded = entry["fingerprint"] if (entry := folder.entries().get(stage.name)) else None
     moved = place.url not in made["places"] or RunFolder.at(owner).record() is None
     return fingerprint == recorded and moved
 

@@ -114,7 +114,7 @@ def _sparing(origin: Origin, renaming: Renaming, stage: Stage) -> Stage:
 @blaming("edit")
 def _if_kept(planner: RunPlanner, settings: EditSettings) -> None:
     origin, edits = _read(planner, settings)
-    fingerprint = planner.entries[Editing.name]["fingerprint"]
+    fingerprint = str(planner.entries[Editing.name]["fingerprint"])
     _follow(planner, origin, Renaming(planner.output, fingerprint, divisions_of(edits)))
 
 

@@ -13,8 +13,9 @@ from itertools import chain, takewhile
 from typing import Any
 
 from wiremill.engine.fingerprints import digest_of
-from wiremill.engine.folder.entries import Entries, facts_named, model_digests, offered_as
+from wiremill.engine.folder.entries import facts_named, model_digests, offered_as
 from wiremill.engine.folder.moves import Move, exists
+from wiremill.engine.folder.record import Entries, Record, StageEntry
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
@@ -62,10 +63,10 @@ _SWITCHES = ("by_images", "deep", "hides_margin", "lineage", "typed_as_labels")
 
 
 def migrate(
-    record: Mapping[str, Any], release: str, is_sealed: Callable[[str, Mapping[str, Any]], bool]
+    record: Mapping[str, Any], release: str, is_sealed: Callable[[str, StageEntry], bool]
 ) -> dict[str, Any]:
     spec = _without_editions(record["spec"])
-    entries = {
+    entries: dict[str, Any] = {
         name: {**entry, "facts": _without_switches(entry["facts"]), "release": release}
         for name, entry in record["stages"].items()
     }
@@ -89,14 +90,14 @@ def migrate(
     return {**record, **changed, "steps": steps, "stages": entries}
 
 
-def unsurveyed_name(record: Mapping[str, Any], move: Move, layer: Layer) -> str | None:
+def unsurveyed_name(record: Record | None, move: Move, layer: Layer) -> str | None:
     """The name that those releases gave a layer, unless the folder has since seen its voxels.
 
     It is a digest of the metadata and of three chunks; for another tool's layer, of its URL too.
     """
-    read = {name for entry in record.get("stages", {}).values() for name in entry["reads"].values()}
-    if not record.get("first_places"):
+    if not (record and record.get("first_places")):
         return None
+    read = {name for entry in record["stages"].values() for name in entry["reads"].values()}
     place = _first_place(record["first_places"], move, layer.store.url)
     names = {_identity(replace(layer, fill_missing=fill), place) for fill in (False, True)}
     return next(iter(names & read - {row["name"] for row in record["inputs"]}), None)
@@ -118,7 +119,7 @@ def _step(
     """`spec` is None if an earlier spec than the last made the step. Its settings are then lost."""
     facts = {name: entries[name]["facts"] for name in stages}
     made = {content for name in stages for content in entries[name]["makes"].values()}
-    inputs = {
+    inputs: dict[str, Any] = {
         offered_as(role): content
         for name in stages
         for role, content in entries[name]["reads"].items()
@@ -158,7 +159,7 @@ def _particular_inputs(
         inverted = spec["inputs"].get("invert") if spec else any(facts_named("inverted", facts))
         inputs["inputs.invert"] = inverted
     if key == "stitch":
-        voxel = entries.get("stitched", {}).get("facts", {}).get("resolution", [])[::-1]
+        voxel = entries["stitched"]["facts"]["resolution"][::-1] if "stitched" in entries else []
         inputs["inputs.resolution"] = spec["inputs"]["resolution"] if spec else voxel
     if key == "edit":
         edits = facts["edit"]["edits"]
