@@ -85,7 +85,7 @@ def _cell(rng: np.random.Generator) -> tuple[bytes, np.ndarray]:
 def _feed_describe(stage: Cells, cells: int, rng: np.random.Generator) -> None:
     """Write all that the first task of `describe` reads."""
     assert stage.skeletons
-    ids, freight = np.arange(1, cells + 1, dtype=np.uint64), stage.freight
+    ids, shuffle = np.arange(1, cells + 1, dtype=np.uint64), stage.shuffle
     ids, shards = ids[shard_of(ids, stage.parts) == 0], stage.skeletons.parts
     shapes, load = [_cell(rng) for _ in range(8)], []
     for shard in range(0, shards, stage.parts):
@@ -95,9 +95,10 @@ def _feed_describe(stage: Cells, cells: int, rng: np.random.Generator) -> None:
         write_shard(stage.skeletons.store, shard, shards, own, ends, b"".join(data))
     for cell in ids.tolist():
         load += [(cell, own.tobytes()) for own in shapes[cell % 8][1].reshape(-1, PIECE)]
-    for group in range(freight.groups):
-        name, sections = f"deal/{group * freight.ranges}", stage.parts // freight.ranges
-        freight._put(name, [load[group :: freight.groups]], sections)
+    for deal in range(shuffle.deals):
+        owners, pieces = zip(*load[deal :: shuffle.deals], strict=True)
+        rows = {"id": np.array(owners, np.uint64), "piece": np.fromiter(pieces, object)}
+        shuffle._write(f"deal/{deal * shuffle.ranges}", [rows], stage.parts // shuffle.ranges)
 
 
 def _repeat(stage: Cells, name: str, count: int) -> None:
@@ -117,18 +118,18 @@ def peaks() -> None:
     for cells in (31_250, 1_000_000):
         with TemporaryDirectory() as folder:
             stage = _stage(Path(folder), cells, rng := np.random.default_rng(0))
-            freight, waves = stage.freight, {wave.name: wave for wave in stage.waves()}
+            shuffle, waves = stage.shuffle, {wave.name: wave for wave in stage.waves()}
             print(f"{cells:,} cells, {100 * cells:,} synapses")
             for name, wave in waves.items():
                 if name == "bundle":
                     _repeat(stage, "pieces/{}.cell_id", stage.ends.senders)
-                    records = _cell(rng)[1][: int(freight.chunk_bytes / 17) // PIECE * PIECE]
+                    records = _cell(rng)[1][: int(shuffle.sender_bytes / 17) // PIECE * PIECE]
                     pieces = [own.tobytes() for own in records.reshape(-1, PIECE)]
-                    for chunk in range(freight.run):
-                        ids = rng.integers(1, cells, len(pieces)).tolist()
-                        freight.send(chunk, list(zip(ids, pieces, strict=True)))
+                    for chunk in range(shuffle.bundle_size):
+                        ids = (rng.choice(cells - 1, len(pieces), replace=False) + 1).tolist()
+                        shuffle.send_pieces(chunk, dict(zip(ids, pieces, strict=True)))
                 elif name == "deal":
-                    _repeat(stage, "bundle/{}", freight.ways)
+                    _repeat(stage, "bundle/{}", shuffle.deal_size)
                 elif name == "describe":
                     _feed_describe(stage, cells, rng)
                 peak, seconds = in_new_process(_weigh, wave.run, 0)

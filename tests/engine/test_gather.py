@@ -5,7 +5,6 @@ import pytest
 
 from wiremill.engine import gather
 from wiremill.engine.gather import Gather
-from wiremill.engine.shuffle import Shuffle
 from wiremill.volumes import rows
 from wiremill.volumes.store import Store, to_url
 
@@ -40,10 +39,8 @@ def test_thirty_million_parts_are_a_few_thousand_files_for_any_task():
 
 
 def test_its_waves_can_be_sent_to_workers():
-    store = Store("file:///nowhere")
-    waves = Gather(store, "gather", 2000, dict).waves(0)
-    waves += Shuffle(store, "send", 2_000_000, 4, "id").waves(0)
-    assert [wave.name for wave in pickle.loads(pickle.dumps(waves))] == ["gather", "gather", "sort"]
+    waves = Gather(Store("file:///nowhere"), "gather", 2000, dict).waves(0)
+    assert [wave.name for wave in pickle.loads(pickle.dumps(waves))] == ["gather"]
 
 
 def test_condensing_holds_little_more_than_the_result(monkeypatch):

@@ -44,7 +44,7 @@ def _small_chunks():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(scoring, "_CHUNK", CHUNK)
         patch.setattr(segment_list_stage, "_CHUNK", CHUNK)
-        patch.setattr(segment_list_stage, "_ROWS_PER_CHUNK", 1e5)  # four buckets
+        patch.setattr(segment_list_stage, "_ROWS_PER_CHUNK", 4e5)  # 16 buckets
         patch.setattr(corrections_stage, "_VOXELS_PER_ROW", 5e-4)  # 64 buckets
         patch.setattr(shuffle, "DIRECT", 4)
         patch.setattr(census, "LISTED", 10)
@@ -144,7 +144,7 @@ def test_edits(edit, tmp_path):
     assert most.pop("edit/sift") <= 3 * FEW  # members, contacts and segments
     assert most.pop("edit/total") <= FEW + shuffle.DIRECT
     assert max(most.values()) <= FEW
-    assert {"edit/collect", "edit/gather"} <= most.keys() - before.keys()
+    assert "edit/collect" in most.keys() - before.keys()
 
 
 def test_an_edit_reads_only_the_nodes_around_it_and_misses_no_contact(tmp_path, monkeypatch):
@@ -171,7 +171,7 @@ def test_shapes(first, tmp_path):
     with counting(4) as most:
         run_plan(plan(tmp_path / "run", **keys))
     assert contents(tmp_path / "run") == contents(tmp_path / "direct")
-    waves = ("census/gather", "census/sort", "meshes/bundle", "meshes/deal")
+    waves = ("census/bundle", "census/deal", "meshes/bundle", "meshes/deal")
     assert [most[wave] for wave in waves] == [4, 4, 4, 4]
     assert most["meshes/join"] == 2
 
@@ -194,7 +194,7 @@ def test_what_was_finished_the_direct_way_stays_finished(first, edit):
             assert run_plan(plan(output, **keys)) == []
 
 
-@pytest.mark.parametrize("wave", ["graph", "sort", "total"])
+@pytest.mark.parametrize("wave", ["graph", "deal", "total"])
 def test_what_was_begun_without_gathering_goes_on_with_it(wave, edit, tmp_path, monkeypatch):
     (direct, keys, _), call = edit, Job.__call__
 

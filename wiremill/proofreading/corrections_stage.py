@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from wiremill.engine.gather import Gather
-from wiremill.engine.shuffle import Shuffle
+from wiremill.engine.shuffle import SHUFFLE_SLOTS, Shuffle
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.review.overview import CORRECTIONS
 from wiremill.segmentation.annotations import CLASSES, read_classes
@@ -34,7 +34,7 @@ class Corrections(Stage):
 
     name = "corrections"
     outputs = (CORRECTIONS,)
-    slots: ClassVar = dict.fromkeys(("survey", "gather", "sort", "cut", "collect", "list"), "cpu")
+    slots: ClassVar = dict.fromkeys(("survey", *SHUFFLE_SLOTS, "cut", "collect", "list"), "cpu")
 
     segmentation: Feed
     supervoxels: Feed
@@ -50,8 +50,9 @@ class Corrections(Stage):
 
     @cached_property
     def shuffle(self) -> Shuffle:
-        buckets = count_shards(self.grid.bounds.size / _VOXELS_PER_ROW, 5e5)
-        return Shuffle(self.scratch, "survey", len(self.grid), buckets, "segment")
+        rows, senders = self.grid.bounds.size / _VOXELS_PER_ROW, len(self.grid)
+        buckets, sent = count_shards(rows, 5e5), _ROW_BYTES * rows / senders
+        return Shuffle(self.scratch, "survey", senders, buckets, "segment", sent)
 
     @property
     def cuts(self) -> Gather:
@@ -62,11 +63,10 @@ class Corrections(Stage):
         return {"cuts": cuts.reshape(-1, len(COLUMNS))}
 
     def waves(self) -> list[Wave]:
-        rows, buckets = self.grid.bounds.size / _VOXELS_PER_ROW, self.shuffle.buckets
+        rows = self.shuffle.receiver_bytes / _ROW_BYTES
         return [
             Wave.over("survey", self.grid, self.survey, 120, 700),
-            *self.shuffle.waves(_ROW_BYTES * rows),
-            Wave("cut", buckets, self.cut, 3e8 + 1e3 * rows / buckets, 2e-5 * rows / buckets),
+            *self.shuffle.waves("cut", self.cut, 3e8 + 1e3 * rows, 2e-5 * rows),
             *self.cuts.waves(1e4),
             Wave("list", 1, self.publish, 3e8, 0.01 * self.cuts.files),
         ]

@@ -70,7 +70,7 @@ class Editing(SegmentList):
     def listed(self) -> Shuffle:
         """Takes the earlier list of segments to the buckets, if there is a wave to sift it."""
         senders = self.among_members.files
-        return Shuffle(self.scratch, "sift", senders, self.shuffle.buckets, "id", direct=True)
+        return Shuffle(self.scratch, "sift", senders, self.shuffle.buckets, "id")
 
     def owned(self) -> tuple[str, ...]:
         """It has supervoxels of its own only if it divides some."""

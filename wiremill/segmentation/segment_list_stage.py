@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from wiremill.engine.shuffle import Shuffle
+from wiremill.engine.shuffle import SHUFFLE_SLOTS, Shuffle
 from wiremill.engine.stage import Feed, Resource, Stage, Wave
 from wiremill.errors import WiremillError
 from wiremill.volumes.box import Triple
@@ -28,9 +28,7 @@ class SegmentList(Stage):
 
     name = "census"
     outputs: ClassVar[tuple[str, ...]] = ("segmentation", SEGMENTS)
-    slots: ClassVar[Mapping[str, Resource]] = dict.fromkeys(
-        ("copy", "gather", "sort", "total"), "cpu"
-    )
+    slots: ClassVar[Mapping[str, Resource]] = {"copy": "cpu", **SHUFFLE_SLOTS, "total": "cpu"}
 
     source: Feed
 
@@ -40,12 +38,9 @@ class SegmentList(Stage):
 
     @cached_property
     def shuffle(self) -> Shuffle:
-        return Shuffle(self.scratch, "copy", len(self.grid), count_shards(self._rows, 2e6), "id")
-
-    @property
-    def _rows(self) -> int:
-        """An estimate of those that all tasks send."""
-        return _ROWS_PER_CHUNK * len(Grid(self.source.box, _CHUNK))
+        rows, senders = _ROWS_PER_CHUNK * len(Grid(self.source.box, _CHUNK)), len(self.grid)
+        buckets = count_shards(rows, 2e6)
+        return Shuffle(self.scratch, "copy", senders, buckets, "id", _ROW_BYTES * rows / senders)
 
     def layers(self) -> list[Layer]:
         resolution = self.source.layer.resolution
@@ -55,12 +50,11 @@ class SegmentList(Stage):
         return replace(super().feed(layer), copy_of=self.source.content)
 
     def waves(self) -> list[Wave]:
-        rows, buckets = self._rows, self.shuffle.buckets
-        memory, seconds = 2e8 + 4 * _ROW_BYTES * rows / buckets, 1e-6 * rows / buckets
+        received = self.shuffle.receiver_bytes
+        memory, seconds = 2e8 + 4 * received, 1e-6 * received / _ROW_BYTES
         return [
             Wave.over("copy", self.grid, self.copy, 60, 40),
-            *self.shuffle.waves(_ROW_BYTES * rows),
-            Wave("total", buckets, self.total, memory, seconds),
+            *self.shuffle.waves("total", self.total, memory, seconds),
         ]
 
     def copy(self, index: int) -> None:

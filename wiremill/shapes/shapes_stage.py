@@ -5,13 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from wiremill.engine.shuffle import SHUFFLE_SLOTS, Shuffle
 from wiremill.engine.stage import Feed, Stage, Wave
-from wiremill.shapes.freight import Freight
 from wiremill.volumes.attachments import attach
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.grid import Grid
@@ -45,7 +44,7 @@ class Shapes(Stage):
     """
 
     key: ClassVar[str]
-    slots: ClassVar = {"pieces": "cpu", "bundle": "cpu", "deal": "cpu", "join": "cpu"}
+    slots: ClassVar = {"pieces": "cpu", **SHUFFLE_SLOTS, "join": "cpu"}
 
     segmentation: Feed
     chunk: Triple
@@ -85,9 +84,9 @@ class Shapes(Stage):
         return min(count_shards(self.grid.bounds.size, _VOXELS_PER_SHARD), _MOST_SHARDS)
 
     @cached_property
-    def freight(self) -> Freight:
+    def shuffle(self) -> Shuffle:
         chunk_bytes = self.piece_bytes * self.grid.box(0).size
-        return Freight(self.scratch, len(self.grid), self.shards, chunk_bytes)
+        return Shuffle(self.scratch, "pieces", len(self.grid), self.shards, "id", chunk_bytes)
 
     @property
     def store(self) -> Store:
@@ -98,13 +97,11 @@ class Shapes(Stage):
         attach(self.output / "segmentation", self.key)
 
     def waves(self) -> list[Wave]:
-        shards, freight = self.shards, self.freight
-        memory = 4e8 + freight.shard_bytes + 3 * self.storage() / shards
-        seconds = freight.shard_seconds + self.grid.bounds.size * self.costs[2] / 1e9 / shards
+        memory = 4e8 + self.shuffle.receiver_bytes + 3 * self.storage() / self.shards
+        seconds = self.grid.bounds.size * self.costs[2] / 1e9 / self.shards
         return [
             Wave.over("pieces", self.grid, self.pieces, *self.costs[:2]),
-            *freight.waves(),
-            Wave("join", shards, self.join, memory, seconds, reads=freight.shard_reads),
+            *self.shuffle.waves("join", self.join, memory, seconds),
         ]
 
     def read_labels(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -117,11 +114,11 @@ class Shapes(Stage):
     def pieces(self, index: int) -> None:
         box = self.grid.box(index)
         found = () if self._is_unedited(self.with_overlap(box)) else self.cut(box)
-        self.freight.send(index, [(key, pack(piece)) for key, piece in found])
+        self.shuffle.send_pieces(index, {key: pack(piece) for key, piece in found})
 
     def join(self, index: int) -> None:
         packed, shapes = defaultdict(list), self._unedited_shapes(index)
-        for key, piece in chain.from_iterable(self.freight.receive(index)):
+        for key, piece in self.shuffle.receive_pieces(index):
             packed[key].append(piece)
         for key in sorted(packed):
             pieces = [self.scratch.unpack("pieces", piece) for piece in packed.pop(key)]

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -13,11 +12,10 @@ from wiremill.analysis.cells import class_counts
 from wiremill.analysis.cells.ends import NO_ENDS, READ, ends_of
 from wiremill.analysis.cells.layering import GivenLayers, doubts, fit_layers, read_layers
 from wiremill.analysis.cells.marks import Marks
-from wiremill.engine.shuffle import Shuffle
+from wiremill.engine.shuffle import SHUFFLE_SLOTS, Shuffle
 from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.segmentation.annotations import read_classes
-from wiremill.shapes.freight import Freight
 from wiremill.shapes.stored import StoredShapes
 from wiremill.synapses.cell_table import CELLS, NODES, SYNAPSE_NODES, write_cells
 from wiremill.synapses.table import ROW_BYTES, expected_synapses
@@ -53,7 +51,7 @@ class Cells(Stage):
 
     name = "cells"
     outputs = (CELLS, NODES, SYNAPSE_NODES)
-    slots: ClassVar = dict.fromkeys(("pieces", "bundle", "deal", "describe"), "cpu")
+    slots: ClassVar = {"pieces": "cpu", **SHUFFLE_SLOTS, "describe": "cpu"}
 
     segmentation: Feed
     semantic: Feed | None
@@ -75,14 +73,14 @@ class Cells(Stage):
         return count_shards(self._um3(self.grid.bounds), _UM3_A_PART)
 
     @cached_property
-    def freight(self) -> Freight:
+    def shuffle(self) -> Shuffle:
         seen = _SEEN_BYTES * self._um3(self.grid.box(0))
-        return Freight(self.scratch, len(self.grid), self.parts, seen)
+        return Shuffle(self.scratch, "pieces", len(self.grid), self.parts, "id", seen)
 
     @cached_property
     def ends(self) -> Shuffle:
         senders = self.synapses.parts if self.synapses else 0
-        return Shuffle(self.scratch, "pieces", senders, self.parts, "cell_id", direct=True)
+        return Shuffle(self.scratch, "pieces", senders, self.parts, "cell_id")
 
     @property
     def fits_layers(self) -> bool:
@@ -96,23 +94,22 @@ class Cells(Stage):
         return (500 + 12 * _NODES * bool(self.skeletons)) * self._um3(self.grid.bounds)
 
     def waves(self) -> list[Wave]:
-        voxels, freight, senders = self.grid.box(0).size, self.freight, self.ends.senders
-        dealt = expected_synapses(self.segmentation) / senders if senders else 0
+        voxels, senders = self.grid.box(0).size, self.ends.senders
         tasks = max(len(self.grid), senders) + self.fits_layers
+        synapses = expected_synapses(self.segmentation) / senders if senders else 0
+        surveying = 40 * voxels + 3 * ROW_BYTES * synapses
         nodes = _NODES * self._um3(self.grid.bounds) / self.parts
-        memory = 4e8 + 2 * freight.shard_bytes + 100 * nodes
-        shards = -(-self.skeletons.parts // self.parts) if self.skeletons else 0
-        reads = freight.shard_reads + 2 * senders + shards
-        seconds = freight.shard_seconds + 2e-5 * nodes
+        describing = 4e8 + 2 * self.shuffle.receiver_bytes + 100 * nodes
+        shards = math.ceil(self.skeletons.parts / self.parts) if self.skeletons else 0
+        requests = {"writes": 3, "reads": 2 * senders + shards}
         return [
-            Wave("pieces", tasks, self.pieces, 40 * voxels + 3 * ROW_BYTES * dealt, 1e-7 * voxels),
-            *freight.waves(),
-            Wave("describe", self.parts, self.describe, memory, seconds, writes=3, reads=reads),
+            Wave("pieces", tasks, self.pieces, surveying, 1e-7 * voxels),
+            *self.shuffle.waves("describe", self.describe, describing, 2e-5 * nodes, **requests),
         ]
 
     def pieces(self, index: int) -> None:
         if index < len(self.grid):
-            self.freight.send(index, self._survey(self.grid.box(index)))
+            self.shuffle.send_pieces(index, self._survey(self.grid.box(index)))
         if self.synapses and index < self.synapses.parts:
             rows = read_parquet(self.synapses.store, f"{index}.parquet", READ)
             self.ends.send(index, ends_of(rows))
@@ -126,7 +123,7 @@ class Cells(Stage):
         ends = self.ends.receive(index) if self.synapses else NO_ENDS
         # A partner may lie just beyond the run's box, where no chunk sees it.
         seen = defaultdict(bytearray, {cell: bytearray() for cell in ends["cell_id"].tolist()})
-        for cell, piece in chain.from_iterable(self.freight.receive(index)):
+        for cell, piece in self.shuffle.receive_pieces(index):
             seen[cell] += piece
         layers = self.given_layers.layers if self.given_layers else None
         if self.fits_layers and not (fitted := read_layers(self.kept)).warnings:
@@ -151,7 +148,7 @@ class Cells(Stage):
     def _um3(self, box: Box) -> float:
         return box.size * math.prod(self.segmentation.layer.resolution) / 1e9
 
-    def _survey(self, box: Box) -> list[tuple[int, bytes]]:
+    def _survey(self, box: Box) -> dict[int, bytes]:
         layer = self.segmentation.layer
         labels, ids = layer.read_labels(box)
         if ids[0] < 0:
@@ -166,7 +163,7 @@ class Cells(Stage):
             seen.append(class_counts.find_points(labels, box, somata, class_counts.SOMA_POINT))
         if self.marks:
             seen.append(class_counts.find_points(labels, box, self.marks.voxels, class_counts.MARK))
-        return [(int(ids[label]), records) for label, records in class_counts.by_label(seen)]
+        return {int(ids[label]): records for label, records in class_counts.by_label(seen)}
 
     def _skeletons(self, part: int, cells: set[int]) -> dict[int, bytes]:
         """Their shards go by the same hash as the parts."""

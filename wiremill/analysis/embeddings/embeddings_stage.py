@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import ClassVar
 
 import numpy as np
@@ -11,18 +10,19 @@ import numpy as np
 from wiremill.analysis.embeddings.blocks import READ, Segmented
 from wiremill.analysis.embeddings.model import EncoderModel
 from wiremill.analysis.embeddings.table import EMBEDDINGS, NODE_EMBEDDINGS, by_cell
+from wiremill.engine.shuffle import SHUFFLE_SLOTS, Shuffle
 from wiremill.engine.stage import Stage, Wave
 from wiremill.nets.inference.stage import TORCH_BYTES
 from wiremill.nets.models import Precision
-from wiremill.shapes.freight import Freight
 from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.id_shards import count_shards
-from wiremill.volumes.rows import group_starts
+from wiremill.volumes.rows import take
 from wiremill.volumes.tables import write_parquet
 
 _CABLE = 25_000  # nm in a µm³ of neuropil.
 _NODES_A_PART = 1e6
+_NODE_BYTES = 36  # without its embedding
 _BATCH_VOXELS = 2_500_000
 
 
@@ -32,7 +32,7 @@ class Embeddings(Stage):
 
     name = "embeddings"
     outputs = (EMBEDDINGS, NODE_EMBEDDINGS)
-    slots: ClassVar = {"pieces": "gpu", "bundle": "cpu", "deal": "cpu", "average": "cpu"}
+    slots: ClassVar = {"pieces": "gpu", **SHUFFLE_SLOTS, "average": "cpu"}
 
     segmented: Segmented
     model: EncoderModel
@@ -44,63 +44,56 @@ class Embeddings(Stage):
     def grid(self) -> Grid:
         return Grid.even(self.segmented.scaling.target, self.chunk, (1, 1, 1))
 
-    @property
-    def record(self) -> np.dtype:
-        """A node, as it travels."""
-        numbers = ("embedding", "<f4", self.segmented.encoder.dimensions)
-        return np.dtype([("cell_id", "<u8"), ("voxel", "<i8", 3), ("radius_nm", "<f4"), numbers])
-
     @cached_property
-    def freight(self) -> Freight:
+    def shuffle(self) -> Shuffle:
         parts = count_shards(self._nodes(self.grid.bounds), _NODES_A_PART)
-        sent = self.record.itemsize * self._nodes(self.grid.box(0))
-        return Freight(self.scratch, len(self.grid), parts, sent)
+        sent = self._bytes(self.grid.box(0))
+        return Shuffle(self.scratch, "pieces", len(self.grid), parts, "cell_id", sent)
 
     def storage(self) -> float:
-        return self.record.itemsize * self._nodes(self.grid.bounds)
+        return self._bytes(self.grid.bounds)
 
     def waves(self) -> list[Wave]:
-        encoder, freight, chunk = self.segmented.encoder, self.freight, self.grid.box(0)
+        encoder, chunk = self.segmented.encoder, self.grid.box(0)
         held = math.prod(side + encoder.view for side in chunk.shape)
         memory = TORCH_BYTES + 100 * held + 12 * math.prod(READ)
         read = held * math.prod(self.segmented.scaling.step)
         view = 2e-9 * encoder.view**3 * encoder.widths[0] * encoder.blocks**2
         seconds = 3e-8 * read + 2e-6 * held + view * self._nodes(chunk)
-        averaging = 3e8 + 5 * freight.shard_bytes, freight.shard_seconds
+        averaging = 3e8 + 5 * self.shuffle.receiver_bytes
         return [
             Wave("pieces", len(self.grid), self.pieces, memory, seconds),
-            *freight.waves(),
-            Wave("average", freight.shards, self.average, *averaging, None, 2, freight.shard_reads),
+            *self.shuffle.waves("average", self.average, averaging, seconds=0, writes=2),
         ]
 
     def pieces(self, index: int) -> None:
         from wiremill.analysis.embeddings.net import load_encoder
 
-        block, side = (
-            self.segmented.block(self.grid.box(index), self.spacing),
-            self.segmented.encoder.view,
-        )
+        encoder = self.segmented.encoder
+        block = self.segmented.block(self.grid.box(index), self.spacing)
         labels, centres = block.nodes["label"], block.nodes["voxel"]
-        nodes = np.zeros(len(labels), self.record)
-        nodes["cell_id"], nodes["radius_nm"] = block.ids[labels], block.nodes["radius"]
-        nodes["voxel"] = self.segmented.scaling.picks(centres + block.box.start, block.box)
-        size = max(_BATCH_VOXELS // side**3, 1)
-        for first in range(0, len(nodes), size):
+        embeddings = np.zeros((len(labels), encoder.dimensions), np.float32)
+        size = max(_BATCH_VOXELS // encoder.view**3, 1)
+        for first in range(0, len(labels), size):
             batch = slice(first, first + size)
             places = zip(labels[batch], centres[batch], strict=True)
-            views = np.stack([block.view(label, centre, side) for label, centre in places])
-            nodes["embedding"][batch] = load_encoder(self.model, self.precision)(views)
-        cells = np.split(nodes, group_starts(labels))[1:]
-        self.freight.send(index, [(int(own["cell_id"][0]), own.tobytes()) for own in cells])
+            views = np.stack([block.view(label, centre, encoder.view) for label, centre in places])
+            embeddings[batch] = load_encoder(self.model, self.precision)(views)
+        voxels = self.segmented.scaling.picks(centres + block.box.start, block.box)
+        z, y, x = voxels.astype(np.int64).T
+        nodes = {"cell_id": block.ids[labels], "x": x, "y": y, "z": z}
+        nodes |= {"radius_nm": block.nodes["radius"].astype(np.float32), "embedding": embeddings}
+        self.shuffle.send(index, nodes)
 
     def average(self, index: int) -> None:
-        pieces = sorted(chain.from_iterable(self.freight.receive(index)), key=lambda own: own[0])
-        nodes = np.frombuffer(b"".join(piece for _, piece in pieces), self.record)
-        z, y, x = nodes["voxel"].T
-        rows = {"cell_id": nodes["cell_id"], "x": x, "y": y, "z": z}
-        rows |= {name: nodes[name] for name in ("radius_nm", "embedding")}
-        write_parquet(self.output / NODE_EMBEDDINGS, f"{index}.parquet", rows)
-        write_parquet(self.output / EMBEDDINGS, f"{index}.parquet", by_cell(rows))
+        nodes = self.shuffle.receive(index)
+        nodes = take(nodes, np.argsort(nodes["cell_id"], kind="stable"))
+        write_parquet(self.output / NODE_EMBEDDINGS, f"{index}.parquet", nodes)
+        write_parquet(self.output / EMBEDDINGS, f"{index}.parquet", by_cell(nodes))
+
+    def _bytes(self, box: Box) -> float:
+        """An estimate of the size of the rows of a box's nodes."""
+        return (_NODE_BYTES + 4 * self.segmented.encoder.dimensions) * self._nodes(box)
 
     def _nodes(self, box: Box) -> float:
         return box.size * math.prod(self.segmented.voxel) / 1e9 * _CABLE / self.spacing
