@@ -6,85 +6,14 @@ and a weight `w`.
 
 import numpy as np
 
-from wiremill.alignment.correlation import Search, match_blocks
+from wiremill.alignment.correlation import match_blocks
 from wiremill.alignment.resampling import Picture
-from wiremill.alignment.stitching.sift_features import by_features
-from wiremill.alignment.transforms import Polynomial, monomials, rotation
+from wiremill.alignment.transforms import Polynomial, monomials
 from wiremill.alignment.window import Window
 from wiremill.volumes.rows import Rows
 
 Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # (n, 2) x, y in the frames of a and b; weights
-_STANDS_OUT = 5.5  # deviations; the best of many chance shifts reaches about 4.5
-_SURE = 9  # deviations at which no other angle need be tried
-_COARSE_TILE, _COARSE_OVERLAP = 200, 16  # pixels that a tile and an overlap keep, in the search
-_COARSE_SECTION = 128  # the same for a section
-
-
-def match_tiles(a: Picture, b: Picture, limit: float, step: int) -> Found | None:
-    """Match two tiles that are at most `limit` pixels from their places; None if they do not.
-
-    One coarse correlation finds the shift, and blocks refine it down to pixels `step` times as
-    large as the tiles' own. Where that fails, features are tried, which Mahalingam et al. 2021 use
-    throughout.
-    """
-    extents = np.stack([a.extent, b.extent])
-    shared = np.stack([extents[:, 0].max(0), extents[:, 1].min(0)])
-    if (shared[1] - shared[0]).min() <= -limit:
-        return None
-    side, overlap = np.ptp(extents, axis=1).min(), (shared[1] - shared[0]).min()
-    widest = min(side / _COARSE_TILE, overlap / _COARSE_OVERLAP)
-    coarse = max(step, 2 ** int(np.log2(max(widest, 1))))
-    passes = [(max(step, coarse / 2), 7), (step, 3)]
-    window = Window.over(shared + np.array([[-limit], [limit]]), coarse)
-    views = a.view(window), b.view(window)
-    shift, strength = Search(views[0], int(limit / coarse) + 1).best(views[1])
-    if strength >= _STANDS_OUT:
-        guess = Polynomial.shift(*shift * coarse)
-        if found := refine(a, b, guess, passes):
-            return found
-    turned = by_features(*views, window)
-    if turned and np.abs(turned(shared) - shared).min(0).max() <= 2 * limit:
-        return refine(a, b, turned, passes)
-    return None
-
-
-def match_sections(a: Picture, b: Picture, hopeful: bool = False) -> Found | None:
-    """Match the thumbnails of two sections that lie at any angle; None if they do not.
-
-    Small turns are tried first, then all in steps of 3°, and the best to 1°. Blocks then refine it.
-    `hopeful` settles for a fair match at a small angle.
-    """
-    extents = a.extent, b.extent
-    finest = max(a.factor, b.factor)
-    coarse = max(finest, np.ptp(extents[0], axis=0).max() / _COARSE_SECTION)
-    middle, radius = extents[0].mean(0), np.ptp(extents[0], axis=0).max() / 2
-    window = Window.over(middle + np.array([[-radius], [radius]]), coarse)
-    search = Search(a.view(window), window.shape[0] // 2)
-
-    def tried(degrees: float) -> tuple[float, float, Polynomial]:
-        matrix = rotation(np.radians(degrees))
-        turn = Polynomial.affine(matrix, extents[1].mean(0) - matrix @ middle)
-        shift, strength = search.best(b.view(window, turn))
-        return strength, degrees, Polynomial.affine(matrix, turn(shift[None] * coarse)[0])
-
-    def best(angles: np.ndarray) -> tuple[float, float, Polynomial]:
-        return max(map(tried, angles), key=lambda result: result[0])
-
-    strength, degrees, _ = best(np.arange(-4, 5, 4))
-    if strength < (_STANDS_OUT + 1 if hopeful else _SURE):
-        strength, degrees, _ = best(np.arange(-180, 180, 3))
-    strength, _, guess = best(degrees + np.arange(-2, 3))
-    if strength < _STANDS_OUT + 0.5:
-        return None
-    steps = np.unique(np.maximum(coarse / np.array([2, 4, 8]), finest))[::-1]
-    found = None
-    for step in steps:  # neighbours may differ too much in their finest detail
-        if not (finer := refine(a, b, guess, [(step, 8)])) or (
-            found and len(finer[0]) < len(found[0]) / 2
-        ):
-            break
-        found, guess = finer, _fitted(*finer)
-    return found
+STANDS_OUT = 5.5  # deviations; the best of many chance shifts reaches about 4.5
 
 
 def refine(
@@ -104,14 +33,14 @@ def refine(
         p, q = window.points(centres), guess(window.points(centres + shifts))
         if len(p) < 2:
             return None
-        misses = np.linalg.norm(_fitted(p, q, weights, guess)(p) - q, axis=1)
+        misses = np.linalg.norm(robust_affine(p, q, weights, guess)(p) - q, axis=1)
         kept = misses <= max(3 * float(np.median(misses)), 1.5 * step)
         found = p[kept], q[kept], weights[kept]
-        guess = _fitted(*found, guess)
+        guess = robust_affine(*found, guess)
     return found
 
 
-def _fitted(
+def robust_affine(
     p: np.ndarray, q: np.ndarray, weights: np.ndarray, guess: Polynomial | None = None
 ) -> Polynomial:
     """A robust affine map. Across a thin strip, points say little, and it stays near `guess`."""

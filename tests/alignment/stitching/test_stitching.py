@@ -84,7 +84,7 @@ def test_a_stage_error_beyond_the_limit_is_mended_by_the_second_try(tmp_path):
     tiles = cut_tiles(SECTIONS[0], 1, 2, 0.3, 0, np.random.default_rng(0))
     tiles[3] = replace(tiles[3], stage=tiles[3].stage + 16)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("wiremill.alignment.point_matches.by_features", lambda *_: None)
+        patch.setattr("wiremill.alignment.stitching.tile_matching.by_features", lambda *_: None)
         (summary,) = stitch(tmp_path, save(tmp_path, tiles), settings={"max_shift": 9})["sections"]
     assert (summary["matched_again"], summary["problems"]) == (True, [])
     assert errors(tmp_path / "run", tiles).max() < 0.15

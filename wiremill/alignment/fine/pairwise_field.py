@@ -12,6 +12,7 @@ import numpy as np
 
 from wiremill.alignment.correlation import band_pass, local_correlation
 from wiremill.alignment.fine import block_matching
+from wiremill.alignment.fine.composite import composite
 from wiremill.alignment.fine.displacement_field import Field, sample
 from wiremill.alignment.fine.elastic_mesh import Mesh
 from wiremill.alignment.fine.knife_chatter import without_chatter
@@ -148,11 +149,3 @@ class Pairing:
 
 def _slopes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.stack(np.gradient((a + b) / 2)[::-1], 2)
-
-
-def composite(images: Sequence[np.ndarray]) -> np.ndarray:
-    """Each pixel from the first image that is not NaN there."""
-    whole = images[0]
-    for image in images[1:]:
-        whole = np.where(np.isnan(whole), image, whole)
-    return whole

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from wiremill.alignment.correlation import band_pass
-from wiremill.alignment.fine.pairwise_field import composite
+from wiremill.alignment.fine.composite import composite
 
 FARTHEST = 3  # sections; so far away, a neighbour with data is still looked for
 _SIDE, _RESIN_SIDE = 25, 41  # pixels, of each of two box filters; resin is wide, and detail faint

@@ -123,7 +123,8 @@ class RoughAlignment(Stage):
 
     def match(self, index: int) -> None:
         """With the next sections. Those that match nothing do not count, up to as many again."""
-        from wiremill.alignment.point_matches import as_matches, match_sections
+        from wiremill.alignment.point_matches import as_matches
+        from wiremill.alignment.rough.section_matching import match_sections
 
         a, tables = index + self.blocks[0].start, [as_matches(0, 0, None)]
         own, tried, distance = self._thumbnail(a), 0, self.settings.distance

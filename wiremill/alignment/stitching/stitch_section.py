@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from wiremill.alignment.point_matches import as_matches, match_tiles
+from wiremill.alignment.point_matches import as_matches
 from wiremill.alignment.resampling import UNLIT, Picture, compose
 from wiremill.alignment.settings import StitchSettings, max_shift
 from wiremill.alignment.stitching.brightness import even_out
 from wiremill.alignment.stitching.montage_solve import solve_montage
 from wiremill.alignment.stitching.quality_control import assess, texture
+from wiremill.alignment.stitching.tile_matching import match_tiles
 from wiremill.alignment.stitching.tile_pairs import neighbours
 from wiremill.alignment.tiles.listing import Section
 from wiremill.alignment.tiles.tile import read_pixels

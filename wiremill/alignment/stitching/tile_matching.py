@@ -1,0 +1,40 @@
+"""Point matches between two overlapping tiles of a section."""
+
+import numpy as np
+
+from wiremill.alignment.correlation import Search
+from wiremill.alignment.point_matches import STANDS_OUT, Found, refine
+from wiremill.alignment.resampling import Picture
+from wiremill.alignment.stitching.sift_features import by_features
+from wiremill.alignment.transforms import Polynomial
+from wiremill.alignment.window import Window
+
+_COARSE_TILE, _COARSE_OVERLAP = 200, 16  # pixels that a tile and an overlap keep, in the search
+
+
+def match_tiles(a: Picture, b: Picture, limit: float, step: int) -> Found | None:
+    """Match two tiles that are at most `limit` pixels from their places; None if they do not.
+
+    One coarse correlation finds the shift, and blocks refine it down to pixels `step` times as
+    large as the tiles' own. Where that fails, features are tried, which Mahalingam et al. 2021 use
+    throughout.
+    """
+    extents = np.stack([a.extent, b.extent])
+    shared = np.stack([extents[:, 0].max(0), extents[:, 1].min(0)])
+    if (shared[1] - shared[0]).min() <= -limit:
+        return None
+    side, overlap = np.ptp(extents, axis=1).min(), (shared[1] - shared[0]).min()
+    widest = min(side / _COARSE_TILE, overlap / _COARSE_OVERLAP)
+    coarse = max(step, 2 ** int(np.log2(max(widest, 1))))
+    passes = [(max(step, coarse / 2), 7), (step, 3)]
+    window = Window.over(shared + np.array([[-limit], [limit]]), coarse)
+    views = a.view(window), b.view(window)
+    shift, strength = Search(views[0], int(limit / coarse) + 1).best(views[1])
+    if strength >= STANDS_OUT:
+        guess = Polynomial.shift(*shift * coarse)
+        if found := refine(a, b, guess, passes):
+            return found
+    turned = by_features(*views, window)
+    if turned and np.abs(turned(shared) - shared).min(0).max() <= 2 * limit:
+        return refine(a, b, turned, passes)
+    return None
