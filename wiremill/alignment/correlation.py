@@ -5,6 +5,7 @@ pixels, and a shift `s` means that b(p + s) shows a(p).
 """
 
 import itertools
+from collections.abc import Iterator
 
 import cv2
 import numpy as np
@@ -41,14 +42,14 @@ def band_pass(image: np.ndarray) -> np.ndarray:
 
 
 class Search:
-    """Tries every shift of other views against `a`, up to `limit` pixels."""
+    """A cross-correlation of (y, x) views with `a`, by FFT, at every shift up to `limit` pixels."""
 
     def __init__(self, a: np.ndarray, limit: int) -> None:
         self.limit, self.shape = limit, [fft.next_fast_len(n + limit, True) for n in a.shape]
         self.spectra = self._spectra(a).conj()
 
     def best(self, b: np.ndarray) -> tuple[np.ndarray, float]:
-        """The shift, and by how many deviations its correlation stands out from the others."""
+        """The best x, y shift for `b`, and by how many deviations its correlation stands out."""
         shifts = np.arange(-self.limit, self.limit + 1)
         both = fft.irfft2(self.spectra * self._spectra(b), self.shape)
         products, overlap = both[:, shifts % self.shape[0]][..., shifts % self.shape[1]]
@@ -64,59 +65,59 @@ class Search:
         return np.asarray(fft.rfft2(both, self.shape))
 
 
-def match_blocks(a: np.ndarray, b: np.ndarray, reach: int) -> tuple[np.ndarray, ...]:
+def match_overlap(a: np.ndarray, b: np.ndarray, reach: int) -> tuple[np.ndarray, ...]:
     """Match the blocks of the overlap of two (y, x) views, up to `reach` pixels away.
 
     Returns the (block, 2) centres and shifts, and the (block,) correlations, of those that match.
     """
-    shared, found = np.isfinite(a) & np.isfinite(b), [np.zeros((0, 5))]
+    shared, found = np.isfinite(a) & np.isfinite(b), []
     if shared.any():
-        spans = [np.flatnonzero(shared.any(1 - axis))[[0, -1]] + (0, 1) for axis in (0, 1)]
-        crop = tuple(slice(*span) for span in spans)
+        left, top, width, height = cv2.boundingRect(shared.view(np.uint8))
+        crop = np.s_[top : top + height, left : left + width]
         shared = shared[crop]
         a, b = (band_pass(np.where(shared, view[crop], np.nan)) for view in (a, b))
         b = np.pad(b, reach)
         for rows, columns in _blocks(shared.shape):
             around = b[rows.start : rows.stop + 2 * reach, columns.start : columns.stop + 2 * reach]
-            own = shared[rows, columns]
-            if own.mean() > 0.5 and (peak := _peak(a[rows, columns], around, int(own.sum()))):
-                middle = (
-                    np.argwhere(own).mean(0) + [rows.start, columns.start] + [s[0] for s in spans]
-                )
-                found.append(np.array([[*middle[::-1], *peak]]))
-    table = np.concatenate(found)
+            seen = shared[rows, columns]
+            if seen.mean() > 0.5 and (peak := _peak(a[rows, columns], around, int(seen.sum()))):
+                y, x = np.argwhere(seen).mean(0)
+                found.append((x + columns.start + left, y + rows.start + top, *peak))
+    table = np.array(found).reshape(-1, 5)
     return table[:, :2], table[:, 2:4] - reach, table[:, 4]
 
 
-def _blocks(shape: tuple[int, ...]) -> itertools.product:  # type: ignore[type-arg]
-    """Squares, or as much area in a thin strip; side by side unless they are many."""
+def _blocks(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    """Each block's rows and columns: squares, or as much area in a thin strip."""
     thin = min(_BLOCK, *shape)
-    sides = [
-        thin if n == min(shape) else min(n, _BLOCK**2 // max(thin, _BLOCK // 2)) for n in shape
-    ]
+    long = _BLOCK**2 // max(thin, _BLOCK // 2)
+    sides = [thin if length == min(shape) else min(length, long) for length in shape]
     counts = np.ceil(np.divide(shape, sides))
     counts = np.ceil(counts / max(np.sqrt(counts.prod() / _MOST_BLOCKS), 1)).astype(int)
-    starts = (
-        np.linspace(0, n - s, c).astype(int) for n, s, c in zip(shape, sides, counts, strict=True)
-    )
-    return itertools.product(
-        *([slice(a, a + s) for a in own] for own, s in zip(starts, sides, strict=True))
-    )
+    slices = []
+    for length, side, count in zip(shape, sides, counts, strict=True):
+        starts = np.linspace(0, length - side, count).astype(int)
+        slices.append([slice(start, start + side) for start in starts])
+    return itertools.product(*slices)
 
 
 def _peak(block: np.ndarray, around: np.ndarray, area: int) -> tuple[float, float, float] | None:
-    """The x and y of the best place, to a fraction of a pixel, and its correlation."""
+    """The x, y in `around` at which `block` fits best, and its correlation; None if it is weak."""
     scores = cv2.matchTemplate(around, block, cv2.TM_CCORR_NORMED)
     y, x = map(int, np.unravel_index(scores.argmax(), scores.shape))
-    if (
-        scores[y, x] * np.sqrt(area) < _LEAST_SIGNAL
-        or not 0 < min(x, y) <= max(x, y) < len(scores) - 1
-    ):
+    if scores[y, x] * np.sqrt(area) < _LEAST_SIGNAL or not (place := subpixel_peak(scores, x, y)):
         return None
-    return x + apex(*scores[y, x - 1 : x + 2]), y + apex(*scores[y - 1 : y + 2, x]), scores[y, x]
+    return *place, scores[y, x]
 
 
-def apex(before: float, top: float, after: float) -> float:
+def subpixel_peak(scores: np.ndarray, x: int, y: int) -> tuple[float, float] | None:
+    """The x, y of a peak in square `scores`, by parabolas. None at the edge, as it may go on."""
+    if not 0 < min(x, y) <= max(x, y) < len(scores) - 1:
+        return None
+    return x + _apex(*scores[y, x - 1 : x + 2]), y + _apex(*scores[y - 1 : y + 2, x])
+
+
+def _apex(before: float, top: float, after: float) -> float:
     """How far from the middle one of three values the top of their parabola is."""
     return (after - before) / max(2 * (2 * top - before - after), 1e-9)
 

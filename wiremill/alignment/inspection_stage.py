@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from wiremill.alignment.stored import read_record
-from wiremill.alignment.tiles.listing import digest_of
+from wiremill.engine.fingerprints import digest_of
 from wiremill.engine.stage import WORK, Stage, Table, Wave
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
@@ -21,13 +21,14 @@ def problems_in(record: Mapping[str, Any]) -> Iterator[str]:
 
 
 def spans(numbers: Sequence[int]) -> str:
+    """Sorted section numbers in words, such as "2, 5 to 9"."""
     runs = np.split(np.array(numbers), np.flatnonzero(np.diff(numbers) != 1) + 1)
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Inspection(Stage):
-    """Fails while `summary` has a problem that nobody has approved. An approval outlasts reruns."""
+    """A stage that fails while `summary` has a problem that nobody has approved."""
 
     key: ClassVar[str]
     outputs = ()
@@ -56,7 +57,10 @@ class Inspection(Stage):
             )
 
     def _open_problems(self) -> dict[str, str]:
-        """Each with the name of its approval, which is for the section's present tiles alone."""
+        """The problems that lack an approval, each with the name of the file that would be one.
+
+        An approval outlasts reruns, until the section's tiles change.
+        """
         found = {}
         for section in read_record(*Store.holding(self.summary.store.url))["sections"]:
             for problem in problems_in({"sections": [section]}):
@@ -67,8 +71,12 @@ class Inspection(Stage):
 
 
 class MontageInspection(Inspection):
+    """Stop or ask if a section was stitched badly."""
+
     name, key = "montage_inspection", "stitch"
 
 
 class AlignmentInspection(Inspection):
+    """Stop or ask if a section could not be aligned."""
+
     name, key = "alignment_inspection", "align"

@@ -9,7 +9,7 @@ import numpy as np
 from wiremill.alignment.fine.displacement_field import Field
 from wiremill.alignment.rough.crack_points import piecewise_affine
 from wiremill.alignment.stored import read_alignment, read_pairs
-from wiremill.alignment.transforms import Chain, pixel_domain
+from wiremill.alignment.transforms import Chain, extent_of, pixel_domain
 from wiremill.alignment.window import Map, Window, coarsened
 from wiremill.volumes.box import Box, triple
 from wiremill.volumes.layer import Layer
@@ -19,7 +19,10 @@ _BLOCK = 4096  # pixels; points are mapped by blocks, so that little of the fiel
 
 @dataclass(frozen=True)
 class Fields:
-    """A layer of x and y shifts in pixels, from the rough frame to the aligned one."""
+    """The layer of displacement fields: x and y shifts from the rough frame to the aligned one.
+
+    Shifts are in full-size pixels, and a voxel is `step` of those wide.
+    """
 
     layer: Layer
     step: int
@@ -29,7 +32,7 @@ class Fields:
         return cls(layer, round(layer.resolution[2] / pixel))
 
     def read(self, z: int, extent: np.ndarray) -> Field:
-        """The part that covers an extent of pixels, or that is nearest to it."""
+        """The part of section `z`'s field that covers an extent, or that is nearest to it."""
         bounds = self.layer.bounds
         limits = bounds.start[1:], np.subtract(bounds.stop[1:], 1)
         low, high = (np.floor(extent[:, ::-1] / self.step) + np.array([[-1], [1]])).clip(*limits)
@@ -47,6 +50,8 @@ class Fields:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
+    """The map of section `z`'s (n, 2) points to the aligned frame. `pairs` are its crack points."""
+
     z: int
     rough: Chain
     pairs: np.ndarray
@@ -54,23 +59,23 @@ class Placement:
 
     @classmethod
     def read(cls, url: str, version: str, z: int, fields: Fields | None) -> "Placement":
-        """From `alignment.json`. A section that it lacks stays where it is."""
+        """The placement in the `alignment.json` at `url`. A section that it lacks stays put."""
         rough = read_alignment(url, version).get(z, Chain((), pixel_domain(1, 1)))
         return cls(z, rough, read_pairs(url, version).get(z, np.zeros((0, 4))), fields)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        points = self._mended()(self.rough(points))
+        points = self._closing_cracks()(self.rough(points))
         blocks = np.unique(points // _BLOCK, return_inverse=True, axis=0)[1].ravel()
-        for own in (blocks == block for block in np.unique(blocks)):
-            points[own] = self._field(np.stack([points[own].min(0), points[own].max(0)]))(
-                points[own]
-            )
+        for block in np.unique(blocks):
+            members = points[blocks == block]
+            points[blocks == block] = self._field(extent_of(members))(members)
         return points
 
     def bend(self, box: Box, factor: int, reach: float) -> tuple[Window, np.ndarray | None]:
-        """For the voxels of `box`, a window of the rough frame and each voxel's place in it.
+        """A window of the rough frame, and the (y, x, 2) column and row in it of `box`'s voxels.
 
-        A voxel is `factor` pixels wide, and `reach` is the most that the field moves anything.
+        `box` is of the aligned frame, and a voxel is `factor` pixels wide. `reach` is the most that
+        the field moves anything. Without a field or crack points, the window is the box itself.
         """
         window = Window.of(box, factor)
         if not (self.fields or len(self.pairs)):
@@ -79,17 +84,17 @@ class Placement:
         inner = coarsened(box, step // factor).grown((0, 8, 8), (0, 8, 8))
         ends = Window.of(inner, step).points(np.array([(0, 0), inner.shape[:0:-1]]))
         field = self._field(ends + np.array([[-reach], [reach]]))
-        moves = np.abs(field.shifts).max() + np.abs(self.pairs[:, 2:] - self.pairs[:, :2]).max(
-            initial=0
-        )
+        widest_crack = np.abs(self.pairs[:, 2:] - self.pairs[:, :2]).max(initial=0)
+        moves = np.abs(field.shifts).max() + widest_crack
         room = 0, int(moves / step) + 1, int(moves / step) + 1
-        forward = Field.of(self._mended(), Window.of(inner.grown(room, room), step)).then(field)
+        forward = Field.of(self._closing_cracks(), Window.of(inner.grown(room, room), step)).then(
+            field
+        )
         places = forward.inverse(Window.of(inner, step))(window.grid())
-        extent = np.stack([places.min((0, 1)) - 2 * factor, places.max((0, 1)) + 3 * factor])
-        source = Window.over(extent, factor)
+        source = Window.over(extent_of(places) + factor * np.array([[-2], [3]]), factor)
         return source, source.pixels(places).astype(np.float32)
 
-    def _mended(self) -> Map:
+    def _closing_cracks(self) -> Map:
         return piecewise_affine(self.pairs, self.rough) if len(self.pairs) else np.array
 
     def _field(self, extent: np.ndarray) -> Field:

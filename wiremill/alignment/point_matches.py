@@ -1,35 +1,37 @@
-"""Point matches between two pictures.
+"""Point matches between two pictures, which are tiles or the thumbnails of sections.
 
-A table of matches has the pictures' numbers `a` and `b`, a point `p` and `q` in the pixels of each,
-and a weight `w`.
+A table of matches has the pictures' numbers `a` and `b`, and a weight `w`. Its (match, 2) points
+`p` and `q` are x, y in each picture's own frame, before its `place`, in full-size pixels.
 """
 
 import numpy as np
 
-from wiremill.alignment.correlation import match_blocks
+from wiremill.alignment.correlation import match_overlap
 from wiremill.alignment.resampling import Picture
-from wiremill.alignment.transforms import Polynomial, monomials
+from wiremill.alignment.transforms import Polynomial, extent_of, monomials, shared_extent
 from wiremill.alignment.window import Window
 from wiremill.volumes.rows import Rows
 
-Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # (n, 2) x, y in the frames of a and b; weights
+Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # (n, 2) x, y in a and b as placed; (n,) weights
 STANDS_OUT = 5.5  # deviations; the best of many chance shifts reaches about 4.5
 
 
 def refine(
     a: Picture, b: Picture, guess: Polynomial, passes: list[tuple[float, int]]
 ) -> Found | None:
-    """Match blocks. `guess` leads from a's frame to b's; each pass has a pixel size and a reach."""
+    """Match blocks of two pictures, starting from a `guess` at the map from a's points to b's.
+
+    Each pass has a pixel size, and how many such pixels away a block is looked for.
+    """
     found = None
     for step, reach in passes:
-        own, other = a.extent, b.extent
-        corners = np.array([[x, y] for x in other[:, 0] for y in other[:, 1]])
-        corners = Polynomial.fit(guess(corners), corners, 1)(corners)
-        shared = np.stack([np.maximum(own[0], corners.min(0)), np.minimum(own[1], corners.max(0))])
+        corners = np.array([[x, y] for x in b.extent[:, 0] for y in b.extent[:, 1]])
+        back = Polynomial.fit(guess(corners), corners, 1)
+        shared = shared_extent(a.extent, extent_of(back(corners)))
         if (shared[1] - shared[0]).min() < 4 * step:
             return None
         window = Window.over(shared, step)
-        centres, shifts, weights = match_blocks(a.view(window), b.view(window, guess), reach)
+        centres, shifts, weights = match_overlap(a.view(window), b.view(window, guess), reach)
         p, q = window.points(centres), guess(window.points(centres + shifts))
         if len(p) < 2:
             return None
@@ -43,7 +45,7 @@ def refine(
 def robust_affine(
     p: np.ndarray, q: np.ndarray, weights: np.ndarray, guess: Polynomial | None = None
 ) -> Polynomial:
-    """A robust affine map. Across a thin strip, points say little, and it stays near `guess`."""
+    """The affine map from points `p` to `q`. Across a thin strip, it stays near `guess`."""
     guess = guess or Polynomial.rigid(p, q)
     middle, size = p.mean(0), np.ptp(p) or 1
     terms, gaps = monomials((p - middle) / size, 1), q - guess(p)
@@ -56,9 +58,9 @@ def robust_affine(
     return Polynomial(guess.coefficients + np.vstack([change[0] - middle @ linear, linear]))
 
 
-def as_matches(a: int, b: int, found: Found | None, pictures: tuple[Picture, ...] = ()) -> Rows:
-    """With the two `pictures`, points go back from their frames to their pixels."""
-    p, q, w = found or (np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0))
-    if pictures:
-        p, q = pictures[0].place.inverse(p), pictures[1].place.inverse(q)
+def as_matches(a: int, b: int, found: Found) -> Rows:
+    p, q, w = found
     return {"a": np.full(len(w), a), "b": np.full(len(w), b), "p": p, "q": q, "w": w}
+
+
+NO_MATCHES = as_matches(0, 0, (np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0)))

@@ -38,12 +38,13 @@ class Mapping:
         if self._aligned:
             self._numbers = set(read_alignment(self._url, self._version))
         else:
-            self._numbers = {own["z"] for own in read_record(self._store, STITCHING)["sections"]}
+            self._numbers = {row["z"] for row in read_record(self._store, STITCHING)["sections"]}
         if self._aligned and "aligned" in stages and stages["aligned"]["facts"]["field"]:
             layer = folder.feed(FIELD, "align").layer
             self._fields = Fields(layer, PITCH * folder.facts(FIELD)["factor"])
 
     def section(self, z: int) -> Map:
+        """The map of (n, 2) points x, y from section `z`'s frame to the aligned one."""
         if z not in self._numbers:
             raise WiremillError(f"the run has no section {z}")
         if not self._aligned:
@@ -51,7 +52,7 @@ class Mapping:
         return Placement.read(self._url, self._version, z, self._fields)
 
     def tile(self, z: int, name: str) -> Chain:
-        """Into its section. The name is its id, or the end of its path."""
+        """The map from a tile's pixels into its section. `name` is its id, or its path's end."""
         if not self._stitched:
             raise WiremillError("it names a tile, but the run has none")
         ending = "/" + name.replace("\\", "/").removeprefix("./").lstrip("/")
@@ -63,15 +64,15 @@ class Mapping:
 
 
 def transform_points(folder: RunFolder, rows: Sequence[Row]) -> np.ndarray:
-    """x, y, z for each row. One that names a `tile` is in that tile's pixels."""
+    """The (n, 3) aligned x, y, z of rows. One that names a `tile` is in that tile's pixels."""
     mapping, by_place = Mapping(folder), defaultdict(list)
     points = np.array([[row.number("x"), row.number("y"), row.whole("z")] for row in rows])
     for number, row in enumerate(rows):
         by_place[row.whole("z"), row.cells.get("tile", "")].append(number)
-    for (z, name), own in sorted(by_place.items()):
+    for (z, name), members in sorted(by_place.items()):
         try:
-            section, places = mapping.section(z), points[own, :2]
-            points[own, :2] = section(mapping.tile(z, name)(places) if name else places)
+            section, places = mapping.section(z), points[members, :2]
+            points[members, :2] = section(mapping.tile(z, name)(places) if name else places)
         except WiremillError as error:
-            raise rows[own[0]].error(str(error)) from None
+            raise rows[members[0]].error(str(error)) from None
     return points.reshape(-1, 3)

@@ -22,10 +22,10 @@ _ROUNDS = ((1, 1), (1, 1), (1, 3), (0.1, 2), (0.01, 2), (0.003, 2), (0.003, 3))
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Each row asks that `terms[0]` of picture `a`, less `terms[1]` of `b`, make up its `gaps`.
+    """A sparse least-squares problem in the displacements of `count` pictures.
 
-    There are `count` pictures. `a`, `b` and `weights` are (match,), both `terms` are (match, term),
-    and `gaps` are (match, axis), in pixels.
+    Each match asks that `terms[0]` of picture `a`, less `terms[1]` of `b`, make up its `gaps`. `a`,
+    `b` and `weights` are (match,), both `terms` (match, term), and `gaps` (match, axis).
     """
 
     count: int
@@ -50,21 +50,18 @@ class Problem:
         return (weighted @ self._design).tocsc(), weighted @ self.gaps
 
     def solve(self, stiffness: np.ndarray) -> np.ndarray:
-        """The (picture, term, axis) amounts. `stiffness` is the cost of each, squared."""
+        """The (picture, term, axis) amounts. Each costs its `stiffness` times its square."""
         (normal, pull), shape = self._normal, (self.count, self.terms[0].shape[1])
         system = normal + sparse.diags_array(np.broadcast_to(stiffness, shape).ravel())
-        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        return np.asarray(splu(system.tocsc(), "MMD_AT_PLUS_A", **options).solve(pull)).reshape(
-            *shape, -1
-        )
+        return factorise(system)(pull).reshape(*shape, -1)
 
     def misses(self, amounts: np.ndarray) -> np.ndarray:
-        """How far apart each match stays."""
+        """The (match,) distances that `amounts` leave between matched points."""
         left = self._design @ amounts.reshape(-1, amounts.shape[2]) - self.gaps
         return np.asarray(np.sqrt(np.einsum("ij,ij->i", left, left)))
 
     def robust(self, stiffness: Callable[[float], np.ndarray], least: float) -> "Problem":
-        """With less weight on the matches that the others contradict by well over `least`.
+        """The problem with less weight on matches that miss by well over `least` pixels.
 
         `stiffness` is for a share of the usual weight. Pictures start stiff, or they would bend to
         fit a false pair; and the first weights are mild, as a false match drags true ones along.
@@ -80,7 +77,7 @@ class Problem:
         return problem
 
     def rigid(self) -> "Problem":
-        """From terms of 1, x and y to two shifts and a small turn, with a row for each axis."""
+        """The problem in two shifts and a small turn, with a row for each axis of a match."""
 
         def rows(terms: np.ndarray) -> np.ndarray:
             one, x, y = terms.T[:3]
@@ -91,12 +88,18 @@ class Problem:
         return Problem(self.count, a, b, terms, self.gaps.reshape(-1, 1), weights)
 
 
+def factorise(system: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
+    """The function that solves a symmetric, positive definite `system` for any right side."""
+    symmetric = {"SymmetricMode": True}
+    return splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=symmetric).solve
+
+
 def placed(matches: Rows, maps: Sequence[Callable[[np.ndarray], np.ndarray]]) -> list[np.ndarray]:
-    """Both ends of each match, through its picture's map."""
+    """The (match, 2) points `p` and `q` of `matches`, each moved by its picture's map."""
     owners, points = np.append(matches["a"], matches["b"]), np.vstack([matches["p"], matches["q"]])
     order = np.argsort(owners, kind="stable")
-    for own in np.split(order, group_starts(owners[order]))[1:]:
-        points[own] = maps[owners[own[0]]](points[own])
+    for members in np.split(order, group_starts(owners[order]))[1:]:
+        points[members] = maps[owners[members[0]]](points[members])
     return np.split(points, 2)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from wiremill.alignment.inspection_stage import spans
 from wiremill.alignment.sections import LayerSections, TileSections, frame_of
 from wiremill.alignment.stored import DEFECTS, ROUGH, STITCHING, read_alignment, read_record
+from wiremill.alignment.transforms import extent_of
 from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.volumes.box import Box, Resolution
 from wiremill.volumes.grid import Grid
@@ -27,9 +28,10 @@ _FLAT_SHARD, _DEEP_SHARD = 4, 32  # sections; the format allows no wide shard of
 
 @dataclass(frozen=True, kw_only=True)
 class Rendering(Stage):
-    """0 is where there are no data: in unsigned layers, a pixel that has any is at least 1.
+    """A stage that resamples `source` through an `alignment` into a layer for each channel.
 
-    `box` and `resolution` are the layer's own, whose pixels are `factor` of the source's.
+    `box` and `resolution` are the layers', whose voxels are `factor` full-size pixels wide. 0 is
+    where there are no data: in unsigned layers, a pixel that has any is at least 1.
     """
 
     slots: ClassVar = {"render": "cpu"}
@@ -81,7 +83,7 @@ class Rendering(Stage):
         return None, 0
 
     def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:
-        """The sections of `box`, with NaN where there are no data."""
+        """The (y, x) sections of `box`, with NaN where there are no data."""
         from wiremill.alignment.placement import Placement
         from wiremill.alignment.resampling import compose
 
@@ -92,8 +94,7 @@ class Rendering(Stage):
                 stored = self.alignment.store.url, self.alignment.digest
                 place = Placement.read(*stored, z, fields)
             window, bend = place.bend(box, self.factor, reach)
-            lattice = window.lattice(place.rough.inverse)
-            extents[z] = np.stack([lattice.min((0, 1)), lattice.max((0, 1))])
+            extents[z] = extent_of(window.lattice(place.rough.inverse))
             views.append((window, place.rough.inverse, bend))
         for pictures, view in zip(self.source.pictures(extents, channel), views, strict=True):
             yield compose(pictures, *view)
@@ -115,7 +116,10 @@ def _layout(layer: Layer) -> tuple[object, ...]:
 
 
 class Stitched(Rendering):
-    """While the canvas stays, a section whose tiles are as they were is not rendered again."""
+    """Render each section from its stitched tiles.
+
+    While the canvas stays, a section whose tiles are as they were is not rendered again.
+    """
 
     name = "stitched"
     outputs = ("stitched",)
@@ -149,7 +153,7 @@ class Stitched(Rendering):
 
 
 class Rough(Rendering):
-    """The first channel after rough alignment, at the scale that fine alignment works on."""
+    """Render a small, roughly aligned image to align finely."""
 
     name = "rough"
     outputs = (ROUGH,)
@@ -160,19 +164,23 @@ class Rough(Rendering):
 
 
 class GivenDefects(Rendering):
-    """A user's mask, brought onto `Rough`."""
+    """Move the given mask of defects onto the rough alignment."""
 
     name = "given_defects"
     outputs = (DEFECTS,)
     serves = "aligned"
 
     def sections(self, box: Box, channel: str) -> Iterator[np.ndarray]:
-        return (np.where(own > 64, 255, np.nan) for own in super().sections(box, channel))
+        return (np.where(mask > 64, 255, np.nan) for mask in super().sections(box, channel))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Aligned(Rendering):
-    """`composite` is how many sections away a pixel without data may take its value from."""
+    """Render the aligned image.
+
+    `reach` is the most that `field` moves anything, in full-size pixels. `composite` is how many
+    sections away a pixel without data may take its value from.
+    """
 
     name = "aligned"
     outputs = ("aligned",)
@@ -196,9 +204,8 @@ class Aligned(Rendering):
             for step in steps:
                 beside = Box.at((z + step, *box.start[1:]), (1, *box.shape[1:]))
                 if beside in self.box and np.isnan(pixels).any():
-                    np.copyto(
-                        pixels, next(super().sections(beside, channel)), where=np.isnan(pixels)
-                    )
+                    neighbour = next(super().sections(beside, channel))
+                    np.copyto(pixels, neighbour, where=np.isnan(pixels))
             yield pixels
 
     def notes(self) -> list[str]:

@@ -1,15 +1,16 @@
-"""An image with a place in a frame, which can be looked at through any window of that frame."""
+"""Resampling of placed images: one through any window of its frame, or several blended."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import cv2
 import numpy as np
 
+from wiremill.alignment.tiles.mipmaps import downsampled
 from wiremill.alignment.transforms import Chain
 from wiremill.alignment.window import CELL, Map, Window
 
@@ -20,8 +21,11 @@ cv2.setNumThreads(1)  # tasks run side by side
 
 
 class _Part(NamedTuple):
-    """Where a picture is in a window, and for each pixel there: its x and y in the full-size
-    image, how far it is from the image's edge, and how far from the padding, if there is any."""
+    """The part of a window that a picture covers.
+
+    `where` is its rows and columns. The rest are (row, column), in full-size pixels: the `x` and
+    `y` from the image's outer corner, and how far `inside` its edge and `clear` of padding that is.
+    """
 
     where: tuple[slice, ...]
     x: np.ndarray
@@ -32,19 +36,20 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """`place` is of the full-size image. A pixel here stands for `factor` by `factor` of those,
-    from `place.domain`'s corner on. NaN is no data. `clearance` is a coarse map of the distance to
-    the padding, in full-size pixels."""
+    """A (y, x) image, with NaN for no data, that `place` puts into a frame.
+
+    `place` maps full-size pixels. Each of `pixels` stands for `factor` by `factor` of those, from
+    the corner of `place.domain` on. `clearance` is a coarse map of the distance to any padding.
+    """
 
     pixels: np.ndarray
     place: Chain
     factor: float = 1
     clearance: np.ndarray | None = None
-    _halved: list[Picture] = field(default_factory=list)
 
     @classmethod
     def of_tile(cls, pixels: np.ndarray, place: Chain, factor: float = 1) -> Self:
-        """Lens correction leaves padding: black that reaches a corner of the tile."""
+        """A tile without the padding that lens correction leaves: black that reaches a corner."""
         corners = np.s_[:: max(len(pixels) - 1, 1), :: max(pixels.shape[1] - 1, 1)]
         if pixels[corners].all():
             return cls(pixels, place, factor)
@@ -60,7 +65,7 @@ class Picture:
 
     @cached_property
     def extent(self) -> np.ndarray:
-        """The lowest and the highest corner of what it shows in the frame."""
+        """The extent in the frame of what the picture shows, padding aside."""
         if self.clearance is None or not (shown := self.clearance > 0).any():
             return self.place.extent()
         spans = np.array([np.flatnonzero(shown.any(axis))[[0, -1]] + (0, 1) for axis in (0, 1)])
@@ -68,7 +73,7 @@ class Picture:
         return Chain(self.place.steps, domain).extent()
 
     def view(self, window: Window, through: Map | None = None) -> np.ndarray:
-        """As float32. `through` leads from the window's frame to the picture's."""
+        """The (y, x) float32 values at a window's points, which `through` maps to the frame."""
         seen = np.full(window.shape, np.nan, np.float32)
         if part := self._part(window, window.lattice(through)):
             sound = part.inside > 0
@@ -78,23 +83,23 @@ class Picture:
         return seen
 
     def reduced(self, step: float) -> Picture:
-        """Halved for as long as its pixels stay within `step`."""
+        """The picture, halved for as long as its pixels are no larger than `step`."""
         if step < 2 * self.factor or min(self.pixels.shape) < 2:
             return self
-        if not self._halved:
-            height, width = np.floor_divide(self.pixels.shape, 2)
-            even = self.pixels[: 2 * height, : 2 * width]
-            pixels = cv2.resize(even, (width, height), interpolation=cv2.INTER_AREA)
-            self._halved.append(replace(self, pixels=pixels, factor=2 * self.factor, _halved=[]))
-        return self._halved[0].reduced(step)
+        return self._halved.reduced(step)
+
+    @cached_property
+    def _halved(self) -> Picture:
+        return replace(self, pixels=downsampled(self.pixels, 2), factor=2 * self.factor)
 
     def _part(
         self, window: Window, lattice: np.ndarray, bend: np.ndarray | None = None
     ) -> _Part | None:
+        """The part of `window` that it covers, if any. `lattice` is the window's, in the frame."""
         corner, (across, down) = self.place.domain[0], self.place.size.tolist()
-        own = (self.place.inverse(lattice.reshape(-1, 2)) - corner).reshape(lattice.shape)
+        in_image = (self.place.inverse(lattice.reshape(-1, 2)) - corner).reshape(lattice.shape)
         cell = 2 * CELL * window.step * np.linalg.norm(self.place.back.matrix, 2)
-        near = np.nonzero(((own > -cell) & (own < self.place.size + cell)).all(2))
+        near = np.nonzero(((in_image > -cell) & (in_image < self.place.size + cell)).all(2))
         if not len(near[0]):
             return None
         spans = [(int(at.min()), int(at.max()) + 1) for at in near]
@@ -103,16 +108,16 @@ class Picture:
         height, width = (span.stop - span.start for span in where)
         if min(height, width) < 1:
             return None
-        coarse = own[tuple(slice(*span) for span in spans)].astype(np.float32)
+        coarse = in_image[tuple(slice(*span) for span in spans)].astype(np.float32)
         x, y = (_spread(coarse[..., axis], (width, height)) for axis in (0, 1))
         if bend is not None:
-            own = bend - np.array([where[1].start, where[0].start], np.float32)
-            covered = cv2.inRange(own, (0, 0), (width - 1, height - 1))
+            in_part = bend - np.array([where[1].start, where[0].start], np.float32)
+            covered = cv2.inRange(in_part, (0, 0), (width - 1, height - 1))
             left, top, columns, rows = cv2.boundingRect(covered)
             if not rows:
                 return None
             where = np.s_[top : top + rows, left : left + columns]
-            x, y = (_sampled(along, *cv2.split(own[where] + 0.5)) for along in (x, y))
+            x, y = (_sampled(along, *cv2.split(in_part[where] + 0.5)) for along in (x, y))
             x[covered[where] == 0] = -1
         inside, clear = np.minimum(np.minimum(x, across - x), np.minimum(y, down - y)), None
         if self.clearance is not None:
@@ -131,10 +136,11 @@ def compose(
     through: Map | None = None,
     bend: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Pictures, each under its lighting as in `UNLIT`, as one. NaN is where there is none.
+    """Blend pictures, each with a lighting like `UNLIT`, into a (y, x) image of `window`.
 
-    Where they overlap, the one in which a pixel lies deepest prevails, with a narrow blend.
-    With `bend`, the result has that array's pixels, and it gives each one's x and y in the window.
+    `through` maps the window's frame to the pictures'. Where they overlap, the one in which a pixel
+    lies deepest prevails; where there is none, it is NaN. With a (y, x, 2) `bend`, the result has
+    that array's pixels, and it gives each one's column and row in the window.
     """
     shape = window.shape if bend is None else bend.shape[:2]
     lattice, (total, weights) = window.lattice(through), np.zeros((2, *shape), np.float32)
@@ -143,9 +149,8 @@ def compose(
         if part := picture._part(window, lattice, bend):
             values, depth = picture.reduced(window.step)._values(part, interpolation), part.inside
             if part.clear is not None:
-                depth = np.minimum(
-                    depth, np.maximum(part.clear, np.float32(0.1) * (values > _BLACK))
-                )
+                not_black = np.float32(0.1) * (values > _BLACK)
+                depth = np.minimum(depth, np.maximum(part.clear, not_black))
             weight = np.square(np.square(depth.clip(0)))
             gain, offset = lighting[:2].tolist()
             rise_x, rise_y = (lighting[2:] / picture.place.size).tolist()
@@ -156,7 +161,7 @@ def compose(
 
 
 def without_black(pixels: np.ndarray) -> np.ndarray:
-    """As float32, with NaN where the image is 0 over more than a dark speck."""
+    """A (y, x) image as float32, with NaN where it is 0 over more than a dark speck."""
     black = cv2.morphologyEx((pixels == 0).view(np.uint8), cv2.MORPH_OPEN, np.ones((9, 9)))
     return np.where(black, np.nan, pixels.astype(np.float32))
 
@@ -169,5 +174,5 @@ def _spread(lattice: np.ndarray, size: tuple[int, int]) -> np.ndarray:
 def _sampled(
     image: np.ndarray, x: np.ndarray, y: np.ndarray, interpolation: int = cv2.INTER_LINEAR
 ) -> np.ndarray:
-    """`x` and `y` count pixels from the image's outer corner."""
+    """Interpolate `image` at `x` and `y`, which count pixels from its outer corner."""
     return np.asarray(cv2.remap(image, x - 0.5, y - 0.5, interpolation, None, cv2.BORDER_REPLICATE))

@@ -22,17 +22,17 @@ from wiremill.volumes.store import Store
 if TYPE_CHECKING:
     from wiremill.alignment.resampling import Picture
 
-Lit = tuple["Picture", np.ndarray]  # with its lighting
+Lit = tuple["Picture", np.ndarray]  # a picture in its section's frame, and its lighting
 
 
 def frame_of(box: Box) -> Chain:
-    """The identity, over a box's sections."""
+    """The identity transform, whose domain is the x, y extent of `box`."""
     return Chain((), pixel_domain(box.shape[2], box.shape[1], (box.start[2], box.start[1])))
 
 
 @dataclass(frozen=True)
 class TileSections:
-    """Tiles, placed by their `montages`. `whole`: the box is meant to hold all of them."""
+    """Sections made of tiles, placed by their `montages`. If `whole`, `box` should hold all."""
 
     tiles: TileSet
     montages: Table
@@ -51,11 +51,11 @@ class TileSections:
         return self.tiles.channels
 
     def stamp(self, z: int) -> str:
-        """What stands for the pixels of one section, whatever the others are."""
+        """A digest of one section's pixels, which does not depend on the other sections."""
         return entry.digest if (entry := self.tiles.entries.get(z)) else ""
 
     def pictures(self, extents: dict[int, np.ndarray], channel: str) -> Iterator[Iterator[Lit]]:
-        """For each section by its z, those that meet its extent."""
+        """For each z, the tiles that meet its extent in the section's frame."""
         return (self._meeting(z, extent, channel) for z, extent in extents.items())
 
     def _meeting(self, z: int, extent: np.ndarray, channel: str) -> Iterator[Lit]:
@@ -63,9 +63,8 @@ class TileSections:
 
         if not self.stamp(z):
             return
-        montage = read_montage(
-            Store.holding(self.montages.store.url)[0], z, self.montages.fingerprint
-        )
+        output = Store.holding(self.montages.store.url)[0]
+        montage = read_montage(output, z, self.montages.fingerprint)
         near = (montage.extents[:, 0] < extent[1] + 8) & (montage.extents[:, 1] > extent[0] - 8)
         for number in np.flatnonzero(near.all(1)):
             tile, files = montage.tiles[number], self.tiles.files(z)[number]
@@ -86,6 +85,8 @@ def _pixels(url: str, size: tuple[int, int], version: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LayerSections:
+    """The sections of an unaligned layer, with the same methods as `TileSections`."""
+
     image: Feed
 
     @property

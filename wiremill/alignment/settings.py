@@ -71,11 +71,8 @@ class FieldSettings(Settings):
 
     @model_validator(mode="after")
     def _roomy(self) -> Self:
-        if (
-            min(self.patch_size[:2]) < 128
-            or self.patch_size[2] < 8
-            or any(n % 16 for n in self.patch_size[:2])
-        ):
+        x, y, z = self.patch_size
+        if min(x, y) < 128 or z < 8 or x % 16 or y % 16:
             raise ValueError("patch_size must be at least [128, 128, 8], in multiples of 16 pixels")
         return self
 
@@ -124,13 +121,12 @@ class AlignSettings(Settings):
 
 
 def max_shift(settings: StitchSettings, side: int) -> float:
-    """For tiles whose shorter side is `side`."""
+    """How many pixels listed positions may be wrong, for tiles whose shorter side is `side`."""
     return settings.max_shift or max(0.15 * side, min(128, 0.4 * side))
 
 
 def blocks_of(count: int, size: int) -> list[range]:
     """Blocks of `size` sections that overlap by a quarter."""
     shared = size // 4
-    return [
-        range(count)[first:][:size] for first in range(0, max(count - shared, 1), size - shared)
-    ]
+    firsts = range(0, max(count - shared, 1), size - shared)
+    return [range(count)[first:][:size] for first in firsts]

@@ -37,7 +37,7 @@ def read_record(store: Store, name: str) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class StoredMontage:
-    """A section's tiles in their solved places, each with its lighting."""
+    """A section's tiles in their solved places, and their (tile, 4) lighting as `brightness`."""
 
     tiles: list[Tile]
     brightness: np.ndarray
@@ -49,11 +49,10 @@ class StoredMontage:
 
 @lru_cache(maxsize=4)
 def read_montage(output: Store, z: int, version: str = "") -> StoredMontage:
-    """`version` tells the cache when the file may have changed."""
+    """Section `z`'s montage. `version` tells the cache when the file may have changed."""
     record = read_record(output / MONTAGES, f"{z}.tiles.json")
-    return StoredMontage(
-        list(map(stored_tile, record["tileSpecs"])), np.array(record["brightness"])
-    )
+    tiles = list(map(stored_tile, record["tileSpecs"]))
+    return StoredMontage(tiles, np.array(record["brightness"]))
 
 
 def stored_tile(spec: dict[str, Any]) -> Tile:
@@ -64,15 +63,11 @@ def stored_tile(spec: dict[str, Any]) -> Tile:
 
 @lru_cache(maxsize=2)
 def read_alignment(url: str, version: str = "") -> dict[int, Chain]:
-    """Each section's transform, by its z."""
+    """By z, each section's transform from its own frame to the rough one."""
     record = read_record(*Store.holding(url))
     try:
-        return {
-            int(own["z"]): Chain(
-                tuple(read_transforms(own["transform"], {})), np.array(record["domain"])
-            )
-            for own in record["sections"]
-        }
+        frame, rows = Chain((), np.array(record["domain"])), record["sections"]
+        return {int(row["z"]): frame.then(*read_transforms(row["transform"], {})) for row in rows}
     except (LookupError, TypeError, ValueError):
         raise DamagedFileError(url, "is not an alignment") from None
 
@@ -81,4 +76,4 @@ def read_alignment(url: str, version: str = "") -> dict[int, Chain]:
 def read_pairs(url: str, version: str = "") -> dict[int, np.ndarray]:
     """The crack points of the sections that have any, as rows of x, y, x, y in the rough frame."""
     sections = read_record(*Store.holding(url))["sections"]
-    return {own["z"]: np.array(own["pairs"]) for own in sections if own.get("pairs")}
+    return {row["z"]: np.array(row["pairs"]) for row in sections if row.get("pairs")}

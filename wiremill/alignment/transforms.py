@@ -1,4 +1,4 @@
-"""Smooth maps of the plane."""
+"""Smooth maps of (n, 2) points x, y from one frame to another: polynomials and splines."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ import numpy as np
 
 
 def monomials(points: np.ndarray, degree: int) -> np.ndarray:
-    """The columns 1, x, y, x², xy, y², x³ and so on."""
+    """The (n, term) columns 1, x, y, x², xy, y², x³ and so on, of (n, 2) `points`."""
     x, y = points.T
     return np.stack([x ** (n - k) * y**k for n in range(degree + 1) for k in range(n + 1)], 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """`coefficients` has a row of x, y for each of `monomials`. Degree 1 is an affine map."""
+    """A map whose (term, 2) `coefficients` give x, y for each of `monomials`. Degree 1: affine."""
 
     coefficients: np.ndarray
 
@@ -31,6 +31,7 @@ class Polynomial:
 
     @classmethod
     def fit(cls, source: np.ndarray, target: np.ndarray, degree: int) -> Polynomial:
+        """The least-squares map from the (n, 2) points `source` to `target`."""
         terms = monomials(source, degree)
         sizes = np.maximum(np.abs(terms).max(0), 1e-12)
         return cls(np.linalg.lstsq(terms / sizes, target)[0] / sizes[:, None])
@@ -71,7 +72,7 @@ class Spline:
 
     @classmethod
     def through(cls, source: np.ndarray, target: np.ndarray) -> Spline:
-        """`target` may have any number of columns."""
+        """The spline that takes the (n, 2) `source` exactly to the (n, any) `target`."""
         middle, size = source.mean(0), np.ptp(source)
         terms, bends = monomials((source - middle) / size, 1), _bends(source, source)
         system = np.block([[bends / size**2, terms], [terms.T, np.zeros((3, 3))]])
@@ -90,7 +91,7 @@ def _bends(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Maps one after another, for points within `domain`: its lowest and its highest corner."""
+    """A transform of several `steps` in turn, for the points within the extent `domain`."""
 
     steps: tuple[Polynomial | Spline, ...]
     domain: np.ndarray
@@ -105,11 +106,11 @@ class Chain:
 
     @cached_property
     def but_last(self) -> Chain:
-        """For a tile, its lens correction."""
+        """The chain without its last step: for a tile, its lens correction."""
         return Chain(self.steps[:-1], self.domain)
 
     def followed(self, affine: Polynomial) -> Chain:
-        """As `then`, but within its last step."""
+        """The chain with `affine` after it, folded into its last step."""
         last = self.steps[-1] if self.steps else Polynomial.shift(0, 0)
         if isinstance(last, Polynomial):
             return self.but_last.then(last.followed(affine))
@@ -118,12 +119,11 @@ class Chain:
 
     def grid(self, count: int) -> np.ndarray:
         """`count` by `count` points over the domain."""
-        return np.asarray(self.domain[0] + _shares(count) * self.size)
+        return np.asarray(self.domain[0] + _unit_grid(count) * self.size)
 
     def extent(self) -> np.ndarray:
-        """The lowest and the highest corner of where the domain goes."""
-        moved = self(self.grid(3))
-        return np.stack([moved.min(0), moved.max(0)])
+        """The extent of the domain after the transform."""
+        return extent_of(self(self.grid(3)))
 
     @cached_property
     def size(self) -> np.ndarray:
@@ -131,18 +131,15 @@ class Chain:
 
     @cached_property
     def back(self) -> Polynomial:
-        """The affine map that is nearest to its inverse."""
-        if (
-            len(self.steps) == 1
-            and isinstance(step := self.steps[0], Polynomial)
-            and step.degree == 1
-        ):
-            matrix = np.linalg.inv(step.matrix)
-            return Polynomial.affine(matrix, -matrix @ step.coefficients[0])
-        return Polynomial.fit(self(own := self.grid(3)), own, 1)
+        """The affine map that is nearest to the chain's inverse."""
+        match self.steps:
+            case (Polynomial(degree=1) as step,):
+                matrix = np.linalg.inv(step.matrix)
+                return Polynomial.affine(matrix, -matrix @ step.coefficients[0])
+        return Polynomial.fit(self(self.grid(3)), self.grid(3), 1)
 
     def inverse(self, points: np.ndarray) -> np.ndarray:
-        """Exact in and near the domain. What lies far outside stays outside."""
+        """Map (n, 2) points back: exactly in and near the domain, and what is far stays outside."""
         guess = self.back(points)
         if all(isinstance(step, Polynomial) and step.degree == 1 for step in self.steps):
             return guess
@@ -157,7 +154,7 @@ class Chain:
 
 
 @cache
-def _shares(count: int) -> np.ndarray:
+def _unit_grid(count: int) -> np.ndarray:
     return np.indices((count, count))[::-1].reshape(2, -1).T / (count - 1)
 
 
@@ -166,5 +163,16 @@ def rotation(angle: float) -> np.ndarray:
 
 
 def pixel_domain(width: float, height: float, corner: tuple[float, float] = (0, 0)) -> np.ndarray:
-    """The outer edges of an image's pixels."""
+    """The extent of an image, to its pixels' outer edges. `corner` is the first one's x, y."""
     return np.array([[0, 0], [width, height]]) + corner - 0.5
+
+
+def extent_of(points: np.ndarray) -> np.ndarray:
+    """The (2, 2) lowest and highest x, y of (..., 2) `points`."""
+    rows = points.reshape(-1, 2)
+    return np.stack([rows.min(0), rows.max(0)])
+
+
+def shared_extent(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The overlap of two extents. Along an axis on which they lie apart, its size is negative."""
+    return np.stack([np.maximum(a[0], b[0]), np.minimum(a[1], b[1])])

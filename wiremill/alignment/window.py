@@ -1,4 +1,4 @@
-"""A regular grid of points in a section's frame."""
+"""Regular grids of points, on which images and fields are sampled."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,13 +8,13 @@ import numpy as np
 
 from wiremill.volumes.box import Box, triple
 
-Map = Callable[[np.ndarray], np.ndarray]
+Map = Callable[[np.ndarray], np.ndarray]  # of (n, 2) points x, y, from one frame to another
 CELL = 32  # smooth maps are worked out this many pixels apart, and interpolated between
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """`shape` rows and columns of pixels, `step` apart from `corner` on."""
+    """A grid of `shape` rows and columns in a frame, `step` apart from the x, y of `corner` on."""
 
     corner: np.ndarray
     shape: tuple[int, int]
@@ -33,24 +33,26 @@ class Window:
 
     @classmethod
     def covering(cls, shape: tuple[int, ...], step: int = 1) -> Self:
-        """The same for an image of `shape` whose first pixel is at 0."""
+        """The window whose points are the centres of `step` by `step` squares of a (y, x) image."""
         return cls.of(coarsened(Box.at((0, 0, 0), (1, *shape)), step), step)
 
     def points(self, pixels: np.ndarray) -> np.ndarray:
+        """From (..., 2) columns and rows of the window, to x, y in its frame."""
         return np.asarray(self.corner + self.step * pixels)
 
     def pixels(self, points: np.ndarray) -> np.ndarray:
+        """From (..., 2) x, y in the frame, to columns and rows of the window."""
         return np.stack([(points[..., n] - self.corner[n]) / self.step for n in (0, 1)], -1)
 
     def grid(self) -> np.ndarray:
-        """The (row, column, 2) places of all its pixels."""
+        """The (row, column, 2) x, y of all its points."""
         places = np.empty((*self.shape, 2))
         places[..., 0] = self.corner[0] + self.step * np.arange(self.shape[1])
         places[..., 1] = self.corner[1] + self.step * np.arange(self.shape[0])[:, None]
         return places
 
     def lattice(self, through: Map | None = None) -> np.ndarray:
-        """The same for every 32nd pixel, as `through` maps them."""
+        """The (row, column, 2) x, y of every `CELL`th point, as `through` maps them."""
         counts = np.add(self.shape, 2 * CELL - 2) // CELL
         points = self.points(np.indices(tuple(counts))[::-1].reshape(2, -1).T * CELL)
         return (through(points) if through else points).reshape(*counts, 2)
@@ -65,3 +67,8 @@ def coarsened(box: Box, factor: int) -> Box:
 def refined(box: Box, factor: int) -> Box:
     steps = np.array([1, factor, factor])
     return Box(triple(box.start * steps), triple(box.stop * steps))
+
+
+def power_of_two(most: float) -> int:
+    """The largest power of two up to `most`, and at least 1."""
+    return 1 << int(np.log2(max(most, 1)))

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from wiremill.alignment.correlation import apex
+from wiremill.alignment.correlation import subpixel_peak
 from wiremill.volumes.rows import Rows, take
 
 BLOCK, STRIDE = 32, 16  # pixels
@@ -34,14 +34,14 @@ def match_blocks(
     padded, found = [np.pad(target, reach) for target in targets], []
     starts = (range(0, max(side - STRIDE, 1), STRIDE) for side in source.shape)
     for y, x in itertools.product(*starts):
-        own = _largest_piece(tissue[y : y + BLOCK, x : x + BLOCK])
-        if (area := np.count_nonzero(own)) < BLOCK**2 / 4:
+        piece = _largest_piece(tissue[y : y + BLOCK, x : x + BLOCK])
+        if (area := np.count_nonzero(piece)) < BLOCK**2 / 4:
             continue
-        block = source[y : y + BLOCK, x : x + BLOCK] * own
+        block = source[y : y + BLOCK, x : x + BLOCK] * piece
         around = np.s_[y : y + len(block) + 2 * reach, x : x + block.shape[1] + 2 * reach]
         peaks = (_peak(block, target[around], _SIGNAL / np.sqrt(area)) for target in padded)
         if votes := [peak for peak in peaks if peak]:
-            moments = cv2.moments(own.view(np.uint8))
+            moments = cv2.moments(piece.view(np.uint8))
             middle = x + moments["m10"] / area, y + moments["m01"] / area
             found.append((*middle, *vote(np.array(votes)), area / BLOCK**2))
     table = np.array(found).reshape(-1, 6)
@@ -49,7 +49,7 @@ def match_blocks(
 
 
 def vote(votes: np.ndarray) -> tuple[float, float, float]:
-    """From rows of x, y and correlation: the mean of the largest party, and its best correlation.
+    """Vector voting on rows of x, y, correlation: the largest party's mean, and its best score.
 
     Each has about one vote, so the nearest section cannot outweigh the rest by its likeness.
     """
@@ -60,15 +60,14 @@ def vote(votes: np.ndarray) -> tuple[float, float, float]:
 
 
 def consistent(matches: Rows) -> Rows:
-    """Those that two of their neighbours bear out. Beside a tear, the median would not."""
-    pairs = KDTree(matches["point"]).query_pairs(_NEIGHBOURS, output_type="ndarray")
-    gaps, apart = (
-        np.linalg.norm(np.diff(matches[k][pairs], axis=1), axis=2)[:, 0] for k in ("shift", "point")
-    )
+    """The matches that two or more neighbours bear out. Beside a tear, a median filter fails."""
+    points, shifts = matches["point"], matches["shift"]
+    pairs = KDTree(points).query_pairs(_NEIGHBOURS, output_type="ndarray")
+    gaps = np.linalg.norm(np.subtract(*shifts[pairs.T]), axis=1)
+    apart = np.linalg.norm(np.subtract(*points[pairs.T]), axis=1)
     alike = pairs[gaps < _AGREEING + _STRETCH * apart]
-    support, around = (
-        np.bincount(own.ravel(), minlength=len(matches["weight"])) for own in (alike, pairs)
-    )
+    support = np.bincount(alike.ravel(), minlength=len(points))
+    around = np.bincount(pairs.ravel(), minlength=len(points))
     return take(matches, support >= np.maximum(around / 4, 2))
 
 
@@ -80,11 +79,11 @@ def _largest_piece(tissue: np.ndarray) -> np.ndarray:
 
 
 def _peak(block: np.ndarray, around: np.ndarray, least: float) -> tuple[float, float, float] | None:
+    """The x, y in `around` at which `block` fits best, and its score; None unless it is clear."""
     scores = cv2.matchTemplate(around, block, cv2.TM_CCORR) / (np.vdot(block, block) + 1e-6)
     _, best, _, (x, y) = cv2.minMaxLoc(scores)
-    if best < least or not 0 < min(x, y) <= max(x, y) < len(scores) - 1:
+    if best < least or not (place := subpixel_peak(scores, x, y)):
         return None
-    place = x + apex(*scores[y, x - 1 : x + 2]), y + apex(*scores[y - 1 : y + 2, x])
     for radius, ratio in ((_NEAR - 1, _SHARPNESS), (2 * _NEAR, _PEAK_RATIO)):
         cv2.circle(scores, (x, y), radius, (0,), cv2.FILLED)
         if best < ratio * scores.max():

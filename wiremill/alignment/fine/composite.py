@@ -6,7 +6,7 @@ import numpy as np
 
 
 def composite(images: Sequence[np.ndarray]) -> np.ndarray:
-    """Each pixel from the first image that is not NaN there."""
+    """An image with each pixel from the first of the (y, x) `images` that is not NaN there."""
     whole = images[0]
     for image in images[1:]:
         whole = np.where(np.isnan(whole), image, whole)

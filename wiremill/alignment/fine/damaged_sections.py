@@ -20,9 +20,10 @@ _EDGE = (1, 13, 13)  # so near the end of the data, a field may tear where the t
 
 @dataclass(frozen=True, eq=False)
 class DamagedSections:
-    """All are (z, y, x). `pixels` have NaN where there are no data, and `tissue` on defects too.
+    """A stack and its masks, all (z, y, x).
 
-    `seams` are where a field is torn, which is all that a closed crack leaves.
+    `pixels` have NaN where there are no data, and `tissue` on defects too. `seams` are where a
+    field is torn, which is all that a closed crack leaves.
     """
 
     pixels: np.ndarray
@@ -32,21 +33,20 @@ class DamagedSections:
     seams: np.ndarray
 
     def moved(self, fields: Iterable[Field], box: Box) -> Self:
-        """The rows and columns of `box` after each section's field, both from the first pixel."""
+        """The rows and columns of `box` in the aligned frame, to which `fields` lead."""
         points, parts = Window.of(box).grid(), []
         for z, field in enumerate(fields):
             back = field.inverse(Window.of(coarsened(box, PITCH), PITCH))
             places = back(points)
-            images = (sample(own[z], places, np.nan) for own in (self.pixels, self.tissue))
-            masks = (
-                sample(own[z].astype("f4"), places, 0) > 0.5 for own in (self.tears, self.resin)
-            )
+            images = (sample(image[z], places, np.nan) for image in (self.pixels, self.tissue))
+            defects = self.tears[z], self.resin[z]
+            masks = (sample(mask.astype("f4"), places, 0) > 0.5 for mask in defects)
             seam = sample(back.torn().astype(np.float32), back.window.pixels(points)) > 0.5
             parts.append((*images, *masks, seam))
         return type(self)(*map(np.stack, zip(*parts, strict=True)))
 
     def judged(self, pixel: float) -> Self:
-        """Without the defects that match their neighbours, now aligned. `pixel` is in nm."""
+        """The aligned stack, less the defects that match their neighbours. `pixel` is in nm."""
         tears, resin = without_sound_tissue(self.pixels, self.tears, self.resin)
         tears = long_tears(tears, tears, pixel)
         tissue = np.where(tears | resin, np.float32("nan"), self.pixels)
@@ -55,5 +55,5 @@ class DamagedSections:
 
 
 def detail_of(tissue: np.ndarray, chatter: float | None) -> np.ndarray:
-    """Of (z, y, x) sections. `chatter` is the angle of knife marks in degrees."""
-    return np.stack([View(own, chatter).detail for own in tissue])
+    """The band-passed (z, y, x) `tissue`. `chatter` is the angle of knife marks in degrees."""
+    return np.stack([View(section, chatter).detail for section in tissue])

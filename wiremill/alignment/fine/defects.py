@@ -1,4 +1,4 @@
-"""From the detector's probabilities to masks. Arrays are (z, y, x)."""
+"""Masks of folds, cracks and resin, from the detector's probabilities. Arrays are (z, y, x)."""
 
 import cv2
 import numpy as np
@@ -23,16 +23,16 @@ def torn_and_resin(
     pixel wider than what was found, as its edges mislead matching.
     """
     if probabilities.ndim == 3:
-        return _widened(probabilities > 0, 1) > 0, np.zeros(probabilities.shape, bool)
+        return _widened(probabilities > 0, 1), np.zeros(probabilities.shape, bool)
     either = probabilities[:2].sum(0, np.float32)
     square = np.ones((max(round(_NARROWEST_RESIN / pixel / 2), 1),) * 2, np.uint8)
-    resin = np.stack([cv2.morphologyEx(own, cv2.MORPH_OPEN, square) for own in probabilities[2]])
-    inner = ~(_widened(np.isnan(pixels), _RIM) > 0)
+    resin = np.stack([cv2.morphologyEx(odds, cv2.MORPH_OPEN, square) for odds in probabilities[2]])
+    inner = ~_widened(np.isnan(pixels), _RIM)
     sure = (either > _SURE) & inner
     likely = long_tears(np.stack(list(map(_likely, either))) & ~np.isnan(pixels), sure, pixel)
     tears, resin = without_sound_tissue(pixels, likely, resin > 127)
     tears = np.stack(list(map(_without_blobs, long_tears(tears, sure, pixel), inner)))
-    return _widened(tears, 1) > 0, resin
+    return _widened(tears, 1), resin
 
 
 def long_tears(tears: np.ndarray, sure: np.ndarray, pixel: float) -> np.ndarray:
@@ -47,7 +47,7 @@ def long_tears(tears: np.ndarray, sure: np.ndarray, pixel: float) -> np.ndarray:
 
 
 def _without_blobs(tears: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """Tears are lines. One looks stubby only if it cuts right across the `inner` pixels."""
+    """The (y, x) `tears` that are slender, or that cut right across the `inner` pixels."""
     if not tears.any():
         return tears
     count, pieces, boxes, _ = cv2.connectedComponentsWithStats(tears.view(np.uint8))
@@ -69,7 +69,6 @@ def _likely(probability: np.ndarray) -> np.ndarray:
     return np.asarray(cv2.morphologyEx(likely, cv2.MORPH_CLOSE, np.ones((3, 3))) > 0)
 
 
-def _widened(sections: np.ndarray, radius: int) -> np.ndarray:
+def _widened(masks: np.ndarray, radius: int) -> np.ndarray:
     square = np.ones((2 * radius + 1,) * 2)
-    values = sections.view(np.uint8) if sections.dtype == bool else sections
-    return np.stack([cv2.dilate(own, square) for own in values])
+    return np.stack([cv2.dilate(mask.view(np.uint8), square) > 0 for mask in masks])

@@ -22,7 +22,7 @@ _NARROWEST = 6  # coarse pixels; what is narrower is outlined better at full siz
 
 
 class TwoScales(Runner):
-    """A fold that is wider than the net's view looks like dark tissue, but not from farther off."""
+    """Runs the detector at full size, and again smaller, where a wide fold fits in its view."""
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         import cv2
@@ -32,11 +32,10 @@ class TwoScales(Runner):
             return answer
         size, unit = inputs.shape[:1:-1], self.model.card.architecture.unit
         smaller = [-(-side // _COARSER) for side in size]
-        shrunk = [cv2.resize(own, smaller, interpolation=cv2.INTER_AREA) for own in inputs[0]]
+        shrunk = [cv2.resize(image, smaller, interpolation=cv2.INTER_AREA) for image in inputs[0]]
         small = normalise(np.stack(shrunk))
-        padded = np.pad(
-            small, [(0, 0), *((0, -side % unit) for side in small.shape[1:])], "symmetric"
-        )
+        padding = [(0, -side % unit) for side in small.shape[1:]]
+        padded = np.pad(small, [(0, 0), *padding], "symmetric")
         folds = super().__call__(padded[None])[0, :, : small.shape[1], : small.shape[2]]
         for fine, coarse in zip(answer[0], folds, strict=True):
             wide = cv2.morphologyEx(coarse, cv2.MORPH_OPEN, np.ones((_NARROWEST,) * 2))
@@ -57,7 +56,10 @@ def _mirrored_out(section: np.ndarray) -> np.ndarray:
 
 
 class Defects(Inference):
-    """The black around a section is left out, as it would flatten the contrast."""
+    """Find folds, cracks and resin in each section.
+
+    The black around a section is left out, as it would flatten the contrast.
+    """
 
     name = "defects"
     task = "defects"
@@ -81,7 +83,7 @@ class Defects(Inference):
 
     def _preparation(self, context: Box) -> Callable[[np.ndarray, Box], np.ndarray]:
         prepare = super()._preparation(context)
-        return lambda data, box: prepare(np.stack([_mirrored_out(own) for own in data]), box)
+        return lambda data, box: prepare(np.stack(list(map(_mirrored_out, data))), box)
 
     def notes(self) -> list[str]:
         pixel, wanted = self.image.layer.resolution[2] * self.step[2], self.runner.resolution

@@ -14,20 +14,18 @@ _TORN = 0.4  # the change of displacement from one pixel to the next, which no t
 
 
 def sample(values: np.ndarray, pixels: np.ndarray, outside: float | None = None) -> np.ndarray:
-    """Interpolate a (row, column, ...) array at x, y. Beyond it, by default, is its edge."""
+    """Interpolate (y, x, ...) `values` at (..., 2) x, y. Beyond is `outside`, or their edge."""
     edge = cv2.BORDER_REPLICATE if outside is None else cv2.BORDER_CONSTANT
     places = pixels.astype(np.float32, copy=False)
     if pixels.ndim == 3:
-        return np.asarray(
-            cv2.remap(values, places, None, cv2.INTER_LINEAR, None, edge, outside or 0)
-        )
+        return cv2.remap(values, places, None, cv2.INTER_LINEAR, None, edge, outside or 0)
     rows = np.pad(places, [(0, 1024 - len(places) % 1024), (0, 0)]).reshape(-1, 1024, 2)
     return sample(values, rows, outside).reshape(-1, *values.shape[2:])[: len(places)]
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Takes each point of `window` to itself plus its entry in `shifts`.
+    """A displacement field, which takes each point of `window` to itself plus its shift.
 
     `shifts` are (row, column, 2). They and all points are x, y, in the pixels of the frame that
     `window` lies in.
@@ -55,11 +53,11 @@ class Field:
         return Field(self.shifts + other.at(self.window.grid() + self.shifts), self.window)
 
     def warp(self, image: np.ndarray, outside: float = 0) -> np.ndarray:
-        """For each pixel, the value where the field takes it. The image's first pixel is at 0."""
+        """A (y, x) image in which each pixel has `image`'s value where the field takes it."""
         return sample(image, self(Window.covering(image.shape).grid()), outside)
 
     def torn(self) -> np.ndarray:
-        """The points that lie beside a tear."""
+        """The (row, column) mask of the window's points that lie beside a tear."""
         found = np.zeros(self.window.shape, bool)
         for marks, shifts in ((found, self.shifts), (found.T, self.shifts.swapaxes(0, 1))):
             steps = np.square(np.diff(shifts, axis=0))
@@ -86,8 +84,8 @@ class Field:
             shifts = self.at(points - shifts)
         # Where the field stretches, full steps overshoot.
         loose = np.abs(self.at(points - shifts) - shifts).max(2) > 0.02
-        own, places = shifts[loose], points[loose]
+        damped, places = shifts[loose], points[loose]
         for share in np.geomspace(0.4, 0.05, 24):
-            own += np.float32(share) * (self.at(places - own) - own)
-        shifts[loose] = own
+            damped += np.float32(share) * (self.at(places - damped) - damped)
+        shifts[loose] = damped
         return Field(-shifts, window)

@@ -10,9 +10,9 @@ from functools import cached_property
 import cv2
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from wiremill.alignment.fine.displacement_field import Field, sample
+from wiremill.alignment.regularised_solver import factorise
 from wiremill.alignment.window import Window
 
 SPACING = 4  # pixels between nodes
@@ -22,7 +22,7 @@ _BENDING = 30.0  # beside stretching; it carries a trend on to edges and tears
 
 
 class Mesh:
-    """Nodes are the centres of squares of pixels, and their values are rows in C order."""
+    """An elastic mesh with a node at the centre of each square of pixels, numbered row by row."""
 
     def __init__(self, tissue: np.ndarray, links: list[np.ndarray] | None = None) -> None:
         """`links` are how strongly each node holds the next one down, and the next one across."""
@@ -30,7 +30,7 @@ class Mesh:
         self.links = links or [_joined(tissue), _joined(tissue.T).T]
 
     def yielding(self, shifts: np.ndarray) -> "Mesh | None":
-        """With weaker links where `shifts` strain it more than tissue can be, if they do anywhere.
+        """The mesh with weaker links where `shifts` strain it more than tissue; None if nowhere.
 
         A tear that the masks lack, or lack a part of, then opens by itself.
         """
@@ -64,25 +64,23 @@ class Mesh:
         )
 
     def solver(self, weights: np.ndarray, stiffness: float) -> Callable[[np.ndarray], np.ndarray]:
-        """From forces to shifts, when each node is also held back by its weight."""
-        system = sparse.diags_array(weights + 1e-9 * stiffness) + stiffness * self.penalty
-        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        return splu(system.tocsc(), "MMD_AT_PLUS_A", **options).solve
+        """The function from forces to shifts, when each node is also held back by its weight."""
+        return factorise(sparse.diags_array(weights + 1e-9 * stiffness) + stiffness * self.penalty)
 
     def fit(self, weights: np.ndarray, wanted: np.ndarray, stiffness: float) -> np.ndarray:
         """The smooth shifts that are nearest to the `wanted` ones, by weighted least squares."""
         return self.solver(weights, stiffness)(weights[:, None] * wanted)
 
     def pooled(self, values: np.ndarray) -> np.ndarray:
-        """The mean of each node's pixels."""
+        """The (node, ...) means of (y, x, ...) `values` over each node's pixels."""
         small = cv2.resize(values, self.window.shape[::-1], interpolation=cv2.INTER_AREA)
         return np.asarray(small.reshape(-1, *values.shape[2:]), float)
 
     def field(self, shifts: np.ndarray, step: int) -> Field:
-        """Tissue follows only the nodes that lie in tissue, so a tear stays within its defect."""
-        window, own = Window.covering(self.tissue.shape, step), self.alive[..., None]
+        """The field of `shifts`, every `step` pixels. Tissue follows only nodes that lie in it."""
+        window, alive = Window.covering(self.tissue.shape, step), self.alive[..., None]
         grid, shifts = self.window.pixels(window.grid()), shifts.reshape(*self.window.shape, 2)
-        trust = own + 1e-4
+        trust = alive + 1e-4
         both = sample(np.concatenate([shifts * trust, trust], 2, dtype=np.float32), grid)
         inside = self.tissue[step // 2 :: step, step // 2 :: step, None]
         plain = sample(shifts.astype(np.float32), grid)

@@ -49,10 +49,11 @@ class Held:
 
 @dataclass(frozen=True, kw_only=True)
 class FineAlignment(Stage):
-    """Aligns overlapping patches apart, blends their fields, and maps what stays misaligned.
+    """Align sections finely, across folds and cracks.
 
-    A pixel of `rough` is `factor` of the run's. The field's values are in the run's pixels.
-    With the rough `alignment`, sound sections lose the bend that it gave them to meet torn ones.
+    It aligns overlapping patches apart, blends their fields, and maps what stays misaligned. A
+    pixel of `rough` is `factor` full-size ones. With the rough `alignment`, sound sections lose the
+    bend that it gave them to meet torn ones.
     """
 
     name = "fine_alignment"
@@ -70,7 +71,7 @@ class FineAlignment(Stage):
 
     @cached_property
     def patches(self) -> Patches:
-        """On the field's voxels."""
+        """The overlapping patches, in the field's voxels, which are `PITCH` pixels wide."""
         size = np.floor_divide(flip(self.settings.patch_size), (1, PITCH, PITCH))
         bounds = coarsened(self.rough.box, PITCH)
         return Patches(bounds, triple(size), triple(size // 4 * (size < bounds.shape)), (1, 8, 8))
@@ -85,7 +86,7 @@ class FineAlignment(Stage):
 
     @property
     def reach(self) -> float:
-        """The most that the field moves anything, in the run's pixels."""
+        """The most that the field moves anything, in full-size pixels."""
         return 1.25 * self.settings.max_shift * self.factor
 
     def layers(self) -> list[Layer]:
@@ -125,16 +126,9 @@ class FineAlignment(Stage):
             earlier = self._fields(self.held.field.layer, patch) if kept else []
             held = {number: earlier[number] for number in kept}
         slope = 2 * slant(self.rough.layer.resolution)  # small places slant more than sections
-        fields = align_series(
-            sections.tissue,
-            sections.tears.mean((1, 2)),
-            held,
-            self.settings,
-            slope,
-            propose,
-            self._bends(patch),
-        )
-        self.scratch.put_sections(f"align/{index}", [{"shifts": own.shifts} for own in fields])
+        damage, bends = sections.tears.mean((1, 2)), self._bends(patch)
+        fields = align_series(sections.tissue, damage, held, self.settings, slope, propose, bends)
+        self.scratch.put_sections(f"align/{index}", [{"shifts": field.shifts} for field in fields])
 
     def join(self, index: int) -> None:
         box = self.joined.box(index)
@@ -176,13 +170,13 @@ class FineAlignment(Stage):
         return MaskedShares.read(self.output).notes()
 
     def _write_residuals(self, table: str, index: int, detail: np.ndarray, first: int) -> None:
-        """`detail` is of the chunk's rows and columns, in the sections from `first` on."""
+        """Store a chunk's residuals, from its rows and columns in the sections from `first` on."""
         from wiremill.alignment.fine.misalignment import residuals
 
         box, rows = self.checked.box(index), residuals(detail)
         rows |= {"z": rows["z"] + first, "residual": rows["residual"] * self.factor}
-        own = (rows["z"] >= box.start[0]) & (rows["z"] < box.stop[0])
-        write_parquet(self.output / table, f"{index}.parquet", take(rows, own))
+        inside = (rows["z"] >= box.start[0]) & (rows["z"] < box.stop[0])
+        write_parquet(self.output / table, f"{index}.parquet", take(rows, inside))
 
     def _bends(self, patch: Box) -> list[Field]:
         """What rough alignment did to each section but turn and shift it, in pixels of `rough`."""
@@ -223,4 +217,4 @@ class FineAlignment(Stage):
 
         shifts = read_mirrored(layer, box, layer.bounds) / np.float32(self.factor)
         window = Window.of(Box.at((0, 0, 0), (1, *box.shape[1:])), PITCH)
-        return [Field(own, window) for own in np.stack(shifts, -1)]
+        return [Field(section, window) for section in np.stack(shifts, -1)]

@@ -5,7 +5,7 @@ from scipy import fft
 
 
 def without_chatter(detail: np.ndarray, degrees: float) -> np.ndarray:
-    """Remove stripes that run at an angle from the x axis towards y, as a knife leaves them."""
+    """The (y, x) `detail`, less stripes that run at `degrees` from the x axis towards y."""
     across, down = fft.rfftfreq(detail.shape[1]), fft.fftfreq(len(detail))[:, None]
     along = across * np.cos(np.radians(degrees)) + down * np.sin(np.radians(degrees))
     width = 1.5 / min(detail.shape) + 0.05 * np.hypot(across, down)

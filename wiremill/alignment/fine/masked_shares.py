@@ -31,7 +31,7 @@ def census(kinds: np.ndarray, imaged: np.ndarray, box: Box) -> Rows:
 
 @dataclass(frozen=True)
 class MaskedShares:
-    """Rows like those of `census`, in the pixels of the layer of misalignment.
+    """The masked areas of a run, as rows like those of `census`.
 
     `sums` has one for each section, in order. `peaks` has each section's with the most of a cause.
     """
@@ -45,16 +45,15 @@ class MaskedShares:
         return cls(summary[MASKED], summary[PEAKS])
 
     def in_all(self) -> dict[str, float]:
-        """Shares of the imaged area, by cause."""
+        """The masked shares of the whole imaged area, by cause."""
         imaged = max(self.sums["imaged"].sum(), 1)
         return {CAUSES[kind]: self.sums[column].sum() / imaged for kind, column in _COLUMNS.items()}
 
     def by_section(self) -> dict[int, dict[str, float]]:
-        """The same for each section with a notable share; the most masked first."""
+        """The shares by cause, for each section that has a notable one; the most masked first."""
         rows = self.sums
-        shares = (
-            np.stack([rows[own] for own in _COLUMNS.values()], 1) / rows["imaged"].clip(1)[:, None]
-        )
+        areas = np.stack([rows[column] for column in _COLUMNS.values()], 1)
+        shares = areas / rows["imaged"].clip(1)[:, None]
         return {
             int(rows["z"][n]): dict(zip(CAUSES.values(), shares[n].tolist(), strict=True))
             for n in np.argsort(-shares.sum(1), kind="stable")
@@ -84,7 +83,7 @@ class MaskedShares:
     def notes(self) -> list[str]:
         if not (sections := self.by_section()):
             return []
-        worst = [f"{z} ({_named(own)})" for z, own in list(sections.items())[:_LISTED]]
+        worst = [f"{z} ({_named(shares)})" for z, shares in list(sections.items())[:_LISTED]]
         more = f", and {len(sections) - _LISTED:,} more" if len(sections) > _LISTED else ""
         return [
             *self.warnings(),

@@ -17,10 +17,11 @@ from wiremill.volumes.resample import read_nearest
 
 @dataclass(frozen=True, kw_only=True)
 class Masks(Stage):
-    """The input mask is where the image is 0, and on slips and defects.
+    """Mask the places where the image cannot be trusted.
 
-    The output mask is on steps, and where three sections in a row are masked: a net bridges two,
-    but would then only guess. Given masks add to these.
+    The input mask is where the image is 0, and on slips and defects. The output mask is on steps,
+    and where three sections in a row are masked: a net bridges two, but would then only guess.
+    Given masks add to these. This is "Segmentation masks" of Macrina et al. 2021.
     """
 
     name = "masks"
@@ -50,14 +51,13 @@ class Masks(Stage):
         wide = refined(box, 2).grown((2, 0, 0), (2, 0, 0))
         inside = wide & self.image.box
         unseen, hidden = np.zeros((2, *wide.shape), bool)
-        unseen[inside.within(wide)] = (layer.read(inside) == 0) | read_mask(
-            self.given[0], inside, layer
-        )
-        hidden[inside.within(wide)] = read_mask(self.given[1], inside, layer)
+        at = inside.within(wide)
+        unseen[at] = (layer.read(inside) == 0) | read_mask(self.given[0], inside, layer)
+        hidden[at] = read_mask(self.given[1], inside, layer)
         if self.misalignment:
             kinds = read_nearest(self.misalignment.layer, inside, layer.resolution)
-            unseen[inside.within(wide)] |= (kinds == SLIP) | (kinds == DEFECT)
-            hidden[inside.within(wide)] |= kinds == STEP
+            unseen[at] |= (kinds == SLIP) | (kinds == DEFECT)
+            hidden[at] |= kinds == STEP
         unseen, hidden = (
             m[:, ::2, ::2] | m[:, 1::2, ::2] | m[:, ::2, 1::2] | m[:, 1::2, 1::2]
             for m in (unseen, hidden)

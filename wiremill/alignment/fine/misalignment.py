@@ -19,7 +19,8 @@ _BROAD = 0.6  # the share of a window that a fault must fill
 
 
 def residuals(detail: np.ndarray) -> Rows:
-    """For each `z`: how many `blocks` match the last section with tissue, and by how far off."""
+    """For each `z` of (z, y, x) detail: the `blocks` that match the last section with tissue, and
+    their median shift in pixels as `residual`."""
     rows, usable = [], np.flatnonzero(detail.any((1, 2)))
     for before, z in pairwise(usable):
         shifts = match_blocks(detail[z], detail[z] != 0, [detail[before]], 8)["shift"]
@@ -47,24 +48,21 @@ def classify(detail: np.ndarray) -> np.ndarray:
 
 
 def _shifted(a: np.ndarray, b: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Those of the (y, x) `places` near which blocks of `a` agree on another place in `b`."""
+    """The part of the (y, x) mask `places` near which blocks of `a` fit `b` at another shift."""
     if not places.any():
         return places
-    matches, marks = (
-        consistent(match_blocks(a, places & (a != 0), [b], WINDOW)),
-        np.zeros_like(places),
-    )
+    matches = consistent(match_blocks(a, places & (a != 0), [b], WINDOW))
+    marks = np.zeros_like(places)
     x, y = matches["point"][np.hypot(*matches["shift"].T) > _LEAST_STEP].astype(int).T
     marks[y, x] = True
     return np.asarray(places & (cv2.dilate(marks.view(np.uint8), np.ones((WINDOW + 1,) * 2)) > 0))
 
 
 def _judged(detail: np.ndarray, distance: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each section is unlike the one so far after it, and where it is like it."""
+    """(z, y, x) masks of where a section is unlike, and like, the one `distance` after it."""
     pairs = zip(detail, detail[distance:], strict=False)
-    alike = np.array([local_correlation(*pair, WINDOW) for pair in pairs]).reshape(
-        -1, *detail.shape[1:]
-    )
+    correlations = [local_correlation(*pair, WINDOW) for pair in pairs]
+    alike = np.reshape(correlations, (-1, *detail.shape[1:]))
     usual = np.zeros_like(alike)
     for z in range(len(alike)):
         # The upper half, as a slip spoils two of the few pairs around it.
@@ -74,7 +72,7 @@ def _judged(detail: np.ndarray, distance: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _broad(places: np.ndarray) -> np.ndarray:
-    """Chance makes small spots. A true fault reaches on to where the window first felt it."""
+    """The (y, x) mask without small spots, and widened to where the window first felt a fault."""
     share = cv2.blur(places.astype(np.float32), (WINDOW, WINDOW), borderType=cv2.BORDER_CONSTANT)
     core = (share > _BROAD).view(np.uint8)
     return np.asarray(cv2.dilate(core, np.ones((3 * WINDOW // 4 + 1,) * 2)) > 0)

@@ -1,6 +1,7 @@
 """The field from one section to those that are already aligned, from coarse to fine.
 
-The three methods are those of "Alignment at 1024 nm & 64 nm" in Macrina et al.
+Block matching, a net and gradient descent fit one elastic mesh in turn. They are the methods of
+"Alignment at 1024 nm & 64 nm" in Macrina et al.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,27 +12,26 @@ import cv2
 import numpy as np
 
 from wiremill.alignment.correlation import band_pass, local_correlation
-from wiremill.alignment.fine import block_matching
+from wiremill.alignment.fine.block_matching import consistent, match_blocks
 from wiremill.alignment.fine.composite import composite
 from wiremill.alignment.fine.displacement_field import Field, sample
 from wiremill.alignment.fine.elastic_mesh import Mesh
+from wiremill.alignment.fine.gradient_descent import LIKENESS, descend
 from wiremill.alignment.fine.knife_chatter import without_chatter
 from wiremill.alignment.settings import PITCH, FieldSettings
 from wiremill.alignment.window import Window
 
-Proposer = Callable[[np.ndarray, np.ndarray], np.ndarray]  # two images to a shift for each pixel
+Proposer = Callable[[np.ndarray, np.ndarray], np.ndarray]  # two images to (y, x, 2) shifts
 # Blocks hold only one node in sixteen, so they need a softer mesh than pixels do.
 _BLOCK_STIFFNESS, _STIFFNESS = 0.02, 0.3
 _YIELDS = 3  # times that strained links may weaken after one matching
-_ITERATIONS = 5  # of the descent
-_LIKENESS = 48  # pixels over which two sections are compared
 _LIKENESS_UNKNOWN, _LEAST_LIKENESS = 0.2, 0.02  # so that every target has some say
 _FADING = 0.6  # the weight of a reference beside that of the next nearer one
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A section's pixels, with NaN where there is no sound tissue. Sides are multiples of 16."""
+    """A section's (y, x) pixels, with NaN off sound tissue. Its sides are multiples of 16."""
 
     pixels: np.ndarray
     chatter: float | None = None
@@ -76,7 +76,7 @@ class Pairing:
             self.match(2, min(farthest, 64) // 2, self.targets)
             self.match(1, 8, self.targets[:3])
         if propose:
-            pulled = (self._field().warp(own.pixels, np.nan) for own in self.targets)
+            pulled = (self._field().warp(target.pixels, np.nan) for target in self.targets)
             proposal = propose(self.source.pixels, composite(list(pulled)))
             weights = self.mesh.pooled(self.source.tissue.astype(np.float32))
             self.shifts = self.mesh.fit(weights, self.shifts + self.mesh.pooled(proposal), 1)
@@ -88,13 +88,11 @@ class Pairing:
 
     def match(self, scale: int, reach: int, voters: Sequence[View]) -> None:
         """Fit the mesh to blocks of pixels `scale` times as large, up to `reach` of those away."""
-        source, *targets = (own.reduced(scale) for own in (self.source, *voters))
+        source, *targets = (view.reduced(scale) for view in (self.source, *voters))
         small = Window.covering(self.source.pixels.shape, scale)
         places = small.pixels(self._field()(small.grid()))
-        pulled = [sample(own.detail, places, 0) for own in targets]
-        matches = block_matching.consistent(
-            block_matching.match_blocks(source.detail, source.tissue, pulled, reach)
-        )
+        pulled = [sample(view.detail, places, 0) for view in targets]
+        matches = consistent(match_blocks(source.detail, source.tissue, pulled, reach))
         nodes = np.rint(self.mesh.window.pixels(small.points(matches["point"]))).astype(int)
         nodes = np.ravel_multi_index(tuple(nodes.T[::-1]), self.mesh.window.shape, "clip")
         wanted, weights = self.shifts.copy(), np.zeros(len(self.shifts))
@@ -108,29 +106,13 @@ class Pairing:
             self.mesh = weaker
 
     def refine(self, blur: float) -> None:
-        """Descend on the squared difference of the images plus the mesh's penalty.
-
-        Each step is scaled by a fixed estimate of the curvature, so one factorisation serves all.
-        """
+        """Improve the mesh's shifts by gradient descent, on images blurred by `blur` pixels."""
         source, reference = self.source.detail, self._reference()
         if blur:
-            source, reference = (
-                blur * cv2.GaussianBlur(x, (0, 0), blur) for x in (source, reference)
-            )
-        stiffness, grid = _STIFFNESS * self.settings.stiffness, Window.covering(source.shape).grid()
-        pulled, alive = sample(reference, grid + self._field().shifts, 0), self.mesh.alive.ravel()
-        likeness = np.nan_to_num(local_correlation(source, pulled, _LIKENESS)).clip(0)
-        trust = cv2.erode(likeness * (pulled != 0) * self.source.tissue, np.ones((3, 3)))
-        curvature = self.mesh.pooled(trust * np.square(_slopes(source, pulled)).mean(2)) * alive
-        solve = self.mesh.solver(curvature + 1e-6, stiffness)
-        for _ in range(_ITERATIONS):
-            pulled = sample(reference, grid + self._field().shifts, 0)
-            forces = self.mesh.pooled(
-                _slopes(source, pulled) * (trust * (source - pulled))[..., None]
-            )
-            self.shifts += solve(
-                forces * alive[:, None] - stiffness * (self.mesh.penalty @ self.shifts)
-            )
+            source = blur * cv2.GaussianBlur(source, (0, 0), blur)
+            reference = blur * cv2.GaussianBlur(reference, (0, 0), blur)
+        stiffness = _STIFFNESS * self.settings.stiffness
+        self.shifts = descend(self.mesh, self.shifts, source, reference, stiffness)
 
     def _field(self) -> Field:
         return self.mesh.field(self.shifts, 1)
@@ -140,12 +122,8 @@ class Pairing:
         moved = self.source.moved(self.mesh.field(self.shifts, PITCH)).detail
         total, power = np.zeros((2, *moved.shape), np.float32)
         for distance, target in enumerate(self.targets):
-            likeness = local_correlation(moved, target.detail, _LIKENESS)
+            likeness = local_correlation(moved, target.detail, LIKENESS)
             likeness = np.nan_to_num(likeness, nan=_LIKENESS_UNKNOWN).clip(_LEAST_LIKENESS)
             weight = _FADING**distance * likeness * target.tissue
             total, power = total + weight * target.detail, power + weight
         return total / (power + 1e-9)
-
-
-def _slopes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.stack(np.gradient((a + b) / 2)[::-1], 2)

@@ -1,4 +1,4 @@
-"""Fine alignment of one patch through a block of sections."""
+"""Serial alignment: one patch, section by section, through a block of sections."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,7 +12,7 @@ from wiremill.alignment.settings import PITCH, FieldSettings
 from wiremill.alignment.window import Window
 
 _COARSE = 16  # pixels between the points at which drift is worked out
-_BARELY_DAMAGED = 0.0005  # the same, where sound tissue is not taken for defects
+_BARELY_DAMAGED = 0.0005  # the share of defects at which a section has half its say in the frame
 _LEAST_TISSUE = 0.02  # a section with a smaller share is blank
 # The anchor has the highest share of tissue, less these.
 _DAMAGE_COST = 20  # for its share of defects, as a thin tear spoils much around it
@@ -41,7 +41,7 @@ def align_series(
     - `bends`: how rough alignment deformed each, so that sound sections alone set the frame.
     """
     window = Window.covering(pixels[0].shape, PITCH)
-    tissue = np.array([np.isfinite(own).mean() for own in pixels])
+    tissue = np.array([np.isfinite(section).mean() for section in pixels])
     sound = tissue > _LEAST_TISSUE
     usable, still = np.flatnonzero(sound), Field(np.zeros((*window.shape, 2), "f4"), window)
     if not len(usable):
@@ -56,9 +56,8 @@ def align_series(
 
     aligned: dict[int, View] = {}
     anchor = min(fields)
-    for number in sorted(
-        set(usable.tolist()) - set(fields), key=lambda n: (n < anchor, abs(n - anchor))
-    ):
+    waiting = set(usable.tolist()) - set(fields)
+    for number in sorted(waiting, key=lambda n: (n < anchor, abs(n - anchor))):
         aligned = {
             n: aligned.get(n) or View(pixels[n], settings.chatter).moved(fields[n])
             for n in nearest(number)
@@ -71,17 +70,17 @@ def align_series(
     say = sound / (1 + (damage / _BARELY_DAMAGED) ** 2)
     say /= say.max()
     # Rough alignment bends a sound section towards a torn one as much as the other way round.
-    shifts = np.stack([own.shifts for own in bends])
+    shifts = np.stack([bend.shifts for bend in bends])
     shared = np.average(shifts, 0, sound) - np.average(shifts, 0, say)
     back = Field(shared.astype(np.float32), bends[0].window)
-    return [field.then(back) for field in _steadied(series, say * tissue, slope)]
+    return [field.then(back) for field in _without_drift(series, say * tissue, slope)]
 
 
-def _steadied(fields: list[Field], weights: np.ndarray, slope: float) -> list[Field]:
+def _without_drift(fields: list[Field], weights: np.ndarray, slope: float) -> list[Field]:
     coarse = Window.covering(tuple(np.multiply(fields[0].window.shape, PITCH)), _COARSE)
     shifts = np.stack([field.resampled(coarse).shifts for field in fields])
     drifts = ndimage.gaussian_filter(drift(shifts, weights, slope), (0, 1, 1, 0), mode="nearest")
     return [
-        field.then(Field(-own.astype(np.float32), coarse)) if weight else field
-        for field, own, weight in zip(fields, drifts, weights, strict=True)
+        field.then(Field(-drifted.astype(np.float32), coarse)) if weight else field
+        for field, drifted, weight in zip(fields, drifts, weights, strict=True)
     ]

@@ -20,7 +20,7 @@ _PLACE = ("z", "y", "x")
 
 
 def summing(output: Store, parts: int, tables: Sequence[str]) -> Gather:
-    """Its files outlast the stage's scratch, as the notes and the report come later."""
+    """The gather that sums `tables`. Its files are kept, as the notes and the report come later."""
     kept = output / WORK / "fine_alignment/kept"
     return Gather(kept, "gather", parts, partial(_part, output, tables), _combined)
 
@@ -53,7 +53,7 @@ def _part(output: Store, tables: Sequence[str], index: int) -> Arrays:
 def _combined(parts: Iterable[Arrays]) -> Arrays:
     def shrink(arrays: Arrays) -> Arrays:
         tables = unflatten(arrays).items()
-        return flatten({name: (_peaks if name == PEAKS else _sums)(own) for name, own in tables})
+        return flatten({name: (_peaks if name == PEAKS else _sums)(rows) for name, rows in tables})
 
     return condense(parts, shrink)
 
@@ -63,7 +63,7 @@ def _sums(rows: Rows) -> Rows:
 
 
 def _peaks(rows: Rows) -> Rows:
-    """Of equal rows, the first."""
+    """The rows that have their section's most of a cause; of equal ones, the first."""
     kept = np.zeros(len(rows["z"]), bool)
     for cause in rows.keys() - {*_PLACE, "imaged"}:
         order = np.argsort(-rows[cause], kind="stable")

@@ -1,1 +1,1 @@
-"""One smooth transform for each section, from matches between thumbnails."""
+"""Rough alignment: a smooth transform for each section, from matches between thumbnails."""

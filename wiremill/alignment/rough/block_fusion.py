@@ -28,45 +28,41 @@ def fuse(
     whole = solutions[0]
     for block, targets in zip(blocks[1:], solutions[1:], strict=True):
         earlier = whole[block.start :]
-        tied, across = (
-            ties[block.start : len(whole)],
-            (matches["a"] < len(whole)) & (matches["b"] >= len(whole)),
-        )
+        tied = ties[block.start : len(whole)]
+        across = (matches["a"] < len(whole)) & (matches["b"] >= len(whole))
         across &= matches["b"] < block.stop
         if tied.any() or not across.any():
             shared = tied if tied.any() else ~tied
-            source, target = (own[: len(tied)][shared].reshape(-1, 2) for own in (targets, earlier))
+            source = targets[: len(tied)][shared].reshape(-1, 2)
+            target = earlier[shared].reshape(-1, 2)
         else:  # all that they share is blank, but matches reach across it
-            places = [through(frame, own) for own in (*whole, *targets[len(earlier) :])]
+            places = [through(frame, section) for section in (*whole, *targets[len(earlier) :])]
             target, source = placed(take(matches, across), places)
         targets = Polynomial.rigid(source, target)(targets.reshape(-1, 2)).reshape(targets.shape)
         share = np.linspace(0, 1, len(earlier) + 2)[1:-1, None, None] * tied[:, None, None]
         targets[: len(earlier)] = earlier * (1 - share) + targets[: len(earlier)] * share
         whole = np.concatenate([whole[: block.start], targets])
-    whole = _steadied(whole, frame.grid(CONTROLS), ties.astype(float), slope)
+    whole = _without_drift(whole, frame.grid(CONTROLS), ties.astype(float), slope)
     back = Polynomial.rigid(whole[ties.argmax()], frame.grid(CONTROLS))
     return back(whole.reshape(-1, 2)).reshape(whole.shape)
 
 
-def _steadied(
+def _without_drift(
     targets: np.ndarray, controls: np.ndarray, ties: np.ndarray, slope: float
 ) -> np.ndarray:
-    """Without drift. Shifts, turns and bends scatter by different amounts, so each has its own."""
+    """The targets less the drift of their bends, turns and shifts, which scatter differently."""
     middle, radius = controls.mean(0), controls.std(0).max()
-    rigid = [Polynomial.rigid(controls, own) for own in targets]
-    places = np.stack([own(controls) for own in rigid])
+    rigid = [Polynomial.rigid(controls, section) for section in targets]
+    places = np.stack([move(controls) for move in rigid])
     bends = targets - places
     if np.abs(bends).max() > 1e-6:
         # Bends are compared where they lie in the aligned frame, however their sections are turned.
-        onto = [Spline.through(own, np.eye(len(controls))) for own in places]
-        aligned = np.stack([to(controls) @ own for to, own in zip(onto, bends, strict=True)])
+        onto = [Spline.through(section, np.eye(len(controls))) for section in places]
+        aligned = np.stack([to(controls) @ bend for to, bend in zip(onto, bends, strict=True)])
         back = Spline.through(controls, np.eye(len(controls)))
         drifts = zip(targets, drift(aligned, ties, slope), strict=True)
-        targets = np.stack([own - back(own) @ drifted for own, drifted in drifts])
-    angles = np.array([np.arctan2(*own.matrix[::-1, 0]) for own in rigid])
-    turns = drift(angles * radius, ties, slope / 2) / radius
+        targets = np.stack([section - back(section) @ drifted for section, drifted in drifts])
+    angles = np.array([np.arctan2(*move.matrix[::-1, 0]) for move in rigid])
+    turns = np.stack(list(map(rotation, drift(angles * radius, ties, slope / 2) / radius)))
     shifts = drift(places.mean(1) - middle, ties, slope)
-    steps = zip(targets, turns, shifts, strict=True)
-    return np.stack(
-        [(own - shift - middle) @ rotation(turn) + middle for own, turn, shift in steps]
-    )
+    return np.asarray((targets - shifts[:, None] - middle) @ turns + middle)

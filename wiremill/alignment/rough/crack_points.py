@@ -1,4 +1,4 @@
-"""Large cracks, closed by pairs of points that a user gives."""
+"""Large crack correction, by pairs of points that a user gives."""
 
 import json
 import re
@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from wiremill.alignment.tiles.listing import digest_of
 from wiremill.alignment.transforms import Chain
 from wiremill.alignment.window import Map
+from wiremill.engine.fingerprints import digest_of
 from wiremill.errors import WiremillError, summarise
 from wiremill.volumes.box import Resolution
 from wiremill.volumes.csv_files import decode, read_sheet
@@ -18,11 +18,12 @@ from wiremill.volumes.store import Store
 
 _COLUMNS = ("x1", "y1", "z1", "x2", "y2", "z2")
 _METRES = {"m": 1, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9}
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
 @dataclass(frozen=True)
 class CrackPoints:
-    """Each row is x, y, z in a cracked section, and the same place in a sound one."""
+    """Rows of x, y, z in a cracked section and the same place in a sound one, before alignment."""
 
     rows: tuple[tuple[float, ...], ...]
 
@@ -49,7 +50,7 @@ class CrackPoints:
         return digest_of(self.rows)
 
     def placed(self, z: int, places: dict[int, Chain]) -> list[list[float]]:
-        """The pairs of one section as x, y, x, y, after the rough transforms."""
+        """Section `z`'s pairs as x, y, x, y in the rough frame. `places` lead there, by z."""
         return [
             [*places[z](np.array([row[:2]]))[0], *places[int(row[5])](np.array([row[3:5]]))[0]]
             for row in self.rows
@@ -79,20 +80,13 @@ def _annotations(url: str, text: str, resolution: Resolution) -> list[tuple[floa
         state, rows = json.loads(text), []
         for layer in state["layers"]:
             source = layer.get("source")
-            own = source.get("transform", {}) if isinstance(source, dict) else {}
-            units = own.get("outputDimensions") or state.get("dimensions")
+            transform = source.get("transform", {}) if isinstance(source, dict) else {}
+            units = transform.get("outputDimensions") or state.get("dimensions")
             for ends in _lines(layer):
                 voxels = np.array(ends, float).reshape(2, 3) * _scale(units, resolution)
                 voxels = np.column_stack([voxels[:, :2] - 0.5, np.floor(voxels[:, 2])])
                 rows.append(tuple(np.asarray_chkfinite(voxels).ravel().tolist()))
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
+    except _MALFORMED as error:
         raise WiremillError(
             f"{Store(url)} is not a Neuroglancer state: {summarise(error)}"
         ) from None

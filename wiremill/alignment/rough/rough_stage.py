@@ -61,7 +61,10 @@ class Earlier:
 
 @dataclass(frozen=True, kw_only=True)
 class RoughAlignment(Stage):
-    """Sections are counted by their order here, so that absent ones leave no hole in the chain."""
+    """Shift, turn and gently bend each section onto the next.
+
+    Sections are counted by their order here, so that absent ones leave no hole in the chain.
+    """
 
     name = "rough_alignment"
     outputs = (ALIGNMENT,)
@@ -84,7 +87,7 @@ class RoughAlignment(Stage):
 
     @cached_property
     def blocks(self) -> list[range]:
-        """What is held ties all blocks to one frame, so there is nothing to fuse."""
+        """The sections that are solved together. With `earlier`, one block around the new ones."""
         count = len(self.numbers)
         if not self.earlier:
             return blocks_of(count, self.settings.block)
@@ -92,11 +95,12 @@ class RoughAlignment(Stage):
         beside = 2 * self.settings.distance
         return [range(max(first - beside, 0), min(last + beside, count))]
 
+    @property
+    def span(self) -> range:
+        return range(self.blocks[0].start, self.blocks[-1].stop)
+
     def waves(self) -> list[Wave]:
-        seconds, matched = (
-            0.15 * self.settings.distance,
-            self.blocks[-1].stop - self.blocks[0].start,
-        )
+        matched, seconds = len(self.span), 0.15 * self.settings.distance
         return [
             *self._shrinking(),
             Wave("match", matched, self.match, 4e8, seconds),
@@ -122,16 +126,16 @@ class RoughAlignment(Stage):
             self.scratch.put_arrays(f"thumbnails/{index}.{z}", thumbnail)
 
     def match(self, index: int) -> None:
-        """With the next sections. Those that match nothing do not count, up to as many again."""
-        from wiremill.alignment.point_matches import as_matches
+        """Match a section with the next `distance`, or up to twice as many if none of them fits."""
+        from wiremill.alignment.point_matches import NO_MATCHES, as_matches
         from wiremill.alignment.rough.section_matching import match_sections
 
-        a, tables = index + self.blocks[0].start, [as_matches(0, 0, None)]
-        own, tried, distance = self._thumbnail(a), 0, self.settings.distance
-        for b in range(a + 1, self.blocks[-1].stop) if own else ():
-            if own and (other := self._thumbnail(b)):
+        a, tables = self.span[index], [NO_MATCHES]
+        thumbnail, tried, distance = self._thumbnail(a), 0, self.settings.distance
+        for b in self.span[index + 1 :] if thumbnail else ():
+            if thumbnail and (other := self._thumbnail(b)):
                 tried += 1
-                if found := match_sections(own, other, hopeful=len(tables) > 1):
+                if found := match_sections(thumbnail, other, hopeful=len(tables) > 1):
                     tables.append(as_matches(a, b, (*found[:2], found[2] / tried)))
             if tried >= distance * (1 if len(tables) > 1 else 2):
                 break
@@ -159,13 +163,13 @@ class RoughAlignment(Stage):
         from wiremill.alignment.rough.block_fusion import fuse
         from wiremill.alignment.rough.stack_solve import through
 
-        span, frame = range(self.blocks[0].start, self.blocks[-1].stop), frame_of(self.source.box)
+        span, frame = self.span, frame_of(self.source.box)
         matches, names = self._matches(span), (f"solve/{n}" for n in range(len(self.blocks)))
         solutions = [self.scratch.get_arrays(name)["targets"] for name in names]
         slope, targets = slant(self.resolution), solutions[0]
         if not self.earlier:
             targets = fuse(frame, self.blocks, solutions, matches, slope)
-        places = dict(zip(span, (through(frame, own) for own in targets), strict=True))
+        places = dict(zip(span, (through(frame, controls) for controls in targets), strict=True))
 
         p, q = placed(matches, [places.get(n, frame) for n in range(span.stop)])
         pairs = pair_medians(matches, np.linalg.norm(p - q, axis=1))
@@ -189,13 +193,13 @@ class RoughAlignment(Stage):
         """Each section's median residual, and its problems."""
         groups, seen = components(span.stop, pairs["a"], pairs["b"]), set[int]()
         for n in span:
-            own = pairs["residual"][(pairs["a"] == n) | (pairs["b"] == n)]
-            if not len(own):
+            residuals = pairs["residual"][(pairs["a"] == n) | (pairs["b"] == n)]
+            if not len(residuals):
                 cause = "it matches no other section" if self._thumbnail(n) else "it is blank"
                 alone = len(self.numbers) == 1
                 yield None, [] if alone else [f"{cause}, and is placed as the one before it"]
                 continue
-            residual, problems = float(np.median(own)), []
+            residual, problems = float(np.median(residuals)), []
             if seen and groups[n] not in seen:
                 problems.append("no match ties it and the sections after it to those before")
             if residual > _FAR * max(self.source.box.shape[1:]):

@@ -13,7 +13,7 @@ _COARSE_SECTION = 128  # pixels a side that a section keeps, in the search
 
 
 def match_sections(a: Picture, b: Picture, hopeful: bool = False) -> Found | None:
-    """Match the thumbnails of two sections that lie at any angle; None if they do not.
+    """The matches of two thumbnails at any angle, x, y in each section's frame; or None.
 
     Small turns are tried first, then all in steps of 3°, and the best to 1°. Blocks then refine it.
     `hopeful` settles for a fair match at a small angle.
@@ -43,9 +43,8 @@ def match_sections(a: Picture, b: Picture, hopeful: bool = False) -> Found | Non
     steps = np.unique(np.maximum(coarse / np.array([2, 4, 8]), finest))[::-1]
     found = None
     for step in steps:  # neighbours may differ too much in their finest detail
-        if not (finer := refine(a, b, guess, [(step, 8)])) or (
-            found and len(finer[0]) < len(found[0]) / 2
-        ):
+        finer = refine(a, b, guess, [(step, 8)])
+        if not finer or (found and len(finer[0]) < len(found[0]) / 2):
             break
         found, guess = finer, robust_affine(*finer)
     return found

@@ -1,7 +1,7 @@
-"""Rough alignment: place sections from the matches between their thumbnails.
+"""The solve of rough alignment: place sections from the matches between their thumbnails.
 
-A section's transform is kept as where it takes a grid of control points. Those can be turned and
-averaged, as blocks of sections are when they are fused.
+A section's transform is kept as its `targets`: the (point, 2) x, y in the rough frame to which it
+takes a grid of control points. Those can be turned and averaged, as `block_fusion` needs.
 """
 
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ from wiremill.alignment.window import Map
 from wiremill.volumes.rows import Rows, take
 
 CONTROLS = 5  # along each side
-_SLIGHT_MISS = 0.005  # of half a section's side: a match that misses by less is never doubted
+_SLIGHT_MISS = 0.005  # of half a section's side: a match that misses by less keeps its weight
 
 
 def through(frame: Chain, targets: np.ndarray) -> Chain:
@@ -31,11 +31,11 @@ def through(frame: Chain, targets: np.ndarray) -> Chain:
 def solve_stack(
     frame: Chain, count: int, matches: Rows, held: Mapping[int, np.ndarray], settings: AlignSettings
 ) -> np.ndarray:
-    """Where `count` sections take the control points of `frame`: (section, point, 2), in pixels.
+    """The (section, point, 2) targets of the control points of `frame`, for `count` sections.
 
     The solve is rigid, then affine, then a thin-plate spline, as in Mahalingam et al. 2021, and
-    each starts from the one before. `matches` are as in `matching`. `held` has the (point, 2)
-    targets of the sections that must not move.
+    each starts from the one before. `matches` are as in `point_matches`. `held` has the targets of
+    the sections that must not move.
     """
     controls = frame.grid(CONTROLS)
     places = _chained(frame, count, matches, held)
@@ -50,9 +50,10 @@ def solve_stack(
 
     weights, least = matches["w"], half * _SLIGHT_MISS
     for turn in range(3):
-        (p, q), centres = placed(matches, places), np.vstack([own(middle[None]) for own in places])
-        ends = (p, matches["a"]), (q, matches["b"])
-        first, second = (monomials((points - centres[own]) / half, 1) for points, own in ends)
+        p, q = placed(matches, places)
+        centres = np.vstack([place(middle[None]) for place in places])
+        first = monomials((p - centres[matches["a"]]) / half, 1)
+        second = monomials((q - centres[matches["b"]]) / half, 1)
         problem = Problem(count, matches["a"], matches["b"], (first, second), q - p, weights)
         if not turn:
             problem = problem.robust(lambda share: stiffness(ADRIFT, share, share), least)
@@ -68,12 +69,11 @@ def solve_stack(
     }
     for name in list(models)[: ("rigid", *models).index(settings.model)]:
         terms, shares = models[name]
-        p, q = placed(matches, [through(frame, own) for own in targets])
+        p, q = placed(matches, [through(frame, section) for section in targets])
         both = terms(matches["p"]), terms(matches["q"])
         problem = replace(problem, terms=both, gaps=q - p, weights=weights)
-        targets += terms(controls) @ problem.solve(
-            stiffness(*np.multiply(shares, settings.stiffness))
-        )
+        amounts = problem.solve(stiffness(*np.multiply(shares, settings.stiffness)))
+        targets += terms(controls) @ amounts
     return targets
 
 
@@ -90,9 +90,9 @@ def _chained(
     while len(places) < count:
         known = np.isin(pairs, list(places))
         if link := [n for n in best_first if known[n].sum() == 1][:1]:
-            own, (a, b) = take(matches, members.ravel() == link[0]), pairs[link[0]].tolist()
+            pair, (a, b) = take(matches, members.ravel() == link[0]), pairs[link[0]].tolist()
             new, source, old, target = (b, "q", a, "p") if a in places else (a, "p", b, "q")
-            places[new] = frame.then(Polynomial.rigid(own[source], places[old](own[target])))
+            places[new] = frame.then(Polynomial.rigid(pair[source], places[old](pair[target])))
         else:
             new, controls = min(set(range(count)) - set(places)), frame.grid(CONTROLS)
             before = places[new - 1](controls) if new else controls

@@ -9,6 +9,7 @@ from wiremill.alignment.resampling import Picture
 from wiremill.alignment.settings import THUMBNAIL_BLOCK
 from wiremill.alignment.stitching.stitch_section import THUMBNAIL
 from wiremill.alignment.transforms import Chain, pixel_domain
+from wiremill.alignment.window import power_of_two
 from wiremill.engine.stage import Feed
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
@@ -16,7 +17,10 @@ from wiremill.volumes.rows import Rows
 
 
 def as_picture(stored: Rows) -> Picture | None:
-    """From `pixels`, and a `layout` of the first one's x and y and their step. None if blank."""
+    """A stored thumbnail in its section's frame, or None if it is blank.
+
+    It has (y, x) `pixels`, and a `layout`: the first one's x and y, and their step.
+    """
     pixels, (x, y, step) = stored["pixels"], stored["layout"]
     seen = np.isfinite(pixels)
     if not seen.any() or np.ptp(pixels[seen]) <= 1e-4 * np.abs(pixels[seen]).max():
@@ -30,7 +34,7 @@ def as_picture(stored: Rows) -> Picture | None:
 
 def shrink(image: Feed, slab: Box) -> Iterator[Rows]:
     """The thumbnails of the sections in `slab`, read by blocks. Wide black is no data."""
-    factor = 2 ** int(np.log2(max(max(slab.shape[1:]) / THUMBNAIL, 1)))
+    factor = power_of_two(max(slab.shape[1:]) / THUMBNAIL)
     small = np.zeros((slab.shape[0], *np.maximum(np.floor_divide(slab.shape[1:], factor), 1)), "f4")
     whole = Box.at(slab.start, np.multiply(small.shape, (1, factor, factor))) & slab
     side = max(factor, THUMBNAIL_BLOCK)

@@ -11,7 +11,7 @@ DEGREE = 5
 
 
 def fit_lens(places: Sequence[Chain], matches: Rows) -> tuple[Polynomial, np.ndarray]:
-    """The correction that lets shifts alone join the tiles, and each match's miss in pixels.
+    """The map of a tile's x, y that lets shifts alone join tiles, and each match's miss in pixels.
 
     It is a robust least-squares fit of one polynomial, and of a shift for each tile. Shifts cannot
     show a linear distortion, so it has none: it keeps a tile's size on average.

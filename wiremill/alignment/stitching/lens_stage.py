@@ -22,7 +22,7 @@ _COVERED = 0.75  # of the parts of a tile, which matches must reach
 
 @dataclass(frozen=True)
 class Calibration:
-    """The first section of a tile list.
+    """The calibration montage, which is the first section of the tile list at `url`.
 
     It keeps the `digest` that it first had, while its files have the paths and dates that were
     `seen` last, or the same content. It is `unproven` where the folder lacks the means to tell.
@@ -52,9 +52,8 @@ class Calibration:
     def save(self, output: Store) -> None:
         if not output.exists(_KNOWN) or read_record(output, _KNOWN)["seen"] != self.seen:
             content = _content(next(read_sections(self.url)))
-            write_record(
-                output, _KNOWN, {"digest": self.digest, "seen": self.seen, "content": content}
-            )
+            record = {"digest": self.digest, "seen": self.seen, "content": content}
+            write_record(output, _KNOWN, record)
 
 
 def _content(section: Section) -> str:
@@ -63,7 +62,7 @@ def _content(section: Section) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Lens(Stage):
-    """It matches twice, the second time through the first correction."""
+    """Measure the distortion of the microscope's lens."""
 
     name = "lens"
     outputs = (LENS,)
@@ -80,7 +79,7 @@ class Lens(Stage):
         from wiremill.alignment.stitching.stitch_section import Stitcher
 
         section = seen = next(read_sections(self.calibration.url))
-        for _ in range(2):
+        for _ in range(2):  # the second time, tiles are matched through the first correction
             stitcher = Stitcher(seen, StitchSettings(max_shift=self.max_shift))
             matches = stitcher.survey(np.arange(len(section.tiles)), match=True)[0]
             parts = np.vstack([matches["p"], matches["q"]]) * 4 // section.tiles[0].size
@@ -90,7 +89,7 @@ class Lens(Stage):
                     "a calibration montage needs tissue, and overlaps of half a tile"
                 )
             lens, misses = fit_lens(stitcher.places, matches)
-            seen = corrected(section, (lens,))
+            seen = _corrected(section, (lens,))
         record = {"transform": transform_spec(lens), "residual": float(np.median(misses))}
         write_record(self.output, LENS, record | {"size": section.tiles[0].size.tolist()})
 
@@ -99,10 +98,10 @@ def through_lens(section: Section, output: Store) -> Section:
     record = read_record(output, LENS)
     if odd := [tile for tile in section.tiles if tile.size.tolist() != record["size"]]:
         raise WiremillError(f"the tile {odd[0].name} is not of the calibration tiles' size")
-    return corrected(section, tuple(read_transforms(record["transform"], {})))
+    return _corrected(section, tuple(read_transforms(record["transform"], {})))
 
 
-def corrected(section: Section, lens: tuple[Polynomial | Spline, ...]) -> Section:
+def _corrected(section: Section, lens: tuple[Polynomial | Spline, ...]) -> Section:
     tiles = (
         replace(t, place=Chain((*lens, *t.place.steps), t.place.domain)) for t in section.tiles
     )

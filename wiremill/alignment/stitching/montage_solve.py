@@ -1,4 +1,4 @@
-"""Place a section's tiles from their matches."""
+"""The montage solve: place a section's tiles from their matches."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +18,8 @@ _SHRINKAGE = 0.02  # smaller tiles always have smaller residuals
 
 @dataclass(frozen=True, eq=False)
 class Montage:
+    """A solved montage. `places` map each tile's pixels into the section's frame."""
+
     places: list[Chain]
     stiffness: float
     scale_deviation: float
@@ -56,7 +58,7 @@ def solve_montage(places: Sequence[Chain], matches: Rows, settings: StitchSettin
 
 
 def _relaxed(places: Sequence[Chain]) -> Sequence[Chain]:
-    """Without the slight deformations of an earlier solve, to which stiffness would hold tiles.
+    """The places without an earlier solve's slight deformations, to which stiffness would hold.
 
     Each keeps its middle. What sets one well apart from the rest, such as a half turn, is meant.
     """
@@ -73,14 +75,13 @@ def _relaxed(places: Sequence[Chain]) -> Sequence[Chain]:
     for number in np.flatnonzero((away > 1e-9) & (away < 2.5 * _SLIGHT * scales.max())).tolist():
         lens = places[number].but_last
         (middle,) = lens(lens.domain.mean(0)[None])
-        relaxed[number] = lens.then(
-            Polynomial.affine(rest, affines[number](middle) - rest @ middle)
-        )
+        shift = affines[number](middle) - rest @ middle
+        relaxed[number] = lens.then(Polynomial.affine(rest, shift))
     return relaxed
 
 
 class _Layout:
-    """Tiles as they lie. Terms are of a point's place in its tile, from -1 to 1."""
+    """The `problem` of moving tiles from their `places`. Terms are of x, y in a tile, -1 to 1."""
 
     def __init__(self, places: Sequence[Chain], matches: Rows, degree: int) -> None:
         self.places, self.matches, self.degree = places, matches, degree
@@ -95,23 +96,21 @@ class _Layout:
         from 1; each along the worse axis."""
         if not self.degree:
             return 0, 0
-        matched = (
-            np.bincount(np.append(self.matches["a"], self.matches["b"]), None, len(amounts)) > 0
-        )
+        matched = np.union1d(self.matches["a"], self.matches["b"])
         scales = np.linalg.norm(np.eye(2) + amounts[matched, 1:3] / self.half, axis=2)
         middle = np.median(scales, 0)
         return float(np.median(np.abs(scales - middle), 0).max()), float(np.abs(middle - 1).max())
 
     def moved(self, amounts: np.ndarray) -> list[Chain]:
         if self.degree == 2:
-            return [self._bent(number, own) for number, own in enumerate(amounts)]
+            return [self._bent(number, amount) for number, amount in enumerate(amounts)]
         linear = amounts[:, 1:] / self.half if self.degree else np.zeros((len(amounts), 2, 2))
         shifts = amounts[:, 0] - np.einsum("ni,nij->nj", self.centres, linear)
         changes = np.concatenate([shifts[:, None], np.eye(2) + linear], 1)
         return list(map(Chain.followed, self.places, map(Polynomial, changes)))
 
     def _bent(self, number: int, amounts: np.ndarray) -> Chain:
-        """Fitted in the tile's own pixels, where its coefficients keep their precision."""
+        """A tile's place with a quadratic, fitted in its own pixels to keep its precision."""
         place = self.places[number]
         lens = place.but_last if isinstance(place.steps[-1], Polynomial) else place
         points = place(grid := place.grid(4))
@@ -123,7 +122,7 @@ class _Layout:
 
 
 def _turned(layout: _Layout, weights: np.ndarray, usual: float) -> list[Chain]:
-    """Gauss-Newton: a turn is linear only while it is small."""
+    """The tiles' places after rigid moves, by Gauss-Newton: a turn is linear only while small."""
     for _ in range(3):
         problem = replace(layout.problem, weights=weights).rigid()
         amounts = problem.solve(usual * np.array([ADRIFT, ADRIFT, 1e-4]))[..., 0]
@@ -133,7 +132,7 @@ def _turned(layout: _Layout, weights: np.ndarray, usual: float) -> list[Chain]:
 
 
 def turn_about(places: Sequence[Chain], centres: np.ndarray, moves: np.ndarray) -> list[Chain]:
-    """Each row of `moves` is a shift in x and y, and an angle."""
+    """Turn each place about its x, y in `centres`, and shift it. `moves` are x, y and radians."""
     turned = []
     for place, centre, (x, y, angle) in zip(places, centres, moves, strict=True):
         matrix = rotation(angle)

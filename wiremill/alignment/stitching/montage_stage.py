@@ -12,12 +12,7 @@ from wiremill.alignment.inspection_stage import problems_in, spans
 from wiremill.alignment.settings import StitchSettings
 from wiremill.alignment.stitching.given_matches import GivenMatches
 from wiremill.alignment.stitching.lens_stage import through_lens
-from wiremill.alignment.stored import (
-    MONTAGES,
-    STITCHING,
-    read_record,
-    write_record,
-)
+from wiremill.alignment.stored import MONTAGES, STITCHING, read_record, write_record
 from wiremill.alignment.tiles.listing import Section
 from wiremill.alignment.tiles.render_json import match_specs, tile_spec
 from wiremill.alignment.tiles.tile_set import TileSet
@@ -33,7 +28,10 @@ _SUMMED_UP = ("z", "tiles", "residual", "scale_deviation", "matched_again", "pro
 
 @dataclass(frozen=True, kw_only=True)
 class Montages(Stage):
-    """A section whose tiles are as they were keeps its montage when others join the run."""
+    """Match each section's tiles and fit them together.
+
+    A section whose tiles are as they were keeps its montage when others join the run.
+    """
 
     name = "montage"
     outputs = (MONTAGES, STITCHING)
@@ -86,7 +84,7 @@ class Montages(Stage):
             self.scratch.put_arrays(f"match/{index}", flatten(tables))
 
     def solve(self, index: int) -> None:
-        from wiremill.alignment.point_matches import as_matches
+        from wiremill.alignment.point_matches import NO_MATCHES
         from wiremill.alignment.resampling import UNLIT
         from wiremill.alignment.stitching.stitch_section import Stitcher
 
@@ -98,7 +96,7 @@ class Montages(Stage):
         found = self.given.of(section) if self.given else [part["matches"] for part in parts]
         small = {int(n): pixels for part in parts for n, pixels in part["thumbnails"].items()}
         thumbnails = [small[number] for number in sorted(small)]
-        matches = concatenate([as_matches(0, 0, None), *found])
+        matches = concatenate([NO_MATCHES, *found])
         places, matches, quality = stitcher.solve(matches, thumbnails, not self.given)
 
         self.store.delete(f"{z}.quality.json")

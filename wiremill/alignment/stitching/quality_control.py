@@ -31,7 +31,7 @@ def assess(
     textures: np.ndarray | None,
     settings: StitchSettings,
 ) -> dict[str, Any]:
-    """Measures, lists of tiles by their numbers, and `problems` in words."""
+    """A montage's measures in pixels, its faulty tiles by number, and its `problems` in words."""
     count = len(section.tiles)
     p, q = placed(matches, montage.places)
     pairs = pair_medians(matches, misses := np.linalg.norm(p - q, axis=1))

@@ -12,9 +12,9 @@ _AREAS = 0.7, 1.4  # the least and the most by which two tiles' scales can chang
 
 
 def by_features(a: np.ndarray, b: np.ndarray, window: Window) -> Polynomial | None:
-    """The map from a's frame to b's by SIFT (Lowe 2004) and RANSAC, or None.
+    """The similarity from a's points to b's by SIFT (Lowe 2004) and RANSAC, or None.
 
-    It is for (y, x) views of `window` that are turned or scaled too much to correlate.
+    `a` and `b` are (y, x) views of `window`, and the map is of x, y in the window's frame.
     """
     described = []
     for view in (a, b):
@@ -24,15 +24,15 @@ def by_features(a: np.ndarray, b: np.ndarray, window: Window) -> Polynomial | No
         grey = np.nan_to_num(128 + 50 * (view - middle) / spread, nan=128).clip(0, 255)
         sift = cv2.SIFT.create(_FEATURES)
         described.append(sift.detectAndCompute(grey.astype(np.uint8), valid.view(np.uint8)))
-    (own, first), (other, second) = described
-    if min(len(own), len(other)) < _LEAST_FEATURES:
+    (in_a, first), (in_b, second) = described
+    if min(len(in_a), len(in_b)) < _LEAST_FEATURES:
         return None
     pairs = cv2.BFMatcher().knnMatch(first, second, 2)
     clear = [best for best, next_best in pairs if best.distance < _DISTINCT * next_best.distance]
     if len(clear) < _LEAST_FEATURES:
         return None
-    p = np.array([own[match.queryIdx].pt for match in clear])
-    q = np.array([other[match.trainIdx].pt for match in clear])
+    p = np.array([in_a[match.queryIdx].pt for match in clear])
+    q = np.array([in_b[match.trainIdx].pt for match in clear])
     matrix, inliers = cv2.estimateAffinePartial2D(p, q, ransacReprojThreshold=2)
     if matrix is None or inliers.sum() < _LEAST_FEATURES:
         return None

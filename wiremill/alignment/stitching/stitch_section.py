@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wiremill.alignment.point_matches import as_matches
+from wiremill.alignment.point_matches import NO_MATCHES, as_matches
 from wiremill.alignment.resampling import UNLIT, Picture, compose
 from wiremill.alignment.settings import StitchSettings, max_shift
 from wiremill.alignment.stitching.brightness import even_out
@@ -18,7 +18,7 @@ from wiremill.alignment.stitching.tile_pairs import neighbours
 from wiremill.alignment.tiles.listing import Section
 from wiremill.alignment.tiles.tile import read_pixels
 from wiremill.alignment.transforms import Chain
-from wiremill.alignment.window import Window
+from wiremill.alignment.window import Window, power_of_two
 from wiremill.volumes.rows import Rows, concatenate, take
 
 THUMBNAIL = 1024  # a section's thumbnail has at most twice as many pixels a side
@@ -43,19 +43,18 @@ class Stitcher:
 
     @property
     def step(self) -> int:
+        """How much smaller the tiles are when they are matched."""
         return self.settings.downsample or (2 if self.side >= 2000 else 1)
 
     @property
     def section_factor(self) -> int:
         """How much smaller the section's thumbnail is."""
-        return int(
-            2 ** np.floor(np.log2(max(np.ptp(self.section.extent, axis=0).max() / THUMBNAIL, 1)))
-        )
+        return power_of_two(np.ptp(self.section.extent, axis=0).max() / THUMBNAIL)
 
     @property
     def tile_factor(self) -> int:
         """How much smaller a tile's thumbnail is. Brightness and texture are judged on it."""
-        return min(self.section_factor, int(2 ** np.floor(np.log2(max(self.side / 96, 1)))))
+        return min(self.section_factor, power_of_two(self.side / 96))
 
     @cached_property
     def pairs(self) -> np.ndarray:
@@ -83,22 +82,20 @@ class Stitcher:
 
         # From where the first solve put them, at a finer scale, and twice as far.
         count, resin = len(self.places), quality["resin"]
-        sound = np.setdiff1d(
-            matches["a"] * count + matches["b"],
-            np.dot(np.reshape(quality["seams"], (-1, 2)), (count, 1)),
-        )
+        matched = matches["a"] * count + matches["b"]  # one number for each pair of tiles
+        sound = np.setdiff1d(matched, np.reshape(quality["seams"], (-1, 2)) @ (count, 1))
         pairs = neighbours(np.stack([place.extent() for place in montage.places]), self.limit)
         pairs = pairs[~np.isin(pairs @ (count, 1), sound) & ~np.isin(pairs, resin).all(1)]
         step = max(self.step // 2, 1)
         again = _matched(self._reader(montage.places, step), pairs, 2 * self.limit, step)
-        kept = ~np.isin(matches["a"] * count + matches["b"], again["a"] * count + again["b"])
+        kept = ~np.isin(matched, again["a"] * count + again["b"])
         matches = concatenate([take(matches, kept), again])
         montage = solve_montage(self.places, matches, self.settings)
         quality = assess(self.section, montage, matches, textures, self.settings)
         return montage.places, matches, quality | {"matched_again": True}
 
     def light(self, solved: Section, thumbnails: Sequence[np.ndarray]) -> tuple[np.ndarray, Rows]:
-        """Each tile's lighting, and the section's thumbnail."""
+        """The (tile, 4) lighting, and the section's thumbnail, as `as_picture` takes it."""
         both = zip(thumbnails, solved.tiles, strict=True)
         pictures = [Picture.of_tile(pixels, tile.place, self.tile_factor) for pixels, tile in both]
         lighting = np.tile(UNLIT, (len(pictures), 1))
@@ -119,8 +116,10 @@ class Stitcher:
 def _matched(
     picture: Callable[[int], Picture], pairs: Iterable[np.ndarray], limit: float, step: int
 ) -> Rows:
-    tables = [as_matches(0, 0, None)]
+    """The table of matches of `pairs` of tiles, with points in each tile's own frame."""
+    tables = [NO_MATCHES]
     for a, b in (pair.tolist() for pair in pairs):
-        both = picture(a), picture(b)
-        tables.append(as_matches(a, b, match_tiles(*both, limit, step), both))
+        if found := match_tiles(picture(a), picture(b), limit, step):
+            p, q = picture(a).place.inverse(found[0]), picture(b).place.inverse(found[1])
+            tables.append(as_matches(a, b, (p, q, found[2])))
     return concatenate(tables)

@@ -6,26 +6,24 @@ from wiremill.alignment.correlation import Search
 from wiremill.alignment.point_matches import STANDS_OUT, Found, refine
 from wiremill.alignment.resampling import Picture
 from wiremill.alignment.stitching.sift_features import by_features
-from wiremill.alignment.transforms import Polynomial
-from wiremill.alignment.window import Window
+from wiremill.alignment.transforms import Polynomial, shared_extent
+from wiremill.alignment.window import Window, power_of_two
 
 _COARSE_TILE, _COARSE_OVERLAP = 200, 16  # pixels that a tile and an overlap keep, in the search
 
 
 def match_tiles(a: Picture, b: Picture, limit: float, step: int) -> Found | None:
-    """Match two tiles that are at most `limit` pixels from their places; None if they do not.
+    """The matches, in the section's frame, of two tiles at most `limit` pixels off; or None.
 
-    One coarse correlation finds the shift, and blocks refine it down to pixels `step` times as
-    large as the tiles' own. Where that fails, features are tried, which Mahalingam et al. 2021 use
-    throughout.
+    One coarse correlation finds the shift, and blocks refine it down to pixels `step` times full
+    size. Where that fails, SIFT features are tried, which Mahalingam et al. 2021 use throughout.
     """
-    extents = np.stack([a.extent, b.extent])
-    shared = np.stack([extents[:, 0].max(0), extents[:, 1].min(0)])
-    if (shared[1] - shared[0]).min() <= -limit:
+    shared = shared_extent(a.extent, b.extent)
+    side, overlap = np.ptp([a.extent, b.extent], axis=1).min(), (shared[1] - shared[0]).min()
+    if overlap <= -limit:
         return None
-    side, overlap = np.ptp(extents, axis=1).min(), (shared[1] - shared[0]).min()
     widest = min(side / _COARSE_TILE, overlap / _COARSE_OVERLAP)
-    coarse = max(step, 2 ** int(np.log2(max(widest, 1))))
+    coarse = max(step, power_of_two(widest))
     passes = [(max(step, coarse / 2), 7), (step, 3)]
     window = Window.over(shared + np.array([[-limit], [limit]]), coarse)
     views = a.view(window), b.view(window)

@@ -1,4 +1,4 @@
-"""Which tiles are neighbours. `extents` are (tile, 2, 2): the first and last x, y, in pixels."""
+"""Which tiles are neighbours. `extents` are (tile, 2, 2), x, y in the section's frame."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,17 +7,16 @@ _ALONGSIDE = 0.4  # the share of a side that two neighbours have in common
 
 
 def overlaps(extents: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """The width and height that each pair shares; below 0, the gap between them."""
-    own = extents[pairs]
-    return np.asarray(own[:, :, 1].min(1) - own[:, :, 0].max(1))
+    """The (pair, 2) width and height that each pair shares; below 0, the gap between them."""
+    both = extents[pairs]
+    return np.asarray(both[:, :, 1].min(1) - both[:, :, 0].max(1))
 
 
 def neighbours(extents: np.ndarray, gap: float) -> np.ndarray:
-    """Pairs that lie side by side, at most `gap` apart. A shared corner adds little."""
+    """The (pair, 2) tiles that lie side by side, at most `gap` apart. A corner is too little."""
     sides = np.ptp(extents, axis=1)
-    near = KDTree(extents.mean(1) / (sides.max(0) + gap)).query_pairs(
-        1, np.inf, output_type="ndarray"
-    )
+    centres = extents.mean(1) / (sides.max(0) + gap)
+    near = KDTree(centres).query_pairs(1, np.inf, output_type="ndarray")
     near = near[np.lexsort(near.T[::-1])]
     shared = overlaps(extents, near)
     alongside = (shared / sides[near].min(1)).max(1, initial=0) >= _ALONGSIDE

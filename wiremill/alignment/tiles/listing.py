@@ -1,4 +1,4 @@
-"""Gather listed tiles into sections, and check them."""
+"""Group listed tiles into sections, and check them."""
 
 import hashlib
 import json
@@ -13,20 +13,18 @@ import numpy as np
 from wiremill.alignment.tiles.render_json import tile_spec
 from wiremill.alignment.tiles.tile import Tile, read_header
 from wiremill.alignment.tiles.tile_lists import read_tile_list
-from wiremill.alignment.transforms import Chain, pixel_domain
+from wiremill.alignment.transforms import Chain, extent_of, pixel_domain
 from wiremill.errors import WiremillError
 from wiremill.volumes.store import Store
 
 LIST_SUFFIXES = (".csv", ".tsv", ".txt", ".json")
-_OPENED = (
-    400  # in a local section of up to this many tiles each one's size is read; else the first's
-)
+_OPENED = 400  # up to so many local tiles, each one's size is read; else only the first's
 _FARTHEST = 1 << 30
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """`digest` changes when a tile is moved, or its file is written again."""
+    """A section's tiles. `digest` changes when one is moved, or its file is written again."""
 
     z: int
     tiles: tuple[Tile, ...]
@@ -35,16 +33,16 @@ class Section:
 
     @cached_property
     def extents(self) -> np.ndarray:
-        """Each tile's lowest and highest corner."""
+        """The (tile, 2, 2) extents, x, y in the section's frame."""
         return np.stack([tile.place.extent() for tile in self.tiles])
 
     @property
     def extent(self) -> np.ndarray:
-        return np.stack([self.extents[:, 0].min(0), self.extents[:, 1].max(0)])
+        return extent_of(self.extents)
 
 
 def read_sections(url: str, images: bool = True) -> Iterator[Section]:
-    """From a list, or a folder of lists, one at a time. Without `images`, none need be there."""
+    """The sections of a list, or a folder of lists. Without `images`, no image need exist."""
     folder, sources, channels = Store(url), dict[int, Store](), None
     for file in [folder / name for name in lists_in(folder)] or [folder]:
         by_z = defaultdict(list)
@@ -63,13 +61,14 @@ def read_sections(url: str, images: bool = True) -> Iterator[Section]:
 
 
 def lists_version(url: str) -> str:
-    """It changes when a list joins the folder, or a local one is written again."""
+    """A digest that changes when a list joins the folder, or a local one is written again."""
     folder = Store(url)
     paths = {name: (folder / name).path for name in lists_in(folder)}
     return digest_of({name: path and path.stat().st_mtime_ns for name, path in paths.items()})
 
 
 def digest_of(facts: object) -> str:
+    """A digest that leaves keys in their order, unlike the engine's. Run folders store these."""
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
 
 
@@ -89,13 +88,12 @@ def checked_section(z: int, tiles: list[Tile], images: bool) -> Section:
     sized, stamps, local = list[Tile](), list[object](), Store(tiles[0].url).path is not None
     for tile in tiles:
         if not tile.size.all():
-            own = not sized or (local and len(tiles) <= _OPENED)
-            size = read_header(tile.url)[:2] if own else sized[0].size
+            to_open = not sized or (local and len(tiles) <= _OPENED)
+            size = read_header(tile.url)[:2] if to_open else sized[0].size
             tile = replace(tile, place=Chain(tile.place.steps, pixel_domain(*size)))
         corners = tile.place(tile.place.grid(2))
-        sound = (np.abs(corners) < _FARTHEST).all() and abs(
-            np.linalg.det(corners[1:3] - corners[0])
-        ) > 1
+        near = (np.abs(corners) < _FARTHEST).all()
+        sound = near and abs(np.linalg.det(corners[1:3] - corners[0])) > 1
         if tile.size.min() < 8 or not sound:
             raise WiremillError(f"the tile {tile.name} is too small, or has no place within 2**30")
         sized.append(tile)

@@ -1,4 +1,4 @@
-"""A tile's smaller scales, in a TIFF file beside it: a half, a quarter, and so on.
+"""A tile's mipmaps, or scales, in a TIFF file beside it: a half, a quarter, and so on.
 
 The half is exactly what stitching would compute from the tile, so it changes no result.
 """
@@ -25,7 +25,7 @@ def scales_path(tile: Path) -> Path:
 
 @dataclass(frozen=True)
 class Scales:
-    """`size` and `sha256` are the tile's."""
+    """A file of mipmaps. `size`, as width and height, and `sha256` are those of its tile."""
 
     path: Path
     size: tuple[int, ...]
@@ -33,7 +33,7 @@ class Scales:
 
     @classmethod
     def of(cls, url: str) -> Self | None:
-        """None unless they are there, and the tile's file is still the one that they are of."""
+        """The mipmaps of the tile at `url`; None if it has none, or has changed since."""
         if (tile := Store(url).path) is None or not (path := scales_path(tile)).is_file():
             return None
         try:
@@ -46,7 +46,7 @@ class Scales:
         return None
 
     def half(self) -> np.ndarray | None:
-        """None if the file is damaged; the tile itself still serves."""
+        """The (y, x) tile at half its size; None if the file is damaged."""
         try:
             return images.read_image(self.path, self.path.name)
         except WiremillError:
@@ -65,17 +65,18 @@ def encode_scales(tile: Path, name: str, size: tuple[int, int], sha256: str) -> 
             writer.write(pixels, photometric="minisblack", description=description, metadata=None)
             if max(pixels.shape) <= _SMALLEST:
                 return file.getbuffer()
-            pixels, description = _reduced(pixels, 2), None
+            pixels, description = downsampled(pixels, 2), None
 
 
 def read_reduced(file: Path | bytes, name: str, width: int, factor: int) -> np.ndarray:
     """An image of that `width` in grey, with each pixel the mean of `factor` by `factor`."""
     pixels = images.read_image(file, name, shrink=min(factor, 8))
     factor //= round(width / pixels.shape[1])
-    return pixels if factor == 1 else _reduced(pixels, factor)
+    return pixels if factor == 1 else downsampled(pixels, factor)
 
 
-def _reduced(pixels: np.ndarray, factor: int) -> np.ndarray:
+def downsampled(pixels: np.ndarray, factor: int) -> np.ndarray:
+    """A (y, x) image with each pixel the mean of `factor` by `factor`; odd ends are dropped."""
     import cv2
 
     height, width = np.maximum(np.floor_divide(pixels.shape, factor), 1)

@@ -6,9 +6,11 @@ when a project is moved or copied. A section that is recognised keeps the digest
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import zstandard
 
 from wiremill.alignment.stored import stored_tile
 from wiremill.alignment.tiles.listing import Section, digest_of
@@ -16,6 +18,7 @@ from wiremill.alignment.tiles.mipmaps import Scales
 from wiremill.alignment.tiles.render_json import tile_spec
 from wiremill.alignment.tiles.tile import Tile
 from wiremill.engine.folder.moves import Move
+from wiremill.errors import DamagedFileError
 from wiremill.volumes.store import Store
 
 
@@ -23,13 +26,12 @@ from wiremill.volumes.store import Store
 class Known:
     """A run's stored sections: for each z, its `first` digest and the one that was `seen` last.
 
-    `unproven` gathers those that had to be taken on trust, as their checksums are not stored.
+    `unproven` collects those that had to be taken on trust, as their checksums are not stored.
     """
 
     store: Store
     first: Mapping[int, str]
     seen: Mapping[str, str]
-    specs: Callable[[str], list[dict[str, Any]] | None]
     move: Move
     unproven: list[int] = field(default_factory=list)
 
@@ -38,19 +40,22 @@ class Known:
         return first if first and self._is_same(section, first) else section.digest
 
     def _is_same(self, section: Section, first: str) -> bool:
-        """The cheapest proof comes first: dates, and then checksums."""
+        """Whether `section` is the one stored as `first`: by dates, or else by checksums."""
         seen = self.seen.get(first, first)
         if section.digest == seen:
             return True
-        specs = self.specs(first)
-        if specs is None or layout(specs) != layout(map(tile_spec, section.tiles)):
+        try:
+            specs = json.loads(zstandard.decompress(self.store.require(first)))
+        except (DamagedFileError, zstandard.ZstdError):
+            return False
+        if layout(specs) != layout(map(tile_spec, section.tiles)):
             return False
         pairs = zip(map(stored_tile, specs), section.tiles, strict=True)
         along = all(self._moved_along(before, now) for before, now in pairs)
         if along and digest_of([section.stamps, specs]) == seen:
             return True
         stored = read_checksums(self.store, first)
-        if any(checksum(section.tiles[number]) != own for number, own in stored.items()):
+        if any(checksum(section.tiles[number]) != known for number, known in stored.items()):
             return False
         if len(stored) == len(section.tiles):
             return True
@@ -82,7 +87,7 @@ def checksum(tile: Tile) -> str:
 
 
 def write_checksums(store: Store, digest: str, tiles: Mapping[int, Tile]) -> None:
-    """Of some of a section's tiles, by number. A bucket's files have no dates that could change."""
+    """Store the checksums of local `tiles`, by number. A bucket's files have no dates to change."""
     if local := {n: checksum(tile) for n, tile in tiles.items() if Store(tile.url).path}:
         store.put(f"{digest}.checksums/{min(local)}", json.dumps(local).encode())
 
@@ -90,4 +95,4 @@ def write_checksums(store: Store, digest: str, tiles: Mapping[int, Tile]) -> Non
 def read_checksums(store: Store, digest: str) -> dict[int, str]:
     folder = store / f"{digest}.checksums"
     parts = map(folder.get_json, folder.names())
-    return {int(number): own for part in parts for number, own in part.items()}
+    return {int(number): known for part in parts for number, known in part.items()}

@@ -30,7 +30,7 @@ def transform_spec(step: Polynomial | Spline) -> dict[str, str]:
 
 
 def read_transforms(spec: Json, shared: Json) -> Iterator[Polynomial | Spline]:
-    """`shared` has the transforms that others refer to, by id."""
+    """The steps of a transform spec. `shared` has the specs that others refer to, by id."""
     if "refId" in spec:
         yield from read_transforms(shared[spec["refId"]], shared)
     elif "specList" in spec:
@@ -95,7 +95,7 @@ def tile_spec(tile: Tile) -> dict[str, Any]:
 
 
 def read_tile_spec(spec: Json, shared: Json) -> Tile:
-    """Its images' URLs are as the spec has them, and may be relative."""
+    """The tile of a tile spec. Its images' URLs are as the spec has them, and may be relative."""
 
     def url(holder: Json) -> str:
         text = holder["mipmapLevels"]["0"]["imageUrl"]
@@ -114,20 +114,22 @@ def read_tile_spec(spec: Json, shared: Json) -> Tile:
 
 
 def match_specs(matches: Rows, tiles: Sequence[Tile]) -> list[dict[str, Any]]:
-    """`matches` has each pair's points together. Render has them after the lens correction."""
+    """Render's point matches, which lie after lens correction, from `matches` grouped by pair."""
     specs = []
-    for own in np.split(np.arange(len(matches["a"])), group_starts(matches["a"], matches["b"]))[1:]:
-        spec: dict[str, Any] = {"matches": {"w": matches["w"][own].round(4).tolist()}}
+    for rows in np.split(np.arange(len(matches["a"])), group_starts(matches["a"], matches["b"]))[
+        1:
+    ]:
+        spec: dict[str, Any] = {"matches": {"w": matches["w"][rows].round(4).tolist()}}
         for side, end in (("p", "a"), ("q", "b")):
-            tile = tiles[matches[end][own[0]]]
+            tile = tiles[matches[end][rows[0]]]
             spec |= {f"{side}GroupId": f"{tile.z}.0", f"{side}Id": tile.id}
-            spec["matches"][side] = tile.place.but_last(matches[side][own]).T.round(4).tolist()
+            spec["matches"][side] = tile.place.but_last(matches[side][rows]).T.round(4).tolist()
         specs.append(spec)
     return specs
 
 
 def read_match_specs(specs: Sequence[Json], tiles: Sequence[Tile]) -> Iterator[Rows]:
-    """The matches between any two of `tiles`."""
+    """A table of matches for each of Render's specs that is between two of `tiles`."""
     numbers = {tile.id: number for number, tile in enumerate(tiles)}
     for spec in specs:
         if spec["pId"] in numbers and spec["qId"] in numbers:

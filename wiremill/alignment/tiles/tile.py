@@ -16,7 +16,7 @@ _MOST_PIXELS = 1 << 30
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """`place` leads from its pixels into the section. `channels` are further images, by name."""
+    """A tile. `place` maps its x, y into the section; `channels` are further images, by name."""
 
     id: str
     z: int
@@ -41,9 +41,8 @@ class Tile:
 def read_header(url: str) -> tuple[int, int, str]:
     """An image's width, height and data type."""
     name, path = f"the tile {Store(url)}", Store(url).path
-    width, height, dtype = images.read_header(
-        path if path and path.is_file() else _bytes(url), name
-    )
+    file = path if path and path.is_file() else _bytes(url)
+    width, height, dtype = images.read_header(file, name)
     if dtype not in ("uint8", "uint16") or width * height > _MOST_PIXELS:
         raise WiremillError(
             f"{name} must have 8 or 16 bits without a sign, and at most 2**30 pixels"
@@ -52,7 +51,7 @@ def read_header(url: str) -> tuple[int, int, str]:
 
 
 def read_pixels(url: str, size: np.ndarray, factor: int = 1) -> np.ndarray:
-    """The image in grey, with each pixel the mean of `factor` by `factor`, a power of two."""
+    """A (y, x) tile in grey, `factor` times smaller. `size` is its listed width and height."""
     scales = Scales.of(url) if factor == 2 else None
     if scales and scales.size == tuple(size) and (half := scales.half()) is not None:
         return half

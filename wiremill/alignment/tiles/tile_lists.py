@@ -27,7 +27,7 @@ _HEADER = re.compile(r"""(^|[,;\t]) *"?path"? *([,;\t]|\r|$)""", re.IGNORECASE |
 
 
 def read_tile_list(url: str) -> list[Tile]:
-    """A tile whose size the list does not give has a size of 0."""
+    """The tiles of a list in any form. One whose size the list does not give has a size of 0."""
     store, name = Store.holding(url)
     if (data := store.get(name)) is None:
         raise WiremillError(f"there is no tile list at {Store(url)}")
@@ -121,12 +121,9 @@ def _finder(folder: Store, first: str) -> Callable[[str], str]:
 
     def locate(path: str, skip: int) -> str:
         rest = "/".join(path.replace("\\", "/").split("/")[skip:])
-        whole = folder.path or re.match(r"\w+://", rest)
-        return (
-            as_spelt(to_url(rest, folder.path))
-            if whole
-            else f"{folder.url}/{rest.removeprefix('./')}"
-        )
+        if folder.path or re.match(r"\w+://", rest):
+            return as_spelt(to_url(rest, folder.path))
+        return f"{folder.url}/{rest.removeprefix('./')}"
 
     skips = range(len(re.split(r"[\\/]", first))) if folder.path and "://" not in first else ()
     found = (skip for skip in skips if (path := Store(locate(first, skip)).path) and path.is_file())

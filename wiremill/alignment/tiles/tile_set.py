@@ -7,7 +7,7 @@ section, and sections that arrive meanwhile do not disturb them.
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -32,7 +32,10 @@ _FRESH: dict["TileSet", tuple[dict[str, Any], dict[str, bytes]]] = {}
 
 
 class Entry(NamedTuple):
-    """A section's `shift` is how far it was moved, to lie on the first."""
+    """A section in the index: its digest as `listed`, its number of `tiles`, and the first's size.
+
+    `extent` is x, y as listed, and `shift` is how far it was then moved, to lie on the first.
+    """
 
     z: int
     listed: str
@@ -64,11 +67,11 @@ class Since(NamedTuple):
 
 @dataclass(frozen=True)
 class TileSet:
-    """Without `images`, no tile's file is touched.
+    """All of a run's tiles, by section. Without `images`, no tile's file is touched.
 
     `digest` stands for the tiles' content, and `version` for their files' paths and dates too.
-    `unproven` are the sections that were recognised without proof; see `recognition`.
-    `since` tells how they differ from those of the folder's last run.
+    `unproven` are the sections that were recognised without proof; see `recognition`. `since` tells
+    how they differ from those of the folder's last run.
     """
 
     store: Store
@@ -82,7 +85,8 @@ class TileSet:
     def read(cls, url: str, images: bool, output: Store) -> Self:
         store = output / WORK / "tiles"
         before = _stored_index(store)
-        known = _known(store, before, output)
+        digests = {row[0]: Entry(*row).listed for row in before["sections"]}
+        known = Known(store, digests, before.get("seen", {}), stored_move(output))
         entries, files, seen, channels = [], {}, {}, dict[str, str]()
         for section in read_sections(url, images):
             first, specs = section.tiles[0], list(map(tile_spec, section.tiles))
@@ -93,7 +97,7 @@ class TileSet:
             files[listed] = zstandard.compress(json.dumps(specs).encode())
             if images and not channels:
                 urls = {"": first.url} | dict(first.channels)
-                channels = {name: read_header(own)[2] for name, own in urls.items()}
+                channels = {name: read_header(file)[2] for name, file in urls.items()}
         entries.sort()
         if entries[-1].z - entries[0].z > 100 * len(entries):
             raise WiremillError(f"z in {Store(url)} must count sections, but has gaps of hundreds")
@@ -126,7 +130,7 @@ class TileSet:
 
     @property
     def entries(self) -> dict[int, Entry]:
-        """By z, in order."""
+        """The sections by z, in order."""
         return _index(self)[0]
 
     @property
@@ -135,7 +139,7 @@ class TileSet:
 
     @property
     def channels(self) -> dict[str, str]:
-        """The data type of each, by its name. The first has none."""
+        """Each channel's data type, by its name. The first one's name is empty."""
         return _index(self)[1]
 
     def section(self, z: int) -> Section:
@@ -148,16 +152,15 @@ class TileSet:
                 (self.store / entry.listed).url, "is damaged; remove it"
             ) from None
         shift = Polynomial.shift(*entry.shift)
-        return Section(
-            z, tuple(replace(t, place=t.place.followed(shift)) for t in tiles), entry.digest
-        )
+        shifted = (replace(tile, place=tile.place.followed(shift)) for tile in tiles)
+        return Section(z, tuple(shifted), entry.digest)
 
     def files(self, z: int) -> tuple[Tile, ...]:
         """A section's tiles, with the paths that they have now. A montage has those that it saw."""
         return _files(self, z)
 
     def canvas(self, margin: float, steady: bool) -> Box:
-        """What all sections cover, and a margin in which their tiles can move.
+        """The z, y, x box that all sections cover, with `margin` pixels in which tiles can move.
 
         A `steady` one has a little more, and grows in steps, so that most new sections fit in.
         """
@@ -173,7 +176,7 @@ class TileSet:
 @lru_cache(maxsize=2)
 def _index(tiles: TileSet) -> tuple[dict[int, Entry], dict[str, str]]:
     index = _FRESH[tiles][0] if tiles in _FRESH else read_record(tiles.store, _INDEX)
-    return {own[0]: Entry(*own) for own in index["sections"]}, index["channels"]
+    return {row[0]: Entry(*row) for row in index["sections"]}, index["channels"]
 
 
 @lru_cache(maxsize=4)
@@ -188,28 +191,15 @@ def _stored_index(store: Store) -> dict[str, Any]:
         return {"sections": []}
 
 
-def _stored_specs(store: Store, listed: str) -> list[dict[str, Any]] | None:
-    try:
-        return list(json.loads(zstandard.decompress(store.require(listed))))
-    except (DamagedFileError, zstandard.ZstdError):
-        return None
-
-
 def stored_move(output: Store) -> Move:
     """How the folder has moved since the paths of its tiles were stored."""
     before = _stored_index(output / WORK / "tiles").get("output")
     return Move(before, output.url) if before else RunFolder(output).move
 
 
-def _known(store: Store, index: Mapping[str, Any], output: Store) -> Known:
-    first = {own[0]: Entry(*own).listed for own in index["sections"]}
-    specs = partial(_stored_specs, store)
-    return Known(store, first, index.get("seen", {}), specs, stored_move(output))
-
-
 def _near(entry: Entry, first: Entry) -> Entry:
     """Sections that the stage has wholly apart, as along a tape, are laid on the first."""
-    own, other = np.array(entry.extent), np.array(first.extent)
-    if ((own[0] < other[1]) & (own[1] > other[0])).all():
+    extent, other = np.array(entry.extent), np.array(first.extent)
+    if ((extent[0] < other[1]) & (extent[1] > other[0])).all():
         return entry
-    return entry._replace(shift=np.rint(other.mean(0) - own.mean(0)).tolist())
+    return entry._replace(shift=np.rint(other.mean(0) - extent.mean(0)).tolist())
