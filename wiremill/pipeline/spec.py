@@ -13,24 +13,24 @@ from wiremill.components.settings import ComponentSettings
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import Corners, Length, Location, Settings, override, validate
 from wiremill.pipeline.given import Inputs
-from wiremill.pipeline.steps.affinities import AFFINITIES
-from wiremill.pipeline.steps.align import ALIGN
-from wiremill.pipeline.steps.cells import DESCRIBE_CELLS
-from wiremill.pipeline.steps.components import COMPONENTS
-from wiremill.pipeline.steps.connection_strength import CONNECTION_STRENGTH
-from wiremill.pipeline.steps.copies import COPIES, CopySettings
-from wiremill.pipeline.steps.corrections import CORRECT
-from wiremill.pipeline.steps.edit import EDIT, EditSettings
-from wiremill.pipeline.steps.embeddings import EMBED
-from wiremill.pipeline.steps.export import EXPORT, ExportSettings
-from wiremill.pipeline.steps.meshes import MESHES
-from wiremill.pipeline.steps.pyramids import PYRAMIDS, PyramidSettings
-from wiremill.pipeline.steps.segment import SEGMENT
-from wiremill.pipeline.steps.semantic import SEMANTIC
-from wiremill.pipeline.steps.skeletons import SKELETONS
-from wiremill.pipeline.steps.stitch import STITCH
-from wiremill.pipeline.steps.synapses import FIND_SYNAPSES
-from wiremill.pipeline.steps.tissue import CLASSIFY_TISSUE
+from wiremill.pipeline.steps.affinities import AFFINITIES_STEP
+from wiremill.pipeline.steps.align import ALIGN_STEP
+from wiremill.pipeline.steps.cells import CELLS_STEP
+from wiremill.pipeline.steps.components import COMPONENTS_STEP
+from wiremill.pipeline.steps.connection_strength import CONNECTION_STRENGTH_STEP
+from wiremill.pipeline.steps.copies import COPIES_STEP, CopySettings
+from wiremill.pipeline.steps.corrections import CORRECTIONS_STEP
+from wiremill.pipeline.steps.edit import EDIT_STEP, EditSettings
+from wiremill.pipeline.steps.embeddings import EMBEDDINGS_STEP
+from wiremill.pipeline.steps.export import EXPORT_STEP, ExportSettings
+from wiremill.pipeline.steps.meshes import MESHES_STEP
+from wiremill.pipeline.steps.pyramids import PYRAMIDS_STEP, PyramidSettings
+from wiremill.pipeline.steps.segment import SEGMENT_STEP
+from wiremill.pipeline.steps.semantic import SEMANTIC_STEP
+from wiremill.pipeline.steps.skeletons import SKELETONS_STEP
+from wiremill.pipeline.steps.stitch import STITCH_STEP
+from wiremill.pipeline.steps.synapses import SYNAPSES_STEP
+from wiremill.pipeline.steps.tissue import TISSUE_STEP
 from wiremill.pipeline.storage import Prices, Storage
 from wiremill.segmentation.settings import (
     AffinitySettings,
@@ -62,24 +62,24 @@ class Spec(Settings):
     inputs: Inputs = Inputs()
     bbox: Corners | None = None
     """`[x0, y0, z0, x1, y1, z1]` in voxels; the second corner is outside. By default, all."""
-    stitch: Annotated[StitchSettings | None, STITCH] = None
-    align: Annotated[AlignSettings | None, ALIGN] = None
-    tissue: Annotated[TissueSettings | None, CLASSIFY_TISSUE] = None
-    affinities: Annotated[AffinitySettings | None, AFFINITIES] = None
-    semantic: Annotated[SemanticSettings | None, SEMANTIC] = None
-    segment: Annotated[SegmentSettings | None, SEGMENT] = None
-    corrections: Annotated[CorrectionSettings | None, CORRECT] = None
-    copies: Annotated[CopySettings, COPIES] = CopySettings()
-    edit: Annotated[EditSettings | None, EDIT] = None
-    synapses: Annotated[SynapseSettings | None, FIND_SYNAPSES] = None
-    components: Annotated[ComponentSettings | None, COMPONENTS] = None
-    export: Annotated[ExportSettings | None, EXPORT] = None
-    pyramids: Annotated[PyramidSettings | None, PYRAMIDS] = None
-    meshes: Annotated[MeshSettings | None, MESHES] = None
-    skeletons: Annotated[SkeletonSettings | None, SKELETONS] = None
-    cells: Annotated[CellSettings | None, DESCRIBE_CELLS] = None
-    embeddings: Annotated[EmbeddingSettings | None, EMBED] = None
-    connection_strength: Annotated[StrengthSettings | None, CONNECTION_STRENGTH] = None
+    stitch: Annotated[StitchSettings | None, STITCH_STEP] = None
+    align: Annotated[AlignSettings | None, ALIGN_STEP] = None
+    tissue: Annotated[TissueSettings | None, TISSUE_STEP] = None
+    affinities: Annotated[AffinitySettings | None, AFFINITIES_STEP] = None
+    semantic: Annotated[SemanticSettings | None, SEMANTIC_STEP] = None
+    segment: Annotated[SegmentSettings | None, SEGMENT_STEP] = None
+    corrections: Annotated[CorrectionSettings | None, CORRECTIONS_STEP] = None
+    copies: Annotated[CopySettings, COPIES_STEP] = CopySettings()
+    edit: Annotated[EditSettings | None, EDIT_STEP] = None
+    synapses: Annotated[SynapseSettings | None, SYNAPSES_STEP] = None
+    components: Annotated[ComponentSettings | None, COMPONENTS_STEP] = None
+    export: Annotated[ExportSettings | None, EXPORT_STEP] = None
+    pyramids: Annotated[PyramidSettings | None, PYRAMIDS_STEP] = None
+    meshes: Annotated[MeshSettings | None, MESHES_STEP] = None
+    skeletons: Annotated[SkeletonSettings | None, SKELETONS_STEP] = None
+    cells: Annotated[CellSettings | None, CELLS_STEP] = None
+    embeddings: Annotated[EmbeddingSettings | None, EMBEDDINGS_STEP] = None
+    connection_strength: Annotated[StrengthSettings | None, CONNECTION_STRENGTH_STEP] = None
     report: bool = True
     """End with `report.html`."""
     limits: Limits = Limits()

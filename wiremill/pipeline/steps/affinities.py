@@ -9,7 +9,7 @@ from wiremill.segmentation.model_check_stage import ModelCheck
 from wiremill.volumes.box import describe
 
 
-def plan_affinities(planner: Planner, settings: InferenceSettings) -> None:
+def plan(planner: Planner, settings: InferenceSettings) -> None:
     with blaming("affinities"):
         stage = planner.add(Affinities.of(planner.output, planner.feeds_for_nets, settings))
     voxel = describe(np.multiply(stage.image.layer.resolution, stage.step).round(2).tolist())
@@ -19,4 +19,4 @@ def plan_affinities(planner: Planner, settings: InferenceSettings) -> None:
         planner.add(check)
 
 
-AFFINITIES = net_step(plan_affinities, Affinities, ModelCheck)
+AFFINITIES_STEP = net_step(plan, Affinities, ModelCheck)

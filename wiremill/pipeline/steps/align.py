@@ -31,7 +31,7 @@ from wiremill.volumes.resample import covers
 from wiremill.volumes.store import Store
 
 
-def plan_alignment(planner: RunPlanner, settings: AlignSettings) -> None:
+def plan(planner: RunPlanner, settings: AlignSettings) -> None:
     output, source, resolution = planner.output, _unaligned(planner), _resolution(planner)
     mask = planner.withdraw(DEFECTS)  # the run's own layer of that name is in the rough frame
     alignment = _plan_rough(planner, settings).table(ALIGNMENT)
@@ -147,8 +147,8 @@ def _plan_fine(
     )
 
 
-ALIGN = Step(
-    plan_alignment,
+ALIGN_STEP = Step(
+    plan,
     (RoughAlignment, AlignmentInspection, Rough, GivenDefects, Defects, FineAlignment, Aligned),
     optional=("image", DEFECTS),
     sources=_alignment_sources,

@@ -1,4 +1,4 @@
-"""Plan the table of cells, from whatever the run has."""
+"""The key `cells`: the table of cells, from whatever the run has."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -27,7 +27,7 @@ from wiremill.volumes.contents import glance
 
 
 @blaming("cells")
-def plan_cells(planner: RunPlanner, settings: CellSettings) -> None:
+def plan(planner: RunPlanner, settings: CellSettings) -> None:
     skeletons = planner.table(Skeletons.outputs[0])
     somata = somata_of(planner, planner.feed("segmentation").box)
     if settings.layers and not somata:
@@ -111,8 +111,8 @@ def _grows(planner: RunPlanner, settings: CellSettings, name: str, before: Any) 
     return before is None or name == "marks"
 
 
-DESCRIBE_CELLS = Step(
-    plan_cells,
+CELLS_STEP = Step(
+    plan,
     (Cells,),
     optional=("semantic",),
     sources=_sources,

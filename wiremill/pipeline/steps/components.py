@@ -6,7 +6,7 @@ from wiremill.engine.planner import Planner, Step
 from wiremill.volumes.box import flip
 
 
-def plan_components(planner: Planner, settings: ComponentSettings) -> None:
+def plan(planner: Planner, settings: ComponentSettings) -> None:
     planner.add(
         Components(
             output=planner.output,
@@ -18,4 +18,4 @@ def plan_components(planner: Planner, settings: ComponentSettings) -> None:
     )
 
 
-COMPONENTS = Step(plan_components, (Components,), ignored=("chunk_size",))
+COMPONENTS_STEP = Step(plan, (Components,), ignored=("chunk_size",))

@@ -9,7 +9,7 @@ from wiremill.synapses.table import SYNAPSES, synapse_table
 
 
 @blaming(STRENGTH)
-def plan_strength(planner: Planner, settings: StrengthSettings) -> None:
+def plan(planner: Planner, settings: StrengthSettings) -> None:
     connectome, skeletons = planner.entry(SYNAPSES), planner.table(Skeletons.outputs[0])
     if not (connectome and skeletons and (synapses := synapse_table(planner))):
         raise WiremillError(f"it needs `{'skeletons' if connectome else 'synapses'}: {{}}`")
@@ -31,4 +31,4 @@ def plan_strength(planner: Planner, settings: StrengthSettings) -> None:
     )
 
 
-CONNECTION_STRENGTH = Step(plan_strength, (ConnectionStrength,), ignored=("chunk_size",))
+CONNECTION_STRENGTH_STEP = Step(plan, (ConnectionStrength,), ignored=("chunk_size",))

@@ -17,7 +17,7 @@ class CopySettings(Settings):
     """Where to put the segmentation."""
 
 
-def plan_copies(planner: Planner, settings: CopySettings) -> None:
+def plan(planner: Planner, settings: CopySettings) -> None:
     wanted = settings.model_dump(exclude_none=True)
     folder, urls = RunFolder(planner.output), list(wanted.values())
     stage = Copies(
@@ -66,4 +66,4 @@ def _lost(planner: Planner, settings: CopySettings) -> dict[str, bool]:
     return {f"lost {name}": were_made and not Store(url).get("info") for name, url in places}
 
 
-COPIES = Step(plan_copies, (Copies,), sources=_lost, renews=True)
+COPIES_STEP = Step(plan, (Copies,), sources=_lost, renews=True)

@@ -9,7 +9,7 @@ from wiremill.segmentation.settings import CorrectionSettings
 from wiremill.volumes.box import flip
 
 
-def plan_corrections(planner: Planner, settings: CorrectionSettings) -> None:
+def plan(planner: Planner, settings: CorrectionSettings) -> None:
     """It reads the edges and the learned joins that agglomeration has read."""
     used, supervoxels = planner.entries[Agglomeration.name]["facts"], planner.feed("supervoxels")
     if used["edges"]["affinities"]["fingerprint"] == supervoxels.fingerprint:
@@ -32,4 +32,4 @@ def plan_corrections(planner: Planner, settings: CorrectionSettings) -> None:
     )
 
 
-CORRECT = Step(plan_corrections, (Corrections,))
+CORRECTIONS_STEP = Step(plan, (Corrections,))

@@ -1,4 +1,4 @@
-"""The stages that make a new run from an earlier one and a file of edits."""
+"""The key `edit`: make a new run from an earlier one and a file of merges and cuts."""
 
 from dataclasses import replace
 from functools import partial
@@ -39,7 +39,7 @@ class EditSettings(Settings):
 
 
 @blaming("edit")
-def plan_edits(planner: RunPlanner, settings: EditSettings) -> None:
+def plan(planner: RunPlanner, settings: EditSettings) -> None:
     """Edits of an edited run are applied, after its own, to the run that has the supervoxels."""
     output, (origin, edits) = planner.output, _read(planner, settings)
     editing = Editing(
@@ -137,8 +137,8 @@ def _grows(planner: RunPlanner, settings: EditSettings, name: str, before: Any) 
     return bool(digest_of(facts_of(_read(planner, settings)[1][:count])) == digest)
 
 
-EDIT = Step(
-    plan_edits,
+EDIT_STEP = Step(
+    plan,
     (Editing,),
     sources=_sources,
     ignored=("run", "file", "entries"),

@@ -1,4 +1,4 @@
-"""Plan the embeddings, also of a run that is made from edits."""
+"""The key `embeddings`: a vector that describes each cell, also in a run made from edits."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ from wiremill.volumes.contents import glance
 
 
 @blaming("embeddings")
-def plan_embeddings(planner: RunPlanner, settings: EmbeddingSettings) -> None:
+def plan(planner: RunPlanner, settings: EmbeddingSettings) -> None:
     model = EncoderModel.open(settings.model)
     image, mask = _first_image(planner) if planner.edited_runs else _own_image(planner)
     planner.add(
@@ -62,4 +62,4 @@ def _first_image(planner: RunPlanner) -> tuple[Feed, Feed | None]:
     return image, feed("input_mask") if "input_mask" in earlier.layers else None
 
 
-EMBED = Step(plan_embeddings, (Embeddings,), optional=("input_mask",), sources=image_view)
+EMBEDDINGS_STEP = Step(plan, (Embeddings,), optional=("input_mask",), sources=image_view)

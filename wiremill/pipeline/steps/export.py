@@ -1,4 +1,4 @@
-"""The exports that are large enough to be runs of their own."""
+"""The key `export`: the exports that are large enough to be runs of their own."""
 
 from typing import Literal
 
@@ -32,7 +32,7 @@ class ExportSettings(Settings):
 
 
 @blaming("export")
-def plan_export(planner: Planner, settings: ExportSettings) -> None:
+def plan(planner: Planner, settings: ExportSettings) -> None:
     origin = Origin.of(RunFolder.at(settings.run))
     if RunFolder(planner.output) in origin.runs:
         raise WiremillError("an export needs a folder of its own")
@@ -97,8 +97,8 @@ def _sources(planner: Planner, settings: ExportSettings) -> dict[str, str | bool
     }
 
 
-EXPORT = Step(
-    plan_export,
+EXPORT_STEP = Step(
+    plan,
     (ChunkedGraph, Ingest, Webknossos),
     sources=_sources,
     ignored=("run",),

@@ -6,7 +6,7 @@ from wiremill.shapes.settings import MeshSettings
 from wiremill.volumes.box import flip, triple
 
 
-def plan_meshes(planner: Planner, settings: MeshSettings) -> None:
+def plan(planner: Planner, settings: MeshSettings) -> None:
     segmentation, voxel, stride = planner.feed("segmentation"), settings.voxel, None
     if voxel is None and not settings.max_error:
         voxel = _VOXEL
@@ -23,4 +23,4 @@ def plan_meshes(planner: Planner, settings: MeshSettings) -> None:
     )
 
 
-MESHES = Step(plan_meshes, (Meshes,), ignored=("chunk_size",))
+MESHES_STEP = Step(plan, (Meshes,), ignored=("chunk_size",))

@@ -15,7 +15,7 @@ class PyramidSettings(Settings):
     """Coarser scales of every layer that the run makes. An image of one scale is copied in."""
 
 
-def plan_pyramids(planner: Planner, settings: PyramidSettings) -> None:
+def plan(planner: Planner, settings: PyramidSettings) -> None:
     sources, image = _layers(planner)
     if sources or image:
         planner.add(Pyramids(output=planner.output, sources=sources, image=image))
@@ -39,4 +39,4 @@ def _sources(planner: Planner, settings: PyramidSettings) -> dict[str, str]:
     return {feed.role: feed.content for feed in (*sources, image) if feed}
 
 
-PYRAMIDS = Step(plan_pyramids, (Pyramids,), sources=_sources, grows=is_new)
+PYRAMIDS_STEP = Step(plan, (Pyramids,), sources=_sources, grows=is_new)

@@ -1,4 +1,4 @@
-"""The stages that make a run's segmentation, by each method."""
+"""The key `segment`: make supervoxels, and agglomerate them into cells."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,7 +22,7 @@ from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.volumes.box import flip, triple
 
 
-def plan_segmentation(planner: RunPlanner, settings: SegmentSettings) -> None:
+def plan(planner: RunPlanner, settings: SegmentSettings) -> None:
     output, chunk = planner.output, flip(settings.chunk_size)
     flooded, verdicts = None, list[Verdicts]()
     if settings.method != "watershed":
@@ -96,8 +96,8 @@ def _sources(planner: RunPlanner, settings: SegmentSettings) -> dict[str, Any]:
     return image_view(planner) | {"somata": somata and somata.digest}
 
 
-SEGMENT = Step(
-    plan_segmentation,
+SEGMENT_STEP = Step(
+    plan,
     (Watershed, FloodFilling, Draft, Resegmentation, Joining, Agglomeration, Sweep),
     optional=(*MASKS, "semantic"),
     sources=_sources,

@@ -3,4 +3,4 @@
 from wiremill.engine.planner import net_step
 from wiremill.segmentation.semantic_stage import Semantic
 
-SEMANTIC = net_step(Semantic.plan, Semantic)
+SEMANTIC_STEP = net_step(Semantic.plan, Semantic)

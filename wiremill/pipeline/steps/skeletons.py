@@ -6,7 +6,7 @@ from wiremill.shapes.skeletons_stage import Skeletons
 from wiremill.volumes.box import flip
 
 
-def plan_skeletons(planner: Planner, settings: SkeletonSettings) -> None:
+def plan(planner: Planner, settings: SkeletonSettings) -> None:
     planner.add(
         Skeletons(
             output=planner.output,
@@ -17,4 +17,4 @@ def plan_skeletons(planner: Planner, settings: SkeletonSettings) -> None:
     )
 
 
-SKELETONS = Step(plan_skeletons, (Skeletons,))
+SKELETONS_STEP = Step(plan, (Skeletons,))

@@ -1,4 +1,4 @@
-"""The stages that make a run's image, from tiles or from unaligned sections."""
+"""The key `stitch`: join each section's tiles into one picture."""
 
 from functools import partial
 from typing import Any
@@ -26,7 +26,7 @@ _LATER = {"on_failure", "render", "margin", "lens", "matches", "earlier", "secti
 _LATER |= {"fine", "pixel", "detect", "defects", "field", "composite"}
 
 
-def plan_stitching(planner: RunPlanner, settings: StitchSettings) -> None:
+def plan(planner: RunPlanner, settings: StitchSettings) -> None:
     output, montages = planner.output, _plan_montages(planner, settings)
     if settings.on_failure != "mark":
         summary, may_ask = montages.table(STITCHING), settings.on_failure == "ask"
@@ -118,7 +118,7 @@ def _goes_on(planner: RunPlanner, settings: StitchSettings, name: str, before: A
     since = _tiles(planner, settings).since
     if name != "inputs.tiles" or not since or since.digest != before or since.lost:
         return False
-    cheap = {Report.name, *(stage.name for stage in STITCH.stages)}
+    cheap = {Report.name, *(stage.name for stage in STITCH_STEP.stages)}
     later = set(with_followers([Montages.name], planner.recorded)) - cheap
     loses_more = any(planner.recorded[stage].get("finished") for stage in later)
     return bool(since.same and (since.added or not loses_more))
@@ -134,8 +134,8 @@ def _own(settings: S) -> S:
     return type(settings)(**settings.model_dump(exclude=_LATER))
 
 
-STITCH = Step(
-    plan_stitching,
+STITCH_STEP = Step(
+    plan,
     (Lens, Montages, MontageInspection, Stitched),
     sources=_stitching_sources,
     ignored=("on_failure", "lens", "matches"),

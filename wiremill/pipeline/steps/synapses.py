@@ -1,4 +1,4 @@
-"""The stages that find synapses, from clefts to the connectome."""
+"""The key `synapses`: find clefts and their partners, and make the connectome."""
 
 from wiremill.components.components_stage import Clefts
 from wiremill.components.settings import CHUNK
@@ -19,7 +19,7 @@ from wiremill.volumes.store import Store
 _FEW_TASKS, _SMALL_CHUNK = 16, (64, 256, 256)  # so that a small volume keeps several cores busy
 
 
-def plan_synapses(planner: Planner, settings: SynapseSettings) -> None:
+def plan(planner: Planner, settings: SynapseSettings) -> None:
     output, feeds = planner.output, planner.feeds_for_nets
     chunk = flip(settings.chunk_size or CHUNK)
     small = len(Grid(feeds["image"].box, chunk)) < _FEW_TASKS
@@ -80,8 +80,8 @@ def _supervoxels_of(segmentation: Feed) -> Feed | None:
     return Feed(layer, layer.bounds, fingerprint) if fits else None
 
 
-FIND_SYNAPSES = Step(
-    plan_synapses,
+SYNAPSES_STEP = Step(
+    plan,
     (CleftDetection, Clefts, Partners, ConnectomeStage),
     optional=(*MASKS, "clefts", "semantic"),
     sources=image_view,

@@ -1,4 +1,4 @@
-"""Plan the tissue classes, and the mask and the somata that come from them."""
+"""The key `tissue`: classify the tissue, and take a mask and somata from the classes."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -22,7 +22,7 @@ from wiremill.volumes.store import Store
 
 
 @blaming("tissue")
-def plan_tissue(planner: RunPlanner, settings: TissueSettings) -> None:
+def plan(planner: RunPlanner, settings: TissueSettings) -> None:
     main = planner.feeds.get("image") or next(iter(planner.feeds.values()))
     if given := planner.feeds.get(TISSUE):
         if settings.model != STARTER:
@@ -136,8 +136,8 @@ def somata_of(planner: RunPlanner, volume: Box) -> Somata | FoundSomata | None:
     return FoundSomata(earlier) if earlier else None
 
 
-CLASSIFY_TISSUE = Step(
-    plan_tissue,
+TISSUE_STEP = Step(
+    plan,
     (Tissue, Nuclei),
     optional=(*MASKS, TISSUE),
     sources=image_view,
