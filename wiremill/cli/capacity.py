@@ -28,9 +28,9 @@ def memory_notes(plan: Plan, cluster: ClusterSettings | None) -> Iterator[str]:
         if not cluster and max(wave.memory for wave in waves) > psutil.virtual_memory().total:
             yield f"A task of {stage.name} needs more memory than this machine has."
         for group in cluster.groups if cluster else ():
-            own = [wave.memory for wave in waves if stage.slots[wave.name] in group.queues]
-            need = max(own, default=0) + JOB_OVERHEAD
-            if own and group.memory_gb and need > group.memory_gb * 2**30:
+            needs = [wave.memory for wave in waves if stage.slots[wave.name] in group.queues]
+            need = max(needs, default=0) + JOB_OVERHEAD
+            if needs and group.memory_gb and need > group.memory_gb * 2**30:
                 yield f"A task of {stage.name} needs {size(need)}, more than a job of {group.name}."
 
 

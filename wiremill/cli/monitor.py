@@ -10,6 +10,7 @@ from rich.progress import TaskID
 from wiremill.cli.display import bars, err
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.progress import read_progress
+from wiremill.pipeline.planning import title_of
 from wiremill.service.login_node import describe_jobs
 from wiremill.units import duration
 
@@ -59,11 +60,11 @@ class Monitor:
                     self._say_once(f"{stage.name}: on {device}")
                 for warning in stage.warnings:
                     self._say_once(f"Warning: {warning}.")
-                label = f"{stage.name} ({stage.wave})" if stage.wave and stage.done else stage.name
+                label = title_of(stage.name)
                 self._bars.update(self._shown[stage.name], completed=stage.done, description=label)
                 if self._bars.disable and stage.wave is None and stage.name not in self._ended:
                     self._ended.add(stage.name)
-                    err.print(f"{stage.name}: done, {duration(stage.seconds)}")
+                    err.print(f"{label}: done, {duration(stage.seconds)}")
             if (jobs := describe_jobs(self._folder)) not in ("", self._jobs):
                 self._jobs = jobs
                 err.print(f"SLURM jobs of {jobs}")

@@ -25,7 +25,7 @@ from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
 from wiremill.pipeline.bill import Requests, bill_for, requests_of
 from wiremill.pipeline.input_checks import model_warnings, sample_inputs, unused_inputs
-from wiremill.pipeline.planning import make_plan
+from wiremill.pipeline.planning import make_plan, title_of
 from wiremill.pipeline.refusal import RefusedError
 from wiremill.pipeline.spec import STEPS, Spec
 from wiremill.pipeline.spec_files import read_spec_file
@@ -117,7 +117,8 @@ def _print_plan(plan: Plan, notes: list[str]) -> None:
 
 def _print_stages(plan: Plan) -> None:
     outdated, rows, seconds, storage = plan.changes.replaced, [], 0.0, 0.0
-    shares = []
+    shares, shown = [], set[str]()
+    step_of = {name: key for key, step in plan.changes.steps.items() for name in step["stages"]}
     for stage in plan.stages:
         waves = stage.waves()
         left = [
@@ -125,13 +126,17 @@ def _print_stages(plan: Plan) -> None:
         ]
         time = sum(count * wave.seconds for count, wave in zip(left, waves, strict=True))
         memory = max(wave.memory for wave in waves)
-        counts = len(waves), sum(wave.count for wave in waves), sum(left)
+        tasks = sum(wave.count for wave in waves)
         figures = size(memory), size(stage.storage()), duration(time)
-        rows.append([stage.name, *(f"{count:,}" for count in counts), *figures])
-        shares.append((stage, sum(left) / counts[1]))
+        key = step_of[stage.name]
+        names = "" if key in shown else key, title_of(stage.name)
+        rows.append([*names, f"{tasks:,}", f"{sum(left):,}", *figures])
+        shown.add(key)
+        shares.append((stage, sum(left) / tasks))
         seconds, storage = seconds + time, storage + stage.storage()
     rows.append(["total", "", "", "", "", size(storage), duration(seconds)])
-    print_table(["Stage", "Waves", "Tasks", "To do", "Memory a task", "Storage", "Core time"], rows)
+    header = ["Step", "Work", "Tasks", "To do", "Memory a task", "Storage", "Core time"]
+    print_table(header, rows, left=2)
     out.print("Memory, storage and time are estimates.")
     prices = Prices(**plan.spec["prices"])
     if plan.folder.store.path is None or prices != Prices():
@@ -142,7 +147,7 @@ def _print_bill(
     shares: list[tuple[Stage, float]], seconds: float, stored: float, prices: Prices
 ) -> None:
     """`shares` are the stages, each with the part of it that is left to do."""
-    left = {stage.name: np.multiply(requests_of(stage), share) for stage, share in shares}
+    left = {title_of(stage.name): np.multiply(requests_of(stage), share) for stage, share in shares}
     total = left["total"] = sum(left.values(), np.zeros(2))
     rows = []
     for name, counts in left.items():
@@ -250,6 +255,7 @@ def show_status(output: str, as_json: bool) -> None:
     rows = (
         [
             stage.name,
+            title_of(stage.name),
             _state(stage),
             f"{stage.done:,} / {stage.tasks:,}",
             duration(stage.seconds),
@@ -257,7 +263,7 @@ def show_status(output: str, as_json: bool) -> None:
         ]
         for stage in progress.stages
     )
-    print_table(["Stage", "State", "Tasks", "Time", "Time left"], rows, left=2)
+    print_table(["Stage", "Work", "State", "Tasks", "Time", "Time left"], rows, left=3)
     if jobs:
         out.print(f"SLURM jobs of {jobs}")
     for stage in progress.stages:
@@ -276,4 +282,4 @@ def _state(stage: StageProgress) -> str:
         return "failed"
     if stage.wave is None:
         return "done"
-    return f"at {stage.wave}" if stage.done or stage.seconds else "waiting"
+    return "begun" if stage.done or stage.seconds else "waiting"

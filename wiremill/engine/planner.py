@@ -100,6 +100,12 @@ class Planner:
                 copy_of = "" if content == fingerprint else content
                 self.offer(name, Feed(layer, layer.bounds, fingerprint, stage, copy_of=copy_of))
 
+    def keep_step(self, step: "Step", stages: list[str], settings: object) -> None:
+        """Take a finished step, with these recorded `stages`, as the folder has it."""
+        for name in stages:
+            self.keep(name)
+        step.if_kept(self, settings)
+
     def entry(self, result: str) -> StageEntry | None:
         """That of the stage so far, kept or not, which has `result` among its outputs."""
         return next((e for e in self.entries.values() if result in e["outputs"]), None)
@@ -120,6 +126,7 @@ class Step:
     Each function takes the planner and the step's settings. The other fields tell when a finished
     step is kept; see `pipeline.reuse`. The layers that its stages read count without being named.
 
+    - `defaults`: gives the values that its models choose for keys that the spec leaves out.
     - `optional`: the roles of layers that it reads only if a spec has them.
     - `sources`: gives its other inputs, such as files, each as a digest under a name for users.
     - `ignored`: the keys of its settings that change no result, or that `sources` stand for.
@@ -131,6 +138,7 @@ class Step:
 
     plan: Callable[[Any, Any], object]
     stages: tuple[type[Stage], ...]
+    defaults: Callable[[Any, Any], Mapping[str, Any]] = lambda planner, settings: {}
     optional: tuple[str, ...] = ()
     sources: Callable[[Any, Any], Mapping[str, Any]] = lambda planner, settings: {}
     ignored: tuple[str, ...] = ()

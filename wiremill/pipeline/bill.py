@@ -9,6 +9,7 @@ from wiremill.pipeline.storage import Prices
 from wiremill.volumes.grid import Grid
 
 _WRITES_A_WAVE, _READS_A_WAVE = 12, 20  # for its records; listings are priced as writes
+_LEASE_READS = 1  # each task checks that its run still holds the folder
 _READS_A_SHARD = 2.5  # its table, and a range or two
 
 
@@ -24,10 +25,10 @@ class Bill(NamedTuple):
 
 
 def requests_of(stage: Stage) -> Requests:
-    """Those of the whole stage. Its first wave with boxes is taken to read each input once."""
+    """A whole stage's requests. Its first wave with boxes is taken to read each input once."""
     waves = stage.waves()
-    writes = stage.count_files() + sum(_WRITES_A_WAVE + own.count * own.writes for own in waves)
-    reads = sum(_READS_A_WAVE + own.count * (1 + own.reads) for own in waves)  # 1 for the lease
+    writes = stage.count_files() + sum(_WRITES_A_WAVE + wave.count * wave.writes for wave in waves)
+    reads = sum(_READS_A_WAVE + wave.count * (_LEASE_READS + wave.reads) for wave in waves)
     if tasks := next((wave.grid for wave in waves if wave.grid), None):
         feeds = {feed.layer: feed for feed in stage.feeds()}.values()
         reads += len(tasks) * sum(_reads_a_task(tasks, feed) for feed in feeds)
@@ -35,7 +36,7 @@ def requests_of(stage: Stage) -> Requests:
 
 
 def bill_for(requests: Requests, seconds: float, stored: float, prices: Prices) -> Bill:
-    """For so many `seconds` of one core, and so many bytes `stored`."""
+    """The cost of the `requests`, of so many `seconds` of one core, and of the bytes `stored`."""
     asked = requests.writes * prices.thousand_writes + requests.reads * prices.thousand_reads
     return Bill(
         asked / 1000, seconds / 3600 * prices.core_hour, stored / 1e9 * prices.gigabyte_month
@@ -43,7 +44,7 @@ def bill_for(requests: Requests, seconds: float, stored: float, prices: Prices) 
 
 
 def _reads_a_task(tasks: Grid, feed: Feed) -> float:
-    """Most tasks look beyond their box, some on one side and some on both."""
+    """A task's requests for one layer. Most look beyond their box, on one side or on both."""
     files = np.divide(feed.box.shape, feed.layer.files.chunk)
     touched = np.minimum(files / tasks.shape + 1.5, np.ceil(files)).prod()
     return float(touched * (_READS_A_SHARD if feed.layer.sharding else 1))

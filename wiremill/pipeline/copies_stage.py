@@ -13,6 +13,8 @@ from wiremill.volumes.store import Store
 
 @dataclass(frozen=True, kw_only=True)
 class Copies(Stage):
+    """Copy layers to places outside the run's folder."""
+
     name = "copies"
     outputs = ()
     slots: ClassVar = {"copy": "cpu"}

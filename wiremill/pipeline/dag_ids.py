@@ -23,6 +23,6 @@ def keys_of(dag_id: str) -> list[str]:
 
 
 def smallest_dag(plan: Plan) -> str:
-    """Even skipped nodes cost the scheduler time, and clutter the UI."""
+    """The id of the smallest DAG that can run `plan`. Even skipped nodes cost time and room."""
     needed = {stage.name for stage in plan.stages}
     return next(dag for dag, stages in _DAGS.items() if needed <= stages)

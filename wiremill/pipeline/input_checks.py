@@ -13,7 +13,7 @@ from wiremill.engine.stage import Feed
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.nets.inference.masked_image import full_scale
 from wiremill.nets.tasks import check_tissue
-from wiremill.pipeline.inputs import OWN_RESOLUTION, open_inputs, open_layers
+from wiremill.pipeline.inputs import OWN_RESOLUTION, ROLES, open_inputs
 from wiremill.pipeline.spec import Spec
 from wiremill.segmentation.affinities_stage import Affinities
 from wiremill.segmentation.annotations import read_classes
@@ -25,8 +25,8 @@ from wiremill.volumes.store import Store
 
 
 def sample_inputs(spec: Spec) -> list[str]:
-    """Returns notes for the user."""
-    feeds, notes = open_inputs(spec), list[str]()
+    """Read the middle of each given layer, and return notes on what looks wrong."""
+    feeds, notes = open_inputs(spec.inputs, spec.box), list[str]()
     for role, feed in feeds.items():
         resolution = next(iter(feeds.values())).layer.resolution
         rival = Store(spec.output) / role
@@ -50,7 +50,7 @@ def sample_inputs(spec: Spec) -> list[str]:
 
 def model_warnings(plan: Plan) -> list[str]:
     """Whether the boundary model suits a given image, before hours are spent on it."""
-    stage = next((own for own in plan.stages if isinstance(own, Affinities)), None)
+    stage = next((stage for stage in plan.stages if isinstance(stage, Affinities)), None)
     if not stage and ModelCheck.name in plan.changes.order:
         return stored_warnings(plan.folder.store)
     if not stage or stage.image.maker or not (check := ModelCheck.of(stage)):
@@ -61,21 +61,16 @@ def model_warnings(plan: Plan) -> list[str]:
 
 
 def unused_inputs(spec: Spec, plan: Plan) -> list[str]:
-    """Notes for the user."""
-    read = {feed.layer.store for stage in plan.stages for feed in stage.feeds()}
-    kept, layers = _kept_roles(plan), open_layers(spec).items()
-    unused = [role for role, layer in layers if layer.store not in read and role not in kept]
-    unused = [role for role in unused if role != "image"]  # the report and the viewer show it
+    """A note on each input that no stage reads, be it planned or kept."""
+    entries = plan.folder.entries()
+    kept = set(plan.changes.order).difference(stage.name for stage in plan.stages)
+    used = {offered_as(role) for name in kept for role in entries[name]["reads"]}
+    used |= {feed.role for stage in plan.stages for feed in stage.feeds() if not feed.maker}
+    used.add("image")  # the report and the viewer show it
+    unused = [role for role in ROLES if getattr(spec.inputs, role) and role not in used]
     unused += ["somata"] if spec.inputs.somata and not (spec.segment or spec.cells) else []
     unused += ["crack_points"] if spec.inputs.crack_points and not spec.align else []
     return [f"No stage uses inputs.{key}." for key in unused]
-
-
-def _kept_roles(plan: Plan) -> set[str]:
-    """Those of the layers that the kept stages have read."""
-    entries = plan.folder.entries()
-    kept = set(plan.changes.order).difference(stage.name for stage in plan.stages)
-    return {offered_as(role) for name in kept for role in entries[name]["reads"]}
 
 
 def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
@@ -92,20 +87,20 @@ def _sample(role: str, feed: Feed, resolution: Resolution) -> Iterator[str]:
         return
     data = read_classes(layer, box, resolution) if role == "semantic" else layer.read(box)
     if role == "affinities":
-        yield from _doubts(to_weights(to_levels(data)) / np.float32(ONE))
+        yield from _affinity_notes(to_weights(to_levels(data)) / np.float32(ONE))
     if role in ("clefts", "probability") and layer.labels and _seems_graded(data):
         yield (
             f"inputs.{role} is read as ids, since its info file has the type segmentation, but it "
             "looks like probabilities; if it is, change the type to image."
         )
     if role in ("clefts", "probability") and not layer.labels:
-        yield from (f"inputs.{role} {doubt}." for doubt in _range(data))
+        yield from (f"inputs.{role} {text}." for text in _range(data))
     if role not in ("clefts", "probability") and not data.any():
         yield f"inputs.{role} is all 0 in the middle of the box."
 
 
 def _range(data: np.ndarray) -> Iterator[str]:
-    """Of a layer that may hold probabilities."""
+    """What looks wrong with the values of a layer that may hold probabilities."""
     if data.dtype.kind != "f" and data.dtype.name not in GRADED:
         if _seems_graded(data):
             yield f"is read as ids, being {data.dtype}; if wrong, import it as --kind affinities"
@@ -117,12 +112,12 @@ def _range(data: np.ndarray) -> Iterator[str]:
 
 
 def _seems_graded(data: np.ndarray) -> bool:
-    """Among ids, most voxels that are not 0 equal their neighbour."""
+    """Whether `data` looks like probabilities. Among ids, most voxels equal their neighbour."""
     here, before = data[..., 1:], data[..., :-1]
     return bool(((here != before) & (here != 0)).sum() > 0.7 * np.count_nonzero(here))
 
 
-def _doubts(affinities: np.ndarray) -> Iterator[str]:
+def _affinity_notes(affinities: np.ndarray) -> Iterator[str]:
     if 0 < affinities.max() < 0.1:
         yield (
             f"inputs.affinities reaches only {affinities.max():.3g} in the middle of the box; "
@@ -139,7 +134,7 @@ def _doubts(affinities: np.ndarray) -> Iterator[str]:
 
 
 def _order(affinities: np.ndarray) -> float:
-    """Well above 0 for the order x, y, z, and well below for z, y, x.
+    """A score of the channels' order in (3, z, y, x) `affinities`: over 0 for x, y, z.
 
     An edge leads to the voxel before, so a channel differs from the y channel much as that one
     differs from itself one voxel earlier along the channel's axis.

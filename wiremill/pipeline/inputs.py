@@ -1,11 +1,11 @@
-"""Open a spec's input layers, and check that they fit their roles and each other."""
+"""The key `inputs`: open the given layers, and check that they fit their roles and each other."""
 
 from collections.abc import Callable, Iterable, Mapping
 
 from wiremill.engine.planner import blaming
+from wiremill.engine.settings import Location, Settings, VoxelSize
 from wiremill.engine.stage import Feed, Stage
 from wiremill.errors import DamagedFileError, WiremillError
-from wiremill.pipeline.spec import Spec
 from wiremill.volumes import contents
 from wiremill.volumes.box import Box, describe, flip
 from wiremill.volumes.layer import Layer
@@ -15,7 +15,7 @@ _INTEGERS = ("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "i
 _PROBABILITIES = ("uint8", "float32")
 _ANY = (*_INTEGERS, "float32")
 # The data types that each role allows, by its number of channels.
-_FORMS: dict[str, dict[int, tuple[str, ...]]] = {
+ROLES: dict[str, dict[int, tuple[str, ...]]] = {
     "image": {1: ("uint8", "uint16", "int8", "int16", "float32")},
     "affinities": dict.fromkeys((3, 4, 1), _PROBABILITIES),
     "segmentation": {1: _INTEGERS},
@@ -31,41 +31,81 @@ _FORMS: dict[str, dict[int, tuple[str, ...]]] = {
 OWN_RESOLUTION = ("semantic", "tissue", "input_mask", "output_mask", "defects")
 
 
-def open_layers(spec: Spec) -> dict[str, Layer]:
-    """Each given layer by its role."""
-    return {role: feed.layer for role, feed in open_inputs(spec).items()}
+class Inputs(Settings):
+    """What the run starts from. Layers are Precomputed, by path or URL."""
+
+    tiles: Location | None = None
+    """A list of tiles, or a folder of lists: CSV of `path,x,y,z` in pixels, or another tool's."""
+    image: Location | None = None
+    """The image: one channel. It is taken as aligned, unless the spec has `align`."""
+    affinities: Location | None = None
+    """Channels x, y, z and optionally myelin; or one channel that is high on membranes."""
+    segmentation: Location | None = None
+    """Cell ids, for synapses, meshes or skeletons without `segment`."""
+    clefts: Location | None = None
+    """Cleft probability or cleft labels, in place of the cleft net."""
+    probability: Location | None = None
+    """The probability of any kind of object, or its labels, for `components`."""
+    semantic: Location | None = None
+    """At any voxel size: 1 soma, 2 axon, 3 dendrite, 4 glia, 5 vessel; or a channel for each."""
+    tissue: Location | None = None
+    """In place of the tissue net, at any voxel size: 1 neuropil, 2 nucleus, 3 myelin, 4 vessel."""
+    somata: Location | None = None
+    """A CSV file of `x,y,z` voxels, one row for each cell body. No two end up merged."""
+    input_mask: Location | None = None
+    """A layer at any voxel size. Where it is not 0, the nets take the image as missing."""
+    output_mask: Location | None = None
+    """A layer at any voxel size. Where it is not 0, nets are not run and affinities count as 0."""
+    defects: Location | None = None
+    """For `align`, in place of the detector: a layer that is not 0 on folds, cracks and resin."""
+    crack_points: Location | None = None
+    """For `align`: pairs of points, as CSV of `x1,y1,z1,x2,y2,z2` or as Neuroglancer's lines."""
+    truth: Location | None = None
+    """True cell ids, with 0 for unlabelled. The run is scored where it has them."""
+    true_synapses: Location | None = None
+    """A CSV file of `x,y,z,pre_id,post_id` in voxels, to be scored beside `truth`."""
+    true_skeletons: Location | None = None
+    """An SWC file in nm, or a folder of them, to be scored beside `truth`."""
+    resolution: VoxelSize | None = None
+    """In nm: the voxel size of tiles, or which scale of layers to use, by default the finest."""
+    invert: bool | None = None
+    """Membranes are bright, so models must see the image inverted. By default, as `adapt` found."""
+    fill_missing: bool = False
+    """Read chunks that are absent from an input as zeros. By default they are an error."""
 
 
-def open_inputs(spec: Spec, name: Callable[[Layer], str] = lambda layer: "") -> dict[str, Feed]:
-    """Each given layer by its role. The first sets the voxel size and the default box.
+def open_inputs(
+    inputs: Inputs, bbox: Box | None, name: Callable[[Layer], str] = lambda layer: ""
+) -> dict[str, Feed]:
+    """Each given layer by its role. The first sets the voxel size and, without `bbox`, the box.
 
-    `name` gives what stands for a layer's voxels, which only a plan needs.
+    `name` gives the digest that stands for a layer's voxels, which only a plan needs.
     """
-    inputs, feeds = spec.inputs, dict[str, Feed]()
+    feeds, box = dict[str, Feed](), bbox
     resolution = flip(inputs.resolution) if inputs.resolution else None
-    for role in (role for role in _FORMS if getattr(inputs, role)):
+    for role in (role for role in ROLES if getattr(inputs, role)):
         with blaming(f"inputs.{role}"):
             scale = None if role in OWN_RESOLUTION else resolution
             layer = Layer.open(
                 getattr(inputs, role), resolution=scale, fill_missing=inputs.fill_missing
             )
             _check_form(layer, role)
-            if spec.inputs.tiles:  # the box is not known until they are read
+            if inputs.tiles:  # the box is not known until they are read
                 feeds[role] = Feed(layer, layer.bounds, name(layer))
                 continue
-            if not feeds:
+            if not feeds or not resolution:
                 resolution = layer.resolution
-                box = Box.from_xyz(spec.bbox) if spec.bbox else layer.bounds
+            box = box or layer.bounds
             if not layer.bounds.size:
                 raise WiremillError(f"{layer.store} has no voxels")
             if role in OWN_RESOLUTION:
-                if not covers(layer, box, resolution or layer.resolution):
+                if not covers(layer, box, resolution):
                     raise WiremillError(
                         f"{layer.store} covers {layer.bounds} at {describe(layer.resolution)} nm, "
                         f"which is not all of the run's box {box}"
                     )
             elif role != "truth" and box not in layer.bounds:
-                what = "bbox" if spec.bbox else "the run's box"
+                what = "bbox" if bbox else "the run's box"
                 raise WiremillError(f"{what} {box} is outside the layer's bounds {layer.bounds}")
             feeds[role] = Feed(layer, box, name(layer))
     return feeds
@@ -94,7 +134,7 @@ def check_covered(feeds: Mapping[str, Feed], image: Feed) -> None:
 
 
 def _check_form(layer: Layer, role: str) -> None:
-    forms = _FORMS[role]
+    forms = ROLES[role]
     if layer.channels not in forms:
         allowed = " or ".join(map(str, forms))
         raise WiremillError(f"{layer.store} has {layer.channels} channels, but must have {allowed}")

@@ -9,18 +9,17 @@ from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.planner import Step
 from wiremill.engine.settings import validate
+from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.pipeline import derived_steps
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.inputs import check_whole, open_inputs
-from wiremill.pipeline.layout import with_layout
-from wiremill.pipeline.model_settings import with_invert
 from wiremill.pipeline.refusal import check_dependents, refusal, results_of
-from wiremill.pipeline.reuse import ALL, NeedsRedoError, Reuse
-from wiremill.pipeline.spec import STAGE_KEYS, STEPS, Spec
+from wiremill.pipeline.resolving import ALL, for_folder
+from wiremill.pipeline.reuse import NeedsRedoError, Reuse
+from wiremill.pipeline.spec import STEPS, Spec
 from wiremill.pipeline.steps.tissue import check_somata_kept
 from wiremill.release import VERSION
-from wiremill.volumes.box import Box
 from wiremill.volumes.store import Store
 
 REDO = "redo"  # the key of a request, beside those of the spec
@@ -28,17 +27,19 @@ REDO = "redo"  # the key of a request, beside those of the spec
 
 def make_plan(spec: Spec, redo: Collection[str] = ()) -> Plan:
     """The plan of a new run. It writes nothing. `redo` names finished steps to make again."""
-    request = spec.model_dump(mode="json", exclude_unset=True) | {REDO: list(redo)}
+    request = spec.written | {REDO: list(redo)}
     _check_redo(spec, redo)
     folder, needed = RunFolder.at(spec.output), dict[str, Mapping[str, str]]()
-    while True:  # each round finds one more step that `redo` would have to name
+    known = KnownInputs(folder)
+    given = open_inputs(spec.inputs, spec.box, known.name)
+    while True:  # each try finds one more step that `redo` would have to name
         try:
-            reuse, changes = _reuse(spec, [*redo, *needed])
+            reuse = _reuse(spec, given, [*redo, *needed])
             break
         except NeedsRedoError as need:
             assert need.key not in needed
             needed[need.key] = need.differences
-    planner = reuse.planner
+    planner, changes = reuse.planner, _changes(reuse, known)
     if changes.replaced or changes.damaged:
         check_whole(planner.stages)
     lost = list(filter(reuse.is_finished, changes.replaced))
@@ -53,7 +54,8 @@ def make_plan(spec: Spec, redo: Collection[str] = ()) -> Plan:
 def replan(spec: Spec) -> Plan:
     """The plan of the run that has opened its folder, from the spec of that run's plan."""
     folder = RunFolder.at(spec.output)
-    record, planner = folder.record(), _planner(spec, KnownInputs(folder), opened=True)
+    given = open_inputs(spec.inputs, spec.box, KnownInputs(folder).name_at_start)
+    record, planner = folder.record(), _planner(spec, given, opened=True)
     kept = set(record["kept"] if record else ())
     planner.is_made = lambda stage: stage.name in kept
     for key, step in _steps_of(spec):
@@ -61,16 +63,14 @@ def replan(spec: Spec) -> Plan:
         if key not in STEPS:
             step.plan(planner, spec)
         elif stages and kept.issuperset(stages):
-            for name in stages:
-                planner.keep(name)
-            step.if_kept(planner, getattr(spec, key))
+            planner.keep_step(step, stages, spec.steps[key])
         else:
-            step.plan(planner, getattr(spec, key))
+            step.plan(planner, spec.steps[key])
     return Plan(folder, tuple(planner.stages), spec.resolved())
 
 
 def plan_from_keys(keys: Mapping[str, Any], opened: bool = False) -> Plan:
-    """From a plan's `request`; or if the run has `opened` its folder, from the plan's `spec`."""
+    """The plan for a plan's `request`; or, if the run has `opened` its folder, for its `spec`."""
     spec, redo = read_request(keys)
     return replan(spec) if opened else make_plan(spec, redo)
 
@@ -81,30 +81,27 @@ def read_request(keys: Mapping[str, Any]) -> tuple[Spec, list[str]]:
     return spec, list(keys.get(REDO, ()))
 
 
-def _reuse(spec: Spec, redo: Collection[str]) -> tuple[Reuse, Changes]:
-    spec, known = with_layout(with_invert(spec, redo)), KnownInputs(RunFolder.at(spec.output))
-    reuse = Reuse(_planner(spec, known, opened=False), spec, redo)
+def _reuse(spec: Spec, given: Mapping[str, Feed], redo: Collection[str]) -> Reuse:
+    """Resolve the spec, and keep or plan each of its steps."""
+    spec = for_folder(spec, redo)
+    reuse = Reuse(_planner(spec, given, opened=False), spec, redo)
     for key, step in _steps_of(spec):
         (reuse.take if key in STEPS else reuse.take_derived)(key, step)
     if not reuse.planner.entries:
         raise WiremillError("nothing to run: the volume is too small to need a pyramid")
     reuse.check_leftovers([s.name for _, step in _all_steps() if step.renews for s in step.stages])
-    return reuse, _changes(reuse, known)
+    return reuse
 
 
-def _planner(spec: Spec, known: KnownInputs, opened: bool) -> RunPlanner:
+def _planner(spec: Spec, given: Mapping[str, Feed], opened: bool) -> RunPlanner:
+    output = Store(spec.output, bool(spec.storage.sharded))
     return RunPlanner(
-        Store(spec.output, bool(spec.storage.sharded)),
-        open_inputs(spec, known.name_at_start if opened else known.name),
-        inputs=spec.inputs,
-        bbox=Box.from_xyz(spec.bbox) if spec.bbox else None,
-        keys=[key for key in STAGE_KEYS if getattr(spec, key)],
-        opened=opened,
+        output, given, inputs=spec.inputs, bbox=spec.box, steps=spec.steps, opened=opened
     )
 
 
 def _all_steps() -> Iterator[tuple[str, Step]]:
-    """In running order, each with its key."""
+    """Every step that there is, in running order, each with its key."""
     for key, step in STEPS.items():
         yield key, step
         yield from derived_steps.AFTER.get(key, {}).items()
@@ -112,7 +109,7 @@ def _all_steps() -> Iterator[tuple[str, Step]]:
 
 
 def _steps_of(spec: Spec) -> Iterator[tuple[str, Step]]:
-    return ((key, step) for key, step in _all_steps() if key not in STEPS or spec.asks_for(key))
+    return ((key, step) for key, step in _all_steps() if key not in STEPS or key in spec.steps)
 
 
 def _check_redo(spec: Spec, redo: Collection[str]) -> None:
@@ -163,3 +160,9 @@ def _notes(reuse: Reuse, changes: Changes) -> Iterator[str]:
 
 
 STAGES = tuple(stage for _, step in _all_steps() for stage in step.stages)
+
+
+def title_of(stage: str) -> str:
+    """What the stage of this name does, for users: the first sentence of its docstring."""
+    docstring = next((known.__doc__ for known in STAGES if known.name == stage), None)
+    return (docstring or stage).partition("\n")[0].rstrip(".")

@@ -19,7 +19,10 @@ _SHARDS_UNDER, _CHUNKS_UNDER = 4, 32  # the files of the finer scale under a tas
 
 @dataclass(frozen=True, kw_only=True)
 class Pyramids(Stage):
-    """`sources` are the run's own layers, and `image` is one to copy."""
+    """Make coarser scales of the layers, for viewing.
+
+    `sources` are the run's own layers, and `image` is a given one that is copied in first.
+    """
 
     name = "pyramids"
     outputs = ("image",)
@@ -31,6 +34,7 @@ class Pyramids(Stage):
 
     @cached_property
     def pyramids(self) -> list[list[Layer]]:
+        """The scales of each layer, from the finest on."""
         bases = [*self.layers(), *(feed.layer for feed in self.sources)]
         return [[base, *pyramid.coarser_scales(base)] for base in bases]
 
@@ -70,14 +74,14 @@ class Pyramids(Stage):
         return [
             Wave(
                 f"scale_{level}",
-                sum(len(grid) for grid, _ in own),
+                sum(len(grid) for grid, _ in grids),
                 partial(self.fill, level),
                 9e8,
-                _SECONDS_A_VOXEL * own[0][0].box(0).size,
+                _SECONDS_A_VOXEL * grids[0][0].box(0).size,
                 writes=0,
                 reads=_SHARDS_UNDER if self.output.sharded else _CHUNKS_UNDER,
             )
-            for level, own in tasks.items()
+            for level, grids in tasks.items()
         ]
 
     def fill(self, level: int, index: int) -> None:
@@ -94,7 +98,7 @@ class Pyramids(Stage):
     def _downsample(self, fine: Layer, coarse: Layer, box: Box) -> None:
         if self.unedited:
             url = (self.unedited.run / Store.holding(fine.store.url)[1]).url
-            before = [Layer.open(url, resolution=own.resolution) for own in (fine, coarse)]
+            before = [Layer.open(url, resolution=scale.resolution) for scale in (fine, coarse)]
             if fine.stores_the_same(before[0], pyramid.source_of(fine, box)):
                 coarse.copy_from(before[1], box)
                 return

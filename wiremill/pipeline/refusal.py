@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from wiremill.engine.folder.record import Entries
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
-from wiremill.pipeline.reuse import ALL
+from wiremill.pipeline.resolving import ALL
 from wiremill.proofreading.dependents import Dependents
 from wiremill.units import duration
 
@@ -39,7 +39,10 @@ class RefusedError(WiremillError):
 def refusal(
     folder: RunFolder, differences: Mapping[str, Mapping[str, str]], lost: Sequence[str]
 ) -> RefusedError:
-    """`differences` are in words, by step and name. `lost` are the stages that would go."""
+    """The error for a run that would lose the finished stages `lost`.
+
+    `differences` say why in words, by the step and by the key or input that differs.
+    """
     entries = folder.require()["stages"]
     lines = [f"this would replace finished results in {folder.store}; nothing was changed."]
     lines += [f"  {key}: {text}" for key, texts in differences.items() for text in texts.values()]
@@ -81,7 +84,7 @@ def dependents_of(folder: RunFolder, stages: Sequence[str]) -> Dependents:
 
 
 def results_of(stages: Sequence[str], entries: Entries) -> str:
-    """Their results in words, with the time that those took."""
+    """The results of `stages` in words, with the time that they took to make."""
     outputs = [name for stage in stages for name in entries[stage]["outputs"]]
     names = [name for name in outputs if not name.rpartition("/")[2][0].isdigit()]  # not scales
     seconds = sum(entries[stage].get("seconds", 0) for stage in stages)

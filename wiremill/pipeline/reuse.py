@@ -6,7 +6,6 @@ their step or one that they rest on, or if an input has grown.
 """
 
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from typing import Any
 
 from wiremill.engine.fingerprints import same_facts
@@ -15,18 +14,14 @@ from wiremill.engine.folder.entries import model_digests, with_followers, writer
 from wiremill.engine.folder.record import StepRecord
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import Step
-from wiremill.engine.settings import dotted, override
 from wiremill.engine.stage import WORK, Stage
-from wiremill.errors import WiremillError
-from wiremill.nets.starters import STARTER
 from wiremill.pipeline.differences import Asked
 from wiremill.pipeline.given import RunPlanner
-from wiremill.pipeline.model_settings import completed
+from wiremill.pipeline.resolving import ALL, recorded_under_written, with_defaults, with_settings
 from wiremill.pipeline.spec import Spec
 from wiremill.release import VERSION
 from wiremill.volumes.store import Store
 
-ALL = "all"
 _NO_RECORD: StepRecord = {
     "settings": {},
     "inputs": {},
@@ -59,7 +54,7 @@ class Reuse:
 
     def __init__(self, planner: RunPlanner, spec: Spec, redo: Collection[str]) -> None:
         self.planner, self.spec, self._redo = planner, spec, redo
-        self._written = spec.model_dump(mode="json", exclude_unset=True)
+        self._written = spec.written
         self._folder, self._entries = RunFolder(planner.output), planner.recorded
         self._recorded, self._reported = self._folder.steps(), reported_damage(self._folder)
         self.steps: dict[str, StepRecord] = {}
@@ -86,18 +81,20 @@ class Reuse:
         by_today = self._is_named(key) or bool(follows and self._redo)
         holds = recorded["finished"] and not by_today
         if holds:
-            with suppress(WiremillError):  # settings that do not go together differ anyway
-                self.spec = self.spec.with_step(key, self._laid_over(key, step))
+            settings = recorded_under_written(key, recorded["settings"], self._written[key])
+            self.spec = with_settings(self.spec, key, settings)
+        self.planner.steps = self.spec.steps
         asked = Asked.of(key, step, self._written[key], getattr(self.spec, key), self.planner)
         differences = asked.differences(recorded) if stages else {}
         if self._is_named(key) and not differences:
             self.wiped += stages
         damage = self._find_damage(key, stages)
         if holds and not (follows or differences or damage) and all(map(self.is_finished, stages)):
-            self._keep(key, step)
+            self.planner.keep_step(step, stages, self.spec.steps[key])
+            self.steps[key] = recorded | {"settings": settings}
             return
 
-        self.spec = completed(self.spec, key)
+        self.spec = with_defaults(self.spec, key, self.planner)
         cause = self._cause(key, stages)
         if not cause and holds and self._has_only_grown(asked, recorded, differences):
             cause = key
@@ -164,18 +161,8 @@ class Reuse:
         grown = (asked.step.grows(self.planner, settings, n, before.get(n)) for n in others)
         return bool(differences) and all(grown)
 
-    def _laid_over(self, key: str, step: Step) -> dict[str, Any]:
-        """A step's recorded settings, under those that the user wrote.
-
-        Chunks stay as they are, or no part of the step could be mended or added to.
-        """
-        held = {name for name in step.ignored if name.endswith("chunk_size")}
-        written = dotted(self._written[key]).items()
-        changes = {name: value for name, value in written if value != STARTER and name not in held}
-        return override(self._recorded[key]["settings"], changes)
-
     def _find_damage(self, key: str, stages: list[str]) -> dict[str, str]:
-        """Note it in `damaged`. Returns the first of it in words, for a refusal."""
+        """Note the damaged files of `stages`. Returns the first in words, for a refusal."""
         store, going, words = self._folder.store, self.replaced, dict[str, str]()
         for name in (name for name in stages if name not in going):
             entry, work = self._entries[name], (store / WORK / name).url
@@ -190,15 +177,11 @@ class Reuse:
                 raise NeedsRedoError(key, words)
         return words
 
-    def _keep(self, key: str, step: Step) -> None:
-        recorded = self._recorded[key]
-        for name in recorded["stages"]:
-            self.planner.keep(name)
-        step.if_kept(self.planner, getattr(self.spec, key))
-        self.steps[key] = recorded | {"settings": self._laid_over(key, step)}
-
     def _plan(self, step: Step, settings: Any, by_today: bool) -> list[str]:
-        """Returns the names of its stages. `by_today`: what another release made does not count."""
+        """Plan a step, and return the names of its stages.
+
+        A finished stage with the same facts stays. With `by_today`, only if this release made it.
+        """
         planner, before = self.planner, list(self.planner.entries)
 
         def is_made(stage: Stage) -> bool:

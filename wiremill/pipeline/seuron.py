@@ -44,7 +44,7 @@ def translate(document: Any, path: Path) -> tuple[list[dict[str, Any]], list[str
         name = str(given.get("NAME", path.stem)) + (
             "" if "NAME" in entry or not number else f"_{number}"
         )
-        keys = {key: given[own] for own, key in _KEYS.items() if own in given}
+        keys = {ours: given[theirs] for theirs, ours in _KEYS.items() if theirs in given}
         for place, key in _PLACES.items():
             prefix = given.get(f"{place}_PREFIX")
             usual = f"{name}_run" if place == "SCRATCH" else None
@@ -66,7 +66,7 @@ def translate(document: Any, path: Path) -> tuple[list[dict[str, Any]], list[str
 
 
 def _inherited(first: dict[str, Any], entry: dict[str, Any]) -> dict[str, Any]:
-    """An entry's own way to give a thing replaces the first one's other way."""
+    """The `first` entry's parameters under `entry`'s, whose prefix or mip beats a path or size."""
     rivals = [("AFF_MIP", "AFF_RESOLUTION"), *((f"{p}_PREFIX", f"{p}_PATH") for p in _PLACES)]
     replaced = {stronger for weaker, stronger in rivals if weaker in entry}
     return {key: value for key, value in first.items() if key not in replaced} | entry

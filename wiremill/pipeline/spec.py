@@ -1,6 +1,5 @@
 """The run spec. A step is registered by its key here, with the `Step` that plans it."""
 
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
@@ -11,8 +10,8 @@ from wiremill.analysis.embeddings.settings import EmbeddingSettings
 from wiremill.analysis.strength.settings import StrengthSettings
 from wiremill.components.settings import ComponentSettings
 from wiremill.engine.planner import Step
-from wiremill.engine.settings import Corners, Length, Location, Settings, override, validate
-from wiremill.pipeline.given import Inputs
+from wiremill.engine.settings import Corners, Length, Location, Settings
+from wiremill.pipeline.inputs import Inputs
 from wiremill.pipeline.steps.affinities import AFFINITIES_STEP
 from wiremill.pipeline.steps.align import ALIGN_STEP
 from wiremill.pipeline.steps.cells import CELLS_STEP
@@ -41,6 +40,7 @@ from wiremill.segmentation.settings import (
 from wiremill.shapes.settings import MeshSettings, SkeletonSettings
 from wiremill.synapses.settings import SynapseSettings
 from wiremill.tissue.settings import TissueSettings
+from wiremill.volumes.box import Box
 
 
 class Limits(Settings):
@@ -53,7 +53,7 @@ class Limits(Settings):
 
 
 class Spec(Settings):
-    """A step runs when its key is present. Steps run in the order of their keys here."""
+    """A run. A step runs when its key is present, and steps run in the order of the keys here."""
 
     format_version: Literal[1] = 1
     """The version of these keys."""
@@ -123,6 +123,17 @@ class Spec(Settings):
         return self
 
     @property
+    def box(self) -> Box | None:
+        """`bbox`, in the order z, y, x."""
+        return Box.from_xyz(self.bbox) if self.bbox else None
+
+    @property
+    def steps(self) -> dict[str, Settings]:
+        """The settings of each step that the spec asks for, by its key and in running order."""
+        settings = {key: getattr(self, key) for key in STEPS}
+        return {key: step for key, step in settings.items() if step not in (None, CopySettings())}
+
+    @property
     def runs_nets(self) -> bool:
         """Whether any net looks at the image that masks are for."""
         floods = self.segment and self.segment.method != "watershed"
@@ -180,19 +191,10 @@ class Spec(Settings):
         if needed_by and getattr(self, needed_by) and not (given or made):
             raise ValueError(f"{needed_by} needs inputs.{layer}, or `{maker}: {{}}` to make it")
 
-    def asks_for(self, key: str) -> bool:
-        """Whether the spec has the step `key`."""
-        return getattr(self, key) not in (None, CopySettings())
-
-    def with_step(self, key: str, settings: Mapping[str, Any]) -> Self:
-        """The spec with these settings for one step, in place of all that it had."""
-        keys = self.model_dump(mode="json", exclude_unset=True)
-        return validate(type(self), keys | {key: settings}, None)
-
-    def changed(self, changes: Mapping[str, Any]) -> Self:
-        """The keys that were left out stay so, unless they are among the dotted `changes`."""
-        keys = self.model_dump(mode="json", exclude_unset=True)
-        return validate(type(self), override(keys, changes), None)
+    @property
+    def written(self) -> dict[str, Any]:
+        """The keys that are set, as JSON, without the defaults."""
+        return self.model_dump(mode="json", exclude_unset=True)
 
     def resolved(self) -> dict[str, Any]:
         """Every setting, with absolute paths: a spec that means the same anywhere."""

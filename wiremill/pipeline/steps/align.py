@@ -23,16 +23,16 @@ from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.steps.stitch import (
-    _own,
-    _resolution,
-    _tiles_box,
+    placing_keys,
+    resolution_of,
+    tiles_box,
 )
 from wiremill.volumes.resample import covers
 from wiremill.volumes.store import Store
 
 
 def plan(planner: RunPlanner, settings: AlignSettings) -> None:
-    output, source, resolution = planner.output, _unaligned(planner), _resolution(planner)
+    output, source, resolution = planner.output, _unaligned(planner), resolution_of(planner)
     mask = planner.withdraw(DEFECTS)  # the run's own layer of that name is in the rough frame
     alignment = _plan_rough(planner, settings).table(ALIGNMENT)
     if settings.on_failure != "mark":
@@ -84,9 +84,9 @@ def _plan_rough(planner: RunPlanner, settings: AlignSettings) -> RoughAlignment:
             output=planner.output,
             source=_unaligned(planner),
             earlier=_earlier(planner, settings),
-            settings=_own(settings),
+            settings=placing_keys(settings),
             cracks=_crack_points(planner),
-            resolution=_resolution(planner),
+            resolution=resolution_of(planner),
         )
     )
 
@@ -104,13 +104,13 @@ def _earlier(planner: RunPlanner, settings: AlignSettings) -> Earlier | None:
 def _crack_points(planner: RunPlanner) -> CrackPoints | None:
     if not (url := planner.inputs.crack_points):
         return None
-    return CrackPoints.open(url, _resolution(planner), _unaligned(planner).numbers())
+    return CrackPoints.open(url, resolution_of(planner), _unaligned(planner).numbers())
 
 
 def _alignment_sources(planner: RunPlanner, settings: AlignSettings) -> dict[str, Any]:
     return {
         **image_view(planner),
-        **_tiles_box(planner),
+        **tiles_box(planner),
         "align.earlier": facts_of(_earlier(planner, settings)),
         "inputs.crack_points": facts_of(_crack_points(planner)),
     }
@@ -124,9 +124,9 @@ def _withdraw_given_defects(planner: RunPlanner, settings: AlignSettings) -> Non
 def _plan_fine(
     planner: RunPlanner, settings: AlignSettings, factor: int, alignment: Table
 ) -> FineAlignment:
-    own, held, rough = settings.field, None, planner.feed(ROUGH)
+    fine, held, rough = settings.field, None, planner.feed(ROUGH)
     with blaming("align.field.model"):
-        model = Model.open(own.model, "aligner") if "net" in own.methods else None
+        model = Model.open(fine.model, "aligner") if "net" in fine.methods else None
     if settings.earlier and settings.sections:
         with blaming("align.earlier"):
             field = RunFolder(Store.holding(settings.earlier)[0]).feed(FIELD, "align.fine")
@@ -139,7 +139,7 @@ def _plan_fine(
             rough=rough,
             defects=planner.feeds.get(DEFECTS),
             factor=factor,
-            settings=own.model_copy(update={"model": STARTER}),  # a model counts by its content
+            settings=fine.model_copy(update={"model": STARTER}),  # a model counts by its content
             model=model,
             held=held,
             alignment=alignment,

@@ -31,7 +31,7 @@ def plan(planner: RunPlanner, settings: CellSettings) -> None:
     skeletons = planner.table(Skeletons.outputs[0])
     somata = somata_of(planner, planner.feed("segmentation").box)
     if settings.layers and not somata:
-        raise WiremillError("layers needs inputs.somata or nuclei, as a cell's layer is its soma's")
+        raise WiremillError("layers needs inputs.somata or nuclei, as a cortical layer is a soma's")
     planner.add(
         Cells(
             output=planner.output,
@@ -63,7 +63,7 @@ def _semantic(planner: RunPlanner) -> Feed | None:
 
 
 def _marks(planner: RunPlanner) -> Marks | None:
-    """From the journal that the run was made from, and then from the one in its own folder."""
+    """The cells' statuses: from the journal that the run was made from, then from its own."""
     segmentation, folder = planner.feed("segmentation"), RunFolder(planner.output)
     journal, entries = (planner.output / FOLDER / JOURNAL).url, []
     if is_journal(journal) and folder.fingerprint("segmentation") == segmentation.fingerprint:
@@ -71,11 +71,11 @@ def _marks(planner: RunPlanner) -> Marks | None:
     if entries and planner.opened:  # people may have gone on since the run began
         began = cells["facts"].get("marks") if (cells := folder.entries().get(Cells.name)) else None
         entries = entries[: began["entries"] if began else 0]
-    own = History(entries)
-    unapplied = [end for change in own.changes() for end in (change.a, change.b)]
+    history = History(entries)
+    unapplied = [end for change in history.changes() for end in (change.a, change.b)]
     places = (
         *_places(History(planner.applied_entries), segmentation.box),
-        *_places(own, segmentation.box),
+        *_places(history, segmentation.box),
         *_edited(unapplied, segmentation.box),
     )
     has_status = any(status != OUTDATED for _, status in places)
@@ -107,7 +107,7 @@ def _sources(planner: RunPlanner, settings: CellSettings) -> dict[str, Any]:
 
 
 def _grows(planner: RunPlanner, settings: CellSettings, name: str, before: Any) -> bool:
-    """The table takes in what the run has gained, and what proofreaders have said since."""
+    """The table takes in, unasked, results that the run has gained and proofreaders' statuses."""
     return before is None or name == "marks"
 
 

@@ -60,7 +60,7 @@ def _may_use(place: Store, stage: Copies, folder: RunFolder) -> bool:
 
 
 def _lost(planner: Planner, settings: CopySettings) -> dict[str, bool]:
-    """Copies lie outside the folder, where no search for damage looks."""
+    """Which copies have gone. They lie outside the folder, where no search for damage looks."""
     were_made = Copies.name in planner.recorded
     places = settings.model_dump(exclude_none=True).items()
     return {f"lost {name}": were_made and not Store(url).get("info") for name, url in places}

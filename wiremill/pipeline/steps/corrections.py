@@ -10,7 +10,7 @@ from wiremill.volumes.box import flip
 
 
 def plan(planner: Planner, settings: CorrectionSettings) -> None:
-    """It reads the edges and the learned joins that agglomeration has read."""
+    """Corrections read the same edges and learned joins that agglomeration has read."""
     used, supervoxels = planner.entries[Agglomeration.name]["facts"], planner.feed("supervoxels")
     if used["edges"]["affinities"]["fingerprint"] == supervoxels.fingerprint:
         edges = Edges(supervoxels, None, 1)

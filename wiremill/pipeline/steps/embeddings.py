@@ -33,12 +33,12 @@ def plan(planner: RunPlanner, settings: EmbeddingSettings) -> None:
 
 
 def _segmentation(planner: RunPlanner) -> Feed:
-    """Not the copy of a given one, or adding meshes would have the embeddings redone."""
+    """The segmentation. A given one counts itself, or its copy for meshes would redo this."""
     return planner.given.get("segmentation") or planner.feed("segmentation")
 
 
 def _own_image(planner: RunPlanner) -> tuple[Feed, Feed | None]:
-    """Not the copy that pyramids make, or they would change the embeddings."""
+    """The image and the input mask. A given image counts itself, and not the pyramids' copy."""
     image = planner.feed("image")
     image = planner.given["image"] if image.maker == Pyramids.name else image
     return planner.as_nets_see(image), planner.feeds.get("input_mask")

@@ -1,11 +1,14 @@
 """The key `segment`: make supervoxels, and agglomerate them into cells."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from wiremill.engine.planner import MASKS, Step, blaming, image_view
+from wiremill.nets.inference.runner import Runner
+from wiremill.nets.models import Model
+from wiremill.nets.starters import STARTER
 from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.steps.tissue import somata_of
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
@@ -17,9 +20,9 @@ from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentat
 from wiremill.segmentation.learned.block_reader import Scene
 from wiremill.segmentation.learned.classifier import open_join_model
 from wiremill.segmentation.learned.joining_stage import Joining
-from wiremill.segmentation.settings import Learned, SegmentSettings
+from wiremill.segmentation.settings import AffinitySettings, Learned, SegmentSettings
 from wiremill.segmentation.watershed.watershed_stage import Watershed
-from wiremill.volumes.box import flip, triple
+from wiremill.volumes.box import Resolution, flip, triple
 
 
 def plan(planner: RunPlanner, settings: SegmentSettings) -> None:
@@ -90,6 +93,37 @@ def _joining(planner: RunPlanner, settings: Learned, edges: Edges) -> Joining:
     )
 
 
+def _defaults(planner: RunPlanner, settings: SegmentSettings) -> dict[str, Any]:
+    """The thresholds on the models' cards. Agglomeration is learned if a classifier is at hand."""
+    if settings.method == "ffn":
+        return {}
+    voxel = (planner.feeds.get("image") or planner.feed("affinities")).layer.resolution
+    affinities = cast(AffinitySettings | None, planner.steps.get("affinities"))
+    boundary, step = _boundary_model(affinities, voxel)
+    is_offered = settings.learned.model or (boundary and boundary.card.joins)
+    is_open = settings.method == "watershed" and "agglomeration" not in settings.model_fields_set
+    if not ((is_offered and is_open) or settings.agglomeration == "learned"):
+        return boundary.card.segment_keys(step) if boundary else {}
+    name = settings.learned.model or (affinities.model if affinities and boundary else STARTER)
+    with blaming("segment.learned"):
+        joins = open_join_model(name, voxel).card.joins
+    assert joins
+    keys = boundary.card.segment_keys(step, joins) if boundary else {"threshold": joins.threshold}
+    return keys | {"agglomeration": "learned", "learned.model": name}
+
+
+@blaming("affinities")
+def _boundary_model(
+    settings: AffinitySettings | None, voxel: Resolution
+) -> tuple[Model | None, Resolution]:
+    """The run's boundary model, if it is wiremill's; and the voxels in one that its net sees."""
+    if not settings:
+        return None, (1, 1, 1)
+    runner = Runner.of("affinities", settings, voxel)
+    step = runner.step_for(voxel) if settings.resample else (1, 1, 1)
+    return runner.model if isinstance(runner.model, Model) else None, step
+
+
 def _sources(planner: RunPlanner, settings: SegmentSettings) -> dict[str, Any]:
     main = planner.feeds.get("affinities") or planner.feed("image")
     somata = somata_of(planner, main.box)
@@ -99,6 +133,7 @@ def _sources(planner: RunPlanner, settings: SegmentSettings) -> dict[str, Any]:
 SEGMENT_STEP = Step(
     plan,
     (Watershed, FloodFilling, Draft, Resegmentation, Joining, Agglomeration, Sweep),
+    defaults=_defaults,
     optional=(*MASKS, "semantic"),
     sources=_sources,
     ignored=("chunk_size",),

@@ -1,6 +1,13 @@
 """The key `semantic`: label each voxel's compartment."""
 
-from wiremill.engine.planner import net_step
+from wiremill.engine.planner import Planner, blaming, net_step
 from wiremill.segmentation.semantic_stage import Semantic
+from wiremill.segmentation.settings import SemanticSettings
 
-SEMANTIC_STEP = net_step(Semantic.plan, Semantic)
+
+@blaming("semantic")
+def plan(planner: Planner, settings: SemanticSettings) -> None:
+    planner.add(Semantic.of(planner.output, planner.feeds_for_nets, settings))
+
+
+SEMANTIC_STEP = net_step(plan, Semantic)

@@ -21,7 +21,6 @@ from wiremill.pipeline.given import RunPlanner
 from wiremill.review.report.report_stage import Report
 from wiremill.volumes.box import Resolution, flip
 
-# The keys that change no montage and no transform.
 _LATER = {"on_failure", "render", "margin", "lens", "matches", "earlier", "sections"}
 _LATER |= {"fine", "pixel", "detect", "defects", "field", "composite"}
 
@@ -33,7 +32,7 @@ def plan(planner: RunPlanner, settings: StitchSettings) -> None:
         planner.add(MontageInspection(output=output, summary=summary, may_ask=may_ask))
     source = _offer_sections(planner, settings)
     if settings.render:
-        frame: dict[str, Any] = {"box": source.box, "resolution": _resolution(planner)}
+        frame: dict[str, Any] = {"box": source.box, "resolution": resolution_of(planner)}
         planner.add(Stitched(output=output, source=source, alignment=None, **frame))
 
 
@@ -52,8 +51,8 @@ def _offer_sections(planner: RunPlanner, settings: StitchSettings) -> TileSectio
 
 @blaming("inputs.tiles")
 def _tiles(planner: RunPlanner, settings: StitchSettings) -> TileSet:
-    """They are listed once. When the run has opened its folder, they are those it found then."""
-    images = settings.render or "align" in planner.keys or not settings.matches
+    """The run's tiles. They are listed once, and workers take the list that was saved then."""
+    images = settings.render or "align" in planner.steps or not settings.matches
     if planner.opened:
         return TileSet.saved(images, planner.output)
     if not planner.tiles:
@@ -89,7 +88,9 @@ def _plan_montages(planner: RunPlanner, settings: StitchSettings) -> Montages:
         if given and not (planner.opened or any(matched)):
             raise WiremillError("none of them is between two of the listed tiles")
     return planner.add(
-        Montages(output=output, tiles=tiles, lens=lens, given=given, settings=_own(settings))
+        Montages(
+            output=output, tiles=tiles, lens=lens, given=given, settings=placing_keys(settings)
+        )
     )
 
 
@@ -105,16 +106,16 @@ def _stitching_sources(planner: RunPlanner, settings: StitchSettings) -> dict[st
                 "No checksum was stored of the lens's tiles. They are taken for copies; "
                 "if you replaced any, use --redo stitch."
             )
-    return digests | _tiles_box(planner) | {"inputs.resolution": planner.inputs.resolution}
+    return digests | tiles_box(planner) | {"inputs.resolution": planner.inputs.resolution}
 
 
-def _tiles_box(planner: RunPlanner) -> dict[str, Any]:
+def tiles_box(planner: RunPlanner) -> dict[str, Any]:
     """The source that stands for `bbox` where no layer has that box."""
     return {"bbox": planner.bbox.xyz} if planner.bbox and planner.inputs.tiles else {}
 
 
 def _goes_on(planner: RunPlanner, settings: StitchSettings, name: str, before: Any) -> bool:
-    """New sections join unasked. So does one that was imaged again, if only its montage goes."""
+    """Whether the tiles have only gained sections, or been retaken where only a montage goes."""
     since = _tiles(planner, settings).since
     if name != "inputs.tiles" or not since or since.digest != before or since.lost:
         return False
@@ -124,13 +125,15 @@ def _goes_on(planner: RunPlanner, settings: StitchSettings, name: str, before: A
     return bool(since.same and (since.added or not loses_more))
 
 
-def _resolution(planner: RunPlanner) -> Resolution:
+def resolution_of(planner: RunPlanner) -> Resolution:
+    """The (z, y, x) voxel size of the tiles or of the unaligned image, in nm."""
     if planner.inputs.tiles and planner.inputs.resolution:
         return flip(planner.inputs.resolution)
     return planner.feed("image").layer.resolution
 
 
-def _own(settings: S) -> S:
+def placing_keys(settings: S) -> S:
+    """`settings` with the defaults for all keys that change no montage and no transform."""
     return type(settings)(**settings.model_dump(exclude=_LATER))
 
 

@@ -1,11 +1,15 @@
 """The key `synapses`: find clefts and their partners, and make the connectome."""
 
+from typing import Any
+
 from wiremill.components.components_stage import Clefts
 from wiremill.components.settings import CHUNK
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.planner import MASKS, Planner, Step, blaming, image_view
 from wiremill.engine.stage import Feed
 from wiremill.nets.inference.cleft_window import Attention
+from wiremill.nets.inference.external import SUFFIXES
+from wiremill.nets.models import Model
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.detection_stage import CleftDetection
 from wiremill.synapses.partners_stage import Partners
@@ -68,8 +72,22 @@ def plan(planner: Planner, settings: SynapseSettings) -> None:
     )
 
 
+@blaming("synapses")
+def _defaults(planner: Planner, settings: SynapseSettings) -> dict[str, Any]:
+    """The values on the models' cards.
+
+    Polyadic sites are not merged by default, as the same pair often meets at several nearby.
+    """
+    keys = dict[str, Any]()
+    if "clefts" not in planner.given and not settings.model.lower().endswith(SUFFIXES):
+        keys |= dict(Model.open(settings.model, "clefts").card.synapses or {})
+    if "polyadic" not in settings.model_fields_set:
+        keys["polyadic"] = Model.open(settings.partner_model, "partners").card.polyadic
+    return keys | ({"merge_distance": 0} if keys.get("polyadic", settings.polyadic) else {})
+
+
 def _supervoxels_of(segmentation: Feed) -> Feed | None:
-    """Those of the run that made a given segmentation, so that synapses can follow its edits."""
+    """The supervoxels of the run that made a given segmentation, so that edits can be followed."""
     store, name = Store.holding(segmentation.layer.store.url)
     if segmentation.maker or name != "segmentation":
         return None
@@ -83,6 +101,7 @@ def _supervoxels_of(segmentation: Feed) -> Feed | None:
 SYNAPSES_STEP = Step(
     plan,
     (CleftDetection, Clefts, Partners, ConnectomeStage),
+    defaults=_defaults,
     optional=(*MASKS, "clefts", "semantic"),
     sources=image_view,
     ignored=("chunk_size", "external.trusted"),

@@ -111,7 +111,7 @@ def _plan_nuclei(planner: RunPlanner, settings: TissueSettings, main: Feed) -> N
         if listed
         else f"Each nucleus becomes a soma in {SOMATA}, in voxels of {describe(voxel)} nm."
     )
-    if "segment" in planner.keys and not listed:
+    if "segment" in planner.steps and not listed:
         planner.notes.append(
             "If the boundary model takes the nuclear envelope for a membrane, as the starters do, "
             "a soma's point holds only its nucleus, and not the cell around it."
