@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from wiremill.engine.folder.own_files import is_own
 from wiremill.engine.stage import Feed, Stage, Wave
@@ -31,12 +31,15 @@ class Copies(Stage):
         stores = (Store(url, self.output.sharded) for url in self.places)
         return [Layer.new(store, self.grid, resolution, "uint64") for store in stores]
 
+    def provenance(self) -> dict[str, Any]:  # type: ignore[misc]
+        return super().provenance() | {"of": self.output.url}
+
     def create(self) -> None:
         for layer in self.layers():
             scale = layer.store / layer.key
             names = (name for name in scale.names() if is_own("", f"{layer.key}/{name}"))
             scale.delete_files(names)
-            layer.create(self.provenance() | {"of": self.output.url})
+        super().create()
 
     def waves(self) -> list[Wave]:
         return [Wave.over("copy", self.grid, self.copy, 20, 40 * len(self.places))]
