@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 import wiremill
 from tests.helpers import invoke, read, rows, run
 from wiremill.cli.runs import read_specs
 from wiremill.engine.folder.run_folder import RunFolder
+from wiremill.engine.settings import dotted
 from wiremill.nets.inference import margins
 from wiremill.review.overview import Overview
 from wiremill.review.report.report import report_page
@@ -49,10 +51,15 @@ def test_the_run_opens_whole(folder):
 
 
 def test_the_specs_keep_their_meaning(folder):
-    """`full.json` spells out every key of the release."""
-    for name in ("spec.yaml", "full.json"):
+    """`full.json` spells out every key of the release. Each that still exists keeps its value."""
+    for name, retired in {"spec.yaml": set(), "full.json": {"segment.hybrid.above"}}.items():
+        written = dotted(yaml.safe_load((folder / name).read_text()))
         (spec,) = read_specs(folder / name, None)
-        assert (spec.segment.threshold, spec.align.field.votes) == (0.4, 3)
+        today = dotted(spec.model_dump(mode="json"))
+        assert written.keys() - today.keys() == retired
+        for key in written.keys() - retired:
+            is_path = str(today[key]).startswith("file://")
+            assert today[key] == (to_url(folder / written[key]) if is_path else written[key]), key
     assert "There is nothing to do" in invoke("check", folder / "spec.yaml")
 
 
