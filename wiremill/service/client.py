@@ -17,7 +17,8 @@ FIRST_TASK, LAST_TASK = "plan", "close"
 WATCHDOG, ARRIVALS = "watchdog", "arrivals"  # the DAGs that only look on
 ERROR_KEY = "error"  # the XCom in which a task leaves its message for the user
 ALERT_KEY = "alert"  # the one in which it leaves its alert, for the Slack bot
-FROM_SLACK = "slack-"  # begins the names of the bot's runs
+FROM_COMMAND_LINE, FROM_SLACK = "cli-", "slack-"  # how the names of runs begin
+ACTIVE = ("queued", "running")  # the states of a run that has not ended
 _PATIENCE = 120  # seconds that a service which has answered may be away, as for a restart
 
 
@@ -78,7 +79,8 @@ class Client:
 
     def trigger(self, dag: str, conf: Mapping[str, Any], name: str = "") -> RunId:
         """If the DAG already has a run of this `name`, no other is started."""
-        run = RunId(dag, name or f"cli-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
+        stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
+        run = RunId(dag, name or FROM_COMMAND_LINE + stamp)
         if self.request("GET", f"/api/v2/dags/{dag}")["is_paused"]:
             raise WiremillError(f"the DAG {dag} is paused at {self.url}; unpause it there")
         body = {"dag_run_id": run.run, "logical_date": None, "conf": conf}

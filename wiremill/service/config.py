@@ -31,7 +31,7 @@ COMMON: Config = {
         "task_instance_heartbeat_timeout": 30,
         "task_instance_heartbeat_timeout_detection_interval": 3,
         "orphaned_tasks_check_interval": 30,
-        # A batch that a dying worker took with it is queued again; see `waiting`.
+        # A batch that a dying worker took with it is queued again; see `restart_queue_clocks`.
         "task_queued_timeout": 300,
         "num_stuck_in_queued_retries": 100_000,
     },

@@ -44,39 +44,17 @@ def _finish(process: BaseProcess) -> None:
         sys.exit(f"{process.name} failed")
 
 
-def _fail_abandoned_runs() -> None:
-    """A run that was under way when the service stopped has lost its output's lease."""
-    from airflow.models import DagRun
-    from airflow.utils.session import create_session
-    from airflow.utils.state import DagRunState, State, TaskInstanceState
-
-    with create_session() as session:
-        for run in DagRun.find(state=DagRunState.RUNNING, session=session) + [
-            run
-            for run in DagRun.find(state=DagRunState.QUEUED, session=session)
-            if run.run_id.startswith("cli-")
-        ]:
-            for task in run.get_task_instances(session=session):
-                if task.state not in State.finished:
-                    task.state = (
-                        TaskInstanceState.FAILED if task.state else TaskInstanceState.SKIPPED
-                    )
-            run.set_state(DagRunState.FAILED)
-
-
 def _register_dags() -> None:
-    _fail_abandoned_runs()
+    from wiremill.service.airflow_internals import fail_abandoned_runs
+
+    fail_abandoned_runs()
     run_airflow("dags", "reserialize")
 
 
 def _has_runs() -> bool:
-    from airflow.models import DagRun
-    from airflow.utils.session import create_session
-    from sqlalchemy import select
+    from wiremill.service.airflow_internals import has_active_runs
 
-    live = DagRun.state.in_(("queued", "running")), DagRun.dag_id.not_in((WATCHDOG, ARRIVALS))
-    with create_session() as session:
-        return session.scalar(select(DagRun.id).where(*live).limit(1)) is not None
+    return has_active_runs(ignored_dags=(WATCHDOG, ARRIVALS))
 
 
 def _end_with(supervisor: int, home: Home, start_lock: int) -> None:
@@ -116,7 +94,7 @@ def _serve_workers(home: Home, url: str) -> BaseProcess:
 
 
 def _start(home: Home, url: str, workers_url: str) -> list[BaseProcess]:
-    for module in ("airflow.__main__", "airflow.models.dagbag", "airflow.sdk"):
+    for module in ("airflow.__main__", "wiremill.service.airflow_internals"):
         importlib.import_module(module)
     stamp, version = home.path / "migrated", metadata.version("apache-airflow")
     if not (

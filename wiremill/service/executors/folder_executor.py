@@ -1,16 +1,16 @@
-"""The executor of the service on a login node, which needs neither a broker nor a database."""
+"""The executor of the service on a login node, which needs no broker and no database server.
+
+Airflow's Edge executor cannot take its place. That hands out tasks under row locks, which SQLite
+lacks, so workers that ask together get the same one. And its routes come only with the whole web
+server, which would have to listen on the cluster's network.
+"""
 
 import time
-import uuid
-from contextlib import suppress
 from typing import Any
+from uuid import UUID
 
-from airflow.models import TaskInstance
-from airflow.utils.session import create_session
-from sqlalchemy.exc import OperationalError
-
+from wiremill.service import airflow_internals as internals
 from wiremill.service.executors.local import LocalExecutor
-from wiremill.service.executors.waiting import lasting_token, restart_clocks, seconds_between_looks
 from wiremill.service.home import Home
 
 _CONTROL_QUEUE = "default"
@@ -40,7 +40,7 @@ class FolderExecutor(LocalExecutor):
         if task is None or task.queue == _CONTROL_QUEUE:
             super().queue_workload(workload, session)
             return
-        workload.token = lasting_token(self, task)
+        internals.give_lasting_token(self, workload)
         self._batches.append(workload)  # a worker must not see it before `session` is committed
         self._at_work.add(task.id)
 
@@ -52,9 +52,8 @@ class FolderExecutor(LocalExecutor):
         super().sync()
         self._queue.withdraw({str(id) for id in at_work - self._at_work})  # as if cancelled
         if time.monotonic() >= self._next_look:
-            self._next_look = time.monotonic() + seconds_between_looks()
-            with suppress(OperationalError), create_session(scoped=False) as session:
-                restart_clocks(session, TaskInstance.id.in_(map(uuid.UUID, self._queue.ids())))
+            self._next_look = time.monotonic() + internals.queue_timeout() / 4
+            internals.restart_queue_clocks(tasks=[UUID(id) for id in self._queue.ids()])
 
     def revoke_task(self, *, ti: Any) -> None:
         self._queue.withdraw({str(ti.id)})

@@ -5,17 +5,11 @@ import signal
 import sys
 import time
 
-from airflow.executors.base_executor import BaseExecutor
-from airflow.executors.workloads import ExecuteTask
-
+from wiremill.service.airflow_internals import run_task
 from wiremill.service.executors.preloaded import collect_rarely, preload
 from wiremill.service.home import Home
 
 _PAUSES = 0.2, 5.0  # seconds between looks at an empty queue: at first, and at most
-
-
-def _run(message: str) -> None:
-    BaseExecutor.run_workload(ExecuteTask.model_validate_json(message))
 
 
 def main(queues: str) -> None:
@@ -26,7 +20,7 @@ def main(queues: str) -> None:
     while not signals:
         if message := queue.take(queues.split(",")):
             # In a process of its own, as Airflow takes over SIGTERM while a task runs.
-            batch = multiprocessing.get_context("fork").Process(target=_run, args=(message,))
+            batch = multiprocessing.get_context("fork").Process(target=run_task, args=(message,))
             batch.start()
             batch.join()
             pause = _PAUSES[0]

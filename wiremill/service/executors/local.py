@@ -4,14 +4,12 @@ import time
 from typing import Any
 
 from airflow.executors import local_executor
-from airflow.models import TaskInstance
-from airflow.utils.session import create_session
-from sqlalchemy import select
+
+from wiremill.service.airflow_internals import active_tasks
 
 _IDLE = 0.3  # the longest pause, in seconds, with no task at work
 _BRISK = 2  # seconds after a task's end in which the scheduler may have more to decide
 _POLL = 0.02
-_ACTIVE = select(TaskInstance.id).where(TaskInstance.state.in_(("queued", "running")))
 
 
 class LocalExecutor(local_executor.LocalExecutor):
@@ -44,8 +42,7 @@ class LocalExecutor(local_executor.LocalExecutor):
     def _any_ended(self) -> bool:
         if not self._at_work:
             return False
-        with create_session() as session:
-            ended = self._at_work - set(session.scalars(_ACTIVE))
+        ended = self._at_work - active_tasks()
         if ended:
             self._at_work -= ended
             self._last_end = time.monotonic()
