@@ -22,7 +22,7 @@ from wiremill.cluster_mgmt.scaled import ScaledCluster
 from wiremill.cluster_mgmt.settings import read_cluster_file
 from wiremill.errors import WiremillError
 from wiremill.service.client import Client
-from wiremill.service.config import CLUSTER, COMMON, as_environment
+from wiremill.service.config import CLUSTER, COMMON, SERVER, as_environment
 
 COMPOSE = Path(__file__).parents[2] / "docker-compose.yml"
 GROUPS = """
@@ -156,7 +156,7 @@ class Deployment:
     def crowd(self, *arguments):
         """Run simulated workers to their end, and return what they measured."""
         command = [sys.executable, "-m", "tests.service.crowd", *map(str, arguments)]
-        environment = as_environment(COMMON) | as_environment(CLUSTER) | self.environment("worker")
+        environment = as_environment(COMMON, CLUSTER, SERVER) | self.environment("worker")
         done = subprocess.run(command, env=environment, capture_output=True, timeout=3600)
         assert done.returncode == 0, done.stderr.decode()[-3000:]
         return json.loads(done.stdout)

@@ -143,9 +143,9 @@ def serve(port: int | None, cluster: Path | None = None) -> None:
         password = home.password() if out.is_terminal else f"in {home.passwords}"
         out.print(f"Airflow is at {client.url}\nUser: {USER}\nPassword: {password}")
         out.print(f"Press Ctrl-C to stop it{', once its runs have ended' if cluster else ''}.")
-        while home.service():
+        while True:
+            home.check_up()
             time.sleep(1)
-        raise WiremillError(f"the embedded Airflow stopped; its log is {home.log}")
 
 
 def write_secrets(file: Path) -> None:

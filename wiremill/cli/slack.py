@@ -74,8 +74,8 @@ def serve_slack(file: Path, cluster: Path | None = None) -> None:
                 out.print("Runs stop with the bot, unless `wiremill up` is running too.")
             out.print("Press Ctrl-C to stop it.")
             while not bot.stopped:
-                if client.home and not client.home.service():
-                    raise WiremillError(f"the embedded Airflow stopped; see {client.home.log}")
+                if client.home:
+                    client.home.check_up()
                 bot.work()
 
 

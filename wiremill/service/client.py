@@ -154,10 +154,8 @@ class Client:
                     self._answered = True
                     return response
             except httpx.TransportError as error:
-                if self.home and self.home.service() is None:
-                    raise WiremillError(
-                        f"the embedded Airflow stopped; see {self.home.log}"
-                    ) from None
+                if self.home:
+                    self.home.check_up()
                 if time.monotonic() > deadline:
                     raise WiremillError(f"cannot reach Airflow at {self.url}: {error}") from None
             time.sleep(1)

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from wiremill.cluster_mgmt.settings import read_cluster_file
 from wiremill.errors import WiremillError
 from wiremill.service.client import Client
-from wiremill.service.home import Home
+from wiremill.service.home import Home, locked
 from wiremill.service.workers_api import own_address
 
 _USUAL_PORT = 8080
@@ -22,7 +22,7 @@ _START_SECONDS = 300
 def embedded_service(
     home: Home, port: int | None = None, interactive: bool = False
 ) -> Iterator[Client]:
-    """A client, once the service answers."""
+    """A client of the embedded service, once that answers."""
     with started_service(home, port, interactive) as supervisor:
         yield _wait_until_ready(home, supervisor)
 
@@ -31,17 +31,16 @@ def embedded_service(
 def started_service(
     home: Home, port: int | None = None, interactive: bool = False
 ) -> Iterator[subprocess.Popen[bytes] | None]:
-    """The service lasts until every process that is in such a block has left it, or has died.
-    On a login node it also sees its runs to their end.
+    """Keep the embedded service up while the block runs, and launch it if need be.
 
-    The block begins while the service still starts. It gets the process, if this call launched it.
+    It lasts until every process that is in such a block has left it, or has died. On a login node
+    it also sees its runs to their end. The block begins while the service still starts, and gets
+    the supervisor's process if this call launched it.
     """
     supervisor = None
     try:
-        with home.users.open("a+") as users:  # NFS shares only a readable file's lock
-            fcntl.flock(users, fcntl.LOCK_SH)
-            with home.start_lock.open("a") as starting:
-                fcntl.flock(starting, fcntl.LOCK_EX)
+        with locked(home.users, fcntl.LOCK_SH):
+            with locked(home.start_lock) as starting:
                 home.check_not_elsewhere()
                 if home.service() is None:
                     supervisor = _launch(home, port, interactive, starting.fileno())
@@ -70,7 +69,7 @@ def _launch(home: Home, port: int | None, interactive: bool, lock: int) -> subpr
 
 
 def _workers_url(home: Home) -> str:
-    """Empty for a service that has no workers on other machines."""
+    """The address at which SLURM jobs will reach the service; empty if it has no such jobs."""
     if not home.has_cluster:
         return ""
     cluster = read_cluster_file(home.cluster_file)
@@ -80,7 +79,7 @@ def _workers_url(home: Home) -> str:
 
 
 def _free_port(choices: tuple[int, ...], address: str = "127.0.0.1", key: str = "--port") -> int:
-    """The first that is free. 0 stands for any."""
+    """The first of `choices` that is free, where 0 stands for any. Errors advise the `key`."""
     for port in choices:
         with socket.socket() as probe, suppress(OSError):
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -102,7 +101,7 @@ def _wait_until_ready(home: Home, supervisor: subprocess.Popen[bytes] | None) ->
 
 
 def _wait_if_last(home: Home, supervisor: subprocess.Popen[bytes]) -> None:
-    """One that still starts is left to finish that, and then ends by itself."""
+    """Wait for the service to end if no user is left. One that still starts ends by itself."""
     was_up = home.service()
     with suppress(subprocess.TimeoutExpired):
         supervisor.wait(0.5)

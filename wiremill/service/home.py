@@ -3,21 +3,21 @@
 import base64
 import configparser
 import fcntl
+import io
 import json
 import os
 import secrets
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from wiremill.engine.lease import identify, is_running
 from wiremill.engine.private import write_private
 from wiremill.errors import WiremillError
-from wiremill.service.config import CLUSTER, COMMON, LOGIN_NODE, Config
+from wiremill.service.config import CLUSTER, COMMON, EMBEDDED, LOGIN_NODE, Config
 from wiremill.service.executors.folder_queue import FolderQueue
 from wiremill.volumes.store import Store, to_url
 
@@ -37,11 +37,30 @@ def reaching_directly(host: str) -> dict[str, str]:
     return {"no_proxy": hosts, "NO_PROXY": hosts}
 
 
-@dataclass(frozen=True)
-class Home:
-    """It is also the service's `AIRFLOW_HOME`."""
+@contextmanager
+def locked(path: Path, kind: int = fcntl.LOCK_EX) -> Iterator[IO[str]]:
+    """Hold a lock on a file while the block runs. A child that gets the file holds it on."""
+    with path.open("a+") as file:  # NFS locks only a file that is open for reading and writing
+        fcntl.flock(file, kind)
+        yield file
 
-    path: Path
+
+class Home:
+    """The folder of an embedded service, which is also its `AIRFLOW_HOME`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.log = path / "service.log"
+        self.passwords = path / "passwords.json"
+        self.migrated = path / "migrated"  # holds the release of Airflow that the database is for
+        self.announcement = path / "service.json"  # has its `url` and `process`, while it is up
+        self.start_lock = path / "start.lock"  # is held from its launch until its announcement
+        self.users = path / "users.lock"  # each user shares it; the service stops with the last
+        self._up_lock = path / "up.lock"
+        # Only on a login node:
+        self.cluster_file = path / "cluster.json"
+        self.certificate = path / "certificate.pem"
+        self.queue = FolderQueue(path / "queue")
 
     @classmethod
     def default(cls) -> Self:
@@ -51,69 +70,28 @@ class Home:
 
     @classmethod
     def of_service(cls) -> Self:
-        """For Airflow's own processes, and their tasks."""
+        """The home of the Airflow whose component or task this process is."""
         return cls(Path(os.environ.get("AIRFLOW_HOME") or "~/airflow").expanduser())
-
-    @property
-    def cluster_file(self) -> Path:
-        return self.path / "cluster.json"
 
     @property
     def has_cluster(self) -> bool:
         """Whether the service is on a login node, and gives its batches to SLURM jobs."""
         return self.cluster_file.exists()
 
-    @property
-    def queue(self) -> FolderQueue:
-        return FolderQueue(self.path / "queue")
-
-    @property
-    def certificate(self) -> Path:
-        return self.path / "certificate.pem"
-
-    @property
-    def passwords(self) -> Path:
-        return self.path / "passwords.json"
-
-    @property
-    def log(self) -> Path:
-        return self.path / "service.log"
-
-    @property
-    def announcement(self) -> Path:
-        """Exists while the service is up, and holds its `url` and `process`."""
-        return self.path / "service.json"
-
-    @property
-    def users(self) -> Path:
-        """Each user of the service holds a shared lock on this file. It stops when none is left."""
-        return self.path / "users.lock"
-
-    @property
-    def start_lock(self) -> Path:
-        """Is locked from the launch of the service until its announcement."""
-        return self.path / "start.lock"
-
-    @contextmanager
-    def kept_up(self) -> Iterator[None]:
+    def kept_up(self) -> AbstractContextManager[object]:
         """Say that the service will outlast the runs that use it."""
-        with (self.path / "up.lock").open("a+") as file:  # NFS shares only a readable file's lock
-            fcntl.flock(file, fcntl.LOCK_SH)
-            yield
+        return locked(self._up_lock, fcntl.LOCK_SH)
 
     def is_kept_up(self) -> bool:
-        with (self.path / "up.lock").open("a") as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return True
-        return False
+        with suppress(BlockingIOError), locked(self._up_lock, fcntl.LOCK_EX | fcntl.LOCK_NB):
+            return False
+        return True
 
     def password(self) -> str:
         return str(json.loads(self.passwords.read_text())[USER])
 
     def announce(self, **addresses: str) -> None:
-        """The service does so every `ANNOUNCE_SECONDS`, for other hosts that share the folder."""
+        """Say that the service is up. It repeats that every `ANNOUNCE_SECONDS`, for other hosts."""
         facts = {**addresses, "process": identify(), "time": time.time()}
         write_private(self.announcement, json.dumps(facts))
 
@@ -130,18 +108,21 @@ class Home:
         service = self.announced()
         return service if service and service["process"][0] == socket.gethostname() else None
 
+    def check_up(self) -> None:
+        if self.service() is None:
+            raise WiremillError(f"the embedded Airflow stopped; its log is {self.log}") from None
+
     def check_not_elsewhere(self) -> None:
-        """SQLite breaks if two hosts use one file."""
-        if (service := self.announced()) and (
-            host := service["process"][0]
-        ) != socket.gethostname():
+        """Refuse if the service is up on another host, as SQLite breaks if two use one file."""
+        service = self.announced()
+        if service and (host := service["process"][0]) != socket.gethostname():
             raise WiremillError(
                 f"the service in {self.path} is up on {host}; run this there. If that one has "
                 f"gone, try again in {_SILENCE // 60} minutes"
             )
 
     def environment(self) -> dict[str, str]:
-        """This process's, without the settings of another Airflow or of another cluster."""
+        """The service's variables: this process's, but for those of another Airflow or cluster."""
         kept = {k: v for k, v in os.environ.items() if not k.startswith(_FOREIGN)}
         kept |= {"WIREMILL_CLUSTER": str(self.cluster_file)} if self.has_cluster else {}
         return kept | {"AIRFLOW_HOME": str(self.path), **reaching_directly("127.0.0.1")}
@@ -156,29 +137,20 @@ class Home:
                 secret = new_fernet_key() if key == "fernet_key" else secrets.token_hex(32)
                 parser.read_dict({section: {key: secret}})
         url = f"http://127.0.0.1:{port}"
-        embedded: Config = {
+        places: Config = {
             "core": {
-                "executor": "wiremill.service.executors.local.LocalExecutor",
-                "parallelism": 6,
                 "execution_api_server_url": f"{url}/execution/",
                 "simple_auth_manager_users": f"{USER}:admin",
                 "simple_auth_manager_passwords_file": str(self.passwords).replace("%", "%%"),
             },
             "api": {"port": port, "base_url": url},
-            # The LocalExecutor sees a task die, so heartbeats can allow for a very busy machine.
-            "scheduler": {
-                "scheduler_idle_sleep_time": 0.01,  # the executor sets the pace
-                "max_tis_per_query": 6,
-                "task_instance_heartbeat_timeout": 300,
-            },
-            "workers": {"execution_api_timeout": 120},
         }
-        for config in (COMMON, embedded, *((CLUSTER, LOGIN_NODE) if self.has_cluster else ())):
+        for config in (COMMON, EMBEDDED, places):
             parser.read_dict(config)
-        sections = (
-            f"[{name}]\n" + "".join(f"{key} = {value}\n" for key, value in parser[name].items())
-            for name in parser.sections()
-        )
-        write_private(self.path / "airflow.cfg", "\n".join(sections))
+        if self.has_cluster:
+            parser.read_dict(CLUSTER)
+            parser.read_dict(LOGIN_NODE)
+        parser.write(text := io.StringIO())
+        write_private(self.path / "airflow.cfg", text.getvalue())
         if not self.passwords.exists():
             write_private(self.passwords, json.dumps({USER: secrets.token_urlsafe(16)}))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from wiremill.errors import WiremillError
-from wiremill.service.config import CLUSTER, COMMON, as_environment
+from wiremill.service.config import CLUSTER, COMMON, SERVER, as_environment
 from wiremill.service.home import Home, new_fernet_key
 
 QUEUES = ("cpu", "gpu", "highmem", "default")
@@ -19,23 +19,25 @@ _CONTROL_TASKS = 8  # at once, on the default queue; they mostly wait for storag
 
 
 def become_airflow(arguments: Sequence[str], module: str = "airflow") -> NoReturn:
-    """A cluster sets its executor in the environment. Otherwise the embedded service is meant."""
+    """Replace this process by an Airflow command: for a cluster if the environment names an
+    executor, and else for the embedded service."""
     if _EXECUTOR in os.environ:
-        environment = as_environment(COMMON) | as_environment(CLUSTER) | dict(os.environ)
+        environment = as_environment(COMMON, CLUSTER, SERVER) | dict(os.environ)
         if environment[_EXECUTOR] == "CeleryExecutor" and "scheduler" in arguments[:1]:
             environment[_EXECUTOR] = "wiremill.service.celery_executor.CeleryExecutor"
     else:
         home = Home.default()
-        if not (home.path / "migrated").exists():
+        if not home.migrated.exists():
             raise WiremillError("the embedded Airflow has not been set up; run `wiremill up` first")
         environment = home.environment()
     os.execve(sys.executable, [sys.executable, "-m", module, *arguments], environment)
 
 
 def become_worker(queues: Sequence[str], serve_logs: bool) -> NoReturn:
-    """A batch uses all of a machine's cores, so a worker takes one at a time.
+    """Replace this process by a Celery worker.
 
-    It gets no name, as Airflow would then have every other worker asked for theirs.
+    A batch uses all of a machine's cores, so a worker takes one at a time. It gets no Celery name,
+    as Airflow would then have every other worker asked for theirs.
     """
     if unknown := [queue for queue in queues if queue not in QUEUES]:
         raise WiremillError(f"there is no queue {unknown[0]!r}; they are {', '.join(QUEUES)}")
@@ -75,8 +77,8 @@ def ping_workers() -> None:
 
 
 def new_secrets() -> dict[str, str]:
-    """What `docker-compose.yml` asks for."""
+    """Random passwords and keys, as the variables that `docker-compose.yml` asks for."""
     names = ("AIRFLOW_PASSWORD", "POSTGRES_PASSWORD", "REDIS_PASSWORD", "JWT_SECRET", "SECRET_KEY")
     made = {name: secrets.token_hex(16 if "PASSWORD" in name else 32) for name in names}
     made |= {"FERNET_KEY": new_fernet_key(), "UID": str(os.getuid())}
-    return {f"WIREMILL_{k}": v for k, v in made.items()}
+    return {f"WIREMILL_{name}": value for name, value in made.items()}

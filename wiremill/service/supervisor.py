@@ -25,7 +25,7 @@ import psutil
 from wiremill.engine.lease import identify
 from wiremill.service.client import ARRIVALS, WATCHDOG
 from wiremill.service.executors.preloaded import collect_rarely, preload, run_airflow
-from wiremill.service.home import ANNOUNCE_SECONDS, Home
+from wiremill.service.home import ANNOUNCE_SECONDS, Home, locked
 from wiremill.service.login_node import clear_away
 from wiremill.service.workers_api import write_certificate
 
@@ -67,14 +67,13 @@ def _end_with(supervisor: int, home: Home, start_lock: int) -> None:
     with suppress(ProcessLookupError):
         os.killpg(supervisor, signal.SIGKILL)
     if home.has_cluster:
-        with home.start_lock.open("a") as starting:
-            fcntl.flock(starting, fcntl.LOCK_EX)
+        with locked(home.start_lock):
             if home.announced() is None:  # else a new service has done so
                 clear_away(home)
 
 
 def _warm_up(url: str, certificate: Path | None = None) -> None:
-    """The API for tasks takes seconds to build its routes, and waits for a first request."""
+    """Send the API for tasks a first request, at which it takes seconds to build its routes."""
     trusted = ssl.create_default_context(cafile=certificate)
     while True:
         with suppress(httpx.TransportError):
@@ -94,14 +93,13 @@ def _serve_workers(home: Home, url: str) -> BaseProcess:
 
 
 def _start(home: Home, url: str, workers_url: str) -> list[BaseProcess]:
+    """Bring the database up to date, and start the API servers and the scheduler."""
     for module in ("airflow.__main__", "wiremill.service.airflow_internals"):
         importlib.import_module(module)
-    stamp, version = home.path / "migrated", metadata.version("apache-airflow")
-    if not (
-        (home.path / "airflow.db").exists() and stamp.exists() and stamp.read_text() == version
-    ):
+    version, has_database = metadata.version("apache-airflow"), (home.path / "airflow.db").exists()
+    if not (has_database and home.migrated.exists() and home.migrated.read_text() == version):
         _finish(_fork("db migrate", run_airflow, "db", "migrate"))
-        stamp.write_text(version)
+        home.migrated.write_text(version)
     servers = [_fork("api-server", run_airflow, "api-server")]
     _fork("warming up", _warm_up, f"{url}/execution/")
     if workers_url:
@@ -113,7 +111,8 @@ def _start(home: Home, url: str, workers_url: str) -> list[BaseProcess]:
 
 
 def _is_unused(home: Home) -> bool:
-    """If so, it keeps the lock, and a newcomer waits until this process is gone."""
+    """Whether the service may stop. If so, this keeps the users' lock, and a newcomer waits until
+    this process is gone."""
     # Opened anew each time, or the forks would inherit the lock; and for writing, as NFS asks.
     users = os.open(home.users, os.O_RDWR)
     with suppress(BlockingIOError):
