@@ -9,44 +9,36 @@ import json
 import logging
 import os
 import urllib.request
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from airflow.sdk import get_current_context
 from airflow.sdk.log import mask_secret
 
-from wiremill.service.client import ALERT_KEY, FROM_SLACK
+from wiremill.service.client import ALERT_KEY, FROM_SLACK, RunId
 
 log = logging.getLogger(__name__)
 Event = Literal["started", "stage_done", "waiting", "failed", "finished"]
 FORMAT_VERSION = 1
-_CONNECTION = "wiremill_slack"
+_SLACK, _WEBHOOK = "WIREMILL_SLACK_WEBHOOK", "WIREMILL_WEBHOOK"
 _FOR_THE_BOT = ("format_version", "event", "text", "output", "problems", "sections")
 _TIMEOUT = 5  # seconds
 
 
 def can_alert() -> bool:
-    """Workers need not have the webhooks, which are secrets."""
-    return any(os.environ.get(variable) for variable in _CHANNELS)
+    """Whether this process has a webhook. Workers need not have them, as they are secrets."""
+    return bool(os.environ.get(_SLACK) or os.environ.get(_WEBHOOK))
 
 
-def alert(event: Event, text: str, link: str, facts: Mapping[str, Any]) -> None:
-    message = {
-        "format_version": FORMAT_VERSION,
-        "event": event,
-        "text": text,
-        "link": link,
-        **facts,
-    }
+def alert(run: RunId, event: Event, text: str, link: str, **facts: Any) -> None:
+    message = {"format_version": FORMAT_VERSION, "event": event, "text": text, "link": link}
+    message |= {"dag_id": run.dag, "run_id": run.run, **facts}
     _leave_for_the_bot(message)
-    has_thread = facts["run_id"].startswith(FROM_SLACK)
-    for variable, send in _CHANNELS.items():
-        if (url := os.environ.get(variable)) and not (has_thread and send is _to_slack):
-            try:
-                mask_secret(url)
-                send(url, message)
-            except Exception as error:  # its text may quote the URL, which is the secret
-                log.warning("The alert to %s failed with %s", variable, type(error).__name__)
+    if not run.run.startswith(FROM_SLACK):  # else the bot posts it in the run's thread
+        # Escaped and without markup, so that a path or an error can neither ping nor format.
+        plain = html.escape(f"{text}\n{link}", quote=False)
+        _post(_SLACK, {"text": plain, "mrkdwn": False, "unfurl_links": False})
+    _post(_WEBHOOK, message)
 
 
 def _leave_for_the_bot(message: Mapping[str, Any]) -> None:
@@ -57,24 +49,13 @@ def _leave_for_the_bot(message: Mapping[str, Any]) -> None:
         log.warning("The alert for the Slack bot failed with %s", type(error).__name__)
 
 
-def _to_slack(url: str, message: Mapping[str, Any]) -> None:
-    from airflow.providers.slack.hooks.slack_webhook import SlackWebhookHook
-
-    connection = {"conn_type": "slackwebhook", "password": url}
-    os.environ[f"AIRFLOW_CONN_{_CONNECTION.upper()}"] = json.dumps(connection)
-    hook = SlackWebhookHook(slack_webhook_conn_id=_CONNECTION, timeout=_TIMEOUT, retry_handlers=[])
-    # Escaped and without markup, so that a path or an error can neither ping nor format anything.
-    text = html.escape(f"{message['text']}\n{message['link']}", quote=False)
-    hook.send_dict({"text": text, "mrkdwn": False, "unfurl_links": False})
-
-
-def _to_webhook(url: str, message: Mapping[str, Any]) -> None:
-    body, headers = json.dumps(message).encode(), {"Content-Type": "application/json"}
-    with urllib.request.urlopen(urllib.request.Request(url, body, headers), timeout=_TIMEOUT):
-        pass
-
-
-_CHANNELS: dict[str, Callable[[str, Mapping[str, Any]], None]] = {
-    "WIREMILL_SLACK_WEBHOOK": _to_slack,
-    "WIREMILL_WEBHOOK": _to_webhook,
-}
+def _post(variable: str, message: Mapping[str, Any]) -> None:
+    """Send JSON to the URL in an environment variable, if that is set."""
+    if not (url := os.environ.get(variable)):
+        return
+    try:
+        mask_secret(url)
+        body, headers = json.dumps(message).encode(), {"Content-Type": "application/json"}
+        urllib.request.urlopen(urllib.request.Request(url, body, headers), timeout=_TIMEOUT).close()
+    except Exception as error:  # its text may quote the URL, which is the secret
+        log.warning("The alert to %s failed with %s", variable, type(error).__name__)

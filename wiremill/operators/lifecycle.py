@@ -19,7 +19,7 @@ from wiremill.operators.alerts import alert
 from wiremill.operators.links import ReportLink, ViewerLink
 from wiremill.operators.run import TICKET_KEY, Run, WiremillOperator, service_url
 from wiremill.review.evaluation.scoring import SCORES
-from wiremill.service.client import ERROR_KEY, FIRST_TASK, RunId
+from wiremill.service.client import ERROR_KEY, FIRST_TASK
 from wiremill.service.home import Home
 from wiremill.service.login_node import queues_of, require_own_queues
 
@@ -53,7 +53,7 @@ class OpenRun(WiremillOperator, SkipMixin):
         if (home := Home.of_service()).has_cluster:
             details["home"] = str(home.path)
         process = json.loads(os.environ.get("WIREMILL_SERVICE", "null"))
-        owner = RunId(self.dag_id, context["run_id"]).owner
+        owner = self.run_id(context).owner
         run = Run(Ticket(self.planner, dict(plan.spec), owner, process, details, workers))
         if foreign := [stage.name for stage in plan.stages if stage.name not in self.waves]:
             raise WiremillError(f"the DAG {self.dag_id} cannot run {foreign[0]}; use reconstruct")
@@ -123,8 +123,8 @@ class CloseRun(WiremillOperator):
         if context["ti"].xcom_pull(FIRST_TASK, key=TICKET_KEY):
             Run.of(context).tell_failure(message, last_word=True)
         else:
-            facts = {"dag_id": self.dag_id, "run_id": context["run_id"], "error": message}
-            alert("failed", f"{self.dag_id} did not start: {message}", context["ti"].log_url, facts)
+            text = f"{self.dag_id} did not start: {message}"
+            alert(self.run_id(context), "failed", text, context["ti"].log_url, error=message)
 
     def _succeed(self, run: Run, hours: float) -> dict[str, Any]:
         for stage in run.plan.stages:

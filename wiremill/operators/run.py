@@ -85,8 +85,8 @@ class Run:
 
     def tell(self, event: Event, text: str, link: str | None = None, **facts: Any) -> None:
         run, output = RunId.of(self.ticket.owner), self.ticket.folder.store
-        facts = {"dag_id": run.dag, "run_id": run.run, "output": output.url, **facts}
-        alert(event, f"{output}: {text}", link or run.link(service_url()), facts)
+        link = link or run.link(service_url())
+        alert(run, event, f"{output}: {text}", link, output=output.url, **facts)
 
     def tell_failure(self, error: str, link: str | None = None, *, last_word: bool = False) -> None:
         """Alert once for the run, however many of its batches fail."""
@@ -104,6 +104,9 @@ class Run:
 
 class WiremillOperator(BaseOperator):
     """Leaves its error where the command line finds it. A WiremillError is not worth a retry."""
+
+    def run_id(self, context: Context) -> RunId:
+        return RunId(self.dag_id, context["run_id"])
 
     def work(self, context: Context) -> Any:
         raise NotImplementedError

@@ -17,23 +17,19 @@ from wiremill.errors import WiremillError
 from wiremill.operators.alerts import alert
 from wiremill.operators.run import PassingError, WiremillOperator
 from wiremill.pipeline.training import load_recipe, spec_url
-from wiremill.service.client import RunId
 from wiremill.service.login_node import require_own_queues
 
 _ERROR = "Error: "
 
 
 class _TrainingTask(WiremillOperator):
-    def owner_of(self, context: Context) -> str:
-        return RunId(self.dag_id, context["run_id"]).owner
-
     def claim(self, context: Context, work: str, seconds: float) -> None:
         require_own_queues({"gpu": work})
-        load_cluster().acquire(self.owner_of(context), Demand(work, "gpu", 1, seconds))
+        load_cluster().acquire(self.run_id(context).owner, Demand(work, "gpu", 1, seconds))
 
     def failed(self, context: Context, message: str) -> None:
-        facts = {"dag_id": self.dag_id, "run_id": context["run_id"], "error": message}
-        alert("failed", f"training failed: {message}", context["ti"].log_url, facts)
+        text = f"training failed: {message}"
+        alert(self.run_id(context), "failed", text, context["ti"].log_url, error=message)
 
 
 class ClaimTrainer(_TrainingTask):
@@ -76,7 +72,7 @@ class Adapt(_TrainingTask):
 
 class ReleaseTrainer(_TrainingTask):
     def work(self, context: Context) -> None:
-        load_cluster().forget(self.owner_of(context))
+        load_cluster().forget(self.run_id(context).owner)
 
 
 def _order(context: Context) -> tuple[str, list[str]]:
