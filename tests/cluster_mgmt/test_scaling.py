@@ -4,7 +4,6 @@ import os
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -13,9 +12,9 @@ from tests.cluster_mgmt.fake_gce import FakeGce, refusal
 from tests.helpers import wait_for
 from wiremill.cluster_mgmt import busy, gce, local, policy
 from wiremill.cluster_mgmt.cluster import Demand
-from wiremill.cluster_mgmt.configured import load_cluster
 from wiremill.cluster_mgmt.group import ShortageError
 from wiremill.cluster_mgmt.local import LocalGroup
+from wiremill.cluster_mgmt.scaled import load_cluster
 from wiremill.cluster_mgmt.settings import GroupSettings
 from wiremill.engine.lease import identify
 from wiremill.engine.workers.gpu_probe import Gpu
@@ -40,7 +39,7 @@ groups:
       queues: [cpu, highmem], max_machines: 7, cores: 4}}
 """)
     monkeypatch.setenv("WIREMILL_CLUSTER", str(tmp_path / "cluster.yaml"))
-    monkeypatch.setattr(gce, "GceGroup", partial(gce.GceGroup, first_wait=0.001))
+    monkeypatch.setattr(gce, "_FIRST_WAIT", 0.001)
     return load_cluster()
 
 

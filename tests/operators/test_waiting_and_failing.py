@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import asdict
-from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -54,7 +53,7 @@ def test_no_machine_waits_for_an_approval(run, tmp_path, monkeypatch):
         text = f"state: state\ngroups: [{{{group}, queues: [cpu], max_machines: 2}}]"
         (tmp_path / "cluster.yaml").write_text(text)
         monkeypatch.setenv("WIREMILL_CLUSTER", str(tmp_path / "cluster.yaml"))
-        monkeypatch.setattr(gce, "GceGroup", partial(gce.GceGroup, first_wait=0.001))
+        monkeypatch.setattr(gce, "_FIRST_WAIT", 0.001)
         run.cluster.acquire(run.ticket.owner, Demand("montage", "cpu", 9, 600))
         waiting = [len(api.instances)]
         monkeypatch.setattr(HITLOperator, "execute", lambda *_: waiting.append(len(api.instances)))

@@ -6,7 +6,7 @@ import shlex
 import signal
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,14 +18,13 @@ from wiremill.engine.plan import Plan, in_use
 from wiremill.engine.private import write_private
 from wiremill.errors import WiremillError
 from wiremill.pipeline.dag_ids import smallest_dag
-from wiremill.service.client import Client, RunId
+from wiremill.service.client import ACTIVE, Client, RunId
 from wiremill.service.embedded import embedded_service, started_service
 from wiremill.service.home import USER, Home
 from wiremill.service.launch import new_secrets
 from wiremill.service.login_node import checked_cluster, home_for
-from wiremill.volumes.store import Store, to_url
+from wiremill.volumes.store import to_url
 
-_ACTIVE = ("queued", "running")
 _LOOKS = 30  # at a run's last task, for each look at the whole run
 
 
@@ -58,13 +57,12 @@ def open_service(start: bool, login_node: Home | None = None) -> Iterator[Client
 def run_through_airflow(
     plan: Plan, workers: int | None, detach: bool, login_node: Home | None = None
 ) -> None:
-    leases = Lease(plan.folder.leases, "")
-    if rivals := [claim for claim in leases.rivals() if "service" not in claim]:
+    if rivals := [claim for claim in live_claims(plan.folder.leases) if "service" not in claim]:
         raise in_use(plan.folder, rivals[0])
     with open_service(bool(login_node) or not detach, login_node) as client:
         if detach and not login_node and client.home and not client.home.is_kept_up():
             raise WiremillError("--detach needs `wiremill up`, or WIREMILL_AIRFLOW_URL")
-        if rivals := leases.rivals():
+        if rivals := live_claims(plan.folder.leases):
             raise in_use(plan.folder, rivals[0])
         run = client.trigger(smallest_dag(plan), {**plan.request, "workers": workers})
         out.print(f"Run {run.owner}: {run.link(client.url)}")
@@ -93,7 +91,7 @@ def run_through_airflow(
 def _wait_until_planned(client: Client, run: RunId, plan: Plan) -> None:
     """Until `status` and `cancel` can find it."""
     while plan.folder.last_run() != run.owner:
-        if client.state(run) not in _ACTIVE:
+        if client.state(run) not in ACTIVE:
             raise WiremillError(client.error(run) or "the run was cancelled")
         time.sleep(1)
 
@@ -102,14 +100,14 @@ def _wait(client: Client, run: RunId) -> str | None:
     start = time.monotonic()
     for look in itertools.count():
         due = look % _LOOKS == 0 or client.is_closing(run)
-        if due and (state := client.state(run)) not in _ACTIVE:
+        if due and (state := client.state(run)) not in ACTIVE:
             break
         time.sleep(min(0.5 + (time.monotonic() - start) / 300, 10))
     return state
 
 
 def cancel_run(output: str) -> None:
-    folder = RunFolder(Store(to_url(output)))
+    folder = RunFolder.at(to_url(output))
     claims = live_claims(folder.leases)
     if not claims:
         raise WiremillError(f"no run is writing {folder.store}")
@@ -124,7 +122,7 @@ def cancel_run(output: str) -> None:
                 raise WiremillError(
                     f"{claim['owner']} runs on {claim['service']}, not on {client.url}"
                 )
-            if client.state(run) in _ACTIVE:
+            if client.state(run) in ACTIVE:
                 client.cancel(run, "the run was cancelled with `wiremill cancel`")
                 _wait(client, run)
     elif claim["process"][0] == socket.gethostname():
@@ -133,10 +131,14 @@ def cancel_run(output: str) -> None:
     out.print(f"Cancelled {claim['owner']}. Run the spec again to go on from here.")
 
 
+def on_signals(handler: Callable[..., object]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handler)
+
+
 def serve(port: int | None, cluster: Path | None = None) -> None:
     home = home_for(checked_cluster(cluster)) if cluster else Home.default()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+    on_signals(signal.default_int_handler)
     err.print("Starting the embedded Airflow ...")
     service = embedded_service(home, port, interactive=True)
     with suppress(KeyboardInterrupt), home.kept_up(), service as client:

@@ -18,7 +18,7 @@ from rich.text import Text
 
 from wiremill.cli.display import err, libraries_aside, out
 from wiremill.cli.runs import preview, show_status
-from wiremill.cli.service import open_service
+from wiremill.cli.service import on_signals, open_service
 from wiremill.errors import Note, WiremillError
 from wiremill.pipeline.dag_ids import smallest_dag
 from wiremill.pipeline.planning import read_request
@@ -50,7 +50,7 @@ def serve_slack(file: Path, cluster: Path | None = None) -> None:
     chat = Chat(tokens, settings.api)
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     log.setLevel(logging.INFO)
-    _on_signals(signal.default_int_handler)
+    on_signals(signal.default_int_handler)
     err.print("Waiting for Airflow ...")
     with (
         suppress(KeyboardInterrupt),
@@ -65,10 +65,10 @@ def serve_slack(file: Path, cluster: Path | None = None) -> None:
         def stop(*_: object) -> None:
             """A second signal interrupts, should Airflow or Slack keep the bot waiting."""
             bot.stop()
-            _on_signals(signal.default_int_handler)
+            on_signals(signal.default_int_handler)
 
         with bot.connected():
-            _on_signals(stop)
+            on_signals(stop)
             out.print(f"Connected to {chat.team}, and to Airflow at {client.url}.")
             if client.home and not login_node and not client.home.is_kept_up():
                 out.print("Runs stop with the bot, unless `wiremill up` is running too.")
@@ -83,11 +83,6 @@ def _keep_out(roots: Roots, *secrets: str | Path | None) -> None:
     for url in map(to_url, filter(None, secrets)):
         if url in roots:
             raise WiremillError(f"{Store(url)} holds secrets, so it must lie outside the roots")
-
-
-def _on_signals(handler: Callable[..., object]) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, handler)
 
 
 def describe(output: str) -> str:

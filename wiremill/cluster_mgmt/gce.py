@@ -20,6 +20,7 @@ _LEAVING = ("DELETING", "ABANDONING")
 _DELETE_AT_ONCE = 1000  # the API's limit
 _PATIENCE = 600.0  # seconds, for one operation or one run of retries
 _CALL_SECONDS = 60.0
+_FIRST_WAIT = 1.0  # seconds before a retry or a poll; later waits are longer
 
 
 def _is_passing(error: Exception) -> bool:
@@ -32,17 +33,17 @@ def _is_passing(error: Exception) -> bool:
 
 
 class GceGroup(Group):
-    def __init__(self, settings: GroupSettings, first_wait: float = 1.0) -> None:
+    def __init__(self, settings: GroupSettings) -> None:
         options: dict[str, Any] = {}
         if settings.endpoint:
             options["client_options"] = {"api_endpoint": settings.endpoint}
             address = urlsplit(settings.endpoint)
             if address.scheme == "http" and address.hostname in ("127.0.0.1", "localhost", "::1"):
                 options["credentials"] = AnonymousCredentials()
-        self._name, self._first_wait = settings.name, first_wait
+        self._name = settings.name
         self._zone = {"project": settings.project, "zone": settings.zone}
         self._group: dict[str, Any] = self._zone | {"instance_group_manager": settings.name}
-        self._retry = retry.Retry(_is_passing, first_wait, 32 * first_wait, timeout=_PATIENCE)
+        self._retry = retry.Retry(_is_passing, _FIRST_WAIT, 32 * _FIRST_WAIT, timeout=_PATIENCE)
         self._groups = self._call(lambda: compute_v1.InstanceGroupManagersClient(**options))
         # The client's own polling ignores the endpoint, so operations get a client of their own.
         self._operations = compute_v1.ZoneOperationsClient(**options)
@@ -74,7 +75,7 @@ class GceGroup(Group):
 
     def _change(self, request: Callable[..., Any]) -> None:
         operation = self._call(partial(request, timeout=_CALL_SECONDS))
-        deadline, wait = time.monotonic() + _PATIENCE, self._first_wait
+        deadline, wait = time.monotonic() + _PATIENCE, _FIRST_WAIT
         poll = partial(self._operations.get, operation=operation.name, timeout=_CALL_SECONDS)
         while operation.status != compute_v1.Operation.Status.DONE:
             if time.monotonic() > deadline:

@@ -60,16 +60,10 @@ class LocalGroup(Group):
         environment = worker_environment() | {SHARE: f"{number}/{self._settings.max_machines}"}
         environment |= {"WIREMILL_MACHINE": name, "WIREMILL_CORES": str(self._settings.cores)}
         self._logs.mkdir(parents=True, exist_ok=True)
+        command = sys.executable, "-m", "wiremill", "worker"
         with (self._logs / f"{name}.log").open("ab") as log:
             worker = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-m",
-                    "wiremill",
-                    "worker",
-                    "--queue",
-                    ",".join(self._settings.queues),
-                ],
+                [*command, f"--queue={','.join(self._settings.queues)}"],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

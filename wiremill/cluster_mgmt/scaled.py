@@ -8,14 +8,18 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 
 from wiremill.cluster_mgmt import policy
 from wiremill.cluster_mgmt.accounts import ACCOUNTS, Account, Accounts
 from wiremill.cluster_mgmt.busy import busy_machines, marked_busy
 from wiremill.cluster_mgmt.cluster import Cluster, Demand
 from wiremill.cluster_mgmt.group import Group, Machine, ShortageError, UnreachableError
-from wiremill.cluster_mgmt.settings import ClusterSettings, GroupSettings
+from wiremill.cluster_mgmt.local import LocalGroup
+from wiremill.cluster_mgmt.settings import ClusterSettings, GroupSettings, read_cluster_file
+from wiremill.cluster_mgmt.slurm import SlurmGroup
 from wiremill.engine.lease import Lease, identify
+from wiremill.engine.settings import count_from_environment
 from wiremill.engine.stage import Resource
 from wiremill.errors import WiremillError
 from wiremill.volumes.bucket import wait_to_change
@@ -39,17 +43,12 @@ class ScaledCluster(Cluster):
         self.groups = {group.name: group for group in settings.groups}
 
     def group(self, name: str) -> Group:
-        if self.groups[name].backend == "local":
-            from wiremill.cluster_mgmt.local import LocalGroup
+        settings = self.groups[name]
+        if settings.backend == "gce":
+            from wiremill.cluster_mgmt.gce import GceGroup  # Google's client takes seconds
 
-            return LocalGroup(self.groups[name], self.state)
-        if self.groups[name].backend == "slurm":
-            from wiremill.cluster_mgmt.slurm import SlurmGroup
-
-            return SlurmGroup(self.groups[name], self.state)
-        from wiremill.cluster_mgmt.gce import GceGroup
-
-        return GceGroup(self.groups[name])
+            return GceGroup(settings)
+        return (SlurmGroup if settings.backend == "slurm" else LocalGroup)(settings, self.state)
 
     def acquire(self, run: str, demand: Demand) -> int:
         group, now = self._serving(demand.resource), time.time()
@@ -196,3 +195,11 @@ class ScaledCluster(Cluster):
                     raise
                 size = (present + size) // 2
                 log.warning("%s; going on with %d machines", error, size)
+
+
+def load_cluster() -> Cluster:
+    """The cluster that the environment names."""
+    pool_size = count_from_environment("WIREMILL_POOL_SIZE") or 1
+    if not (name := os.environ.get("WIREMILL_CLUSTER")):
+        return Cluster(pool_size)
+    return ScaledCluster(read_cluster_file(Path(name)), pool_size)

@@ -1,21 +1,18 @@
 """Buttons on a run's last task, that lead to its report and its viewer."""
 
 from typing import Any, ClassVar
-from urllib.parse import quote
 
 from airflow.sdk import BaseOperator, BaseOperatorLink
 
 from wiremill.operators.run import service_url
-
-PREFIX = "/wiremill"
+from wiremill.service.client import RunId
 
 
 class _SiteLink(BaseOperatorLink):
     page: ClassVar[str]
 
     def get_link(self, operator: BaseOperator, *, ti_key: Any) -> str:
-        run = f"{quote(ti_key.dag_id, '')}/{quote(ti_key.run_id, '')}"
-        return f"{service_url().rstrip('/')}{PREFIX}/{run}/{self.page}"
+        return f"{RunId(ti_key.dag_id, ti_key.run_id).site(service_url())}/{self.page}"
 
 
 class ReportLink(_SiteLink):

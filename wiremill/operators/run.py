@@ -20,7 +20,7 @@ from airflow.sdk.exceptions import (
 )
 
 from wiremill.cluster_mgmt.cluster import Cluster
-from wiremill.cluster_mgmt.configured import load_cluster
+from wiremill.cluster_mgmt.scaled import load_cluster
 from wiremill.engine.lease import Lease
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import WORK

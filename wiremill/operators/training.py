@@ -9,7 +9,7 @@ from airflow.sdk import Context
 
 from wiremill.adaptation.request import Order
 from wiremill.cluster_mgmt.cluster import Demand
-from wiremill.cluster_mgmt.configured import load_cluster
+from wiremill.cluster_mgmt.scaled import load_cluster
 from wiremill.engine.settings import Location, Settings, validate
 from wiremill.engine.workers import kill_with_parent
 from wiremill.engine.yaml_files import parse_overrides

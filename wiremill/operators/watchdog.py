@@ -8,11 +8,11 @@ from typing import Any
 from airflow.sdk import BaseOperator, Context
 
 from wiremill.cluster_mgmt.cluster import Cluster
-from wiremill.cluster_mgmt.configured import load_cluster
+from wiremill.cluster_mgmt.scaled import load_cluster
 from wiremill.engine.workers.batch import Ticket
 from wiremill.errors import WiremillError, summarise
 from wiremill.operators.run import TICKET_KEY, Run
-from wiremill.service.client import FIRST_TASK, WATCHDOG, Client, RunId
+from wiremill.service.client import ACTIVE, FIRST_TASK, WATCHDOG, Client, RunId
 from wiremill.service.home import Home
 
 _UNFINISHED = ["scheduled", "queued", "running", "up_for_retry", "up_for_reschedule"]
@@ -52,7 +52,7 @@ class Watchdog(BaseOperator):
 
 def _forget_if_ended(owner: str, cluster: Cluster, task: Any) -> None:
     run = RunId.of(owner)
-    if not task.get_dr_count(run.dag, run_ids=[run.run], states=["queued", "running"]):
+    if not task.get_dr_count(run.dag, run_ids=[run.run], states=list(ACTIVE)):
         cluster.forget(owner)
 
 

@@ -41,7 +41,12 @@ class RunId:
         return f"/api/v2/dags/{quote(self.dag, '')}/dagRuns/{quote(self.run, '')}"
 
     def link(self, base: str) -> str:
+        """The run's page in the Airflow at `base`."""
         return f"{base.rstrip('/')}/dags/{quote(self.dag, '')}/runs/{quote(self.run, '')}"
+
+    def site(self, base: str) -> str:
+        """The address under which the Airflow at `base` serves the run's report and viewer."""
+        return f"{base.rstrip('/')}/wiremill/{quote(self.dag, '')}/{quote(self.run, '')}"
 
 
 class Client:

@@ -9,11 +9,11 @@ from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import Lease
 from wiremill.errors import WiremillError, summarise
 from wiremill.review.report.report_stage import REPORT
-from wiremill.service.client import RunId
+from wiremill.service.client import ACTIVE, RunId
 from wiremill.slack.chat import Chat
 from wiremill.slack.memory import Memory, Thread
 from wiremill.slack.replies import Reply
-from wiremill.slack.service import ACTIVE, Alert, Service
+from wiremill.slack.service import Alert, Service
 
 log = logging.getLogger(__name__)
 _LOOKS = 12  # at a run's last task, for each look at the whole run, which is costly
@@ -38,7 +38,7 @@ class Follower:
         run, client = thread.run, self._service.client
         due = self._looks[run.owner] % _LOOKS == 0 or client.is_closing(run)
         self._looks[run.owner] += 1
-        state = client.state(run) if due else ACTIVE[-1]  # first, so that no alert comes after it
+        state = client.state(run) if due else "running"  # first, so that no alert comes after it
         alerts = self._service.alerts(run, thread.told) if state else []
         if done := [alert for alert in alerts if alert.event in ("started", "stage_done")]:
             self._tell(thread, Reply("\n".join(map(_sentence, done))), *(own.task for own in done))

@@ -7,14 +7,14 @@ from wiremill.engine.folder.run_folder import RECORD, RunFolder
 from wiremill.engine.lease import live_claims
 from wiremill.engine.plan import in_use
 from wiremill.errors import WiremillError
-from wiremill.service.client import FROM_SLACK, RunId
+from wiremill.service.client import ACTIVE, FROM_SLACK, RunId
 from wiremill.slack.chat import Message
 from wiremill.slack.commands import ALL, Command
 from wiremill.slack.follower import asking, listed, result_links, unapproved
 from wiremill.slack.memory import Memory, Thread
 from wiremill.slack.replies import Reply
 from wiremill.slack.roots import Roots
-from wiremill.slack.service import ACTIVE, Service
+from wiremill.slack.service import Service
 from wiremill.slack.specs import Checked
 from wiremill.volumes.store import Store
 

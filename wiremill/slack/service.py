@@ -3,11 +3,9 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import quote
 
 from wiremill.service.client import ALERT_KEY, ERROR_KEY, LAST_TASK, Client, RunId
 
-ACTIVE = ("queued", "running")
 _ENDED = ("success", "failed", "skipped", "upstream_failed")
 
 
@@ -64,7 +62,7 @@ class Service:
         self.client.request("PATCH", path, {"chosen_options": ["Approve"]}, allow=(404, 409))
 
     def links(self, run: RunId, *, report: bool = False, viewer: bool = False) -> dict[str, str]:
-        site = f"{self.link.rstrip('/')}/wiremill/{quote(run.dag, '')}/{quote(run.run, '')}"
+        site = run.site(self.link)
         links = {"Report": f"{site}/report.html"} if report else {}
         links |= {"Viewer": f"{site}/view"} if viewer else {}
         return links | {"Airflow": run.link(self.link)}
