@@ -1,4 +1,4 @@
-"""`demo`."""
+"""The command `demo`."""
 
 import subprocess
 import sys
@@ -44,7 +44,7 @@ _TRUTH = "inputs.truth=sample/labels", "inputs.true_synapses=sample/synapses.csv
 
 
 def run_demo(folder: Path, local: bool) -> None:
-    """The truth can only be laid over the result once that is aligned, so scoring comes apart."""
+    """Simulate tiles and reconstruct them. Scoring comes apart, once the truth is aligned too."""
     from wiremill.review.evaluation.simulated_truth import store_aligned_truth
     from wiremill.simulation.sample import KNOWN
 

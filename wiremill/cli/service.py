@@ -43,7 +43,7 @@ def service_starting(login_node: Home | None = None) -> Iterator[None]:
 
 @contextmanager
 def open_service(start: bool, login_node: Home | None = None) -> Iterator[Client]:
-    """That of a `login_node`, else the configured service, else the embedded one."""
+    """A client of a `login_node`'s service, else of the configured one, else of the embedded."""
     if not login_node and (client := Client.configured()):
         yield client
         return
@@ -89,7 +89,7 @@ def run_through_airflow(
 
 
 def _wait_until_planned(client: Client, run: RunId, plan: Plan) -> None:
-    """Until `status` and `cancel` can find it."""
+    """Wait until `status` and `cancel` can find the run."""
     while plan.folder.last_run() != run.owner:
         if client.state(run) not in ACTIVE:
             raise WiremillError(client.error(run) or "the run was cancelled")
@@ -97,6 +97,7 @@ def _wait_until_planned(client: Client, run: RunId, plan: Plan) -> None:
 
 
 def _wait(client: Client, run: RunId) -> str | None:
+    """Wait for a run's end, and return its state."""
     start = time.monotonic()
     for look in itertools.count():
         due = look % _LOOKS == 0 or client.is_closing(run)

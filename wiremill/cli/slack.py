@@ -1,4 +1,4 @@
-"""`slack`. Run as a module, this checks the spec on its standard input for the bot."""
+"""The command `slack`. As a module, it checks the spec on its standard input for the bot."""
 
 import json
 import logging
@@ -63,7 +63,7 @@ def serve_slack(file: Path, cluster: Path | None = None) -> None:
         bot = Bot(settings, chat, Runs(service, memory, roots, describe), check_apart)
 
         def stop(*_: object) -> None:
-            """A second signal interrupts, should Airflow or Slack keep the bot waiting."""
+            """Stop in order. A second signal interrupts, should Airflow or Slack hold that up."""
             bot.stop()
             on_signals(signal.default_int_handler)
 
@@ -94,14 +94,14 @@ def check(keys: dict[str, Any]) -> Checked:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", Note)
         text = _printed(lambda: previews.append(preview(*read_request(keys))))
-    notes = dict.fromkeys(f"\nNote: {own.message}." for own in caught if own.category is Note)
+    notes = dict.fromkeys(f"\nNote: {note.message}." for note in caught if note.category is Note)
     ((plan, refusal),) = previews
     refused = refusal.with_command("run") if refusal else ""
     return Checked(text + "".join(notes), smallest_dag(plan), dict(plan.request), refused)
 
 
 def check_apart(keys: dict[str, Any]) -> Checked:
-    """In a process of its own, as a check loads models and may hang or run out of memory.
+    """Check a spec in a process of its own, as that loads models and may hang or fill the memory.
 
     Its working folder is empty: an ONNX file can name other files, which are looked for there.
     """

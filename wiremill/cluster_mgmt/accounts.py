@@ -14,8 +14,9 @@ ACCOUNTS = "accounts.json"
 class Account:
     """A run holds `wanted` machines of one group at a time, and pays for its `share` of them.
 
-    `hours` are counted up to `since`. It `acquired` them for `stage`, and the group last `worked`.
-    It has held more than it needs since `spare_since`, unless that is 0.
+    Its machine-`hours` are counted up to the time `since`. It got the machines for `stage` at the
+    time `acquired`, and the group was last seen at work at the time `worked`. It has held more than
+    it needs since `spare_since`, unless that is 0. Times are in seconds since the epoch.
     """
 
     since: float
@@ -29,7 +30,7 @@ class Account:
     spare_since: float = 0.0
 
     def want(self, machines: int, now: float, grace: float) -> None:
-        """Hold on to any more than `machines` for so many seconds of `grace`."""
+        """Ask for `machines`. If that is fewer than before, keep the rest for `grace` seconds."""
         self.spare_since = (self.spare_since or now) if machines < self.wanted else 0.0
         if not (self.spare_since and now < self.spare_since + grace):
             self.wanted, self.spare_since = machines, 0.0

@@ -34,7 +34,7 @@ def marked_busy(store: Store, machine: str) -> Iterator[None]:
 
 
 def busy_machines(store: Store) -> set[str]:
-    """It also deletes the marks that have lapsed, as a preempted machine leaves its own."""
+    """The names of the machines at work. Lapsed marks, as of preempted machines, are deleted."""
     marks, oldest = {name: _NAME.fullmatch(name) for name in store.names()}, time.time() - PATIENCE
     live = {name: mark[1] for name, mark in marks.items() if mark and int(mark[2]) > oldest}
     store.delete_files(marks.keys() - live.keys())

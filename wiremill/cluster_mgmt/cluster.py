@@ -40,7 +40,7 @@ class Cluster:
         return 0.0
 
     def runs(self) -> list[str]:
-        """Those with an open account."""
+        """The runs that have an open account."""
         return []
 
     def reconcile(self) -> None:

@@ -24,7 +24,7 @@ _FIRST_WAIT = 1.0  # seconds before a retry or a poll; later waits are longer
 
 
 def _is_passing(error: Exception) -> bool:
-    """Rate limits come as 403, like quota errors; a group that is busy answers 400."""
+    """Whether a retry may help. Rate limits come as 403, like quotas; a busy group answers 400."""
     text = str(error).lower()
     slow_down = isinstance(error, exceptions.Forbidden) and "rate limit" in text
     not_ready = isinstance(error, exceptions.BadRequest) and "is not ready" in text

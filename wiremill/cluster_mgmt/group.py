@@ -22,8 +22,11 @@ class UnreachableError(WiremillError):
 
 @dataclass(frozen=True)
 class Machine:
-    """`shortage` is the provider's reason for not having created it. One that is `queued` waits
-    its turn, for however long, and costs nothing."""
+    """An instance, a SLURM job or a local worker.
+
+    `shortage` is the provider's reason for not having created it. One that is `queued` waits its
+    turn, for however long, and costs nothing.
+    """
 
     name: str
     running: bool
@@ -33,7 +36,7 @@ class Machine:
 
 class Group(Protocol):
     def machines(self) -> list[Machine]:
-        """Those that run or are meant to, without the ones on their way out."""
+        """The machines that run or are meant to, without the ones on their way out."""
 
     def refusal(self) -> WiremillError | None:
         """Why the group cannot grow, where its machines do not tell. A shortage may pass."""

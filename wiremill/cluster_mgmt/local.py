@@ -55,7 +55,7 @@ class LocalGroup(Group):
             self._records.delete(name)
 
     def _start(self, number: int) -> None:
-        """No other running worker has that `number`, which gives it its share of the GPUs."""
+        """Start a worker. Its `number`, which no other has, gives it its share of the GPUs."""
         name = f"{self._settings.name}-{number}-{uuid.uuid4().hex[:6]}"
         environment = worker_environment() | {SHARE: f"{number}/{self._settings.max_machines}"}
         environment |= {"WIREMILL_MACHINE": name, "WIREMILL_CORES": str(self._settings.cores)}
@@ -73,7 +73,7 @@ class LocalGroup(Group):
         self._records.put_json(name, [*identify(worker.pid), time.time()])
 
     def _processes(self) -> dict[str, Process]:
-        """A record is a worker's process, and the time when its host last saw it running."""
+        """The running workers by name. A record holds a process, and when its host last saw it."""
         running = {}
         for name in sorted(self._records.names()):
             if not (record := self._records.get_json(name)):

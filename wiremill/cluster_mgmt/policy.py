@@ -12,7 +12,7 @@ _BATCH_SECONDS = 3600  # so that preemptions do not use up a batch's retries
 
 
 def machines_for(tasks: int, seconds: float, group: GroupSettings) -> int:
-    """Enough for all `tasks`, of `seconds` each, at once; fewer if they would hardly be used."""
+    """The machines to do all `tasks`, of `seconds` each, at once; fewer if that is brief work."""
     rounds = math.ceil(tasks / group.cores)
     worthwhile = rounds * seconds / (60 * group.min_minutes) if group.min_minutes else rounds
     return min(rounds, max(int(worthwhile), 1), group.max_machines, MAX_BATCHES)
@@ -24,20 +24,20 @@ def grace_seconds(group: GroupSettings) -> float:
 
 
 def batch_count(tasks: int, seconds: float, machines: int, cores: int = 1) -> int:
-    """Several for each machine and none very long, but each able to fill a machine's cores."""
+    """A wave's batches: several for each machine and none very long, but each fills its cores."""
     rounds = math.ceil(tasks / cores)
     spread = 1 if machines == 1 else _BATCHES_PER_MACHINE * machines
     return min(max(spread, math.ceil(rounds * seconds / _BATCH_SECONDS)), rounds, MAX_BATCHES)
 
 
 def spare(machines: Sequence[Machine], size: int, busy: Collection[str]) -> list[str]:
-    """Which to remove on the way down to `size`: never a busy one, and unbooted ones first."""
+    """The machines to remove on the way down to `size`: no busy one, and unbooted ones first."""
     idle = sorted((m for m in machines if m.name not in busy), key=lambda m: m.running)
     return [machine.name for machine in idle[: max(len(machines) - size, 0)]]
 
 
 def charged(machines: Sequence[Machine]) -> int:
-    """How many cost something: those that run or boot."""
+    """How many machines cost something: those that run or boot."""
     return sum(m.running or not (m.shortage or m.queued) for m in machines)
 
 

@@ -31,7 +31,7 @@ _SETTLING_SECONDS = 120
 
 
 class ScaledCluster(Cluster):
-    """A group's size is the sum of what runs hold of it, within its limit.
+    """A cluster in which a group's size is the sum of what runs hold of it, within its limit.
 
     Accounts change, and groups are resized, under one lock. A group shrinks by removing idle
     machines by name, so the end of one run never takes a worker from another.
@@ -113,7 +113,8 @@ class ScaledCluster(Cluster):
             machines = group.machines()
         except UnreachableError:
             return None
-        overdue = time.time() > account.worked + 60 * (minutes := self.groups[name].boot_minutes)
+        minutes = self.groups[name].boot_minutes
+        overdue = time.time() > account.worked + 60 * minutes
         refusal = None if machines else group.refusal()
         if refusal and (overdue or not isinstance(refusal, ShortageError)):
             return str(refusal)
@@ -134,6 +135,7 @@ class ScaledCluster(Cluster):
 
     @contextmanager
     def _accounts(self) -> Iterator[Accounts]:
+        """The accounts, under the cluster's lock. Only `_apply` writes them."""
         lock = Lease(self.state / "lock", uuid.uuid4().hex, identify(), patience=_LEASE_SECONDS)
         # Looking first keeps those who wait from being in each other's way with their claims.
         while lock.rivals() or lock.take():
@@ -146,7 +148,10 @@ class ScaledCluster(Cluster):
             lock.release()
 
     def _apply(self, accounts: Accounts, *names: str | None) -> None:
-        """Record first, so that the watchdog can finish the job. One bad group stops no other."""
+        """Bring the named groups to the sizes in `accounts`. One bad group stops no other.
+
+        The accounts are written first, so that the watchdog can finish the job.
+        """
         accounts.settle(time.time())
         accounts.write(self.state)
         busy, errors = busy_machines(self.state / "busy"), []
@@ -185,7 +190,7 @@ class ScaledCluster(Cluster):
         return group.machines()
 
     def _grow(self, group: Group, present: int, size: int) -> None:
-        """Under a quota, settle for fewer machines; only none at all is an error."""
+        """Grow to `size`, or under a quota to fewer machines; only none at all is an error."""
         while size > present:
             try:
                 group.resize(size)

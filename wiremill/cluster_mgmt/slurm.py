@@ -65,10 +65,10 @@ class SlurmGroup(Group):
         list_jobs(self._job_name)
 
     def machines(self) -> list[Machine]:
-        """The newest come first, as they are the first to go."""
+        """The live jobs. The newest come first, as they are the first to go."""
         submitted = set((self._store / "submitted").names())
         jobs = self._jobs(_POLL_SECONDS)
-        alive = {job: own for job, own in jobs.items() if own.state not in _ENDED}
+        alive = {job: listed for job, listed in jobs.items() if listed.state not in _ENDED}
         self._starts.review({job: jobs.get(job) for job in submitted - alive.keys()}, alive)
         self._forget(submitted - alive.keys())
         return [_machine(job, alive[job]) for job in sorted(alive, reverse=True)]
@@ -80,7 +80,7 @@ class SlurmGroup(Group):
         return last and (ShortageError if last["passing"] else WiremillError)(last["words"])
 
     def resize(self, size: int) -> None:
-        """Under a limit on the user's jobs, it submits as many as it may."""
+        """Submit jobs up to `size`, or as many as a limit on the user's jobs allows."""
         if size == 0:
             self._stop_all()
             return
@@ -107,20 +107,22 @@ class SlurmGroup(Group):
 
     def describe(self) -> str:
         """The jobs as they were last seen, without a word to SLURM."""
-        alive = [own for own in self._jobs(float("inf")).values() if own.state not in _ENDED]
-        reasons = Counter(own.reason for own in alive if own.state != "RUNNING")
+        alive = [
+            listed for listed in self._jobs(float("inf")).values() if listed.state not in _ENDED
+        ]
+        reasons = Counter(listed.reason for listed in alive if listed.state != "RUNNING")
         parts = [f"{running} running"] if (running := len(alive) - reasons.total()) else []
         for reason, count in reasons.most_common():
             parts.append(f"{count} in the queue" + f" ({reason})" * (reason != "None"))
         return ", ".join(parts) or str(self.refusal() or "")
 
     def _jobs(self, seconds: float) -> dict[str, Listed]:
-        """From a listing no older than so many `seconds`, and those submitted since."""
+        """The jobs by id: from a listing at most `seconds` old, and from their marks since then."""
         listing = self._store.get_json(_LISTING) or {"time": 0, "jobs": {}}
         if abs(time.time() - listing["time"]) > seconds:
             listing = {"time": time.time(), "jobs": list_jobs(self._job_name)}
             self._store.put_json(_LISTING, listing)
-        jobs = {job: Listed(*own) for job, own in listing["jobs"].items()}
+        jobs = {job: Listed(*listed) for job, listed in listing["jobs"].items()}
         for job in set((self._store / "submitted").names()) - jobs.keys():
             if (self._store.get_json(f"submitted/{job}") or 0) >= listing["time"]:
                 jobs[job] = _JUST_SUBMITTED
@@ -146,7 +148,7 @@ class SlurmGroup(Group):
             raise type(error)(f"SLURM took no job for {self._settings.name}: {error}") from None
 
     def _stop_all(self) -> None:
-        """By name, which also finds a job whose id never reached this process."""
+        """Cancel the jobs by their name, which also finds one whose id never reached us."""
         if self._store.exists(ENVIRONMENT) or self.machines():
             call("scancel", "--quiet", f"--user={os.getuid()}", f"--name={self._job_name}")
             self._store.put_json(_LISTING, {"time": time.time(), "jobs": {}})
@@ -155,15 +157,17 @@ class SlurmGroup(Group):
         self._starts.forget_failures()
 
     def _forget(self, jobs: Collection[str]) -> None:
-        """Their marks of leaving stay, as a listing may still have them running."""
+        """Delete the marks of `jobs`, but not of leaving, as a listing may have them running."""
         self._store.delete_files(f"{kind}/{job}" for job in jobs for kind in ("submitted", READY))
 
 
-def _machine(job: str, own: Listed) -> Machine:
-    if own.state == "RUNNING":
+def _machine(job: str, listed: Listed) -> Machine:
+    if listed.state == "RUNNING":
         return Machine(job, running=True)
     # Of several partitions, the reason speaks for the last one that SLURM has tried.
-    if _HOPELESS.search(own.reason) and "," not in own.partitions:
-        why = f"SLURM holds job {job}: {own.reason}; the group asks for what its jobs may not have"
+    if _HOPELESS.search(listed.reason) and "," not in listed.partitions:
+        why = (
+            f"SLURM holds job {job}: {listed.reason}; the group asks for what its jobs may not have"
+        )
         return Machine(job, running=False, shortage=why)
     return Machine(job, running=False, queued=True)

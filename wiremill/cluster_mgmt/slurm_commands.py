@@ -63,7 +63,7 @@ def list_jobs(name: str) -> dict[str, Listed]:
 
 
 def seconds_left(job: str) -> int | None:
-    """Until a running job's time limit; None if it has none."""
+    """The seconds until a running job's time limit; None if it has none."""
     printed = call("squeue", f"--jobs={job}", "--noheader", "--format=%L").strip()
     if not (parts := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", printed)):
         return None

@@ -19,7 +19,7 @@ _PRIVATE = re.compile(
 
 
 def flags(group: GroupSettings, job_name: str, logs: Path) -> list[str]:
-    """The user's own `options` come first, so that they cannot undo the others."""
+    """The flags for `sbatch`. The user's `options` come first, so they cannot undo the others."""
     asked = {
         "partition": group.partition,
         "account": group.account,
@@ -39,7 +39,7 @@ def flags(group: GroupSettings, job_name: str, logs: Path) -> list[str]:
 
 
 def script(group: GroupSettings, folder: Path) -> str:
-    """A login shell, in which `module` works. `folder` has the rest of the job's environment."""
+    """A job's script, for a login shell so that `module` works. `folder` has its secrets."""
     command = sys.executable, "-m", "wiremill.service.slurm_job", folder, ",".join(group.queues)
     worker = f"exec {shlex.join(map(str, command))}"
     return "\n".join(["#!/bin/bash -l", "set -e", *group.setup, worker, ""])

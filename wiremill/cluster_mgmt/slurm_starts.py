@@ -17,7 +17,7 @@ _LOG_LINES = 3
 
 
 class Starts:
-    """`store` is the group's folder, and `settings` its keys as text."""
+    """The record of a group's failed starts, in its folder `store`. Other `settings` clear it."""
 
     def __init__(self, store: Store, settings: str) -> None:
         self._store, self._settings = store, hashlib.sha256(settings.encode()).hexdigest()

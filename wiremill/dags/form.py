@@ -22,7 +22,7 @@ _PROMINENT = ("output", "inputs.tiles", "inputs.image", "inputs.affinities", "in
 
 
 def form(stage_keys: Sequence[str]) -> dict[str, Param]:
-    """Every field is optional: an empty one keeps the spec file's value, or the default."""
+    """The form's fields. An empty one keeps the spec file's value, or the default."""
     about = "The absolute path of a spec file. The fields below override it, or stand alone."
     params = {"spec": Param(None, about, type=["null", "string"], title="spec")}
     choice: dict[str, Any]
@@ -55,9 +55,9 @@ def _param(key: str, field: FieldInfo, section: str | None) -> Param:
 
 
 def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, Any]:
-    """A conf is a spec, with plain or dotted keys, laid over the file that its key `spec` names.
+    """The keys of the spec that a run's conf gives, with absolute paths, and `redo`.
 
-    Returns the keys that were given, with absolute paths, and `redo`.
+    A conf is a spec, with plain or dotted keys, laid over the file that its key `spec` names.
     """
     typed = {key: _split_lines(value) for key, value in conf.items()}
     given = {key: value for key, value in typed.items() if value not in (None, "", [])}
@@ -76,7 +76,7 @@ def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, A
 
 
 def _split_lines(value: Any) -> Any:
-    """The form sends a list as its lines of text, and one line may hold all of `[x, y, z]`."""
+    """A list's items. The form sends lines of text, and one may hold all of `[x, y, z]`."""
     if isinstance(value, list) and all(isinstance(line, str) for line in value):
         return re.findall(r"[^\s,\[\]]+", " ".join(value))
     return value

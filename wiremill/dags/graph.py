@@ -44,7 +44,7 @@ def draw(stages: Sequence[type[Stage]], resolve: Resolver, planner: str) -> None
 def draw_stage(
     stage: type[Stage], earlier: Sequence[Any], ids: dict[str, list[str]]
 ) -> tuple[Any, Any]:
-    """Returns its last batches and its teardown, and notes each wave's task ids in `ids`."""
+    """Add a stage's tasks, and their `ids` by wave. Returns its last batches and its teardown."""
     # On one machine a batch takes every core, so a run's batches go one at a time.
     # In a cluster, each preemption costs a retry.
     alone = conf.get("core", "executor").endswith("LocalExecutor")

@@ -14,7 +14,7 @@ _SHOWN = 50
 
 
 class Approve(HITLOperator):
-    """Asks only if the stage has a question. The stage itself fails unless it was approved."""
+    """Ask about the sections that failed their checks, if any. Unapproved, their stage fails."""
 
     def __init__(self, *, stage: str, **kwargs: Any) -> None:
         subject = "Go on with the sections that failed their checks?"

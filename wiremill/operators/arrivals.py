@@ -34,7 +34,7 @@ def _spec(context: Context) -> Spec:
 
 
 def _plan(spec: Spec) -> Plan:
-    """A section that was imaged again replaces its montage. No other change is made unasked."""
+    """The spec's plan. It may replace the montages of re-imaged sections, and no other result."""
     try:
         return make_plan(spec)
     except RefusedError as refusal:
@@ -57,7 +57,7 @@ def _tell_senders(spec: Spec, hindrance: str | None) -> None:
 
 
 class AwaitSections(BaseSensorOperator):
-    """Done when the spec has work to do. It waits for tiles that are still on their way."""
+    """Wait until the spec has work to do, and no listed tile is still on its way."""
 
     def poke(self, context: Context) -> PokeReturnValue | bool:
         spec = _spec(context)
@@ -73,7 +73,7 @@ class AwaitSections(BaseSensorOperator):
 
 
 class WatchAgain(TriggerDagRunOperator):
-    """After a failed run it goes on only if a list came meanwhile, which may be the remedy."""
+    """Start the next watch; after a failed run, only if a tile list came that may mend it."""
 
     def execute(self, context: Context) -> None:
         task = context["ti"]
@@ -86,7 +86,7 @@ class WatchAgain(TriggerDagRunOperator):
 
 
 class CheckUploads(BaseOperator):
-    """In a process of its own, as a task's cannot start a pool. That ends with the task."""
+    """Check uploaded sections, in a child that ends with the task, as a task can start no pool."""
 
     def execute(self, context: Context) -> None:
         check = sys.executable, "-m", "wiremill.upload.checks", str(_path(context))

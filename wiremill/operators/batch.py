@@ -20,6 +20,8 @@ _WHOLE_JOB = 0.8  # of its time; starting takes some of it
 
 
 class RunBatch(WiremillOperator):
+    """Have the machine's resident process do the tasks from `span[0]` up to `span[1]`."""
+
     def __init__(self, *, stage: str, wave: str, span: list[int], **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.stage, self.wave, self.span = stage, wave, span
@@ -38,7 +40,7 @@ class RunBatch(WiremillOperator):
         """When a SLURM job ends, its batch goes back to the queue, at the cost of no try."""
         folder = run.ticket.folder
         waves = folder.marks(self.stage, folder.require()["stages"][self.stage])
-        marks = next(own for own in waves if own.label == f"{self.stage}/{self.wave}")
+        marks = next(wave for wave in waves if wave.label == f"{self.stage}/{self.wave}")
         start, left = time.monotonic(), sum(1 for _ in marks.pending(range(*self.span)))
         try:
             self._work(run)

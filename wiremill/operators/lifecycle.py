@@ -81,9 +81,12 @@ class OpenRun(WiremillOperator, SkipMixin):
 
 
 def _skippable(slots: list[str], used: set[str]) -> list[str]:
-    """A skipped node would let the next one start early, so those before a used one find out for
+    """The waves among a stage's `slots` that can be skipped at the start, given the `used` ones.
+
+    A skipped node would let the next one start early, so those before a used one find out for
     themselves that they have no work. A stage's last wave waits for all the others, and later
-    stages wait for that one, so it goes only with its whole stage."""
+    stages wait for that one, so it goes only with its whole stage.
+    """
     last = max((n for n, wave in enumerate(slots[:-1]) if wave in used), default=0)
     return slots[last + 1 : -1] if used else slots
 

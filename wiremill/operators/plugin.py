@@ -10,7 +10,7 @@ from wiremill.upload.protocol import PREFIX
 
 
 class _Lazily:
-    """Every Airflow process loads plugins, and only the API server needs this one's imports."""
+    """A module's web app, imported at its first request, as every Airflow process loads plugins."""
 
     def __init__(self, module: str) -> None:
         self._module = f"wiremill.operators.{module}"

@@ -46,6 +46,8 @@ def service_url() -> str:
 
 @dataclass(frozen=True)
 class Run:
+    """A run's plan, lease, machines and alerts, from the ticket that its first task left."""
+
     ticket: Ticket
 
     @classmethod
@@ -103,7 +105,7 @@ class Run:
 
 
 class WiremillOperator(BaseOperator):
-    """Leaves its error where the command line finds it. A WiremillError is not worth a retry."""
+    """An operator that leaves its error for the command line, and retries no `WiremillError`."""
 
     def run_id(self, context: Context) -> RunId:
         return RunId(self.dag_id, context["run_id"])
@@ -112,7 +114,7 @@ class WiremillOperator(BaseOperator):
         raise NotImplementedError
 
     def failed(self, context: Context, message: str) -> None:
-        """Called once no retry is left."""
+        """Report a failure, once no retry is left."""
         Run.of(context).tell_failure(message, context["ti"].log_url)
 
     def execute(self, context: Context) -> Any:

@@ -36,7 +36,7 @@ class ClaimTrainer(_TrainingTask):
     """Check the spec, and get a machine for the `gpu` queue."""
 
     def work(self, context: Context) -> None:
-        spec, sets = _order(context)
+        spec, sets = _spec_and_overrides(context)
         recipe = load_recipe(spec, parse_overrides(sets))
         self.claim(context, "train", recipe.steps)
 
@@ -45,9 +45,9 @@ class Train(_TrainingTask):
     """Run `wiremill train`. A retry goes on from the checkpoint."""
 
     def work(self, context: Context) -> None:
-        (spec, sets), processes = _order(context), context["params"]["processes"]
-        team = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-        launcher = [*team, f"--nproc-per-node={processes}"] if processes > 1 else []
+        (spec, sets), processes = _spec_and_overrides(context), context["params"]["processes"]
+        torchrun = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+        launcher = [*torchrun, f"--nproc-per-node={processes}"] if processes > 1 else []
         _run(launcher, ["train", spec, *(f"--set={item}" for item in sets)])
 
 
@@ -75,7 +75,7 @@ class ReleaseTrainer(_TrainingTask):
         load_cluster().forget(self.run_id(context).owner)
 
 
-def _order(context: Context) -> tuple[str, list[str]]:
+def _spec_and_overrides(context: Context) -> tuple[str, list[str]]:
     given = (context["params"]["spec"] or "").strip()
     path, url = Path(given).expanduser(), spec_url(given)
     if not (url or path.is_absolute()):
@@ -90,14 +90,12 @@ class _Places(Settings):
 
 
 def _places(context: Context) -> _Places:
-    params = context["params"]
-    return validate(
-        _Places, {key: params[key] for key in _Places.model_fields if params[key]}, None
-    )
+    given = {key: value for key in _Places.model_fields if (value := context["params"][key])}
+    return validate(_Places, given, None)
 
 
 def _run(launcher: list[str], arguments: list[str]) -> None:
-    """A wiremill command, in a process that ends with this one. `launcher` is for Python."""
+    """Run a wiremill command in a child that ends with the task. `launcher` goes to Python."""
     command = [*kill_with_parent.COMMAND, sys.executable, *launcher, "-m", "wiremill", *arguments]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     pipes |= {"stderr": subprocess.STDOUT, "errors": "replace", "process_group": 0}

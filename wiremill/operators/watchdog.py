@@ -20,14 +20,14 @@ _LOGS_KEPT = 100
 
 
 class Watchdog(BaseOperator):
-    """Batches renew a run's lease and enforce its limits. This does both while none is running."""
+    """Free idle machines, and renew leases and enforce limits while no batch is there to."""
 
     def execute(self, context: Context) -> None:
         cluster, task, errors = load_cluster(), context["ti"], list[str]()
         home = Home.of_service()
 
         def attempt(step: Callable[[], object]) -> None:
-            """No fault in one step may keep the others from stopping machines."""
+            """Take one step, whose fault must not keep the others from stopping machines."""
             try:
                 step()
             except Exception as error:
@@ -57,15 +57,18 @@ def _forget_if_ended(owner: str, cluster: Cluster, task: Any) -> None:
 
 
 def _drop_old_logs(home: Home) -> None:
-    """It writes one a minute, and clusters limit the number of a user's files."""
+    """Delete the watchdog's old logs. It writes one a minute, and users have a quota of files."""
     runs = (home.path / "logs" / f"dag_id={WATCHDOG}").iterdir()
     for folder in sorted(runs, key=lambda folder: folder.stat().st_mtime)[:-_LOGS_KEPT]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
 def _disowned(run: Run) -> str | None:
-    """Where its service is out of reach, `wiremill cancel` takes a run's lease away. A run that
-    ends well writes its record before it lets go."""
+    """The reason to cancel a run that has lost its lease, if it has.
+
+    Where the service is out of reach, `wiremill cancel` takes the lease away. A run that ends well
+    writes its record before it lets go.
+    """
     record = None if run.lease.held() else run.ticket.folder.record()
     lost = record and (record["run"], record["state"]) == (run.ticket.owner, "running")
     return "the run was cancelled" if lost else None
@@ -80,6 +83,5 @@ def _tend(name: RunId, client: Client, cluster: Cluster, task: Any) -> None:
     if reason := _disowned(run) or run.limit_passed() or cluster.stalled(name.owner):
         client.cancel(name, reason)
     else:
-        cluster.trim(
-            name.owner, task.get_ti_count(name.dag, run_ids=[name.run], states=_UNFINISHED)
-        )
+        unfinished = task.get_ti_count(name.dag, run_ids=[name.run], states=_UNFINISHED)
+        cluster.trim(name.owner, unfinished)

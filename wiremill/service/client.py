@@ -16,7 +16,7 @@ from wiremill.service.home import USER, Home
 FIRST_TASK, LAST_TASK = "plan", "close"
 WATCHDOG, ARRIVALS = "watchdog", "arrivals"  # the DAGs that only look on
 ERROR_KEY = "error"  # the XCom in which a task leaves its message for the user
-ALERT_KEY = "alert"  # the one in which it leaves its alert, for the Slack bot
+ALERT_KEY = "alert"  # the XCom in which a task leaves its alert, for the Slack bot
 FROM_COMMAND_LINE, FROM_SLACK = "cli-", "slack-"  # how the names of runs begin
 ACTIVE = ("queued", "running")  # the states of a run that has not ended
 _PATIENCE = 120  # seconds that a service which has answered may be away, as for a restart
@@ -24,6 +24,8 @@ _PATIENCE = 120  # seconds that a service which has answered may be away, as for
 
 @dataclass(frozen=True)
 class RunId:
+    """A run of a DAG, by Airflow's ids of both."""
+
     dag: str
     run: str
 
@@ -50,7 +52,7 @@ class RunId:
 
 
 class Client:
-    """`home` is given for the embedded service, whose end is then noticed at once."""
+    """A client of one Airflow. With the `home` of an embedded one, it notices its end at once."""
 
     def __init__(self, url: str, user: str, password: str, home: Home | None = None) -> None:
         self.url, self.home = url.rstrip("/"), home
@@ -83,7 +85,7 @@ class Client:
             return False
 
     def trigger(self, dag: str, conf: Mapping[str, Any], name: str = "") -> RunId:
-        """If the DAG already has a run of this `name`, no other is started."""
+        """Start a run of `dag`, unless it already has one of this `name`."""
         stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
         run = RunId(dag, name or FROM_COMMAND_LINE + stamp)
         if self.request("GET", f"/api/v2/dags/{dag}")["is_paused"]:
@@ -94,12 +96,12 @@ class Client:
         return run
 
     def state(self, run: RunId) -> str | None:
-        """queued, running, success or failed; None if the service has no such run."""
+        """A run's state: queued, running, success or failed; None if there is no such run."""
         found = self.request("GET", run.path, allow=(404,))
         return found and str(found["state"])
 
     def is_closing(self, run: RunId) -> bool:
-        """Whether its last task has begun. For `state`, Airflow reads every task of the run."""
+        """Whether a run's last task has begun. Unlike `state`, this reads no other task."""
         found = self.request("GET", f"{run.path}/taskInstances/{LAST_TASK}", allow=(404,))
         return not found or found["state"] not in (None, "scheduled", "queued")
 
@@ -111,6 +113,7 @@ class Client:
         return runs
 
     def error(self, run: RunId) -> str | None:
+        """Why a run failed, in words for the user, if it has left them."""
         for task in (LAST_TASK, FIRST_TASK):
             path = f"{run.path}/taskInstances/{task}/xcomEntries/{ERROR_KEY}?deserialize=true"
             if entry := self.request("GET", path, allow=(404,)):
@@ -151,7 +154,8 @@ class Client:
             raise WiremillError(f"{self.url} does not answer like Airflow 3") from None
 
     def _send(self, method: str, path: str, body: Any) -> httpx.Response:
-        deadline = time.monotonic() + _PATIENCE * self._answered
+        """Send a request, and repeat it while a service that once answered is away."""
+        deadline = time.monotonic() + (_PATIENCE if self._answered else 0)
         while True:
             try:
                 response = self._http.request(method, path, json=body)

@@ -24,7 +24,7 @@ def groups_of(cluster: ClusterSettings) -> dict[str, SlurmGroup]:
 
 
 def checked_cluster(file: Path) -> ClusterSettings:
-    """The file's settings, once SLURM has said that it would take such jobs."""
+    """A cluster file's settings, once SLURM has said that it would take such jobs."""
     cluster = read_cluster_file(file)
     if not cluster.groups or any(group.backend != "slurm" for group in cluster.groups):
         raise WiremillError(
@@ -42,12 +42,12 @@ def checked_cluster(file: Path) -> ClusterSettings:
 
 
 def queues_of(plan: Plan) -> dict[Resource, str]:
-    """Each that it needs, with a stage that does."""
+    """The queues that a plan needs, each with the name of a stage that needs it."""
     return {stage.slots[wave.name]: stage.name for stage in plan.stages for wave in stage.waves()}
 
 
 def require_queues(cluster: ClusterSettings, needed: Mapping[Resource, str]) -> None:
-    """Only jobs work, so a batch that no group takes would wait for ever."""
+    """Refuse a queue that no group serves, as its batches would wait for ever."""
     for queue, stage in needed.items():
         if not any(queue in group.queues for group in cluster.groups):
             raise WiremillError(
@@ -57,13 +57,13 @@ def require_queues(cluster: ClusterSettings, needed: Mapping[Resource, str]) -> 
 
 
 def require_own_queues(needed: Mapping[Resource, str]) -> None:
-    """For a task, of whichever service."""
+    """In a task of a login node's service, refuse a queue that none of its groups serves."""
     if (home := Home.of_service()).has_cluster:
         require_queues(read_cluster_file(home.cluster_file), needed)
 
 
 def home_for(cluster: ClusterSettings) -> Home:
-    """It keeps a copy of the settings, so that editing the file cannot strand any job."""
+    """A cluster's service folder. It gets a copy of the settings, so no edit can strand a job."""
     home = Home(private_folder(Path(str(Store(cluster.state)), "service")))
     with home.start_lock.open("a") as starting:
         try:
@@ -98,7 +98,7 @@ def clear_away(home: Home) -> None:
 
 
 def describe_jobs(folder: RunFolder) -> str:
-    """Those of the service that runs `folder`, in one line; empty if there are none."""
+    """The SLURM jobs of the service that runs `folder`, in one line; empty if there are none."""
     homes = [Home(Path(claim["home"])) for claim in live_claims(folder.leases) if "home" in claim]
     if not (homes and os.access(homes[0].cluster_file, os.R_OK)):  # as for a colleague
         return ""

@@ -35,7 +35,10 @@ _TRIES = 6  # to reach the service
 
 
 def _usable_seconds(job: str) -> float:
-    """SLURM's own warning signal may come a minute early, and is lost on a shell's children."""
+    """How long the job can work before it must hand its batch back.
+
+    SLURM's own warning signal may come a minute early, and is lost on a shell's children.
+    """
     try:
         left: float = seconds_left(job) or math.inf
     except WiremillError as error:
@@ -89,7 +92,7 @@ def _stop(worker: subprocess.Popen[bytes]) -> None:
 
 
 def work(folder: Path, queues: str) -> None:
-    """`folder` is that of the job's group."""
+    """Run a worker on `queues` until the job must end. `folder` is that of the job's group."""
     private_folder(folder.parent)
     store, job = Store(to_url(folder)), os.environ["SLURM_JOB_ID"]
     os.environ.update(json.loads(store.require(ENVIRONMENT)))
@@ -109,7 +112,8 @@ def work(folder: Path, queues: str) -> None:
             reasons.append("its time limit is near")
         elif time.monotonic() > next_look:
             next_look += _LOOK_SECONDS
-            reasons += [] if is_served() else ["its service has stopped"]
+            if not is_served():
+                reasons.append("its service has stopped")
     if not reasons:
         store.delete(f"{READY}/{job}")
         raise WiremillError(f"the worker ended with status {worker.returncode}")

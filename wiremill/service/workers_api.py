@@ -62,14 +62,11 @@ def write_certificate(address: str, certificate: Path, key_file: Path) -> None:
 
 
 def client_settings(url: str, certificate: Path) -> dict[str, str]:
-    """A worker's. It never opens the database, which only one machine may."""
+    """Airflow's variables for a worker. It never opens the database, as only one machine may."""
     return as_environment(
         {
             "core": {"execution_api_server_url": url},
-            "api": {
-                "ssl_ca_file": certificate,
-                "client_use_public_certs": False,
-            },
+            "api": {"ssl_ca_file": certificate, "client_use_public_certs": False},
             "database": {"sql_alchemy_conn": "sqlite://"},
         }
     )

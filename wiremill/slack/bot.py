@@ -29,8 +29,10 @@ _Outcome = tuple[Draft, Checked] | Exception
 
 
 class Bot:
-    """One thread of the process answers and follows, so they need no locks. Checks can take
-    minutes, and run beside it, one at a time. `check` takes the keys of a spec."""
+    """Answers commands and follows runs, both in one Python thread, so that they need no locks.
+
+    `check` takes the keys of a spec. It can take minutes, so checks run aside, one at a time.
+    """
 
     def __init__(
         self,
@@ -73,7 +75,7 @@ class Bot:
             self._jobs.put(partial(self._do, message, lambda: self._answer(message)))
 
     def _do(self, message: Message, job: Callable[[], Reply | None]) -> None:
-        """A job that has no reply leaves that to a later one."""
+        """Do a job, and post its reply or its error. With no reply, a later job answers."""
         try:
             reply = job()
         except (WiremillError, OSError) as error:
@@ -103,7 +105,7 @@ class Bot:
         thread = self._memory.thread(message.channel, message.thread)
         match command.verb:
             case "check" | "run":
-                self._begin(command, thread, message)
+                self._begin_check(command, thread, message)
                 return None
             case "status":
                 return self._runs.status(command, thread)
@@ -116,13 +118,13 @@ class Bot:
         return Reply(f"Begin with my name. Specs may use {self._roots}.", HELP)
 
     def _cancel(self, command: Command, thread: Thread, message: Message) -> Reply:
-        own = not (command.place or thread.following)
-        if own and (pending := self._pending.pop((thread.channel, thread.stamp), None)):
+        means_check = not (command.place or thread.following)
+        if means_check and (pending := self._pending.pop((thread.channel, thread.stamp), None)):
             self._memory.answered(pending)
             return Reply("Cancelled before it began.")
         return self._runs.cancel(command, thread, message.user)
 
-    def _begin(self, command: Command, thread: Thread, message: Message) -> None:
+    def _begin_check(self, command: Command, thread: Thread, message: Message) -> None:
         given = len(message.files) + bool(command.place)
         if given > 1:
             raise WiremillError("give one spec: either one attached file, or one path")
@@ -141,9 +143,10 @@ class Bot:
         self._say(thread.channel, thread.stamp, Reply("Checking the spec ..."))
         base = Path(thread.base) if thread.base else None
         earlier = Draft(thread.keys or {}, base, origin=thread.origin)
-        threading.Thread(target=self._aside, args=(command, message, earlier), daemon=True).start()
+        check = partial(self._check_aside, command, message, earlier)
+        threading.Thread(target=check, daemon=True).start()
 
-    def _aside(self, command: Command, message: Message, draft: Draft) -> None:
+    def _check_aside(self, command: Command, message: Message, draft: Draft) -> None:
         outcome: _Outcome
         try:
             with self._checking:
@@ -157,9 +160,8 @@ class Bot:
                 outcome = draft, checked.warning_of(draft.warnings)
         except Exception as error:
             outcome = error
-        self._jobs.put(
-            partial(self._do, message, lambda: self._conclude(command, message, outcome))
-        )
+        conclude = partial(self._conclude, command, message, outcome)
+        self._jobs.put(partial(self._do, message, conclude))
 
     def _conclude(self, command: Command, message: Message, outcome: _Outcome) -> Reply | None:
         if self._pending.get((message.channel, message.thread)) is not message:  # cancelled

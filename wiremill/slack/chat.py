@@ -31,7 +31,7 @@ _GONE = ("channel_not_found", "not_in_channel", "is_archived", "cannot_reply_to_
 
 @dataclass(frozen=True)
 class Message:
-    """One that names the bot. `stamp` is its time, by which Slack knows it within its channel."""
+    """A message that names the bot. Within its channel, Slack knows it by its time, `stamp`."""
 
     channel: str
     thread: str
@@ -50,12 +50,12 @@ class Message:
 
     @property
     def name(self) -> str:
-        """The same however often Slack delivers it."""
+        """A name that is the same however often Slack delivers the message."""
         return f"{self.channel}-{self.stamp}"
 
 
 class Chat:
-    """Making one checks the bot's token."""
+    """The connection to Slack. Making one checks the bot's token."""
 
     def __init__(self, tokens: Tokens, api: str) -> None:
         retries = [
@@ -71,8 +71,10 @@ class Chat:
 
     @contextmanager
     def listening(self, receive: Callable[[Message], None]) -> Iterator[None]:
-        """Slack is told that a message has arrived once `receive` returns, which must be within
-        three seconds, or it sends the message again. The SDK renews a connection that ends."""
+        """Pass messages to `receive` while the block runs. The SDK renews a connection that ends.
+
+        `receive` must return within three seconds, or Slack sends the message again.
+        """
         app = App(client=self._web, process_before_response=True)
 
         @app.event("app_mention")
@@ -91,7 +93,7 @@ class Chat:
             handler.client.close()
 
     def post(self, channel: str, thread: str, reply: Reply) -> None:
-        """What could never be delivered is dropped; other faults are raised."""
+        """Post in a thread. What could never be delivered is dropped; other faults are raised."""
         for blocks, text in reply.messages():
             with self._posting, _asking("a message"):
                 time.sleep(max(self._posted.get(channel, 0) + PAUSE - time.monotonic(), 0))

@@ -34,7 +34,7 @@ _SET = ("--set", "\N{EM DASH}set", "\N{EN DASH}set")  # as pasted from a command
 
 @dataclass(frozen=True)
 class Command:
-    """`place` is a spec for check and run, and else a run's folder."""
+    """A command to the bot. `place` is a spec for check and run, and else a run's folder."""
 
     verb: str
     place: str | None = None
@@ -44,7 +44,7 @@ class Command:
 
     @classmethod
     def parse(cls, text: str, bot: str) -> Self:
-        """Only a message that begins with the bot's name is one, so talk of it starts nothing."""
+        """Read a message. It must begin with the bot's name, so talk of the bot starts nothing."""
         if not (mention := re.match(rf"[\s`]*<@{bot}(\|[^>]*)?>[:,]?", text)):
             raise WiremillError("a command begins with my name; send me `help` for the list")
         if len(text) > _LONGEST:
@@ -68,7 +68,7 @@ class Command:
                 "put a path with spaces in quotes, and write settings as KEY=VALUE"
             )
         numbers = re.findall(rf"-?\d+|{ALL}", " ".join(sections))
-        chosen = tuple(own if own == ALL else int(own) for own in numbers)
+        chosen = tuple(number if number == ALL else int(number) for number in numbers)
         return cls(verb, next(iter(words), None), parse_overrides(assignments), chosen, (*redo,))
 
 
@@ -91,13 +91,13 @@ def _as_typed(text: str) -> str:
 
 
 def _unlinked(link: re.Match[str]) -> str:
-    """Slack makes a link of all that looks like a host, an address or a telephone number."""
+    """What was typed, where Slack made a link of a host, an address or a telephone number."""
     target, label = link.groups()
     guessed = target == f"http://{label}" or "://" not in target
     return label if label and guessed else target
 
 
 def _words(text: str) -> list[str]:
-    """As a shell splits them, but lists and mappings need no quotes, and a backslash stays."""
+    """Split words as a shell does, but lists and mappings need no quotes, and backslashes stay."""
     words = (word[0] for word in re.finditer(f"(?:{_PART})+", text))
     return ["".join(map("".join, re.findall(_PART, word))) for word in words]

@@ -21,7 +21,7 @@ _FAILURE = "a failure"  # stands among the tasks that were told
 
 
 class Follower:
-    """An alert counts as told only once Slack has it, so an outage or a restart loses none."""
+    """Posts alerts. One counts as told only once Slack has it, so an outage loses none."""
 
     def __init__(self, chat: Chat, service: Service, memory: Memory) -> None:
         self._chat, self._service, self._memory = chat, service, memory
@@ -41,7 +41,8 @@ class Follower:
         state = client.state(run) if due else "running"  # first, so that no alert comes after it
         alerts = self._service.alerts(run, thread.told) if state else []
         if done := [alert for alert in alerts if alert.event in ("started", "stage_done")]:
-            self._tell(thread, Reply("\n".join(map(_sentence, done))), *(own.task for own in done))
+            progress = Reply("\n".join(map(_sentence, done)))
+            self._tell(thread, progress, *(alert.task for alert in done))
         if state not in ACTIVE:
             self._end(thread, state, alerts)
             return
@@ -60,8 +61,10 @@ class Follower:
         if state is None:
             reply = Reply(f"Airflow has no run {run.owner}. Send `run` to start it again.")
         elif state == "success":
-            last = next((_sentence(own) for own in alerts if own.event == "finished"), "Finished.")
-            reply = Reply(last, links=result_links(self._service, run, folder))
+            endings = (_sentence(alert) for alert in alerts if alert.event == "finished")
+            reply = Reply(
+                next(endings, "Finished."), links=result_links(self._service, run, folder)
+            )
         else:
             error = self._service.client.error(run) or "the run was cancelled, or Airflow stopped"
             text = (
@@ -81,7 +84,7 @@ class Follower:
 
 
 def result_links(service: Service, run: RunId, folder: RunFolder) -> dict[str, str]:
-    """To those pages that have something to show."""
+    """Links to those pages of a run that have something to show."""
     with suppress(WiremillError, OSError):
         return service.links(run, report=folder.has(REPORT), viewer=bool(folder.layer_names()))
     return service.links(run)
@@ -104,6 +107,6 @@ def listed(sections: Iterable[int]) -> str:
 
 
 def _sentence(alert: Alert) -> str:
-    """A stage's name, with which some begin, keeps its spelling."""
+    """An alert's text as a sentence. A stage's name at its start keeps its spelling."""
     text = alert.text if alert.event == "stage_done" else alert.text[0].upper() + alert.text[1:]
     return f"{text.rstrip('.')}."

@@ -20,10 +20,11 @@ _REMEMBERED = 7 * 24 * 3600  # seconds, for a message; Slack repeats none after 
 
 @dataclass
 class Thread:
-    """`keys`, `base` and `origin` are the draft of its spec, if that has passed its check.
+    """A thread in Slack, with its spec and its run.
 
-    `owner` names its last run. `told` are the tasks whose alerts were posted, and `approved` has
-    the approved sections by the task that asked.
+    `keys`, `base` and `origin` are the `Draft` of its spec, if that has passed its check. `owner`
+    names its last run. `told` are the tasks whose alerts were posted, and `approved` has the
+    approved sections by the task that asked.
     """
 
     channel: str
@@ -47,7 +48,7 @@ class Thread:
 
 
 class Memory:
-    """`admit` may be called from any thread, and the rest from one."""
+    """The bot's folder. Any Python thread may call `admit`, and only one the rest."""
 
     def __init__(self, folder: Path) -> None:
         store = Store(to_url(folder))
@@ -58,7 +59,7 @@ class Memory:
     @classmethod
     @contextmanager
     def held(cls, folder: Path) -> Iterator[Self]:
-        """Two bots would each get some of the messages, and each know some of the runs."""
+        """The memory, for this bot alone. Two would each get some of the messages and runs."""
         folder.mkdir(0o700, parents=True, exist_ok=True)
         with (folder / "lock").open("a") as lock:
             try:
@@ -68,7 +69,7 @@ class Memory:
             yield cls(folder)
 
     def admit(self, message: Message) -> bool:
-        """Whether it is new."""
+        """Note a message, and return whether it is new."""
         with self._lock:
             if self._messages.exists(f"{message.name}.json"):
                 return False
@@ -79,7 +80,7 @@ class Memory:
         self._note(message.name, message.channel, message.thread, answered=True)
 
     def take_unanswered(self) -> list[Thread]:
-        """Where the last bot left a message without an answer. Old messages are forgotten."""
+        """The threads in which the last bot left a message unanswered. Old ones are forgotten."""
         threads = []
         for name in list(self._messages.names()):
             seen = _read(self._messages, name)

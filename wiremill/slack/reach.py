@@ -43,7 +43,7 @@ def confine(spec: Spec, roots: Roots) -> None:
 
 
 def confine_layer(url: str, roots: Roots) -> None:
-    """A file or a folder. If it is a layer, its info may say that the voxels are elsewhere."""
+    """Hold a file or folder to the roots, and also the places that a layer's info names."""
     roots.require_whole(url)
     info = None
     with suppress(WiremillError, OSError):  # no layer; if it should be one, planning says so
@@ -61,10 +61,10 @@ def confine_layer(url: str, roots: Roots) -> None:
 
 
 def _places(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
-    """With their dotted keys. Validation has made a URL of each, so a new key is found too."""
+    """A spec's places, with their dotted keys. Each is a URL by now, so new keys are found too."""
     if isinstance(value, Mapping | list):
-        for name, own in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _places(own, f"{key}.{name}".lstrip("."))
+        for name, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _places(item, f"{key}.{name}".lstrip("."))
     elif isinstance(value, str) and re.match(r"\w+://", value):
         yield key, value
 
@@ -79,9 +79,10 @@ def _tiles(url: str, roots: Roots) -> None:
 
 
 def _run(url: str, roots: Roots, seen: set[str]) -> None:
-    """Edits and exports read an earlier run's input layers, and the run that it is an edit of.
+    """Hold an earlier run to the roots, with its input layers and the run that it is an edit of.
 
-    If it has moved, they are looked for both beside it and where they were.
+    Edits and exports read those. If it has moved, they are looked for both beside it and where
+    they were.
     """
     roots.require_whole(url)
     seen.add(url)

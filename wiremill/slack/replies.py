@@ -11,14 +11,14 @@ _CUT = "\n[...]\n"
 
 @dataclass(frozen=True)
 class Reply:
-    """`table` keeps its columns, and `links` are URLs by their labels."""
+    """Text, a `table` that keeps its columns, and `links`, which are URLs by their labels."""
 
     text: str
     table: str = ""
     links: Mapping[str, str] = field(default_factory=dict)
 
     def messages(self) -> Iterator[tuple[list[dict[str, Any]], str]]:
-        """The blocks and the plain text of each. A long table takes several."""
+        """The blocks and the plain text of each message. A long table takes several."""
         text = _shortened(self.text, _PIECE)
         elements = [{"type": "text", "text": text}]
         for label, url in self.links.items():
@@ -36,7 +36,7 @@ class Reply:
 
 
 def _shortened(text: str, most: int) -> str:
-    """Without its middle, as the end often has the conclusion."""
+    """A long text without its middle, as the end often has the conclusion."""
     half = (most - len(_CUT)) // 2
     return text if len(text) <= most else text[:half] + _CUT + text[-half:]
 

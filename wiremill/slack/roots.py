@@ -15,7 +15,7 @@ _SPECIAL_IN_URLS = re.compile(r"[/\\|%#?;\x00-\x1f]")
 
 
 class Roots:
-    """A local path counts by where its links lead, and a URL by its whole parts."""
+    """The allowed places. A path counts by where its links lead, and a URL by its whole parts."""
 
     def __init__(self, urls: Sequence[str]) -> None:
         self._roots = [Store(url) for url in urls]
@@ -40,7 +40,7 @@ class Roots:
         return any(f"{url}/".startswith(f"{root.url}/") for root in self._roots if not root.path)
 
     def require(self, url: str) -> None:
-        """The error never says where a link leads, or whether anything is there."""
+        """Refuse a place outside. The error never says where a link leads, or what is there."""
         if not _is_plain(url):
             raise WiremillError(
                 f"{str(Store(url))!r} could be read in two ways; write it without `..`, "
@@ -50,7 +50,7 @@ class Roots:
             raise WiremillError(f"{Store(url)} leads outside the bot's roots: {self}")
 
     def require_whole(self, url: str) -> None:
-        """Also every link in a folder, and in the folders that those lead to."""
+        """`require` a place, every link in it, and every link in the folders that those lead to."""
         self.require(url)
         path, seen = Store(url).path, set[str]()
         folders = [str(path)] if path and path.is_dir() else []
@@ -75,7 +75,7 @@ class Roots:
 
 
 def _is_plain(url: str) -> bool:
-    """Whether it means the same to every reader. A spec's paths are read anew by each worker, so
+    """Whether a URL means the same to every reader. Each worker reads a spec's paths anew, so
     `/root/.. `, which loses its space on the way, would lead elsewhere there."""
     if _SPECIAL.search(url) or as_spelt(to_url(url.strip())) != url:
         return False

@@ -21,7 +21,7 @@ from wiremill.volumes.store import Store
 
 @dataclass(frozen=True)
 class Runs:
-    """`describe` gives what `wiremill status` prints for a folder's URL."""
+    """The commands. `describe` gives what `wiremill status` prints for a folder's URL."""
 
     service: Service
     memory: Memory
@@ -29,14 +29,12 @@ class Runs:
     describe: Callable[[str], str]
 
     def start(self, checked: Checked, thread: Thread, message: Message) -> Reply:
-        """The run is named after the message, so Airflow too would refuse a second one."""
+        """Start a run. It is named after the message, so Airflow too would refuse a second one."""
         folder = RunFolder.at(checked.conf["output"])
         require_free(thread)
         if rivals := live_claims(folder.leases):
             raise in_use(folder, rivals[0])
-        if other := next(
-            (t for t in self.memory.following() if t.output == folder.store.url), None
-        ):
+        if other := self._following(folder):
             raise WiremillError(f"output {folder.store} is in use by the run {other.owner}")
         run = RunId(checked.dag, FROM_SLACK + message.name)
         thread.follow(run, folder.store.url)
@@ -47,9 +45,9 @@ class Runs:
 
     def status(self, command: Command, thread: Thread) -> Reply:
         if not (command.place or thread.owner):
-            own = [other for other in self.memory.following() if other.channel == thread.channel]
-            rows = "\n".join(f"{Store(other.output)}  {other.owner}" for other in own)
-            return Reply(f"Runs under way in this channel: {len(own) or 'none'}.", rows)
+            here = [other for other in self.memory.following() if other.channel == thread.channel]
+            rows = "\n".join(f"{Store(other.output)}  {other.owner}" for other in here)
+            return Reply(f"Runs under way in this channel: {len(here) or 'none'}.", rows)
         folder, run = self._named(command, thread)
         if run and folder.last_run() != run.owner:
             state = self.service.client.state(run)
@@ -64,14 +62,14 @@ class Runs:
         return Reply(str(folder.store), table)
 
     def cancel(self, command: Command, thread: Thread, user: str) -> Reply:
-        run, home = self._under_way(command, thread)
+        run, follower = self._under_way(command, thread)
         self.service.client.cancel(run, f"the run was cancelled from Slack by {user}")
-        if home is None:
+        if follower is None:
             self._adopt(command, thread)
         return Reply(f"Cancelling {run.owner}.")
 
     def approve(self, command: Command, thread: Thread) -> Reply:
-        run, home = self._under_way(command, thread)
+        run, follower = self._under_way(command, thread)
         if not (question := self.service.question(run)):
             raise WiremillError(f"{run.owner} is not waiting for an approval")
         if not command.sections:
@@ -80,12 +78,13 @@ class Runs:
             raise WiremillError(
                 f"the run does not wait for section {stray[0]}, but for {listed(question.sections)}"
             )
-        if not (home := home or self._adopt(command, thread)):
+        if not (follower := follower or self._adopt(command, thread)):
             raise WiremillError("this thread follows another run; approve in a new message")
         chosen = [z for z in question.sections if z in command.sections or ALL in command.sections]
-        home.approved[question.task] = sorted({*home.approved.get(question.task, ()), *chosen})
-        self.memory.save(home)
-        if left := unapproved(question, home):
+        earlier = follower.approved.get(question.task, ())
+        follower.approved[question.task] = sorted({*earlier, *chosen})
+        self.memory.save(follower)
+        if left := unapproved(question, follower):
             return Reply(f"Approved {listed(chosen)}. The run still waits for {listed(left)}.")
         self.service.approve(run, question.task)
         return Reply(f"Approved {listed(chosen)}. The run goes on.")
@@ -98,6 +97,11 @@ class Runs:
             )
         return Reply(str(folder.store), links=result_links(self.service, run, folder))
 
+    def _following(self, folder: RunFolder) -> Thread | None:
+        """The thread that follows the run in `folder`, if one does."""
+        threads = self.memory.following()
+        return next((thread for thread in threads if thread.output == folder.store.url), None)
+
     def _named(self, command: Command, thread: Thread) -> tuple[RunFolder, RunId | None]:
         """The folder that a command means, and its last run if that was one of Airflow's."""
         if not command.place:
@@ -106,16 +110,16 @@ class Runs:
             return RunFolder.at(thread.output), thread.run
         folder = RunFolder(self.roots.locate(command.place))
         self.roots.require((folder.store / RECORD).url)
-        ours = (own.owner for own in self.memory.following() if own.output == folder.store.url)
-        owner = next(ours, None) or folder.require()["run"]
+        follower = self._following(folder)
+        owner = follower.owner if follower else folder.require()["run"]
         return folder, RunId.of(owner) if "/" in owner else None
 
     def _under_way(self, command: Command, thread: Thread) -> tuple[RunId, Thread | None]:
-        """With the thread that follows it, if one does."""
+        """The active run that a command means, and the thread that follows it, if one does."""
         folder, run = self._named(command, thread)
         if not (run and self.service.client.state(run) in ACTIVE):
             raise WiremillError(f"no run of this Airflow is writing {folder.store}")
-        return run, next((own for own in self.memory.following() if own.run == run), None)
+        return run, next((other for other in self.memory.following() if other.run == run), None)
 
     def _adopt(self, command: Command, thread: Thread) -> Thread | None:
         """Follow a run that was started elsewhere, from here on, unless the thread has one."""

@@ -11,7 +11,7 @@ _ENDED = ("success", "failed", "skipped", "upstream_failed")
 
 @dataclass(frozen=True)
 class Alert:
-    """`problems` and `sections` are those of a run that is waiting."""
+    """What a task has told. `problems` and `sections` are those of a run that is waiting."""
 
     task: str
     event: str
@@ -22,21 +22,20 @@ class Alert:
 
 @dataclass(frozen=True)
 class Service:
-    """`link` is Airflow's address in users' browsers."""
+    """The bot's Airflow. `link` is its address in users' browsers."""
 
     client: Client
     link: str
 
     def alerts(self, run: RunId, known: Collection[str] = ()) -> list[Alert]:
-        """The oldest first, without those of the `known` tasks."""
+        """A run's alerts, the oldest first, without those of the `known` tasks."""
         path = f"{run.path}/taskInstances/~/xcomEntries?xcom_key={ALERT_KEY}"
         entries = self.client.request("GET", f"{path}&order_by=timestamp&limit=100")["xcom_entries"]
         alerts = []
         for entry in (entry for entry in entries if entry["task_id"] not in known):
             if left := self._xcom(run, entry, ALERT_KEY):
-                text = left["text"].removeprefix(
-                    f"{left.get('output', '')}: ".removeprefix("file://")
-                )
+                output = left.get("output", "").removeprefix("file://")
+                text = left["text"].removeprefix(f"{output}: ")
                 asked = (tuple(left.get(key, ())) for key in ("problems", "sections"))
                 alerts.append(Alert(entry["task_id"], left["event"], text, *asked))
         return alerts
@@ -45,11 +44,11 @@ class Service:
         """The error of a task that has no retry left. The other batches of its wave go on."""
         path = f"{run.path}/taskInstances?state=failed&order_by=end_date&limit=3"
         tasks = (self.client.request("GET", path, allow=(404,)) or {}).get("task_instances", ())
-        errors = (self._xcom(run, own, ERROR_KEY) for own in tasks if own["task_id"] != LAST_TASK)
-        return next(filter(None, errors), None)
+        causes = (task for task in tasks if task["task_id"] != LAST_TASK)
+        return next(filter(None, (self._xcom(run, task, ERROR_KEY) for task in causes)), None)
 
     def question(self, run: RunId) -> Alert | None:
-        """The one for whose answer the run is waiting."""
+        """The alert for whose answer the run is waiting."""
         for alert in (alert for alert in self.alerts(run) if alert.event == "waiting"):
             task = self.client.request("GET", f"{run.path}/taskInstances/{alert.task}")
             if task["state"] not in _ENDED:
@@ -57,7 +56,7 @@ class Service:
         return None
 
     def approve(self, run: RunId, task: str) -> None:
-        """Without effect if the task has not asked yet, or has its answer."""
+        """Answer a task's question. Nothing happens if it has not asked yet, or has its answer."""
         path = f"{run.path}/taskInstances/{task}/-1/hitlDetails"
         self.client.request("PATCH", path, {"chosen_options": ["Approve"]}, allow=(404, 409))
 

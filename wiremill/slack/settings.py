@@ -68,7 +68,7 @@ class Tokens:
 
     @classmethod
     def take(cls, file: str | None) -> Self:
-        """They leave the environment, which Airflow and its tasks would inherit."""
+        """Read the tokens, and take them out of the environment, which Airflow would inherit."""
         given = {prefix: os.environ.pop(name, "") for prefix, name in _VARIABLES.items()}
         if file:
             given = dict.fromkeys(given, _read_private(Store(file)))

@@ -29,7 +29,8 @@ class Checked:
     refusal: str = ""
 
     def warning_of(self, warnings: Iterable[str]) -> Self:
-        return replace(self, text="".join(f"Warning: {own}.\n" for own in warnings) + self.text)
+        lines = "".join(f"Warning: {warning}.\n" for warning in warnings)
+        return replace(self, text=lines + self.text)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Draft:
                 )
 
     def confined(self, overrides: Mapping[str, Any], roots: Roots) -> Self:
-        """With absolute paths, all of which are admitted. Keys that were left out stay so."""
+        """The spec with `overrides` and absolute paths, all admitted. Unset keys stay unset."""
         spec = validate(Spec, override(self.keys, overrides), self.base)
         confine(spec, roots)
         return replace(self, keys=spec.model_dump(mode="json", exclude_unset=True))

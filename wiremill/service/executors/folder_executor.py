@@ -29,7 +29,8 @@ class FolderExecutor(LocalExecutor):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._slots, self.parallelism = self.parallelism, _CONTROL_TASKS
-        self._queue, self._batches, self._next_look = Home.of_service().queue, list[Any](), 0.0
+        self._queue, self._next_look = Home.of_service().queue, 0.0
+        self._batches: list[Any] = []  # queued by the scheduler, and not yet in the folder
 
     @property
     def slots_available(self) -> int:

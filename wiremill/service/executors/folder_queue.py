@@ -18,7 +18,7 @@ _OLDEST = 32  # workers choose among so many, so that they do not all reach for 
 
 @dataclass(frozen=True)
 class FolderQueue:
-    """A message is the file `QUEUE.TIME.ID`."""
+    """All queues in one folder, where a message is the file `waiting/QUEUE.TIME.ID`."""
 
     path: Path
 
@@ -26,7 +26,7 @@ class FolderQueue:
         self._waiting.put(f"{queue}.{time.time_ns()}.{id}", message.encode())
 
     def ids(self) -> set[str]:
-        """Of those that no worker has taken."""
+        """The ids of the messages that no worker has taken."""
         return {name.rpartition(".")[2] for name in self._waiting.names()}
 
     def withdraw(self, ids: Collection[str]) -> None:
@@ -34,16 +34,17 @@ class FolderQueue:
         self._waiting.delete_files([name for name in names if name.rpartition(".")[2] in ids])
 
     def take(self, queues: Sequence[str]) -> str | None:
+        """Remove and return one of the oldest messages of these `queues`, if there is any."""
         names = [name for name in self._waiting.names() if name.partition(".")[0] in queues]
         oldest = sorted(names, key=lambda name: name.partition(".")[2])[:_OLDEST]
-        own = self.path / f"taken-{uuid.uuid4().hex}"
+        taken = self.path / f"taken-{uuid.uuid4().hex}"
         for name in random.sample(oldest, len(oldest)):
             # NFS may report a rename as failed if it had to repeat the request, so look.
             with suppress(FileNotFoundError):
-                Path(str(self._waiting), name).rename(own)
+                Path(str(self._waiting), name).rename(taken)
             with suppress(FileNotFoundError):
-                message = own.read_text()
-                own.unlink()
+                message = taken.read_text()
+                taken.unlink()
                 return message
         return None
 

@@ -9,7 +9,7 @@ import sys
 
 
 def collect_rarely() -> None:
-    """Each full garbage collection walks all of Airflow's objects, and copies a fork's pages."""
+    """Collect garbage rarely: it walks all of Airflow's objects, and copies a fork's pages."""
     gc.set_threshold(50_000, 20, 20)
 
 
