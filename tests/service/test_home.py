@@ -1,9 +1,11 @@
 """The service's folder, where several machines share it."""
 
+import configparser
 import fcntl
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 
 import pytest
 
@@ -20,6 +22,25 @@ def test_a_service_on_another_login_node_keeps_its_database_to_itself(tmp_path):
         pass
     home.announcement.write_text(json.dumps(service | {"time": time.time() - 301}))
     assert home.announced() is None
+
+
+@pytest.mark.parametrize(
+    ("earlier", "on_login_node"),
+    [("executor.LocalExecutor", False), ("folder_executor.FolderExecutor", True)],
+)
+def test_an_earlier_releases_home_gets_todays_executor_and_keeps_the_rest(
+    tmp_path, earlier, on_login_node
+):
+    home, file, parser = Home(tmp_path), tmp_path / "airflow.cfg", configparser.ConfigParser()
+    core = f"[core]\nexecutor = wiremill.service.{earlier}\nfernet_key = kept\n"
+    file.write_text(core + "[smtp]\nnote = two\n  lines\n")
+    if on_login_node:
+        home.cluster_file.touch()
+    home.configure(1)
+    parser.read(file)
+    module, _, name = parser["core"]["executor"].rpartition(".")
+    assert find_spec(module) and earlier.endswith(name)
+    assert (parser["core"]["fernet_key"], parser["smtp"]["note"]) == ("kept", "two\nlines")
 
 
 def test_locks_are_taken_as_nfs_wants_them(tmp_path, monkeypatch):
@@ -52,6 +73,6 @@ def test_each_batch_goes_to_one_worker_of_its_queue(tmp_path):
         return taken
 
     with ThreadPoolExecutor(8) as workers:
-        taken = sorted(int(message) for own in workers.map(drain, range(8)) for message in own)
+        taken = sorted(int(message) for got in workers.map(drain, range(8)) for message in got)
     assert taken == [n for n in range(2, 200) if n % 4]
     assert len(queue.ids()) == 50
