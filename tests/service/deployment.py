@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -18,10 +17,11 @@ import psutil
 import yaml
 
 from tests.helpers import WIREMILL, cli, free_port, missing, postgres_tools, wait_for
+from wiremill.cluster_mgmt.busy import busy_machines
 from wiremill.cluster_mgmt.scaled import ScaledCluster
 from wiremill.cluster_mgmt.settings import read_cluster_file
 from wiremill.errors import WiremillError
-from wiremill.service.client import Client
+from wiremill.service.client import Client, RunId
 from wiremill.service.config import CLUSTER, COMMON, SERVER, as_environment
 
 COMPOSE = Path(__file__).parents[2] / "docker-compose.yml"
@@ -187,14 +187,20 @@ class Deployment:
         """The worker and process of `job`'s hanging batch, once the rest of its wave is done."""
         if not all(job.is_done(task) for task in range(8) if task != 5):
             return None
-        time.sleep(2)  # a process that has just finished listens at its address by then
+        run = RunId.of(json.loads((job.output / "run.json").read_text())["run"])
+        path = f"{run.path}/taskInstances?task_id=watershed.leaves"
+        states = [batch["state"] for batch in self.client.request("GET", path)["task_instances"]]
+        if [state for state in states if state != "success"] != ["running"]:
+            return None
+        workers, busy = self.workers(), busy_machines(self.cluster.state / "busy")
         for process in psutil.process_iter(["cmdline"]):
             command = process.info["cmdline"] or []
             if "wiremill.engine.workers.batch" in command and process != other_than:
                 with suppress(psutil.NoSuchProcess):
-                    worker = self.workers().get(process.environ().get("WIREMILL_MACHINE"))
-                    if worker and not Path(command[3]).exists():
-                        return worker, process
+                    machine = process.environ().get("WIREMILL_MACHINE")
+                    is_idle = Path(command[3]).exists()  # it then listens there
+                    if machine in busy & workers.keys() and not is_idle:
+                        return workers[machine], process
         return None
 
     def _start_postgres(self):

@@ -80,8 +80,8 @@ def outcomes(batches):
     return Counter((batch["state"], batch["try_number"]) for batch in batches)
 
 
-def seconds_waited(batch):
-    first, last = (datetime.fromisoformat(batch[key]) for key in ("scheduled_when", "start_date"))
+def seconds_waited(batch, until="start_date"):
+    first, last = (datetime.fromisoformat(batch[key]) for key in ("scheduled_when", until))
     return (last - first).total_seconds()
 
 

@@ -4,7 +4,6 @@ import json
 import re
 import subprocess
 import sys
-import time
 
 import httpx
 import psutil
@@ -48,26 +47,32 @@ def deployment(bucket, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def waiting(deployment):
-    """A run whose batches wait while other tests go on, and when they began to."""
+    """A run whose batches wait while other tests go on."""
     client = deployment.client
     wait_for(lambda: deployment.has_dag("load_unserved"), "the DAG")
     run = load.submit(client, "gs://lab/run", "unserved", count=4 * WAITING, per_batch=4)
     queued = {("queued", 1): WAITING}
     wait_for(lambda: load.outcomes(load.batches(client, run)) == queued, "the batches", pause=1)
-    return run, time.monotonic()
+    return run
 
 
 @pytest.fixture(scope="module")
 def crowd(deployment, waiting, bucket):
     """What simulated workers measured, who came for that run long after Airflow's timeout."""
-    run, since = waiting
+
+    def have_outlasted_it():
+        """By Airflow's record of when our executor last saw each in the queue. One was lost."""
+        batches = load.batches(deployment.client, waiting)
+        waits = [load.seconds_waited(batch, until="queued_when") for batch in batches]
+        return sorted(waits)[1] > 2 * QUEUED_SECONDS
+
     with redis.Redis.from_url(deployment.environment("worker")["AIRFLOW__CELERY__BROKER_URL"]) as r:
         assert r.lpop("unserved")  # as by a worker that then died
         wait_for(lambda: r.llen("unserved") == WAITING, "the lost batch to be queued again")
-    time.sleep(max(since + 2 * QUEUED_SECONDS - time.monotonic(), 0))
+    wait_for(have_outlasted_it, "the batches to wait twice the timeout", pause=1)
     assert not bucket.requests()["refused"]  # and the watchdog's renewals so far are not counted
     measured = deployment.crowd("unserved", WAITING, 5, 2)
-    assert ended(deployment, run) == "success"
+    assert ended(deployment, waiting) == "success"
     return measured
 
 
@@ -134,10 +139,10 @@ def test_two_runs_at_once_equal_the_local_engine(deployment, neuron_keys, job, t
 
 @pytest.mark.usefixtures("crowd")
 def test_batches_that_wait_long_lose_no_try_and_only_a_lost_one_is_requeued(deployment, waiting):
-    batches = load.batches(deployment.client, waiting[0])
+    batches = load.batches(deployment.client, waiting)
     assert load.outcomes(batches) == {("success", 1): WAITING}
     assert sorted(map(load.seconds_waited, batches))[1] > 2 * QUEUED_SECONDS
-    assert load.times_requeued(deployment.client, waiting[0]) == 1
+    assert load.times_requeued(deployment.client, waiting) == 1
 
 
 def test_a_crowd_of_workers_stays_within_the_buckets_limits(crowd, bucket):
@@ -214,15 +219,18 @@ def test_a_limit_of_machine_hours(deployment, job):
 def test_the_watchdog_ends_a_run_whose_batches_never_start_and_frees_what_nobody_holds(
     deployment, job
 ):
-    run = submit(deployment, job.spec(limits={"hours": 0.008}))
+    run = submit(deployment, job.spec(limits={"hours": 1}))
     for pid in wait_for(
         lambda: len(deployment.workers()) == 2 and deployment.workers(), "workers"
     ).values():
         psutil.Process(pid).suspend()
     deployment.cluster.acquire("reconstruct/long gone", Demand("watershed", "cpu", 9, 1))
-    time.sleep(0.008 * 3600)
+    path = f"{run.path}/taskInstances/plan/xcomEntries/ticket"
+    ticket = deployment.client.request("GET", f"{path}?deserialize=true")["value"]
+    ticket["details"]["started"] -= 3600  # as if it had waited for an hour
+    deployment.client.request("PATCH", path, {"value": ticket})
     deployment.client.trigger("watchdog", {})
-    assert_failed(deployment, run, job, "its limit of 0.008 hours")
+    assert_failed(deployment, run, job, "its limit of 1 hours")
     assert deployment.cluster.runs() == []
 
 
