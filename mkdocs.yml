@@ -11,47 +11,44 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Getting started:
+  - Guides:
       - guides/running.md
-      - guides/tutorial.md
       - guides/importing.md
+      - guides/tiles.md
       - guides/upload.md
       - guides/adapting.md
+      - guides/fly-synapses.md
+      - guides/training.md
       - guides/merges-and-splits.md
       - guides/proofreading.md
-      - guides/upgrading.md
-  - The steps:
-      - reference/alignment.md
-      - reference/fine-alignment.md
-      - reference/tissue.md
-      - reference/inference.md
-      - reference/segmentation.md
-      - reference/learned-agglomeration.md
-      - reference/flood-filling.md
-      - reference/synapses.md
-      - reference/cells.md
-      - reference/embeddings.md
-      - reference/analysis.md
-      - reference/review.md
+      - guides/tutorial.md
       - guides/hand-offs.md
-  - Models:
-      - reference/starters.md
-      - guides/training.md
-  - Clusters:
-      - reference/airflow.md
       - guides/slurm.md
       - guides/deployment.md
       - guides/slack.md
-      - reference/storage.md
-      - reference/gpus.md
+      - guides/upgrading.md
   - Reference:
-      - reference/glossary.md
+      - reference/commands.md
       - reference/spec.md
+      - reference/alignment.md
+      - reference/tissue.md
+      - reference/models.md
+      - reference/segmentation.md
+      - reference/synapses.md
+      - reference/cells.md
+      - reference/analysis.md
+      - reference/review.md
       - reference/formats.md
       - reference/python.md
+      - reference/airflow.md
+      - reference/storage.md
+      - reference/gpus.md
       - reference/benchmarks.md
+      - reference/glossary.md
       - reference/references.md
-  - Development:
+  - Internals:
       - internals/architecture.md
       - internals/adding-a-stage.md
+      - internals/octree.md
+      - internals/dags.md
       - internals/dependencies.md

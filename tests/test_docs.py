@@ -10,47 +10,66 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 import yaml
 
-from tests.helpers import invoke, make_layer, read, write_spec
+from tests.helpers import invoke, make_layer, read, rows, write_spec
 from wiremill.engine.settings import validate
 from wiremill.nets.training.recipe import Recipe
+from wiremill.segmentation.learned.recipe import JoinRecipe
 from wiremill.simulation.tiles import cut_tiles, store_tiles
 from wiremill.volumes.store import Store, to_url
 
 ROOT = Path(__file__).parents[1]
+INNER_WORDS = r"\b(?:waves?|shuffles?|gather\w*|rounds?|octree|1,024|draft|joining|dealt|sift)\b"
 
 
 def blocks(page, language):
-    (path,) = ROOT.glob(f"docs/*/{page}")
+    (path,) = [*ROOT.glob(page), *ROOT.glob(f"docs/*/{page}")]
     return re.findall(rf"```{language}\n(.*?)```", path.read_text(), re.DOTALL)
 
 
-def follow(page, spec, folder):
-    """Write the page's first spec, with less training, and run its commands."""
-    if spec:
-        (folder / spec).write_text(blocks(page, "yaml")[0].replace("steps: 500", "steps: 2"))
-    for line in "".join(blocks(page, "sh")).splitlines():
+def follow(page, specs, folder):
+    """Save the page's first specs under these names, with less training, and run its commands."""
+    for name, text in zip(specs, blocks(page, "yaml"), strict=False):
+        (folder / name).write_text(re.sub(r"steps: \d+", "steps: 2", text))
+    run_commands("".join(blocks(page, "sh")))
+
+
+def run_commands(lines):
+    for line in lines.splitlines():
         program, *arguments = shlex.split(line)
         assert program == "wiremill"
         invoke(*arguments)
 
 
-def test_the_walk_from_images_to_a_connectome_and_beyond(tissue, tmp_path, monkeypatch):
+@pytest.fixture
+def stack(tissue, tmp_path, monkeypatch):
+    """The file that the manual begins with, in the present folder."""
     monkeypatch.chdir(tmp_path)
-    with h5py.File(tmp_path / "stack.h5", "w") as file:
+    with h5py.File("stack.h5", "w") as file:
         file["raw"], file["labels"] = tissue.image[8:18, :64, :64], tissue.labels[8:18, :64, :64]
+
+
+def test_the_readme_leads_from_a_stack_to_a_report(stack):
+    Path("spec.yaml").write_text(blocks("README.md", "yaml")[0])
+    run_commands(blocks("README.md", "sh")[1])
+    assert Path("first/report.html").exists()
+
+
+def test_the_walk_from_images_to_a_connectome_and_beyond(stack, tmp_path):
     specs = {
-        "running.md": "spec.yaml",
-        "training.md": "train.yaml",
-        "synapses.md": "",
-        "review.md": "",
-        "proofreading.md": "",
-        "hand-offs.md": "",
-        "flood-filling.md": "flooding.yaml",
+        "running.md": ["spec.yaml"],
+        "training.md": ["train.yaml"],
+        "merges-and-splits.md": [],
+        "proofreading.md": [],
+        "hand-offs.md": [],
+        "synapses.md": [],
+        "review.md": [],
+        "segmentation.md": ["flooding.yaml"],
     }
-    for page, spec in specs.items():
-        follow(page, spec, tmp_path)
+    for page, names in specs.items():
+        follow(page, names, tmp_path)
     assert (tmp_path / "first/exports/pychunkedgraph/edges").exists()
     exec("\n".join(blocks("python.md", "python")), names := {})
     assert (names["segmentation"] == 1).all()
@@ -62,8 +81,18 @@ def test_the_walk_from_tiles(tissue, tmp_path, monkeypatch):
     tiles = [tile for z in (0, 1) for tile in cut_tiles(tissue.image[z], z, 2, 0.3, 3, rng)]
     store_tiles(tiles, Store(to_url(tmp_path)))
     (tmp_path / "points.csv").write_text(f"x,y,z,tile\n1,2,0,{tiles[0].name}")
-    follow("alignment.md", "assemble.yaml", tmp_path)
+    follow("tiles.md", ["assemble.yaml"], tmp_path)
     assert (tmp_path / "assembled/exports/render/tilespecs/1.json").exists()
+
+
+def test_the_walk_to_fly_synapses(sample, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(sample / "image", "image")
+    shutil.copytree(sample / "labels", "first/segmentation")
+    for name in ("marked.csv", "held_out.csv"):
+        shutil.copy(sample / "synapses.csv", name)
+    follow("fly-synapses.md", ["clefts.yaml", "partners.yaml", "fly.yaml"], tmp_path)
+    assert rows("fly/synapses.parquet", "site"), "the partner model makes the run polyadic"
 
 
 _SEEN = """
@@ -94,9 +123,10 @@ def test_a_stage_is_one_module_and_one_registration(tissue, tmp_path):
     assert "Dark, z = 1" in (tmp_path / "run/report.html").read_text()
 
 
-def test_the_papers_recipe_is_valid():
-    own, papers = map(yaml.safe_load, blocks("training.md", "yaml"))
-    assert len(validate(Recipe, own | papers | {"start_from": None}, ROOT).heads) == 12
+def test_the_training_specs_that_are_too_slow_to_run_are_valid():
+    first, classifier, papers = map(yaml.safe_load, blocks("training.md", "yaml"))
+    assert validate(JoinRecipe, classifier, ROOT).start_from.endswith(first["output"])
+    assert len(validate(Recipe, first | papers | {"start_from": None}, ROOT).heads) == 12
 
 
 def test_the_reference_is_current():
@@ -113,3 +143,13 @@ def test_links_lead_somewhere():
                 titles = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
                 plain = [re.sub("[,?]", "", title).lower().replace(" ", "-") for title in titles]
                 assert anchor in plain, f"{page.name} links to {target}#{anchor}"
+
+
+def test_only_the_internals_use_the_inner_words():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/guides/*.md")):
+        assert not re.findall(INNER_WORDS, page.read_text(), re.IGNORECASE), page.name
+    for page in set(ROOT.glob("docs/reference/*.md")) - {ROOT / "docs/reference/spec.md"}:
+        prose = re.sub(
+            r"`[^`]*`|\]\([^)]*\)", "", page.read_text()
+        )  # names and links may have them
+        assert not re.findall(INNER_WORDS, prose), page.name
