@@ -24,9 +24,9 @@ class Devices(NamedTuple):
 
 @dataclass(frozen=True)
 class DeviceLog:
-    """A file `CONTENT/MACHINE` for each thing that a machine has to say.
+    """A stage's devices and warnings: a file `DIGEST/MACHINE` for each that a machine has.
 
-    No two machines write one file, and a reader fetches one file of each content.
+    No two machines write one file, and a reader fetches one file of each digest.
     """
 
     store: Store
@@ -43,16 +43,17 @@ class DeviceLog:
     def read(self, run: str) -> Devices:
         writers = defaultdict[str, list[str]](list)
         for name in self.store.names():
-            content, _, host = name.partition("/")
-            writers[content].append(host)
+            digest, _, host = name.partition("/")
+            writers[digest].append(host)
         machines, warnings = defaultdict[str, set[str]](set), set[str]()
-        for content, hosts in writers.items():
+        for digest, hosts in writers.items():
             try:
-                entry = self.store.get_json(f"{content}/{hosts[0]}")
+                entry = self.store.get_json(f"{digest}/{hosts[0]}")
             except WiremillError:  # a power cut left it half-written
                 continue
             if entry:
                 machines[entry["device"]].update(hosts)
-                warnings.update([entry["warning"]] if entry["run"] == run else [])
+                if entry["warning"] and entry["run"] == run:
+                    warnings.add(entry["warning"])
         counts = {device: len(machines[device]) for device in sorted(machines)}
-        return Devices(counts, sorted(warnings - {""}))
+        return Devices(counts, sorted(warnings))

@@ -31,13 +31,13 @@ def with_fetched(stage: S, box: Box, resolution: Resolution) -> S:
 
 
 def fetched_bytes(stage: Stage) -> float:
-    """An estimate of the memory which that takes, for each voxel of the box."""
+    """An estimate of the bytes that `with_fetched` holds, for each voxel of the box."""
     layers = {feed.layer for feed in stage.feeds() if feed.layer.sharding}
     return sum(_with_rim(layer) * layer.storage / layer.bounds.size for layer in layers)
 
 
 def _with_rim(layer: Layer) -> float:
-    """The voxels of a usual box and its neighbouring chunks, for each one of its own."""
+    """The volume of a usual box with its neighbouring chunks, over that of the box alone."""
     return math.prod(
         1 + 2 * side / task for side, task in zip(layer.grid.chunk, SHARD, strict=True)
     )

@@ -36,10 +36,11 @@ def is_running(process: Process) -> bool:
 
 @dataclass(frozen=True)
 class Lease:
-    """Each claimant writes a file and then looks for others, so two can never both succeed.
+    """An `owner`'s claim on the sole use of something, as a file in `store`.
 
-    A claim lapses when its `process` ends or, seen from another host or without a process, when it
-    has not been renewed for `patience` seconds.
+    Each claimant writes its file and then looks for others, so two can never both succeed. A claim
+    lapses when its `process` ends or, seen from another host or without a process, when it has not
+    been renewed for `patience` seconds.
     """
 
     store: Store
@@ -77,8 +78,10 @@ class Lease:
         self.store.put_json(self.name, claim)
 
     def renew(self, older_than: float = 10) -> None:
-        """A bucket takes one write a second to a file, so those who share a claim leave it alone
-        until it is `older_than` so many seconds."""
+        """Write the claim again if it is `older_than` so many seconds, and still held.
+
+        Many processes may share it, and a bucket takes only one write a second to a file.
+        """
         claim = self.store.get_json(self.name)
         if claim and abs(time.time() - claim["time"]) >= older_than:
             self.write()
@@ -100,10 +103,9 @@ class Lease:
         return {name: self._live(name) for name in self.store.names() if name != self.name}
 
     def _live(self, name: str) -> dict[str, Any] | None:
-        try:
-            claim: dict[str, Any] | None = self.store.get_json(name)
-        except WiremillError:
-            return None
+        claim = None
+        with suppress(WiremillError):  # a power cut left it half-written
+            claim = self.store.get_json(name)
         if claim is None:
             return None
         if claim["process"] and claim["process"][0] == socket.gethostname():

@@ -6,6 +6,7 @@ import re
 import time
 import traceback
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby, islice, pairwise
 from typing import Any
@@ -19,6 +20,8 @@ BLOCK = 1000  # marks to a folder, so that a batch lists little more than its ow
 
 @dataclass(frozen=True)
 class Failure:
+    """A failed task, with the place of its `log` and the URL of any `damaged` file that it met."""
+
     task: str
     error: str
     log: str
@@ -30,7 +33,10 @@ class Failure:
 
 @dataclass(frozen=True)
 class Marks:
-    """A task's mark is written last. A wave whose marks are all there is sealed with one file."""
+    """The done marks of a wave's `count` tasks, each written after all else that its task writes.
+
+    A wave whose marks are all there is sealed with one file. `label` is `STAGE/WAVE`.
+    """
 
     store: Store
     label: str
@@ -42,14 +48,13 @@ class Marks:
 
     @classmethod
     def at(cls, output: Store, stage: str, fingerprint: str, wave: str, count: int) -> Marks:
-        return cls(
-            work_folder(output, stage, fingerprint) / "waves" / wave, f"{stage}/{wave}", count
-        )
+        store = work_folder(output, stage, fingerprint) / "waves" / wave
+        return cls(store, f"{stage}/{wave}", count)
 
     def mark(self, *indices: int) -> None:
-        """Tasks that follow each other share a file, named `FIRST-LAST`."""
+        """Mark tasks as done. Consecutive ones share a file, named `FIRST-LAST`."""
         ranked = enumerate(sorted(indices))
-        for _, run in groupby(ranked, lambda own: (own[1] - own[0], own[1] // BLOCK)):
+        for _, run in groupby(ranked, lambda pair: (pair[1] - pair[0], pair[1] // BLOCK)):
             first, *rest = (index for _, index in run)
             name = f"{first}-{rest[-1]}" if rest else first
             self.store.put(f"done/{first // BLOCK}/{name}", b"done")
@@ -62,6 +67,7 @@ class Marks:
             block.delete_files([name])
 
     def pending(self, span: range) -> Iterator[int]:
+        """The tasks of `span` that are not done."""
         if self.sealed():
             return
         for block in range(span.start // BLOCK, -(-span.stop // BLOCK)):
@@ -78,8 +84,8 @@ class Marks:
             starts = [index for rank, index in pending if rank in firsts]
         return [range(*ends) for ends in pairwise([*starts, self.count])]
 
-    def all_done(self, span: range) -> bool:
-        return next(self.pending(span), None) is None
+    def is_done(self, index: int) -> bool:
+        return index not in self.pending(range(index, index + 1))
 
     def done(self) -> int:
         if self.sealed():
@@ -95,6 +101,7 @@ class Marks:
         return self.count - done
 
     def begun(self) -> dict[str, Any] | None:
+        """The `time` at which the wave last began, and how many tasks were `done` by then."""
         return self._record("begun.json")
 
     def seal(self) -> None:
@@ -107,6 +114,7 @@ class Marks:
         self.store.put_json("sealed.json", {"seconds": round(now - begun["time"], 2)})
 
     def sealed(self) -> dict[str, Any] | None:
+        """The `seconds` that the wave took, if it is sealed."""
         return self._record("sealed.json")
 
     def fail(self, index: int, error: BaseException, place: str = "") -> Failure:
@@ -129,7 +137,7 @@ class Marks:
         """The failures of tasks that no retry has mended."""
         names = [name for name in (self.store / "failures").names() if name.endswith(".json")]
         indices = sorted(int(name.removesuffix(".json")) for name in names)
-        unmended = (index for index in indices if not self.all_done(range(index, index + 1)))
+        unmended = (index for index in indices if not self.is_done(index))
         found = []
         for index in islice(unmended, limit):
             if record := self._record(f"failures/{index}.json"):
@@ -141,16 +149,13 @@ class Marks:
         self.store.delete("failures")
 
     def _record(self, name: str) -> dict[str, Any] | None:
-        """A record that a power cut left half-written counts as absent."""
-        try:
-            record: dict[str, Any] | None = self.store.get_json(name)
-        except WiremillError:
-            return None
-        return record
+        with suppress(WiremillError):  # a power cut left it half-written
+            return self.store.get_json(name)
+        return None
 
 
 def _tasks(mark: str) -> range:
-    """Those that a file stands for; none, if a file manager left it there."""
+    """The tasks that a mark's file stands for; none, if a file manager left it there."""
     ends = re.fullmatch(r"(?:\d+/)?(\d+)(?:-(\d+))?", mark)
     return range(int(ends[1]), int(ends[2] or ends[1]) + 1) if ends else range(0)
 

@@ -17,7 +17,7 @@ from wiremill.volumes.store import Store
 
 @dataclass(frozen=True)
 class Plan:
-    """`stages` are those to run; finished work that is kept is not among them.
+    """What a run has to do. Finished work that is kept is not among its `stages`.
 
     `spec` has every setting, and is what workers plan from. `request` has only the keys that the
     user wrote, and `redo`: it is what starts the same run in Airflow. Each of `remember` stores
@@ -79,8 +79,7 @@ class Plan:
             Marks.of(stage, wave).seal()
         record = self.folder.require()
         entries = record["stages"]
-        folder, scratch = Store.holding(stage.scratch.url)
-        folder.delete(scratch)
+        Store.delete(*Store.holding(stage.scratch.url))
         if entries[stage.name].get("finished"):
             return
         record_sizes(stage, [name for entry in entries.values() for name in entry["outputs"]])
@@ -94,7 +93,7 @@ class Plan:
             self.folder.save(record)
 
     def check_unchanged(self) -> None:
-        """A worker builds the plan anew, and must arrive at the stages that the run opened."""
+        """Refuse a plan that a worker has built anew, unless its stages are those of the run."""
         opened = {name: entry["fingerprint"] for name, entry in self.folder.entries().items()}
         for stage in self.stages:
             if opened.get(stage.name) != stage.fingerprint:

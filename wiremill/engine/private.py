@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def private_folder(folder: Path) -> Path:
-    """Make it if need be. One that is another user's, or open to others, is an error."""
+    """Make a folder if need be. One that is another user's, or open to others, is an error."""
     folder.mkdir(0o700, parents=True, exist_ok=True)
     facts = folder.lstat()
     if facts.st_uid != os.getuid() or not stat.S_ISDIR(facts.st_mode) or facts.st_mode & 0o077:

@@ -24,7 +24,7 @@ class StageProgress:
 
 @dataclass(frozen=True)
 class Progress:
-    """`state` is running, done, failed, or stopped: ended without a word, as by a kill."""
+    """A run's `state` is running, done, failed, or stopped: ended without a word, as by a kill."""
 
     record: Record
     state: str
@@ -43,10 +43,11 @@ def read_progress(folder: RunFolder) -> Progress:
     """Time left is measured for a wave under way, and estimated at the run's pace for the rest."""
     record = folder.require()
     state: str = record["state"]
-    if state == "running" and not live_claims(folder.leases):
+    if state == "running" and not live_claims(folder.leases):  # it may have ended just now
         state = (folder.record() or record)["state"].replace("running", "stopped")
 
-    stages, spent, estimated = [], 1.0, 1.0
+    stages = []
+    spent, estimated = 1.0, 1.0  # the seconds that the timed tasks took, and were expected to
     for name in record["plan"]:
         entry = record["stages"][name]
         tasks, devices = sum(wave["tasks"] for wave in entry["waves"]), folder.devices(name, record)
@@ -64,11 +65,9 @@ def read_progress(folder: RunFolder) -> Progress:
                 spent += elapsed
                 estimated += timed * wave["estimated_task_seconds"]
             pace = elapsed / timed if timed else wave["estimated_task_seconds"] * spent / estimated
-            done, seconds, left = (
-                done + count,
-                seconds + elapsed,
-                left + pace * (marks.count - count),
-            )
+            done += count
+            seconds += elapsed
+            left += pace * (marks.count - count)
             if count < marks.count:
                 current = current or wave["name"]
                 failures += marks.failures()

@@ -54,9 +54,9 @@ def is_changed_by_hand(
     folder: Store, stage: str, entry: StageEntry, damaged: Collection[str]
 ) -> bool:
     """Whether a file of a stage that is not `damaged` has another size than it was written with."""
-    sizes = _recorded_sizes(folder, stage, entry) or {}
     if not (root := folder.path):
         return False
+    sizes = _recorded_sizes(folder, stage, entry) or {}
     spoilt = tuple(f"{url}/" for url in damaged)
     sound = (name for name in sizes if not f"{(folder / name).url}/".startswith(spoilt))
     return any((root / n).exists() and (root / n).stat().st_size != sizes[n] for n in sound)
@@ -87,7 +87,7 @@ def _recorded_sizes(folder: Store, stage: str, entry: StageEntry) -> dict[str, i
 def _is_there(
     folder: Store, result: str, entry: StageEntry, sizes: Mapping[str, int] | None
 ) -> bool:
-    """Without the `sizes` of its files, a layer is judged by its first and its last chunk."""
+    """Whether a result exists. Without `sizes`, a layer is judged by its first and last chunk."""
     try:
         if result not in entry["makes"]:
             layer_name, _, key = result.rpartition("/")
@@ -107,7 +107,7 @@ def _shrunk(folder: Store, sizes: Mapping[str, int]) -> Iterator[str]:
 
 
 def _cut_tables(folder: Store, entry: StageEntry) -> Iterator[str]:
-    """Without recorded sizes, a Parquet file on a disk still shows whether it has its end."""
+    """The Parquet files of a stage that lack their end, which shows without recorded sizes."""
     tables = (name for name in entry["outputs"] if name.endswith(".parquet") and folder.path)
     for table in tables:
         for name, size, _ in islice((folder / table).listing(), _MOST_FILES):

@@ -10,9 +10,10 @@ from wiremill.release import VERSION
 
 
 def entry_of(stage: Stage, entries: Entries) -> StageEntry:
-    """`entries` are those of the folder, one of whose own layers a spec may give as an input."""
+    """A stage's entry, before it runs. `entries` are those that the folder already has."""
     maker_of = {stage.output / o: name for name, entry in entries.items() for o in entry["outputs"]}
     feeds, makes = stage.feeds(), stage.makes()
+    # A spec may give one of the folder's own layers as an input.
     given = {maker_of.get(feed.layer.store) for feed in feeds if not feed.maker}
     roles = (feed for feed in feeds if feed.role)
     return {
@@ -46,13 +47,13 @@ def facts_named(wanted: str, facts: Any) -> Iterator[Any]:
 
 
 def model_digests(facts: Any) -> set[str]:
-    """Those of the model files among a stage's facts, where a field is named `model`."""
+    """The digests of the model files among a stage's facts: those in fields named `model`."""
     models = (m["file"] if isinstance(m, Mapping) else str(m) for m in facts_named("model", facts))
     return {digest for digest in models if re.fullmatch("[0-9a-f]{16}", digest)}
 
 
 def with_followers(stages: Iterable[str], entries: Entries) -> list[str]:
-    """Those of `stages` that are recorded, and all that were made from them or lie within them."""
+    """The recorded ones of `stages`, and all that were made from them or lie within them."""
     found = [name for name in dict.fromkeys(stages) if name in entries]
     for name in found:  # grows as it goes
         within = _attached_to(name, entries)

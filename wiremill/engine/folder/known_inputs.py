@@ -27,7 +27,7 @@ class KnownInputs:
             return made
         place = _place(layer)
         stored = sorted(self._stored, key=lambda row: row["url"] != place)
-        known = [Contents.from_json(row) for row in stored]
+        known = [Contents.from_json(row) for row in stored]  # that of the same place comes first
         now = Contents.of(layer, known[0] if stored and stored[0]["url"] == place else None)
         mended = any(url.startswith(f"{place}/") for url in reported_damage(self._folder))
         if same := next((old for old in known if now.is_still(old, layer, mended)), None):
@@ -36,13 +36,11 @@ class KnownInputs:
                     f"{layer.store} has new dates, and is taken for a copy, as its files' sizes "
                     "and a sample of its voxels are the same; if you changed it, use --redo all"
                 )
-            now = replace(now, name=same.name)
+            name = same.name
         else:
-            now = replace(
-                now, name=unsurveyed_name(self._record, self._folder.move, layer) or now.name
-            )
-        self._seen.append({"url": place} | now.to_json())
-        return now.name
+            name = unsurveyed_name(self._record, self._folder.move, layer) or now.name
+        self._seen.append({"url": place} | replace(now, name=name).to_json())
+        return name
 
     def name_at_start(self, layer: Layer) -> str:
         """The name that the folder's present run gave a layer. It reads no voxel."""

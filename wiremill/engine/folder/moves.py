@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from wiremill.volumes.store import Store
 
-_ROOT = re.compile(r"(file://|\w+://[^/]+)(/.*)?", re.DOTALL)
+_URL = re.compile(r"(?P<root>file://|\w+://[^/]+)(?P<path>/.*)?", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,11 @@ class Move:
 
     def follow(self, url: str) -> str:
         """Where `url` would be, had it moved along with the folder."""
-        own, before, now = (_ROOT.fullmatch(text) for text in (url, self.before, self.now))
-        if not (self and own and before and now) or own[1] != before[1]:
+        given, before, now = (_URL.fullmatch(text) for text in (url, self.before, self.now))
+        if not (self and given and before and now) or given["root"] != before["root"]:
             return url
-        relative = posixpath.relpath(own[2] or "/", before[2] or "/")
-        return now[1] + posixpath.normpath(posixpath.join(now[2] or "/", relative))
+        relative = posixpath.relpath(given["path"] or "/", before["path"] or "/")
+        return now["root"] + posixpath.normpath(posixpath.join(now["path"] or "/", relative))
 
     def locate(self, url: str) -> str:
         """Where `url` is: beside the moved folder if something is there, or else where it was."""

@@ -45,24 +45,22 @@ class Changes:
 
 def check_folder(folder: RunFolder, stages: Sequence[Stage], changes: Changes) -> None:
     """Refuse a plan that would overwrite anything but what it was meant to replace."""
-    folder.store.check_writable()
-    record = folder.record()
-    ours = (f"{WORK}/", *CLUTTER)
-    if record is None and any(not name.startswith(ours) for name in folder.store.names()):
+    store = folder.store
+    store.check_writable()
+    record, harmless = folder.record(), (f"{WORK}/", *CLUTTER)
+    if record is None and any(not name.startswith(harmless) for name in store.names()):
         raise WiremillError(
-            f"output {folder.store} holds files that no wiremill run made; "
-            "choose a new or empty folder"
+            f"output {store} holds files that no wiremill run made; choose a new or empty folder"
         )
     entries = record["stages"] if record else {}
-    going = [name for old in changes.replaced if old in entries for name in entries[old]["outputs"]]
+    replaced = [result for name in changes.replaced for result in _outputs(name, entries)]
     for stage in stages:
-        made = [*_outputs(stage, entries), *going]
-        for name in stage.owned():
-            if name not in made and folder.store.exists(name):
-                raise WiremillError(f"{folder.store / name} was not made by this run; move it")
-    doomed = [folder.store / name for name in going]
+        for result in stage.owned():
+            if result not in (*_outputs(stage.name, entries), *replaced) and store.exists(result):
+                raise WiremillError(f"{store / result} was not made by this run; move it")
+    doomed = tuple(f"{(store / result).url}/" for result in replaced)
     for feed in (feed for stage in stages for feed in stage.feeds() if feed.maker is None):
-        if any(f"{feed.layer.store.url}/".startswith(f"{gone.url}/") for gone in doomed):
+        if f"{feed.layer.store.url}/".startswith(doomed):
             raise WiremillError(
                 f"the input {feed.layer.store} would be replaced by this run; choose another output"
             )
@@ -71,28 +69,20 @@ def check_folder(folder: RunFolder, stages: Sequence[Stage], changes: Changes) -
 def open_folder(
     folder: RunFolder, stages: Sequence[Stage], changes: Changes, spec: Mapping[str, Any], run: str
 ) -> None:
-    """A crash at any point leaves the folder safe to open again.
+    """Record a new run, delete what it replaces, and create or mend the outputs of its stages.
 
-    An entry without a fingerprint names results that are to go, so it is stored before they do.
+    A crash at any point leaves the folder safe to open again: the record is first stored with what
+    is to go, and only once that is gone does a new stage get its fingerprint.
     """
     store, record = folder.store, _new_record(folder, stages, changes, spec, run)
     entries, damaged = record["stages"], {*changes.damaged, *reported_damage(folder)}
     _check_as_planned(folder, stages, changes, entries)
-    going = [name for name in changes.replaced if name in entries]
-    for name in changes.extended:
+    for name in changes.extended:  # its results stay, but not its done marks
         store.delete(f"{WORK}/{name}/{entries[name]['fingerprint']}")
-    going = [name for name in going if name not in changes.extended]
-    fresh = [stage for stage in stages if stage.name in going or stage.name not in entries]
-    for stage in fresh:
-        outputs = list(dict.fromkeys([*_outputs(stage, entries), *stage.owned()]))
-        entries[stage.name] = entry_of(stage, entries) | {"outputs": outputs}
-    for name in {*going, *(stage.name for stage in fresh)}:
-        entries[name] |= {"fingerprint": None, "finished": False}
-    for stage in stages:
-        entries[stage.name]["finished"] = False
+    _condemn(stages, changes, entries)
     folder.save(record)
 
-    _clear(store, entries)
+    _delete_condemned(store, entries)
     for stage in stages:
         if stage.name in entries and stage.name not in changes.extended:
             _mend(stage, damaged, entries)
@@ -106,15 +96,30 @@ def open_folder(
     folder.save(record)
 
 
-def _outputs(stage: Stage, entries: Entries) -> list[str]:
-    """The results that the folder has recorded under a stage's name."""
-    return entries[stage.name]["outputs"] if stage.name in entries else []
+def _outputs(stage: str, entries: Entries) -> list[str]:
+    return entries[stage]["outputs"] if stage in entries else []
+
+
+def _condemn(stages: Sequence[Stage], changes: Changes, entries: dict[str, StageEntry]) -> None:
+    """Take the fingerprint from the entries of the stages that are replaced or new.
+
+    Such an entry lists the old outputs and the new, so that a later run can clear either.
+    """
+    condemned = (entries.keys() & changes.replaced.keys()) - set(changes.extended)
+    for stage in stages:
+        if stage.name in condemned or stage.name not in entries:
+            outputs = list(dict.fromkeys([*_outputs(stage.name, entries), *stage.owned()]))
+            entries[stage.name] = entry_of(stage, entries) | {"outputs": outputs}
+            condemned.add(stage.name)
+        entries[stage.name]["finished"] = False
+    for name in condemned:
+        entries[name] |= {"fingerprint": None, "finished": False}
 
 
 def _check_as_planned(
     folder: RunFolder, stages: Sequence[Stage], changes: Changes, entries: Entries
 ) -> None:
-    """Another run may have written the folder since the plan was made."""
+    """Refuse a plan if another run has written the folder since that was made."""
     planned = {stage.name: stage.fingerprint for stage in stages}
     is_lost = any(name not in entries for name in changes.order if name not in planned)
     recorded = {name: entries[name]["fingerprint"] for name in planned if name in entries}
@@ -129,12 +134,13 @@ def _check_as_planned(
 def _new_record(
     folder: RunFolder, stages: Sequence[Stage], changes: Changes, spec: Mapping[str, Any], run: str
 ) -> Record:
+    """The record of a run that starts, with the folder's entries of stages as they still are."""
     earlier, planned, move = folder.record(), [stage.name for stage in stages], folder.move
-    order, steps = list(changes.order or planned), folder.steps()
-    for step in steps.values():
-        left = [name for name in step["stages"] if name not in changes.replaced]
-        step |= {"stages": left, "finished": step["finished"] and left == step["stages"]}
-    steps = {key: step for key, step in steps.items() if step["stages"]}
+    order, steps = list(changes.order or planned), dict[str, StepRecord]()
+    for key, step in folder.steps().items():
+        if left := [name for name in step["stages"] if name not in changes.replaced]:
+            is_finished = step["finished"] and left == step["stages"]
+            steps[key] = step | {"stages": left, "finished": is_finished}
     record: Record = {
         "format": "wiremill-run",
         "format_version": FORMAT_VERSION,
@@ -158,7 +164,7 @@ def _new_record(
     return record
 
 
-def _clear(store: Store, entries: dict[str, StageEntry]) -> None:
+def _delete_condemned(store: Store, entries: dict[str, StageEntry]) -> None:
     """Delete the results of the entries that have no fingerprint, and take those out."""
     going = [name for name, entry in entries.items() if entry["fingerprint"] is None]
     results = [result for name in going for result in entries.pop(name)["outputs"]]
@@ -182,7 +188,8 @@ def _mend(stage: Stage, damaged: Collection[str], entries: Entries) -> None:
     # The metadata come first, and a sound info stays, as it names what other stages have attached.
     for layer in lost:
         layer.create(stage.provenance())
-    if not stage.layers() or any("/" in result for result in stage.owned()):
+    is_attached = any("/" in result for result in stage.owned())
+    if is_attached or not stage.layers():
         stage.create()
     Store.delete(*Store.holding(work_folder(store, stage.name, stage.fingerprint).url))
     results = [name for entry in entries.values() for name in entry["outputs"]]

@@ -22,7 +22,11 @@ RECORD = "run.json"
 
 @dataclass(frozen=True)
 class RunFolder:
-    """Only the holder of the folder's lease may call the methods that write."""
+    """A run's output. Only the holder of its lease may call `save` and `close`.
+
+    A *result* is one of a stage's `outputs`, by its name in the folder. A stage is *whole* when all
+    its tasks are done, and *finished* when those of its whole step are.
+    """
 
     store: Store
 
@@ -35,6 +39,7 @@ class RunFolder:
         return self.store / WORK / "lease"
 
     def record(self) -> Record | None:
+        """Its `run.json` in the present format; None, if no run has opened the folder."""
         record = self.store.get_json(RECORD)
         if not isinstance(record, dict) or record.get("format") != "wiremill-run":
             return None
@@ -55,8 +60,8 @@ class RunFolder:
         return Move(spec.get("output", self.store.url), self.store.url)
 
     def spec(self) -> dict[str, Any]:
-        """The last run's, with the places that its files have now."""
-        return dict(_located(self.require()["spec"], self.move))
+        """The last run's spec, with the places that its files have now."""
+        return _located(self.require()["spec"], self.move)
 
     def last_run(self) -> str | None:
         """The name of the run that last opened the folder."""
@@ -77,11 +82,12 @@ class RunFolder:
     def stale(self) -> dict[str, str]:
         """The results that earlier specs left, and that no longer fit; each with the reason."""
         record = self.require()
-        stages = stale_stages(record["stages"], record["plan"])
-        return {own: stages[name] for name in stages for own in record["stages"][name]["outputs"]}
+        entries = record["stages"]
+        reasons = stale_stages(entries, record["plan"])
+        return {result: reasons[name] for name in reasons for result in entries[name]["outputs"]}
 
     def layer_names(self) -> list[str]:
-        """Its finished and current layers."""
+        """The names of the finished and current layers."""
         made = (name for entry in self.require()["stages"].values() for name in entry["makes"])
         return [name for name in dict.fromkeys(made) if self.has(name)]
 
@@ -90,12 +96,13 @@ class RunFolder:
         record, found = self.require(), dict[str, set[str]]()
         stale = stale_stages(record["stages"], record["plan"])
         for name, entry in record["stages"].items():
-            for role, content in entry["reads"].items() if name not in stale else ():
-                found.setdefault(role, set()).add(content)
+            if name not in stale:
+                for role, content in entry["reads"].items():
+                    found.setdefault(role, set()).add(content)
         return found
 
     def result(self, name: str, key: str) -> Store:
-        """A finished result. `key` is what a spec needs to make it."""
+        """The place of a finished result. An error names the `key` of the spec that makes it."""
         return self.table(name, key).store
 
     def table(self, name: str, key: str, wave: str = "") -> Table:
@@ -114,15 +121,16 @@ class RunFolder:
 
     def facts(self, name: str) -> dict[str, Any]:
         """The settings and the inputs that made a finished result."""
-        return dict(self.entry(name)["facts"])
+        return self.entry(name)["facts"]
 
     def feed(self, name: str, key: str) -> Feed:
+        """A finished layer, as an input of another run."""
         result = self.table(name, key)
         layer = Layer.open(result.store.url)
         return Feed(layer, layer.bounds, result.fingerprint)
 
     def fingerprint(self, name: str) -> str | None:
-        """That of the stage which has finished the result `name`, whether current or not."""
+        """The fingerprint of the stage that has finished the result `name`, current or not."""
         entry = self._maker(name) if self.record() else None
         return entry["fingerprint"] if entry else None
 
@@ -156,6 +164,7 @@ class RunFolder:
         self.save(record)
 
     def marks(self, name: str, entry: StageEntry) -> list[Marks]:
+        """The done marks of each wave of the recorded stage `name`."""
         where = self.store, name, str(entry["fingerprint"])
         return [Marks.at(*where, wave["name"], wave["tasks"]) for wave in entry["waves"]]
 
@@ -198,5 +207,5 @@ def now() -> str:
 
 def _located(value: Any, move: Move) -> Any:
     if isinstance(value, dict):
-        return {key: _located(own, move) for key, own in value.items()}
+        return {key: _located(inner, move) for key, inner in value.items()}
     return move.locate(value) if isinstance(value, str) else value

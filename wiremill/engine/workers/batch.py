@@ -31,8 +31,10 @@ COMMAND = (sys.executable, "-m", "wiremill.engine.workers.batch")
 
 @dataclass(frozen=True)
 class Ticket:
-    """What a worker knows of a run. `planner` names the function that makes the plan, from
-    `spec` and whether the run has opened its folder."""
+    """What a worker knows of a run: how to make its plan, and the fields of its `Lease`.
+
+    `planner` names a function of `spec` and of whether the run has opened its folder.
+    """
 
     planner: str
     spec: dict[str, Any]
@@ -42,8 +44,7 @@ class Ticket:
     workers: int | None
 
     def plan(self) -> Plan:
-        plan: Plan = pkgutil.resolve_name(self.planner)(self.spec, True)
-        return plan
+        return pkgutil.resolve_name(self.planner)(self.spec, True)
 
     @property
     def folder(self) -> RunFolder:
@@ -62,12 +63,13 @@ class Ticket:
 
     def goes_on(self) -> bool:
         """Whether the run may have more batches."""
-        here = self.process and self.process[0] == socket.gethostname()
-        return not (self.process and here and not is_running(self.process)) and self.lease().held()
+        if self.process and self.process[0] == socket.gethostname():
+            return is_running(self.process) and self.lease().held()
+        return self.lease().held()
 
 
 def run_batch(ticket: Ticket, stage: str, wave: str, span: range, pool: Pool) -> dict[str, Any]:
-    """The outcome: empty, or an `error` and whether it is `lasting`, so that no retry can help."""
+    """Run a span of tasks. Returns {}, or an `error`, which is `lasting` if no retry helps."""
     try:
         plan = ticket.plan()
         plan.check_unchanged()
@@ -93,6 +95,7 @@ def _end_if_abandoned(caller: socket.socket, answered: threading.Event) -> None:
 
 
 def main(address: str, first_caller: str, output: str) -> None:
+    """Serve one caller after another, until a batch fails or the run ends."""
     caller: socket.socket | None = socket.socket(fileno=int(first_caller))
     pool = None
     with ExitStack() as stack:
@@ -105,11 +108,12 @@ def main(address: str, first_caller: str, output: str) -> None:
             sys.stdout.flush()
             answered.set()
             caller.sendall(json.dumps(outcome).encode() + b"\n")
+            if outcome:
+                return
             # A bucket charges for each look at the lease, and a shared disk has many who look.
             path = ticket.folder.store.path
             pause = 0.2 if path and not is_shared(path) else 10
-            goes_on = ticket.goes_on
-            caller = None if outcome else next_caller(Path(address), int(output), goes_on, pause)
+            caller = next_caller(Path(address), int(output), ticket.goes_on, pause)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ _CUDA = "CUDAExecutionProvider"
 
 
 class Gpu(NamedTuple):
-    """`number` counts within CUDA_VISIBLE_DEVICES. An `exclusive` one admits a single process."""
+    """A GPU, numbered within CUDA_VISIBLE_DEVICES. An `exclusive` one admits a single process."""
 
     number: int
     name: str
@@ -28,7 +28,7 @@ class Gpu(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """Of the GPUs that the driver `lists`, the `usable` ones; and what is wrong with the rest."""
+    """The `usable` GPUs, the `problem` of the others, and how many the driver `lists` in all."""
 
     usable: list[Gpu]
     problem: str
@@ -52,7 +52,7 @@ def probe(runtime: Runtime, only: int | None = None) -> Findings:
 
 
 def onnx_session(model: bytes | str, gpu: int | None) -> Any:
-    """On one thread, and on the `gpu` or not at all: left alone, it would fall back on the CPU."""
+    """An onnxruntime session on one thread. Given a `gpu`, it never falls back on the CPU."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
@@ -99,7 +99,7 @@ def _listed() -> list[Gpu]:
 
 
 def _try_torch(number: int) -> None:
-    """torch also counts GPUs for which it has no kernels, so only a convolution can tell."""
+    """Run a convolution, since torch also counts GPUs for which it has no kernels."""
     import torch
 
     if not torch.version.cuda:

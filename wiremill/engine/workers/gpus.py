@@ -51,22 +51,26 @@ class Placement:
     warning: str = ""
 
     def seats(self, workers: int) -> tuple[Gpu, ...]:
-        """The GPU of each of at most `workers` processes, dealt in turn.
+        """The GPU of each of at most `workers` processes. Every GPU gets one before any gets two.
 
         Workers that share a host each take their `SHARE` of its seats, and at least one.
         """
-        seats = sorted((turn, gpu) for gpu in self.gpus for turn in range(_processes_on(gpu)))
-        number, count = map(int, os.environ.get(SHARE, "0/1").split("/"))
-        return tuple(gpu for _, gpu in seats[number % max(len(seats), 1) :: count])[:workers]
+        if not self.gpus:
+            return ()
+        turns = sorted((turn, gpu) for gpu in self.gpus for turn in range(_processes_on(gpu)))
+        seats = tuple(gpu for _, gpu in turns)
+        share, shares = map(int, os.environ.get(SHARE, "0/1").split("/"))
+        return seats[share % len(seats) :: shares][:workers]
 
     def describe(self) -> str:
-        counts = Counter(gpu.name for gpu in self.gpus)
-        names = ", ".join(f"{count} x {name}" for name, count in counts.items())
-        return names or " or ".join(filter(None, ["CPU", other_accelerator()]))
+        """The devices in words, such as `2 x NVIDIA L4`."""
+        if counts := Counter(gpu.name for gpu in self.gpus):
+            return ", ".join(f"{count} x {name}" for name, count in counts.items())
+        return f"CPU or {other}" if (other := other_accelerator()) else "CPU"
 
 
 def place(runtime: Runtime) -> Placement:
-    """For the workers of a pool."""
+    """The GPUs for a pool's workers. Another process tries them, so that this one holds none."""
     return _placement(runtime, partial(_probe_apart, runtime))
 
 
@@ -90,19 +94,19 @@ def take(gpu: Gpu) -> None:
 
 
 def warn(text: str) -> None:
-    """A pool passes this on to the run's records."""
+    """Warn the user about the GPU. In a pool, the warning also goes into `run.json`."""
     held.warnings.add(text)
     note(text)
 
 
 def ran_out_of_memory(error: BaseException) -> bool:
-    """By its words, since torch, cuDNN and onnxruntime share no type."""
+    """Whether a GPU was full, by the error's words: torch, cuDNN and onnxruntime share no type."""
     return bool(_NO_MEMORY.search(str(error)))
 
 
 @cache
 def other_accelerator() -> str | None:
-    """A kind that this build of torch takes by itself, if the machine has one."""
+    """The kind of accelerator, other than NVIDIA's, that this build of torch can take by itself."""
     if (sys.platform, platform.machine()) == ("darwin", "arm64"):
         return "mps"
     return next((kind for kind in ("rocm", "xpu") if f"+{kind}" in metadata.version("torch")), None)
@@ -114,10 +118,13 @@ def _processes_on(gpu: Gpu) -> int:
 
 
 def _placement(runtime: Runtime, probe: Callable[[], Findings]) -> Placement:
-    required, fitted = _is_required(), False
-    if not re.match(r"\s*(\d|GPU-|MIG-)", os.environ.get(_VISIBLE, "0")):
+    """Call `probe` if the machine may have a GPU, and say what is wrong with any that it has."""
+    required = _is_required()
+    is_hidden = not re.match(r"\s*(\d|GPU-|MIG-)", os.environ.get(_VISIBLE, "0"))
+    has_card = not is_hidden and _has_card()
+    if is_hidden:
         found = Findings([], f"{_VISIBLE} names none")
-    elif (fitted := _has_card()) or _has_driver():
+    elif has_card or _has_driver():
         found = probe()
     else:
         found = Findings([], "this machine has none")
@@ -126,7 +133,7 @@ def _placement(runtime: Runtime, probe: Callable[[], Findings]) -> Placement:
             f"WIREMILL_REQUIRE_GPU is set, but {runtime} has no NVIDIA GPU to use: "
             f"{found.problem or 'there are too few'}"
         )
-    if not (found.problem and (fitted or found.lists)):  # a driver alone is no fault
+    if not (found.problem and (has_card or found.lists)):  # a driver alone is no fault
         return Placement(tuple(found.usable))
     instead = "the other GPUs" if found.usable else "the CPU"
     warning = f"{runtime} cannot use a machine's NVIDIA GPU, so nets run on {instead} there"
@@ -140,7 +147,7 @@ def _is_required() -> bool:
 
 
 def _has_card() -> bool:
-    """The PCI bus shows one without any driver, also from within a container."""
+    """Whether the PCI bus shows an NVIDIA GPU, as it does without a driver and in a container."""
     try:
         return any(
             vendor.read_text().startswith(_NVIDIA)
@@ -152,7 +159,7 @@ def _has_card() -> bool:
 
 
 def _has_driver() -> bool:
-    """Under WSL and in some sandboxes, the bus shows nothing."""
+    """Whether NVIDIA's driver loads. Under WSL and in some sandboxes, the bus shows nothing."""
     try:
         return bool(ctypes.CDLL(gpu_probe.DRIVER))
     except OSError:

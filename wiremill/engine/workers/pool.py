@@ -33,7 +33,8 @@ _GPU_FULL = (
     "the GPU ran out of memory; lower WIREMILL_GPU_PROCESSES, or use smaller patches or chunks"
 )
 _MARKING_SECONDS = 60
-_ROW: list[tuple[Any, int]] = []  # in a worker: the pool's table of tasks at work, and its own row
+_tasks: Any  # in a worker: the shared array of the task that each worker is at
+_seat: int  # and its own place in that
 
 
 class TaskError(WiremillError):
@@ -82,7 +83,7 @@ class Job:
 
     @contextmanager
     def marking(self) -> Iterator[list[int]]:
-        """A list for finished tasks, which are marked every minute and at the block's end."""
+        """Gives a list for finished tasks, and marks those every minute and at the block's end."""
         finished = list[int]()
 
         def mark() -> None:
@@ -109,23 +110,23 @@ class Job:
 
 
 def cores() -> int:
+    """The number of cores that this process may use."""
     if limit := count_from_environment("WIREMILL_CORES"):
         return limit
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def free_memory() -> float:
-    """In bytes. A SLURM job is killed when it passes its own share, whatever the node has free."""
-    per_core, job_cores = (os.environ.get(f"SLURM_{n}") for n in ("MEM_PER_CPU", "CPUS_ON_NODE"))
-    megabytes = int(
-        os.environ.get("SLURM_MEM_PER_NODE") or int(per_core or 0) * int(job_cores or 0)
-    )
+    """The bytes that tasks may use. A SLURM job is killed when it passes its share of the node."""
+    names = "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"
+    per_node, per_core, job_cores = (int(os.environ.get(name) or 0) for name in names)
+    megabytes = per_node or per_core * job_cores
     free = psutil.virtual_memory().available
     return min(free, megabytes * 2**20 - JOB_OVERHEAD) if megabytes else free
 
 
 class Pool:
-    """Workers start on first use, serve wave after wave, and never outlive their parent.
+    """Worker processes that start on first use, serve wave after wave, and end with their parent.
 
     Where there are GPUs, `gpu` waves have workers of their own, a few on each. `log` is told where
     each span of such a wave runs.
@@ -134,7 +135,7 @@ class Pool:
     def __init__(self, workers: int | None = None, *, log: Callable[[str], None] = print) -> None:
         self.workers, self._log = workers or cores(), log
         self._place = cache(gpus.place)
-        self._crews: dict[tuple[Gpu, ...], _WorkerGroup] = {}
+        self._groups: dict[tuple[Gpu, ...], _WorkerGroup] = {}  # by the GPU of each worker
         self._recorded: set[tuple[DeviceLog, str]] = set()
 
     def __enter__(self) -> Self:
@@ -142,50 +143,54 @@ class Pool:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind is KeyboardInterrupt:
-            for crew in self._crews.values():
-                crew.kill()
+            for group in self._groups.values():
+                group.kill()
         self.finish()
 
     def finish(self) -> None:
         """Wait for the tasks that are under way, and end the workers."""
-        for crew in self._crews.values():
-            crew.finish()
+        for group in self._groups.values():
+            group.finish()
 
     def run(self, job: Job, span: range, on_done: Callable[[], None] = lambda: None) -> None:
         """Run the unfinished tasks of `span`. After a failure, no more are started."""
         placement = self._place(job.runtime) if job.runtime else gpus.Placement()
-        seats = placement.seats(self.workers)
-        if seats not in self._crews:
-            self._crews[seats] = _WorkerGroup(len(seats) or self.workers, seats)
-        crew = self._crews[seats]
-        device = gpus.Placement(tuple(sorted(set(seats)))).describe() if job.runtime else ""
-
-        def record(warning: str) -> None:
-            if (job.devices, warning) not in self._recorded:
-                job.lease.require()
-                job.devices.write(job.lease.owner, device, warning)
-                self._recorded.add((job.devices, warning))
+        seats, device = placement.seats(self.workers), ""
+        if seats not in self._groups:
+            self._groups[seats] = _WorkerGroup(len(seats) or self.workers, seats)
+        group = self._groups[seats]
+        if job.runtime:
+            device = gpus.Placement(tuple(sorted(set(seats)))).describe()
+            self._record(job, device, placement.warning)
+            self._log(f"{job.marks.label} runs on {device}; processes: {group.size}")
+            if placement.warning:
+                self._log(f"Warning: {placement.warning}.")
 
         def after_task(warnings: set[str]) -> None:
             for warning in warnings:
-                record(warning)
+                self._record(job, device, warning)
             on_done()
 
-        if job.runtime:
-            record(placement.warning)
-            self._log(f"{job.marks.label} runs on {device}; processes: {crew.size}")
-            if placement.warning:
-                self._log(f"Warning: {placement.warning}.")
-        crew.run(job, span, after_task)
+        group.run(job, span, after_task)
+
+    def _record(self, job: Job, device: str, warning: str) -> None:
+        """Write this machine's device and a warning, which may be empty, once for each stage."""
+        if (job.devices, warning) not in self._recorded:
+            job.lease.require()
+            job.devices.write(job.lease.owner, device, warning)
+            self._recorded.add((job.devices, warning))
 
 
 class _WorkerGroup:
-    """`size` processes. If there are `seats`, each takes the GPU of one."""
+    """`size` worker processes. If there are `seats`, each worker takes the GPU of one."""
 
     def __init__(self, size: int, seats: tuple[Gpu, ...]) -> None:
         self.size, context = size, multiprocessing.get_context("spawn")
-        self._at_work = context.Array("q", 2 * size)  # each worker's process id and task
-        self._executor = ProcessPoolExecutor(size, context, _start_worker, (self._at_work, seats))
+        # Each worker notes its task here, so that one which dies with it can be named.
+        self._pids: Any = context.Array("q", size)
+        self._tasks: Any = context.RawArray("q", [-1] * size)
+        shared = self._pids, self._tasks, seats
+        self._executor = ProcessPoolExecutor(size, context, _start_worker, shared)
 
     def kill(self) -> None:
         for process in self._executor._processes.values():
@@ -195,39 +200,43 @@ class _WorkerGroup:
         self._executor.shutdown(cancel_futures=True)
 
     def run(self, job: Job, span: range, on_done: Callable[[set[str]], None]) -> None:
+        """Run the unfinished tasks of `span`, and give `on_done` the warnings of each."""
+        try:
+            with job.marking() as finished:
+                self._run(job, span, on_done, finished)
+        except BrokenProcessPool:
+            index = self._lost_task(job, span)
+            raise TaskError(job.fail(index, WiremillError(_DIED)), lasting=False) from None
+
+    def _run(
+        self, job: Job, span: range, on_done: Callable[[set[str]], None], finished: list[int]
+    ) -> None:
+        """Tasks that do not mark themselves are added to `finished`."""
+        # If memory suffices for all workers, each also has its next task waiting.
         fitting = int(free_memory() // max(job.wave.memory, 1))
-        width = 2 * self.size if fitting >= self.size else max(fitting, 1)
-        running: dict[Future[set[str]], int] = {}
+        most_submitted = 2 * self.size if fitting >= self.size else max(fitting, 1)
+        submitted: dict[Future[set[str]], int] = {}
 
         def collect() -> None:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in wait(submitted, return_when=FIRST_COMPLETED).done:
                 warnings = future.result()
-                index = running.pop(future)
+                index = submitted.pop(future)
                 if job.marks_later:
                     finished.append(index)
                 on_done(warnings)
 
-        def collect_the_rest() -> None:
-            """After a failure, the tasks that are under way still end, and are worth a mark."""
-            begun = [future for future in running if not future.cancel()]
-            finished.extend(running[future] for future in begun if not future.exception())
-
         try:
-            with job.marking() as finished:
-                try:
-                    for index in job.marks.pending(span):
-                        running[self._executor.submit(_work, job, index)] = index
-                        if len(running) >= width:
-                            collect()
-                    while running:
-                        collect()
-                except (WiremillError, OSError):
-                    if job.marks_later:
-                        collect_the_rest()
-                    raise
-        except BrokenProcessPool:
-            index = self._lost_task(job, span)
-            raise TaskError(job.fail(index, WiremillError(_DIED)), lasting=False) from None
+            for index in job.marks.pending(span):
+                submitted[self._executor.submit(_work, job, index)] = index
+                if len(submitted) >= most_submitted:
+                    collect()
+            while submitted:
+                collect()
+        except (WiremillError, OSError):
+            if job.marks_later:  # the tasks that are under way still end, and are worth a mark
+                begun = [future for future in submitted if not future.cancel()]
+                finished.extend(submitted[future] for future in begun if not future.exception())
+            raise
 
     def _lost_task(self, job: Job, span: range) -> int:
         """The task whose process died. One that died between tasks costs the next of `span`.
@@ -236,15 +245,15 @@ class _WorkerGroup:
         """
         processes = dict(self._executor._processes)
         self._executor.shutdown()
-        died = {pid for pid, own in processes.items() if own.exitcode != -signal.SIGTERM}
-        table: Any = self._at_work.get_obj()
-        tasks = (task for pid, task in zip(table[::2], table[1::2], strict=True) if pid in died)
-        unfinished = (n for n in tasks if n in span and not job.marks.all_done(range(n, n + 1)))
-        return next(unfinished, next(job.marks.pending(span), span.start))
+        died = {pid for pid, process in processes.items() if process.exitcode != -signal.SIGTERM}
+        for pid, task in zip(self._pids.get_obj(), self._tasks, strict=True):
+            if pid in died and task in span and not job.marks.is_done(task):
+                return task
+        return next(job.marks.pending(span), span.start)
 
 
 def reuse_freed_memory() -> None:
-    """By default glibc returns a net's buffers after every patch, and faults them in again."""
+    """Have glibc keep freed buffers. It would return a net's after each patch, and fault again."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3
         ctypes.CDLL(None).mallopt(trim_threshold, 256 << 20)
@@ -252,33 +261,26 @@ def reuse_freed_memory() -> None:
 
 
 def _work(job: Job, index: int) -> set[str]:
-    """Returns the task's warnings."""
-    table, row = _ROW[0]
-    table[row + 1] = index
+    """Run a task in a worker, and return its warnings."""
+    _tasks[_seat] = index
     gpus.held.warnings = set()
     job(index, mark=not job.marks_later)
     return gpus.held.warnings
 
 
-def _start_worker(at_work: Any, seats: tuple[Gpu, ...]) -> None:
-    with at_work.get_lock():
-        table = at_work.get_obj()
-        row = 2 * table[::2].index(0)
-        table[row : row + 2] = os.getpid(), -1
-    _ROW.append((table, row))
+def _start_worker(pids: Any, tasks: Any, seats: tuple[Gpu, ...]) -> None:
+    global _tasks, _seat
+    with pids.get_lock():
+        _tasks, _seat = tasks, pids[:].index(0)
+        pids[_seat] = os.getpid()
     if seats:
-        gpus.take(seats[row // 2])
+        gpus.take(seats[_seat])
     reuse_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
     if parent := multiprocessing.parent_process():
-        _exit_after(parent.join)
-
-
-def _exit_after(event: Callable[[], object]) -> None:
-    """End this process as soon as `event` returns."""
-
-    def watch() -> None:
-        event()
+        parent.join()
         os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

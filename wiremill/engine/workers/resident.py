@@ -26,7 +26,7 @@ _GREETING_SECONDS = 15
 
 
 def address_for(command: Sequence[str], purpose: object) -> Path:
-    """Callers share a process only if theirs would be the same, but for Airflow's variables."""
+    """A socket's path, which callers share only if they would start the same process."""
     environment = sorted(item for item in os.environ.items() if "AIRFLOW" not in item[0])
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
     facts = json.dumps([command, purpose, environment, cores, socket.gethostname()])
@@ -36,7 +36,7 @@ def address_for(command: Sequence[str], purpose: object) -> Path:
 
 @dataclass(frozen=True)
 class Call:
-    """`output` is the pipe to which the process and its children print."""
+    """A connection to a resident process, and the `output` pipe of it and of its children."""
 
     line: socket.socket
     output: int
@@ -44,7 +44,10 @@ class Call:
 
     @classmethod
     def to(cls, address: Path, command: Sequence[str]) -> Self:
-        """`command` gets the address, and the descriptors of its first caller and its output."""
+        """Connect to the process at `address`, or else start one.
+
+        `command` gets the address, and the descriptors of its first caller and of its output.
+        """
         with suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as line:
             private_folder(address.parent)
             line.settimeout(_GREETING_SECONDS)
@@ -104,7 +107,7 @@ class Call:
 def next_caller(
     address: Path, output: int, wanted: Callable[[], bool], pause: float
 ) -> socket.socket | None:
-    """Wait for one while `wanted` holds, which is asked after each `pause` of seconds."""
+    """Wait for a caller while `wanted` holds, which is asked after each `pause` of seconds."""
     deadline = time.monotonic() + _PATIENCE
     with suppress(OSError), socket.socket(socket.AF_UNIX) as door:
         private_folder(address.parent)

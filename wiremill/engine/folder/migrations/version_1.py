@@ -1,7 +1,7 @@
 """Read the `run.json` of format version 1 as one of version 2.
 
-It lacks the inputs' first places, and what each stage reads, makes and
-serves. All of these follow from what it has. The tables describe that release, and never change.
+It lacks the inputs' first places, and what each stage reads, makes and serves. All of these follow
+from what it has. The tables describe that release, and never change.
 """
 
 from collections.abc import Iterator, Mapping
@@ -30,7 +30,7 @@ _OWN_ROLES = {
 
 
 def migrate(record: Mapping[str, Any]) -> dict[str, Any]:
-    spec, entries = record["spec"], {name: dict(own) for name, own in record["stages"].items()}
+    spec, entries = record["spec"], {name: dict(entry) for name, entry in record["stages"].items()}
     for name, entry in entries.items():
         entry |= {"makes": _makes(name, entry), "serves": _SERVES.get(name, "")}
     for name, entry in entries.items():
@@ -44,7 +44,7 @@ def migrate(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _makes(name: str, entry: Mapping[str, Any]) -> dict[str, str]:
-    layers = [own for own in entry["outputs"] if not ({".", "/"} & set(own) or own in _NO_LAYERS)]
+    layers = [out for out in entry["outputs"] if not ({".", "/"} & set(out) or out in _NO_LAYERS)]
     if name == "sweep":
         layers = [f"sweep/{threshold}" for threshold in entry["facts"]["thresholds"]]
     if name == "pychunkedgraph":
@@ -57,14 +57,14 @@ def _makes(name: str, entry: Mapping[str, Any]) -> dict[str, str]:
 def _reads(
     name: str, entry: Mapping[str, Any], entries: Mapping[str, Any]
 ) -> Iterator[tuple[str, str]]:
-    """Layers that stages made are left out, as `after` leads to them; all but the run's image."""
+    """The role and the content of the run's image and of each given layer that a stage reads."""
     roles = _ROLES | _OWN_ROLES.get(name, {})
     makers = [entries[maker] for maker in entry["after"] if maker in entries]
     made = {role: content for maker in makers for role, content in maker["makes"].items()}
     for key, content in _feeds("", entry["facts"]):
         if (role := roles.get(key)) == "image":
             yield role, made.get("image") or made.get("stitched") or content
-        elif role and role not in made and content not in (own["fingerprint"] for own in makers):
+        elif role and role not in made and content not in (each["fingerprint"] for each in makers):
             yield role, content
 
 
@@ -76,5 +76,5 @@ def _feeds(key: str, facts: Any) -> Iterator[tuple[str, str]]:
     elif isinstance(facts, dict) and "fingerprint" in facts:
         yield key, facts["fingerprint"]
     elif isinstance(facts, dict):
-        for own, value in facts.items():
-            yield from _feeds(own, value)
+        for field, value in facts.items():
+            yield from _feeds(field, value)

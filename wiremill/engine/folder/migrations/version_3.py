@@ -116,7 +116,7 @@ def _steps(entries: Entries) -> dict[str, list[str]]:
 def _step(
     key: str, stages: list[str], entries: Entries, spec: Mapping[str, Any] | None
 ) -> dict[str, Any]:
-    """`spec` is None if an earlier spec than the last made the step. Its settings are then lost."""
+    """A step's record. `spec` is None if an earlier one made it, whose settings are then lost."""
     facts = {name: entries[name]["facts"] for name in stages}
     made = {content for name in stages for content in entries[name]["makes"].values()}
     inputs: dict[str, Any] = {
