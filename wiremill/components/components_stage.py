@@ -23,7 +23,11 @@ _ROUNDING = 0.25  # how far resampling may carry a probability beyond 0 or 1
 
 @dataclass(frozen=True, kw_only=True)
 class Components(Stage):
-    """An object's id is its lowest voxel number plus 1. That voxel's chunk writes its row."""
+    """Number the objects in a layer of probabilities.
+
+    An object's id is its lowest voxel number plus 1, and that voxel's chunk writes its row.
+    `min_volume` is in nm³.
+    """
 
     name = "components"
     outputs: ClassVar[tuple[str, ...]] = ("components", "components.parquet")
@@ -45,9 +49,8 @@ class Components(Stage):
         return not layer.labels and layer.dtype in GRADED
 
     def layers(self) -> list[Layer]:
-        return [
-            Layer.new(self.output / self.name, self.grid, self.source.layer.resolution, "uint64")
-        ]
+        resolution = self.source.layer.resolution
+        return [Layer.new(self.output / self.name, self.grid, resolution, "uint64")]
 
     def storage(self) -> float:
         return 0.02 * self.source.box.size
@@ -59,7 +62,7 @@ class Components(Stage):
         ]
 
     def values(self, box: Box) -> np.ndarray:
-        """Neighbouring voxels are of one object if these are equal, and not 0."""
+        """A value for each voxel of `box`. Neighbours are of one object if equal, and not 0."""
         layer = self.source.layer
         values = layer.read(box)
         if values.dtype.kind == "f" and np.isnan(values).any():
@@ -92,13 +95,15 @@ class Components(Stage):
         labels = (np.searchsorted(ids, final) * np.isin(final, ids)).astype(np.uint32)
         layer.write_labels(box, labels.repeat(runs["length"]).reshape(box.shape), ids)
 
-        own = take(objects, self.grid.home(objects["id"] - np.uint64(1)) == index)
-        centroid = {axis: own["sum"][:, 2 - n] / own["size"] for n, axis in enumerate("xyz")}
-        rows = {"id": own["id"], **centroid, "size": own["size"]}
-        rows |= corner_columns(own["start"], own["stop"])
+        homed = take(objects, self.grid.home(objects["id"] - np.uint64(1)) == index)
+        centroid = {axis: homed["sum"][:, 2 - n] / homed["size"] for n, axis in enumerate("xyz")}
+        rows = {"id": homed["id"], **centroid, "size": homed["size"]}
+        rows |= corner_columns(homed["start"], homed["stop"])
         write_parquet(self.output / self.outputs[1], f"{index}.parquet", rows)
 
 
 class Clefts(Components):
+    """Number the synaptic clefts."""
+
     name = "clefts"
     outputs = ("clefts", "clefts.parquet")

@@ -31,19 +31,19 @@ def find_pieces(values: np.ndarray, box: Box, volume: Box) -> tuple[Rows, Summar
     labels = cc3d.connected_components(values, connectivity=26).ravel()
     starts = np.union1d(group_starts(labels), np.arange(0, box.size, box.shape[2]))
     runs = {"label": labels[starts], "size": np.diff(starts, append=box.size)}
-    own = take(runs | {"first": starts}, runs["label"] != 0)
-    first = np.transpose(np.unravel_index(own.pop("first"), box.shape)) + box.start
-    along = np.outer(own["size"] - 1, (0, 0, 1))
-    own |= {"id": _numbers(first, volume) + np.uint64(1), "start": first, "stop": first + along + 1}
-    own["sum"] = (2 * first + along) * own["size"][:, None] // 2
-    pieces = fold(own, ("label",), _PARTS)
+    parts = take(runs, is_object := runs["label"] != 0)
+    first = _points(starts[is_object], box)
+    last = first + np.outer(parts["size"] - 1, (0, 0, 1))
+    parts |= {"id": _numbers(first, volume) + np.uint64(1), "start": first, "stop": last + 1}
+    parts["sum"] = (first + last) * parts["size"][:, None] // 2
+    pieces = fold(parts, ("label",), _PARTS)
     del pieces["label"]
     ids = np.append(np.uint64(0), pieces["id"])
 
     outermost = labels.reshape(box.shape) != 0
     outermost[1:-1, 1:-1, 1:-1] = False
     places = np.flatnonzero(outermost)
-    numbers = _numbers(np.transpose(np.unravel_index(places, box.shape)) + box.start, volume)
+    numbers = _numbers(_points(places, box), volume)
     shell = {"number": numbers, "id": ids[labels[places]], "value": values.ravel()[places]}
     return {"length": runs["size"], "id": ids[runs["label"]]}, {"pieces": pieces, "shell": shell}
 
@@ -82,6 +82,10 @@ def complete(index: int, grid: Grid, load: Callable[[int], Summary]) -> tuple[Ro
     return whole, {"id": pieces["id"], "to": whole["id"][groups]}
 
 
+def _points(numbers: np.ndarray, box: Box) -> np.ndarray:
+    return np.transpose(np.unravel_index(numbers, box.shape)) + box.start
+
+
 def _numbers(points: np.ndarray, volume: Box) -> np.ndarray:
     return np.ravel_multi_index(tuple((points - volume.start).T), volume.shape).astype(np.uint64)
 
@@ -89,10 +93,9 @@ def _numbers(points: np.ndarray, volume: Box) -> np.ndarray:
 def _neighbours(shell: Rows, grid: Grid, chunk: int) -> Rows:
     """The voxels of other chunks that touch `shell`, each with the `id` and `value` it touches."""
     volume, box = grid.bounds, grid.box(chunk)
-    own = np.transpose(np.unravel_index(shell["number"].astype(np.int64), volume.shape))
-    parts = []
+    voxels, parts = _points(shell["number"].astype(np.int64), volume), []
     for step in _AROUND:
-        points = own + volume.start + step
+        points = voxels + step
         beyond = volume.holds(points) & ~box.holds(points)
         numbers = _numbers(points[beyond], volume)
         parts.append(take(shell, beyond) | {"number": numbers, "chunk": grid.home(numbers)})

@@ -8,10 +8,7 @@ from wiremill.engine.settings import Settings, Size
 
 CHUNK = (512, 512, 80)
 
-
 Threshold = Annotated[float, Field(ge=0, lt=1)]
-
-
 Amount = Annotated[float, Field(ge=0)]
 
 

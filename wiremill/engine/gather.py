@@ -43,7 +43,7 @@ class Gather:
 
     @property
     def files(self) -> int:
-        """The most that a reader reads."""
+        """The most files that a reader reads."""
         return len(self._share(0)[:: self.group])
 
     def waves(self, part_bytes: float) -> list[Wave]:
@@ -54,23 +54,24 @@ class Gather:
         return [wave] if self.group > 1 else []
 
     def parts_of(self, index: int) -> range:
-        """Those that a task of the wave combines."""
+        """The parts that a task of the wave combines."""
         reader, place = divmod(index, self.files)
         return self._share(reader)[place * self.group :][: self.group]
 
     def run(self, index: int) -> None:
-        self.scratch.put_arrays(f"{self.wave}/{index}", self._of(self.read, self.parts_of(index)))
+        combined = self._combined(self.read, self.parts_of(index))
+        self.scratch.put_arrays(f"{self.wave}/{index}", combined)
 
     def receive(self, reader: int = 0) -> Arrays:
         """A reader's parts, combined in their order; {} if none has anything."""
         if self.group == 1:
-            return self._of(self.read, self._share(reader))
+            return self._combined(self.read, self._share(reader))
         tasks = range(reader * self.files, (reader + 1) * self.files)
-        return self._of(lambda index: self.scratch.get_arrays(f"{self.wave}/{index}"), tasks)
+        return self._combined(lambda index: self.scratch.get_arrays(f"{self.wave}/{index}"), tasks)
 
     def _share(self, reader: int) -> range:
         return range(self.count)[self.share(reader)]
 
-    def _of(self, read: Callable[[int], Arrays], numbers: range) -> Arrays:
+    def _combined(self, read: Callable[[int], Arrays], numbers: range) -> Arrays:
         parts = filter(None, map(read, numbers))
         return self.combine(chain([first], parts)) if (first := next(parts, None)) else {}

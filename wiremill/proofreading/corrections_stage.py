@@ -1,5 +1,6 @@
 """Propose cuts where agglomeration has joined an axon, a dendrite or glia."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -29,8 +30,11 @@ _SPACING = 100  # nm of a skeleton that count as one node
 
 @dataclass(frozen=True, kw_only=True)
 class Corrections(Stage):
-    """Rows go to the task that owns their segment. One with `a` equal to `b` counts the nodes of a
-    supervoxel by class, and any other is a contact."""
+    """Propose cuts where cells were merged by mistake.
+
+    `survey` sends rows to the task of `cut` that owns their segment. A row with `a` equal to `b`
+    counts the skeleton's nodes in that supervoxel by class. Any other is a contact.
+    """
 
     name = "corrections"
     outputs = (CORRECTIONS,)
@@ -79,9 +83,9 @@ class Corrections(Stage):
         (labels, ids), levels = self.supervoxels.layer.read_labels(wide), self.edges.read(wide)
         segments = np.zeros_like(ids)
         segments[labels] = self.segmentation.layer.read(wide)
-        own = np.zeros(wide.shape, bool)
-        own[box.within(wide)] = True
-        pairs = decision_points(labels, to_weights(levels) * own)
+        in_box = np.zeros(wide.shape, bool)
+        in_box[box.within(wide)] = True
+        pairs = decision_points(labels, to_weights(levels) * in_box)
         pairs = take(pairs, segments[pairs["a"]] == segments[pairs["b"]])
         classes = read_classes(self.semantic.layer, box, self.segmentation.layer.resolution)
         nodes = self._nodes(labels[box.within(wide)], segments, classes)
@@ -104,26 +108,11 @@ class Corrections(Stage):
         self.shuffle.send(index, rows)
 
     def cut(self, index: int) -> None:
-        import networkx
-
-        from wiremill.proofreading.corrections import propose_cuts
-
         ways = {"nodes": np.add, "weight": np.add}
-        rows, found = fold(self.shuffle.receive(index), ("segment", "a", "b"), ways), []
+        rows = fold(self.shuffle.receive(index), ("segment", "a", "b"), ways)
+        found: list[list[object]] = []
         for members in np.split(np.arange(len(rows["a"])), group_starts(rows["segment"]))[1:]:
-            own, graph = take(rows, members), networkx.Graph()
-            counted = take(own, own["a"] == own["b"])
-            nodes = dict(
-                zip(counted["a"].tolist(), counted["nodes"].round().astype(int), strict=True)
-            )
-            for a, b, weight, voxel in zip(
-                *(own[key].tolist() for key in ("a", "b", "weight", "voxel")), strict=True
-            ):
-                if a != b:
-                    graph.add_edge(a, b, capacity=int(weight) + 1, voxel=voxel)
-            for a, b, gain, classes in propose_cuts(graph, nodes, self.min_gain):
-                names, place = (CLASSES[kind] for kind in classes), graph.edges[a, b]["voxel"][::-1]
-                found.append(["cut", a, b, own["segment"][0], gain, *names, *place])
+            found += _cuts_of(take(rows, members), self.min_gain)
         self.scratch.put_arrays(f"cut/{index}", {"cuts": np.array(found, str)})
 
     def publish(self, index: int) -> None:
@@ -136,7 +125,7 @@ class Corrections(Stage):
         )
 
     def _nodes(self, labels: np.ndarray, segments: np.ndarray, classes: np.ndarray) -> np.ndarray:
-        """For each supervoxel's label, its segment's skeleton within it, by class."""
+        """The length of skeleton in each supervoxel, as (label, class) in units of `_SPACING`."""
         from wiremill.shapes.teasar import trace
 
         resolution, whole = self.segmentation.layer.resolution, Box.at((0, 0, 0), labels.shape)
@@ -146,7 +135,22 @@ class Corrections(Stage):
             for start, end in tree["voxels"][tree["edges"]]:
                 near = (Box.around(start, _AROUND) & whole).within(whole)
                 kind = np.bincount(classes[near][cells[near] == cell]).argmax()
-                nodes[labels[tuple(start)], kind] += (
-                    np.linalg.norm((end - start) * resolution) / _SPACING
-                )
+                length = np.linalg.norm((end - start) * resolution)
+                nodes[labels[tuple(start)], kind] += length / _SPACING
         return nodes
+
+
+def _cuts_of(rows: Rows, min_gain: int) -> Iterator[list[object]]:
+    """The `COLUMNS` of each cut that is proposed for one segment, from its rows."""
+    import networkx
+
+    from wiremill.proofreading.corrections import propose_cuts
+
+    counted, contacts = take(rows, rows["a"] == rows["b"]), take(rows, rows["a"] != rows["b"])
+    nodes = dict(zip(counted["a"].tolist(), counted["nodes"].round().astype(int), strict=True))
+    graph, columns = networkx.Graph(), ("a", "b", "weight", "voxel")
+    for a, b, weight, voxel in zip(*(contacts[key].tolist() for key in columns), strict=True):
+        graph.add_edge(a, b, capacity=int(weight) + 1, voxel=voxel)
+    for a, b, gain, classes in propose_cuts(graph, nodes, min_gain):
+        names, place = (CLASSES[kind] for kind in classes), graph.edges[a, b]["voxel"][::-1]
+        yield ["cut", a, b, rows["segment"][0], gain, *names, *place]

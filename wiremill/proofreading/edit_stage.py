@@ -27,8 +27,11 @@ from wiremill.volumes.tables import points, write_parquet
 
 @dataclass(frozen=True, kw_only=True)
 class Editing(SegmentList):
-    """`source` is the earlier segmentation. Only the edited segments' graphs are ever held, and a
-    chunk without any of them is copied as it is stored."""
+    """Apply the merges and cuts of proofreading.
+
+    `source` is the earlier segmentation. The *members* are the supervoxels of its edited segments,
+    and only their graph is ever held. A chunk without any of them is copied as it is stored.
+    """
 
     name = "edit"
     outputs = ("segmentation", SEGMENTS, EDITS, RENAMED, "supervoxels")
@@ -54,7 +57,7 @@ class Editing(SegmentList):
 
     @property
     def members(self) -> Gather:
-        """Each supervoxel of an edited segment, once and in order, after a row for background."""
+        """Gives the `id` and `segment` of each member, in order, after a row for background."""
         return Gather(self.scratch, "collect", len(self.grid), self._members_in, _each_once)
 
     def _members_in(self, index: int) -> Rows:
@@ -63,7 +66,7 @@ class Editing(SegmentList):
 
     @property
     def among_members(self) -> Gather:
-        """The contacts between those supervoxels."""
+        """Gives the contacts between members."""
         return Gather(self.scratch, "sift", self.contacts.parts, self._contacts)
 
     @property
@@ -82,7 +85,7 @@ class Editing(SegmentList):
         return [Layer.new(self.output / name, self.grid, resolution, "uint64") for name in names]
 
     def feed(self, layer: Layer) -> Feed:
-        """Unlike its parent's, this segmentation is no copy."""
+        """Unlike that of `SegmentList`, this segmentation is no copy."""
         return Stage.feed(self, layer)
 
     def waves(self) -> list[Wave]:
@@ -99,7 +102,7 @@ class Editing(SegmentList):
         """List the chunk's supervoxels that are in an edited segment."""
         found = [dict.fromkeys(("id", "segment"), np.zeros(0, np.uint64))]
         source = self.source.layer.fetched(self.grid.box(index))
-        for box in (own for own in self._chunks(index) if self._is_edited(source, own)):
+        for box in (chunk for chunk in self._chunks(index) if self._is_edited(source, chunk)):
             labels, ids = self.supervoxels.layer.read_labels(box)
             rows = {"id": ids, "segment": _segments(source.read(box), labels, ids)}
             found.append(take(rows, np.isin(rows["segment"], _edited(self))))
@@ -111,6 +114,7 @@ class Editing(SegmentList):
         self.listed.send(index, concatenate(self._listed(self.among_members.parts_of(index))))
 
     def rewire(self, index: int) -> None:
+        """Apply the edits to the members' graph, and write the new segment of each."""
         members, rows = _members(self), self.among_members.receive()
         ids, segments = members["id"], np.searchsorted(members["id"], members["segment"])
         a, b = (np.searchsorted(ids, rows[end]) for end in "ab")
@@ -125,7 +129,7 @@ class Editing(SegmentList):
     def copy(self, index: int) -> None:
         segmentation, *supervoxels = self.layers()
         source = self.source.layer.fetched(self.grid.box(index))
-        found = [extents(np.zeros((1, 1, 1), np.uint32), np.zeros(1, np.uint64), (0, 0, 0))]
+        found = [_no_extents()]
         with segmentation.writing() as layer:
             for box in self._chunks(index):
                 if self._is_edited(source, box):
@@ -155,7 +159,7 @@ class Editing(SegmentList):
             listed = self.listed.receive(bucket)
         else:
             parts, buckets = self._listed(range(self.contacts.parts)), self.shuffle.buckets
-            listed = concatenate(take(own, shard_of(own["id"], buckets) == bucket) for own in parts)
+            listed = concatenate(take(p, shard_of(p["id"], buckets) == bucket) for p in parts)
         edited = self.renaming.edited
         return concatenate(
             [take(counted, edited(counted["id"])), take(listed, ~edited(listed["id"]))]
@@ -170,7 +174,7 @@ class Editing(SegmentList):
 
     def _listed(self, parts: range) -> Iterator[Rows]:
         """The `extents` in these parts of the earlier list of segments, after an empty table."""
-        yield extents(np.zeros((1, 1, 1), np.uint32), np.zeros(1, np.uint64), (0, 0, 0))
+        yield _no_extents()
         run = Store.holding(self.source.layer.store.url)[0]
         for rows in filter(None, map(replace(self.contacts, store=run / SEGMENTS).read, parts)):
             start, stop = (points(rows, suffix=end).astype(np.int64) for end in "01")
@@ -186,7 +190,12 @@ class Editing(SegmentList):
         return bool(np.isin(source.ids_near(box), _edited(self)).any())
 
     def __hash__(self) -> int:
+        """Each task gets a new copy of the stage, and should find it in the caches below."""
         return hash(self.fingerprint)
+
+
+def _no_extents() -> Rows:
+    return extents(np.zeros((1, 1, 1), np.uint32), np.zeros(1, np.uint64), (0, 0, 0))
 
 
 def _segments(earlier: np.ndarray, labels: np.ndarray, ids: np.ndarray) -> np.ndarray:
@@ -198,6 +207,7 @@ def _segments(earlier: np.ndarray, labels: np.ndarray, ids: np.ndarray) -> np.nd
 
 @lru_cache(maxsize=1)
 def _edited(stage: Editing) -> np.ndarray:
+    """The ids, before the edits, of the segments that they touch."""
     ends = np.array([(edit.a, edit.b) for edit in stage.edits], np.uint64)
     voxels = first_voxels(np.unique(ends), stage.source.layer.bounds)
     return np.unique(read_voxels(stage.source.layer, voxels))

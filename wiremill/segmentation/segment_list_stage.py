@@ -24,7 +24,10 @@ _ROWS_PER_CHUNK, _ROW_BYTES = 500, 64
 
 @dataclass(frozen=True, kw_only=True)
 class SegmentList(Stage):
-    """Meshes, skeletons and pyramids sit inside a layer, and a given one is not ours to change."""
+    """Copy the given segmentation, and list its segments.
+
+    Meshes, skeletons and pyramids sit inside a layer, and a given one is not ours to change.
+    """
 
     name = "census"
     outputs: ClassVar[tuple[str, ...]] = ("segmentation", SEGMENTS)
@@ -77,7 +80,10 @@ class SegmentList(Stage):
 
 
 def extents(labels: np.ndarray, ids: np.ndarray, corner: Triple) -> Rows:
-    """The `id`, `size`, `start` and `stop` of each label. Several labels may have one id."""
+    """The `id`, `size` and z, y, x corners `start` and `stop` of each label, all in voxels.
+
+    `labels` are (z, y, x), from the voxel `corner`, and index `ids`. Several may have one id.
+    """
     import cc3d
 
     found = cc3d.statistics(labels, no_slice_conversion=True)

@@ -31,7 +31,7 @@ def surfaces(
 
 
 def weld(pieces: list[Rows]) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices, in voxels, and the faces of an object."""
+    """One mesh from an object's pieces: (vertex, 3) vertices in voxels, and (face, 3) faces."""
     firsts = np.cumsum([0, *(len(piece["vertices"]) for piece in pieces)])
     vertices = np.concatenate([piece["vertices"] + piece["corner"] for piece in pieces])
     faces = np.concatenate([piece["faces"] + n for piece, n in zip(pieces, firsts, strict=False)])

@@ -16,7 +16,11 @@ _VOXEL = 36  # nm
 
 @dataclass(frozen=True, kw_only=True)
 class Meshes(Shapes):
-    """With a `stride`, the middle voxel of each such block stands for the whole block."""
+    """Make a 3D mesh of each cell.
+
+    With a `stride`, the middle voxel of each block of that size stands for the whole block.
+    Simplifying moves a surface by at most `max_error` nm.
+    """
 
     name = "meshes"
     key = "mesh"
@@ -35,7 +39,7 @@ class Meshes(Shapes):
 
     @property
     def _share(self) -> float:
-        """Of the faces that all voxels would give."""
+        """The mesh's faces, as a share of those that all voxels would give."""
         return float(np.mean(self.stride) / np.prod(self.stride)) if self.stride else 1
 
     @property
@@ -46,12 +50,12 @@ class Meshes(Shapes):
 
     @property
     def _bits(self) -> int:
-        """Unsimplified vertices lie on a lattice, which 10 bits hold exactly."""
+        """The bits of a coordinate. Unsimplified vertices lie on a lattice that 10 hold exactly."""
         return 10 if self.stride and not self.max_error else 16
 
     @property
     def shards(self) -> int:
-        """Each is a task, and a small volume should keep several cores busy."""
+        """Each shard is a task, and even a small volume should keep several cores busy."""
         return max(super().shards, min(count_shards(len(self.grid), 2), 8) if self.stride else 1)
 
     def storage(self) -> float:
@@ -78,7 +82,8 @@ class Meshes(Shapes):
 
         stride, volume = np.array(self.stride or (1, 1, 1)), self.grid.bounds
         labels, ids = self.read_labels(wider := self.with_overlap(box))
-        first, rim = (stride // 2 - box.start) % stride, np.equal(box.start, volume.start)
+        first = (stride // 2 - box.start) % stride  # the chunk's first voxel in a block's middle
+        rim = np.equal(box.start, volume.start)
         sample = labels[*(slice(a, None, n) for a, n in zip(first, stride, strict=True))]
         blocks = -((first - box.shape) // stride) + 1
         sample = np.pad(sample, np.column_stack([rim, blocks - sample.shape]))
@@ -108,4 +113,4 @@ def _missed(
     blocks = (np.transpose(places) + start) // stride
     rows = np.unique(np.column_stack([labels[places], blocks]), axis=0)
     groups = np.split(rows, group_starts(rows[:, 0]))[1:]
-    return {int(own[0, 0]): {"blocks": own[:, 1:]} for own in groups}
+    return {int(group[0, 0]): {"blocks": group[:, 1:]} for group in groups}

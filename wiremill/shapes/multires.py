@@ -17,7 +17,7 @@ Mesh = tuple[np.ndarray, np.ndarray]
 def encode(
     vertices: np.ndarray, faces: np.ndarray, resolution: Resolution, bits: int
 ) -> tuple[bytes, bytes]:
-    """The fragments, and the manifest that follows them in a shard.
+    """A mesh's fragments, and its manifest, from (n, 3) `vertices` as x, y, z in voxels.
 
     With 10 `bits`, a step is half a voxel. Neighbours then differ by little, and compress well.
     """
@@ -49,7 +49,7 @@ def encode(
 def _coarser(
     vertices: np.ndarray, faces: np.ndarray, level: int, voxel: np.ndarray, extent: np.ndarray
 ) -> Mesh:
-    """Clustering is quick, and thins out the finest level. Beyond, it would lose thin neurites."""
+    """The next level's mesh. Clustering is quick, but beyond level 1 would lose thin neurites."""
     if level == 1:
         cell = np.maximum(voxel.min() * 3, voxel) / voxel
         return cluster(vertices, faces, (vertices // cell).astype(np.int64))
@@ -59,7 +59,7 @@ def _coarser(
 
 
 def _fragments(mesh: Mesh, side: np.ndarray, extent: np.ndarray, halve: bool) -> dict[Triple, Mesh]:
-    """`halve`: no triangle may cross between the eighths of a fragment either."""
+    """Cut a mesh into the octree's nodes. With `halve`, no face crosses their eighths either."""
     split = 2 if halve else 1
     if (extent <= side / split).all():
         return {(0, 0, 0): mesh} if len(mesh[1]) else {}
@@ -67,7 +67,7 @@ def _fragments(mesh: Mesh, side: np.ndarray, extent: np.ndarray, halve: bool) ->
     for (x, y, z), part in zmesh.chunk_mesh(zmesh.Mesh(*mesh), side / split, (0, 0, 0)).items():
         if len(part.faces):
             parts.setdefault((x // split, y // split, z // split), []).append(part)
-    joined = {node: zmesh.Mesh.concatenate(*own) for node, own in parts.items()}
+    joined = {node: zmesh.Mesh.concatenate(*meshes) for node, meshes in parts.items()}
     return {node: (whole.vertices, whole.faces) for node, whole in joined.items()}
 
 

@@ -38,9 +38,10 @@ class Unedited:
 
 @dataclass(frozen=True, kw_only=True)
 class Shapes(Stage):
-    """A joining task holds its shard's pieces packed, and unpacks one object's at a time.
+    """A shape for each object of a segmentation, attached to that layer under the name `key`.
 
-    `key` names the result in the segmentation's folder and in its info.
+    A task of `pieces` cuts a chunk into a piece of each object. A task of `join` receives those of
+    one shard, holds them packed, and assembles one object at a time.
     """
 
     key: ClassVar[str]
@@ -53,18 +54,18 @@ class Shapes(Stage):
     @property
     @abstractmethod
     def costs(self) -> tuple[float, float, float]:
-        """For a voxel: the bytes and the nanoseconds when cutting, and the latter when joining."""
+        """Estimates for a voxel: the bytes to cut it, the ns to cut it, and the ns to join it."""
 
     @property
     @abstractmethod
     def piece_bytes(self) -> float:
-        """For a voxel, when packed."""
+        """An estimate of the packed pieces' bytes, for each voxel."""
 
     @abstractmethod
     def info(self) -> dict[str, Any]: ...
 
     def with_overlap(self, box: Box) -> Box:
-        """What a chunk's pieces are made from."""
+        """The box that a chunk's pieces are made from."""
         return box.grown((0, 0, 0), (1, 1, 1)) & self.grid.bounds
 
     @abstractmethod
@@ -73,7 +74,7 @@ class Shapes(Stage):
 
     @abstractmethod
     def assemble(self, pieces: list[Rows]) -> tuple[bytes, bytes]:
-        """What lies before an object's value in its shard, and the value."""
+        """An object's bytes in its shard: those that lie before its value, and the value."""
 
     @cached_property
     def grid(self) -> Grid:
@@ -126,8 +127,8 @@ class Shapes(Stage):
         keys = sorted(shapes)
         sizes = np.array([list(map(len, shapes[key])) for key in keys], int).reshape(-1, 2)
         data = b"".join(part for key in keys for part in shapes[key])
-        layout = np.array(keys, np.uint64), sizes.sum(1).cumsum(), data, sizes[:, 1]
-        write_shard(self.store, index, self.shards, *layout)
+        ids, ends, value_sizes = np.array(keys, np.uint64), sizes.sum(1).cumsum(), sizes[:, 1]
+        write_shard(self.store, index, self.shards, ids, ends, data, value_sizes)
 
     def _is_unedited(self, box: Box) -> bool:
         layer = self.segmentation.layer

@@ -14,6 +14,8 @@ from wiremill.volumes.rows import Rows
 
 @dataclass(frozen=True, kw_only=True)
 class Skeletons(Shapes):
+    """Trace the skeleton of each cell."""
+
     name = "skeletons"
     key = "skeletons"
     outputs = ("segmentation/skeletons",)

@@ -12,7 +12,7 @@ _HEADER = "# id type x y z radius parent; lengths in nanometres"
 
 
 def to_swc(nodes: np.ndarray, radii: np.ndarray, edges: np.ndarray) -> bytes:
-    """`nodes` are x, y, z. Each tree starts at its thickest node, and parents come first."""
+    """A skeleton of (n, 3) `nodes` as x, y, z. Each tree starts at its thickest node."""
     import networkx
 
     graph = networkx.Graph(edges.tolist())
@@ -30,7 +30,7 @@ def to_swc(nodes: np.ndarray, radii: np.ndarray, edges: np.ndarray) -> bytes:
 def typed_swc(
     cell: int, types: np.ndarray, nodes: np.ndarray, radii: np.ndarray, parents: np.ndarray
 ) -> bytes:
-    """`nodes` are x, y, z, and `parents` number them from 1. navis reads the line `Meta`."""
+    """A cell's (n, 3) `nodes` as x, y, z, which `parents` number from 1. navis reads `Meta`."""
     lines = [_HEADER, f"# Meta: {json.dumps({'id': str(cell), 'units': '1 nanometer'})}"]
     rows = zip(types.tolist(), nodes.tolist(), radii.tolist(), parents.tolist(), strict=True)
     for number, (kind, (x, y, z), radius, parent) in enumerate(rows, 1):

@@ -1,5 +1,6 @@
-"""Skeletons of labels. A skeleton has `voxels` (z, y, x), a `radius` for each, and `edges`.
+"""Skeletons of labels, by TEASAR (Sato et al. 2000).
 
+A skeleton has (node, 3) `voxels` as z, y, x, a `radius` in nm for each, and (edge, 2) `edges`.
 Paths are traced on a sample of the voxels, which is many times faster but can break a thin neck.
 What is connected is decided on all voxels, and broken paths are bridged.
 """
@@ -26,7 +27,7 @@ def trace(
     resolution: Resolution,
     settings: SkeletonSettings,
 ) -> Iterator[tuple[int, Rows]]:
-    """The skeleton of each of the (z, y, x) `labels`, by TEASAR (Sato et al. 2000). Radii are nm.
+    """The skeleton of each of the (z, y, x) `labels`, whose corner is the voxel `start`.
 
     `shared` are the planes, by axis and index, that other chunks have. Both chunks put a node on
     the same voxel of each profile in such a plane, so they join there.
@@ -51,18 +52,19 @@ def trace(
     for axis, index in shared:
         for voxel in np.insert(_middles(labels.take(index, axis)), axis, index, 1):
             anchors[pieces[tuple(voxel)]].append(voxel)
-    some = np.zeros(pieces.max() + 1, np.int64)
-    some[pieces.ravel()] = np.arange(pieces.size)
+    any_voxel = np.zeros(pieces.max() + 1, np.int64)  # of each piece
+    any_voxel[pieces.ravel()] = np.arange(pieces.size)
     found = defaultdict[int, list[Rows]](list)
-    for piece, voxel in enumerate(np.transpose(np.unravel_index(some[1:], pieces.shape)), 1):
+    for piece, voxel in enumerate(np.transpose(np.unravel_index(any_voxel[1:], pieces.shape)), 1):
         voxels, radius, edges = np.zeros((0, 3), int), np.zeros(0), np.zeros((0, 2), int)
         if (paths := traced.get(piece)) is not None:
             voxels = np.rint(paths.vertices / step).astype(int)[:, ::-1] * stride + first
             radius, edges = paths.radii, paths.edges
         voxels = np.vstack([voxels, *(anchors[piece] or ([] if len(voxels) else [voxel]))])
         edges, radius = bridged(voxels * resolution, edges, radius, min(resolution))
-        own: Rows = {"voxels": voxels + start, "radius": radius.astype(np.float32), "edges": edges}
-        found[int(labels[tuple(voxel)])].append(own)
+        radius = radius.astype(np.float32)
+        tree: Rows = {"voxels": voxels + start, "radius": radius, "edges": edges}
+        found[int(labels[tuple(voxel)])].append(tree)
     return ((label, _together(parts)) for label, parts in sorted(found.items()))
 
 
@@ -78,7 +80,7 @@ def endpoints(labels: np.ndarray, resolution: Resolution) -> list[tuple[int, np.
 
 
 def join(pieces: list[Rows], resolution: Resolution) -> Rows:
-    """One node for each voxel, and no loops: of each, the longest edge goes."""
+    """One skeleton from its chunks' pieces, with a node for each voxel and without loops."""
     whole = _together(pieces)
     voxels, firsts, numbers = np.unique(whole["voxels"], True, True, axis=0)
     a, b = np.unique(np.sort(numbers.ravel()[whole["edges"]], 1), axis=0).T
@@ -108,7 +110,10 @@ def _middles(plane: np.ndarray) -> np.ndarray:
 def bridged(
     places: np.ndarray, edges: np.ndarray, radius: np.ndarray, least: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Edges that connect all `places`, and radii for those beyond the traced ones."""
+    """Add to the (edge, 2) `edges` until they connect all (node, 3) `places`; and give all radii.
+
+    The first places have a `radius`. The others take that of the nearest of those, or else `least`.
+    """
     known, radii = len(radius), np.append(radius, np.full(len(places) - len(radius), least))
     if 0 < known < len(places):
         nearest = KDTree(places[:known]).query(places[known:])[1]

@@ -28,9 +28,10 @@ class Renaming(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class ConnectomeStage(Stage):
-    """Clefts are dealt by their hashed presynaptic cell, so all that may merge meet in one task.
+    """Make the table of synapses and the wiring diagram.
 
-    The buckets follow from the volume alone: the files are the same for any chunk size.
+    Clefts go to buckets by their presynaptic cell, so all that may merge meet in one task. The
+    buckets follow from the volume alone: the files are the same for any chunk size.
     """
 
     name = "connectome"
@@ -57,23 +58,24 @@ class ConnectomeStage(Stage):
         return self.annotations.shards
 
     @property
-    def dealt(self) -> Shuffle:
+    def by_axon(self) -> Shuffle:
         senders = min(self.assignments.parts, 2 * self.buckets, DIRECT)
         return Shuffle(self.scratch, "deal", senders, self.buckets, "pre_id")
 
     @property
     def assigned(self) -> Gather:
-        parts, senders = self.assignments.parts, self.dealt.senders
+        """Brings each task of `deal` its share of the parts of `assignments`."""
+        parts, senders = self.assignments.parts, self.by_axon.senders
         return Gather(self.scratch, "gather", parts, self._part, readers=senders, share=self._share)
 
     def _part(self, part: int) -> Rows:
         return read_parquet(self.assignments.store, f"{part}.parquet")
 
     def _share(self, sender: int) -> slice:
-        return slice(sender, None, self.dealt.senders)
+        return slice(sender, None, self.by_axon.senders)
 
     @property
-    def filed(self) -> Shuffle:
+    def by_annotation_key(self) -> Shuffle:
         return Shuffle(self.scratch, "merge", self.buckets, self.buckets, "key")
 
     def storage(self) -> float:
@@ -84,7 +86,7 @@ class ConnectomeStage(Stage):
         memory, files = 2e8 + 12 * ROW_BYTES * each, self.assigned.files
         return [
             *self.assigned.waves(ROW_BYTES * self.annotations.expected / self.assignments.parts),
-            Wave("deal", self.dealt.senders, self.deal, memory, 1e-6 * each + 1e-3 * files),
+            Wave("deal", self.by_axon.senders, self.deal, memory, 1e-6 * each + 1e-3 * files),
             Wave("merge", self.buckets, self.merge, memory, 5e-6 * each),
             Wave("publish", self.buckets + 1, self.publish, memory, 6e-6 * each),
         ]
@@ -92,30 +94,28 @@ class ConnectomeStage(Stage):
     def deal(self, index: int) -> None:
         rows = self.assigned.receive(index)
         rows = self.renaming.synapses(rows) if self.renaming else rows
-        self.dealt.send(index, consolidation.admitted(rows, self.orient, self.autapses))
+        self.by_axon.send(index, consolidation.admitted(rows, self.orient, self.autapses))
 
     def merge(self, index: int) -> None:
         resolution = self.segmentation.layer.resolution
-        rows = consolidation.merge_nearby(
-            self.dealt.receive(index), self.merge_distance, resolution
-        )
+        clefts = self.by_axon.receive(index)
+        rows = consolidation.merge_nearby(clefts, self.merge_distance, resolution)
+        connections = consolidation.connections(rows)
         write_parquet(self.output / SYNAPSES, f"{index}.parquet", rows)
-        write_parquet(
-            self.output / CONNECTIONS, f"{index}.parquet", consolidation.connections(rows)
-        )
-        self.filed.send(index, self.annotations.file(rows))
+        write_parquet(self.output / CONNECTIONS, f"{index}.parquet", connections)
+        self.by_annotation_key.send(index, self.annotations.file(rows))
 
     def publish(self, index: int) -> None:
         """Task 0 streams the graph, and each of the others writes a shard of the annotations."""
         if index:
-            self.annotations.write(index - 1, self.filed.receive(index - 1))
+            self.annotations.write(index - 1, self.by_annotation_key.receive(index - 1))
             return
         with self.output.writing(GRAPH) as draft, draft.open("w") as file:
             write_graphml(file, self._cells(), read_parts(self.output / CONNECTIONS))
         self.annotations.store.put_json("info", self.annotations.info())
 
     def _cells(self) -> list[np.ndarray]:
-        """Those with a synapse, bucket by bucket."""
+        """The ids of the cells that have a synapse, bucket by bucket."""
         ends = read_parts(self.output / CONNECTIONS, ["pre_id", "post_id"])
         named = ({"id": np.union1d(*rows.values())} for rows in ends)
         ids = condense(named, lambda rows: {"id": np.unique(rows["id"])})["id"]

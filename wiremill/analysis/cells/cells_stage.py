@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -25,8 +26,8 @@ from wiremill.volumes.id_shards import count_shards, read_shard
 from wiremill.volumes.tables import read_parquet, write_parquet
 
 _UM3_A_PART = 25_000
-_SEEN_BYTES = 8000  # in a µm³ of neuropil.
-_NODES = 250  # in the same
+_SEEN_BYTES = 8000  # that chunks send for a µm³ of neuropil
+_NODES = 250  # of skeletons, in a µm³ of neuropil
 _ONE_BIN = np.full(3, 1 << 30)
 
 
@@ -43,10 +44,11 @@ class Somata(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Cells(Stage):
-    """Each chunk tells its cells what it sees, and then a task describes the cells of one hash.
+    """Measure and classify each cell and its branches.
 
-    The first tasks of `pieces` also deal out a part of the synapses each, and the last one fits
-    the layers. The parts follow from the volume alone: the files are the same for any chunk size.
+    A task of `pieces` sends what its chunk holds of each cell to the task that describes that cell.
+    The first ones also send a part of the synapses each, and the last one fits the cortical layers.
+    The parts follow from the volume alone: the files are the same for any chunk size.
     """
 
     name = "cells"
@@ -79,6 +81,7 @@ class Cells(Stage):
 
     @cached_property
     def ends(self) -> Shuffle:
+        """Takes both ends of each synapse to their cells."""
         senders = self.synapses.parts if self.synapses else 0
         return Shuffle(self.scratch, "pieces", senders, self.parts, "cell_id")
 
@@ -88,7 +91,7 @@ class Cells(Stage):
 
     def owned(self) -> tuple[str, ...]:
         wanted = True, self.skeletons, self.skeletons and self.synapses
-        return tuple(name for name, own in zip(self.outputs, wanted, strict=True) if own)
+        return tuple(compress(self.outputs, wanted))
 
     def storage(self) -> float:
         return (500 + 12 * _NODES * bool(self.skeletons)) * self._um3(self.grid.bounds)
@@ -149,6 +152,7 @@ class Cells(Stage):
         return box.size * math.prod(self.segmentation.layer.resolution) / 1e9
 
     def _survey(self, box: Box) -> dict[int, bytes]:
+        """The records of `class_counts` for each cell in `box`."""
         layer = self.segmentation.layer
         labels, ids = layer.read_labels(box)
         if ids[0] < 0:
@@ -166,7 +170,7 @@ class Cells(Stage):
         return {int(ids[label]): records for label, records in class_counts.by_label(seen)}
 
     def _skeletons(self, part: int, cells: set[int]) -> dict[int, bytes]:
-        """Their shards go by the same hash as the parts."""
+        """The stored skeletons of a part's `cells`. Shards go by the same hash as parts."""
         if not self.skeletons:
             return {}
         store, shards = self.skeletons.store, self.skeletons.parts

@@ -20,7 +20,7 @@ from wiremill.volumes.id_shards import count_shards
 from wiremill.volumes.rows import take
 from wiremill.volumes.tables import write_parquet
 
-_CABLE = 25_000  # nm in a µm³ of neuropil.
+_CABLE = 25_000  # nm in a µm³ of neuropil
 _NODES_A_PART = 1e6
 _NODE_BYTES = 36  # without its embedding
 _BATCH_VOXELS = 2_500_000
@@ -28,7 +28,11 @@ _BATCH_VOXELS = 2_500_000
 
 @dataclass(frozen=True, kw_only=True)
 class Embeddings(Stage):
-    """Each chunk embeds its own nodes, and then a task averages the cells of one hash."""
+    """Describe each cell's shape and texture by an embedding.
+
+    A task of `pieces` embeds the nodes of a chunk, `spacing` nm apart along the skeletons. A task
+    of `average` takes the means of the cells of one hash.
+    """
 
     name = "embeddings"
     outputs = (EMBEDDINGS, NODE_EMBEDDINGS)

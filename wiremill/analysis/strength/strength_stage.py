@@ -28,10 +28,11 @@ _SITES_A_TASK, _SITE_BYTES = 2e6, 300
 
 @dataclass(frozen=True, kw_only=True)
 class ConnectionStrength(Stage):
-    """Sites are proposed by axon, looked up by chunk, and shuffled in one task.
+    """Test whether strong connections arise by chance.
 
-    Each axon has its own random numbers, so the order of tasks changes nothing. `max_synapses`
-    and `_SITES_AN_AXON` bound what any task holds.
+    Other sites for each synapse are proposed by axon and looked up by chunk, and one task moves the
+    synapses among them. Each axon has its own random numbers, so the order of tasks changes
+    nothing. `max_synapses` and `_SITES_AN_AXON` bound what any task holds.
     """
 
     name = STRENGTH
@@ -74,16 +75,15 @@ class ConnectionStrength(Stage):
         held = _SITE_BYTES * sites
         return [
             Wave("propose", senders, self.propose, 4e8 + held / senders, 1e-5 * sites / senders),
-            Wave(
-                "probe", receivers, self.probe, 4e8 + held / receivers, reading, reads=2 * senders
-            ),
+            *self.proposed.waves("probe", self.probe, 4e8 + held / receivers, reading),
             Wave("test", 1, self.test, 4e8 + held / 20, testing, reads=receivers + senders),
         ]
 
     def propose(self, index: int) -> None:
-        """The table's parts and these tasks both go by the hash of the axon's id.
+        """Propose sites for the axons of one hash.
 
-        So where the parts outnumber the tasks, those that are read are a random sample.
+        The table's parts go by the same hash. So where the parts outnumber the tasks, those that
+        are read are a random sample.
         """
         from wiremill.analysis.strength.sites import no_sites, propose_sites
 
