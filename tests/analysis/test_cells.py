@@ -212,7 +212,7 @@ def test_given_layers_are_taken_and_checked(drawn, copy, tmp_path):
         assert [row["layer"] for row in cells_of(copy).values()] == [layer, *[None] * 4]
     with pytest.raises(WiremillError, match=r"cells: layers needs inputs\.somata"):
         drawn.plan(copy, without=["somata"], **given(1, 2, 3, 4, 5))
-    with pytest.raises(WiremillError, match=r"cells: .* found no layers"):
+    with pytest.raises(WiremillError, match=r"cells: .* found no cortical layers"):
         drawn.plan(copy, **given())
     with pytest.raises(WiremillError, match=r"cells: .* has no layers\.json"):
         drawn.plan(copy, layers=str(tmp_path))

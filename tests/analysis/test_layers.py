@@ -93,7 +93,7 @@ def test_somata_without_layers_get_a_warning(kind):
         "few": even[:40],
         "clumps": even[rng.integers(0, 12, 3000)] + rng.normal(size=(3000, 3)) * [4e4, 4e4, 0],
     }[kind]
-    assert "no layers" in find_layers(points).warnings[0]
+    assert "no cortical layers" in find_layers(points).warnings[0]
 
 
 @pytest.mark.filterwarnings("ignore:cell-body points on background")

@@ -118,7 +118,7 @@ class Chain:
         return self.but_last.then(Spline(last.affine.followed(affine), last.centres, weights))
 
     def grid(self, count: int) -> np.ndarray:
-        """`count` by `count` points over the domain."""
+        """The (count², 2) x, y of a grid over the domain, row by row."""
         return np.asarray(self.domain[0] + _unit_grid(count) * self.size)
 
     def extent(self) -> np.ndarray:

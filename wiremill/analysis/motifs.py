@@ -4,6 +4,7 @@ import random
 from collections.abc import Iterator
 from typing import Any
 
+import igraph
 import numpy as np
 
 from wiremill.analysis.significance import LEVEL, rank_p
@@ -28,21 +29,11 @@ TRIADS = {
 _SWAPS = 10  # tries for each connection, in each random graph
 
 
-def count_motifs(edges: np.ndarray) -> np.ndarray:
-    """(14,): the pairs that are connected both ways, and then the triads of each of `TRIADS`.
-
-    `edges` is (n, 2): cells, numbered from 0, with no repeats and no loops.
-    """
-    return _counts(_graph(edges))
-
-
-def rewired(edges: np.ndarray, shuffles: int, seed: int) -> Iterator[Any]:
-    """igraph's graphs in which each cell has as many inputs and outputs as in `edges`.
+def rewired(edges: np.ndarray, shuffles: int, seed: int) -> Iterator[igraph.Graph]:
+    """Random graphs in which each cell has as many inputs and outputs as in `edges`.
 
     Each starts from `edges`, in which random pairs of connections then swap their targets.
     """
-    import igraph
-
     observed, stream = _graph(edges), random.Random(seed)
     for _ in range(shuffles):
         graph = observed.copy()
@@ -55,8 +46,11 @@ def rewired(edges: np.ndarray, shuffles: int, seed: int) -> Iterator[Any]:
 
 
 def compare_motifs(edges: np.ndarray, shuffles: int, seed: int) -> dict[str, Any]:
-    """What `motifs.json` holds. Each p is two-sided, and a triad's allows for there being 13."""
-    counts = np.array([count_motifs(edges), *map(_counts, rewired(edges, shuffles, seed))])
+    """What `motifs.json` holds, for (n, 2) `edges` of cells from 0 on, without repeats or loops.
+
+    Each p is two-sided, and a triad's allows for there being 13.
+    """
+    counts = np.array([_counts(_graph(edges)), *map(_counts, rewired(edges, shuffles, seed))])
     # The observed graph counts among the others, so that under the null all are treated alike.
     # Without the 1, a triad that one graph has once would outscore every real excess.
     scores = (counts - counts.mean(0)) / np.sqrt(counts.var(0) + 1)
@@ -82,13 +76,12 @@ def compare_motifs(edges: np.ndarray, shuffles: int, seed: int) -> dict[str, Any
     return result | {"statement": _statement(result, fixed=not counts.std(0).any())}
 
 
-def _graph(edges: np.ndarray) -> Any:
-    import igraph
-
+def _graph(edges: np.ndarray) -> igraph.Graph:
     return igraph.Graph(edges=edges.tolist(), directed=True)
 
 
-def _counts(graph: Any) -> np.ndarray:
+def _counts(graph: igraph.Graph) -> np.ndarray:
+    """The (14,) numbers of pairs that are connected both ways, and of each of `TRIADS`."""
     census = graph.triad_census()
     return np.array([sum(graph.is_mutual()) // 2, *(census[name] for name in TRIADS)], np.int64)
 

@@ -1,4 +1,4 @@
-"""An analysis has a folder, and in it a JSON file of its own name."""
+"""The JSON file that an analysis leaves in its folder, under its own name."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -20,14 +20,14 @@ _LEAST_SPACING = 2000  # nm between neighbouring somata, which no tissue goes un
 
 
 class Somata(NamedTuple):
-    """`points` are (n, 3), x, y, z in nm. `ids` are their cells', if the table has them."""
+    """The (n, 3) `points` of somata, x, y, z in nm, and their cells' `ids`, if a table has them."""
 
     points: np.ndarray
     ids: np.ndarray | None = None
 
 
 def read_somata(url: str, resolution: Resolution | None = None) -> Somata:
-    """`resolution` is the z, y, x size in nm of a table's unit, if its columns' names lack that."""
+    """The somata of a run or a table. `resolution` is the z, y, x nm of a table's unnamed unit."""
     folder = RunFolder.at(url)
     if not folder.record():
         return _from_table(ForeignTable(url), resolution)
@@ -66,9 +66,8 @@ def read_cell_ids(url: str) -> np.ndarray:
 def _from_table(
     table: ForeignTable, resolution: Resolution | None, places: Sequence[str] = _PLACES
 ) -> Somata:
-    measured = next(
-        ((own, nm) for unit, nm in _UNITS.items() if (own := table.find_place(places, unit))), None
-    )
+    with_units = ((table.find_place(places, unit), nm) for unit, nm in _UNITS.items())
+    measured = next(((columns, nm) for columns, nm in with_units if columns), None)
     plain = table.find_place(places)
     if plain and resolution:
         points = table.points(plain) * flip(resolution)

@@ -1,4 +1,4 @@
-"""`layers` and `motifs`."""
+"""The commands `layers` and `motifs`."""
 
 import json
 
@@ -44,7 +44,7 @@ def show_layers(
     elif len(layers.borders):
         widths = ["", *(f"{nm / 1000:,.0f}" for nm in np.diff(layers.borders)), ""]
         rows = zip(layers.names, widths, (f"{count:,}" for count in counts), strict=True)
-        print_table(["Layer", "Thickness (µm)", "Somata"], rows)
+        print_table(["Cortical layer", "Thickness (µm)", "Somata"], rows)
         if not pia:
             side = direction(-layers.arcs.axes[2])
             out.print(f"The pia is taken to lie towards {side}; if not, give --pia.")

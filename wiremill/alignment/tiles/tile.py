@@ -34,7 +34,7 @@ class Tile:
 
     @property
     def size(self) -> np.ndarray:
-        """Its width and height."""
+        """The tile's width and height, in pixels."""
         return np.rint(self.place.size).astype(int)
 
 

@@ -59,7 +59,7 @@ class Since(NamedTuple):
 
     @classmethod
     def of(cls, digest: str | None, before: Mapping[int, str], entries: list[Entry]) -> Self:
-        """`before` has the digest of each earlier section by its z."""
+        """Compare `entries` with the digests that the sections had `before`, by z."""
         same = sum(before.get(entry.z) == entry.listed for entry in entries)
         still = sum(entry.z in before for entry in entries)
         return cls(digest, same, len(entries) - still, len(before) - still)

@@ -1,7 +1,7 @@
-"""What a chunk sees of a cell, as records that add up in the same way however a volume is cut.
+"""Counts of a cell's voxels by class, as records that add up alike however a volume is cut.
 
 A record's `kind` is an index in `CLASSES`: the cell has `value` voxels of that class in the bin at
-`place`. Or it is `SOMA_POINT` or `MARK`: the voxel at `place` is one, and `value` numbers it.
+`place`, z, y, x. Or it is `SOMA_POINT` or `MARK`: the voxel at `place` is one, numbered `value`.
 """
 
 from collections.abc import Iterator
@@ -14,22 +14,22 @@ from wiremill.volumes.rows import encode_runs, fold, group_starts
 
 SIGHTING = np.dtype([("kind", "u1"), ("place", "<i4", 3), ("value", "<u4")])
 SOMA_POINT, MARK = len(CLASSES), len(CLASSES) + 1
-BIN = 250.0  # nm, about a thin neurite's width
+_BIN = 250.0  # nm, about a thin neurite's width
 
 Seen = tuple[np.ndarray, np.ndarray]  # labels, and a record for each
 
 
 def bin_sides(resolution: Resolution) -> np.ndarray:
-    """In voxels. Bins start at voxel 0, so they are the same for any box and chunk."""
-    return np.rint(BIN / np.array(resolution)).clip(1).astype(int)
+    """A bin's z, y, x size in voxels. Bins start at voxel 0, whatever the box and the chunk."""
+    return np.rint(_BIN / np.array(resolution)).clip(1).astype(int)
 
 
 def count_classes(labels: np.ndarray, classes: np.ndarray, box: Box, sides: np.ndarray) -> Seen:
     """The voxels of each label and class in each bin. Both arrays are (z, y, x), and fill `box`."""
     bins = [np.arange(a, b) // n for a, b, n in zip(box.start, box.stop, sides, strict=True)]
-    first = np.array([own[0] for own in bins])
-    shape = (int(labels.max()) + 1, *(own[-1] - own[0] + 1 for own in bins), len(CLASSES))
-    places = np.ix_(*(own - own[0] for own in bins))
+    first = np.array([along[0] for along in bins])
+    shape = (int(labels.max()) + 1, *(along[-1] - along[0] + 1 for along in bins), len(CLASSES))
+    places = np.ix_(*(along - along[0] for along in bins))
     keys, counts = encode_runs(np.ravel_multi_index((labels, *places, classes), shape))
     totals = fold({"key": keys, "count": counts}, ("key",), {"count": np.add})
     owners, *place, kinds = np.unravel_index(totals["key"], shape)
@@ -37,7 +37,7 @@ def count_classes(labels: np.ndarray, classes: np.ndarray, box: Box, sides: np.n
 
 
 def find_points(labels: np.ndarray, box: Box, voxels: np.ndarray, kind: int) -> Seen:
-    """Those of the (n, 3) `voxels` that are in `box`, each with its row as the value."""
+    """Records of the (n, 3) z, y, x `voxels` that are in `box`, each with its row as the value."""
     rows = np.flatnonzero(box.holds(voxels))
     return labels[tuple((voxels[rows] - box.start).T)], records(kind, voxels[rows], rows)
 

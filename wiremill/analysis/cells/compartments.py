@@ -6,7 +6,7 @@ from wiremill.analysis.cells.trees import rooted
 from wiremill.segmentation.annotations import CLASSES
 from wiremill.volumes.rows import components
 
-SOMA, AXON, DENDRITE, GLIA = map(CLASSES.index, ("soma", "axon", "dendrite", "glia"))
+SOMA, AXON, DENDRITE = map(CLASSES.index, ("soma", "axon", "dendrite"))
 _LONE = 1.0  # nm that a node counts for itself, so that one without edges keeps its class
 
 
@@ -29,11 +29,11 @@ def consistent(
     scores = np.zeros((stretches.max() + 1, len(CLASSES)))
     np.add.at(scores, (stretches, classes), cable)
     order, parents = rooted(stretches[edges[~alike]], np.arange(len(scores)))
-    links = [(own, parents[own]) for own in order.tolist() if parents[own] >= 0]
-    for own, parent in reversed(links):
-        scores[parent] += np.maximum(scores[own], scores[own].max() - change)
+    links = [(child, parents[child]) for child in order.tolist() if parents[child] >= 0]
+    for child, parent in reversed(links):
+        scores[parent] += np.maximum(scores[child], scores[child].max() - change)
     best = scores.argmax(1)
-    for own, parent in links:
-        if scores[own, best[parent]] >= scores[own, best[own]] - change:
-            best[own] = best[parent]
+    for child, parent in links:
+        if scores[child, best[parent]] >= scores[child, best[child]] - change:
+            best[child] = best[parent]
     return best[stretches].astype(classes.dtype)

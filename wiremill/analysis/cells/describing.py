@@ -21,7 +21,7 @@ from wiremill.volumes.rows import Rows, concatenate, take
 
 @dataclass(frozen=True, kw_only=True)
 class Describer:
-    """It leaves out of a cell's row whatever the run cannot know."""
+    """Makes each cell's rows, and leaves out the columns that the run cannot know."""
 
     resolution: Resolution
     has_somata: bool
@@ -41,18 +41,18 @@ class Describer:
         cells, nodes = [], [{name: np.zeros(0, kind) for name, kind in NODE_COLUMNS.items()}]
         attached = np.zeros(len(ends["cell_id"]), np.int32)
         for cell, start, stop in zip(ids.tolist(), *spans, strict=True):
-            own = take(ends, np.arange(start, stop))
+            cell_ends = take(ends, np.arange(start, stop))
             records = np.frombuffer(seen.pop(cell), SIGHTING)
             counts = records[records["kind"] < len(CLASSES)]
             somata = np.unique(records["place"][records["kind"] == SOMA_POINT], axis=0)
             row = {"id": cell, "size": int(counts["value"].sum())} | self._of_somata(somata)
-            row |= count_ends(own) if self.has_synapses else {}
+            row |= count_ends(cell_ends) if self.has_synapses else {}
             if self.marks:
                 row["status"] = self.marks.status(records["value"][records["kind"] == MARK])
             if cell in skeletons:
                 shape, classified = self._shape(skeletons.pop(cell), counts, somata)
                 row |= shape.measures(classified)
-                attached[start:stop] = shape.nearest(self._in_nm(own["voxel"]))
+                attached[start:stop] = shape.nearest(self._in_nm(cell_ends["voxel"]))
                 nodes.append({"cell_id": np.full(len(shape.nodes), cell, np.uint64)} | shape.rows())
             cells.append(row)
         synapses = {name: ends[name] for name in ("cell_id", "synapse_id", "partner_id")}
@@ -65,7 +65,7 @@ class Describer:
         return (voxels + 0.5) * self.resolution
 
     def _of_somata(self, somata: np.ndarray) -> dict[str, Any]:
-        """Several somata are a merge error, and none of them is the cell's."""
+        """The columns for a cell's z, y, x `somata`. Several are a merge error, and none is its."""
         row: dict[str, Any] = {"somata": len(somata)} if self.has_somata else {}
         if len(somata) == 1:
             row |= zip(("soma_x", "soma_y", "soma_z"), flip(somata[0].tolist()), strict=True)
@@ -76,7 +76,7 @@ class Describer:
     def _shape(
         self, stored: bytes, counts: np.ndarray, somata: np.ndarray
     ) -> tuple[Morphology, bool]:
-        """And whether the semantic layer has given any of its nodes a class."""
+        """A stored skeleton's morphology, and whether the semantic layer classed any node."""
         skeleton = Skeleton(*decode_skeleton(stored))
         voxels = (skeleton.nodes // self.resolution).astype(np.int64)
         classes = classes_at(voxels, counts, bin_sides(self.resolution))

@@ -18,7 +18,7 @@ NO_ENDS = {
 
 
 def ends_of(synapses: Rows) -> Rows:
-    """From the columns `READ`, those of `NO_ENDS`. `voxel` is the side's own point, z, y, x."""
+    """Two rows like `NO_ENDS` for each synapse. `voxel` is that side's point, z, y, x."""
     return concatenate(
         {
             "cell_id": synapses[f"{side}_id"],
@@ -35,8 +35,8 @@ def ends_of(synapses: Rows) -> Rows:
 def count_ends(ends: Rows) -> dict[str, float]:
     """Columns of the cell table, from one cell's ends. Shares are of the synapses with a sign."""
     found = dict[str, float]()
-    for way, own in (("in", ~ends["presynaptic"]), ("out", ends["presynaptic"])):
-        odds = ends["inhibitory"][own]
+    for way, side in (("in", ~ends["presynaptic"]), ("out", ends["presynaptic"])):
+        odds = ends["inhibitory"][side]
         found[f"synapses_{way}"] = len(odds)
         if len(odds := odds[~np.isnan(odds)]):
             found[f"excitatory_share_{way}"] = float((odds <= 0.5).mean())

@@ -1,4 +1,4 @@
-"""The cortical layers that the table of cells takes: a user's choice, or a fit without doubts."""
+"""The cortical layers that the table of cells takes: a user's choice, or a clear fit."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Self
@@ -23,12 +23,12 @@ class GivenLayers:
     def open(cls, url: str) -> Self:
         layers = read_layers(Store(url))
         if not len(layers.borders):
-            raise WiremillError(f"`wiremill layers` found no layers for {Store(url)}")
+            raise WiremillError(f"`wiremill layers` found no cortical layers for {Store(url)}")
         return cls(digest_of([layers.to_json()[key] for key in ("borders", "arcs")]), layers)
 
 
 def fit_layers(somata: np.ndarray, folder: Store) -> None:
-    """`somata` are (n, 3), x, y, z in nm."""
+    """Fit cortical layers to the (n, 3) `somata`, x, y, z in nm, and store them in `folder`."""
     from wiremill.analysis.cortical_layers.fitting import find_layers
     from wiremill.analysis.cortical_layers.model import LAYERS
 
@@ -42,8 +42,9 @@ def read_layers(folder: Store) -> "Layers":
 
 
 def doubts(layers: "Layers") -> list[str]:
-    """Why a fit was not used, if it was not."""
+    """A note on why fitted cortical layers were not used, if they were not."""
     if not layers.warnings:
         return []
     advice = "; to use them anyway, check `wiremill layers`, and give its folder as cells.layers"
-    return [f"cells have no layer, as {layers.warnings[0]}{advice if len(layers.borders) else ''}"]
+    reason = layers.warnings[0] + (advice if len(layers.borders) else "")
+    return [f"cells have no cortical layer, as {reason}"]

@@ -12,7 +12,8 @@ OUTDATED = "outdated"
 
 @dataclass(frozen=True)
 class Marks:
-    """Voxels, oldest first, each with the status that it gives its cell; an edit's is `OUTDATED`.
+    """Voxels z, y, x, oldest first, with the status that each gives its cell. An edit's is
+    outdated.
 
     They were taken from the first `entries` of the run's own journal, which may have grown since.
     """
@@ -29,6 +30,6 @@ class Marks:
         return np.array([voxel for voxel, _ in self.places]).reshape(-1, 3)
 
     def status(self, numbers: np.ndarray) -> str | None:
-        """Of the cell that holds these marks. Edits alone give it none."""
+        """The status of the cell that holds the marks `numbers`. Edits alone give it none."""
         statuses = [self.places[number][1] for number in sorted(numbers.tolist())]
         return statuses[-1] if set(statuses) - {OUTDATED} else None

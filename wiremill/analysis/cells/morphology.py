@@ -13,7 +13,7 @@ from wiremill.volumes.rows import Rows
 
 
 class Skeleton(NamedTuple):
-    """`nodes` are (n, 3), z, y, x; `radii` are (n,); and the (m, 2) `edges` form trees."""
+    """A skeleton of (n, 3) `nodes` z, y, x with (n,) `radii`, whose (m, 2) `edges` form trees."""
 
     nodes: np.ndarray
     radii: np.ndarray
@@ -22,7 +22,7 @@ class Skeleton(NamedTuple):
 
 @dataclass(frozen=True)
 class Morphology:
-    """Parents come before their children, and a root's is -1. The first node is the cell's root."""
+    """A rooted skeleton. Parents precede children, a root's is -1, and the cell's root is first."""
 
     nodes: np.ndarray
     radii: np.ndarray
@@ -34,7 +34,7 @@ class Morphology:
     def of(
         cls, skeleton: Skeleton, classes: np.ndarray, somata: np.ndarray, max_spine: float
     ) -> Self:
-        """`classes` are those of the nodes, and `somata` the cell's (k, 3) points.
+        """Root a skeleton and find its spines, from its nodes' `classes` and its (k, 3) `somata`.
 
         A tree's root is the node nearest to a soma; else its thickest of the class soma; else its
         thickest.
@@ -64,13 +64,12 @@ class Morphology:
         parts = {"soma": self.classes == SOMA, "axon": self.classes == AXON}
         parts |= {"dendrite": (self.classes == DENDRITE) & (self.spines == 0)}
         parts |= {"spine": self.spines > 0}
-        found |= {f"{name}_cable_nm": float(cable[own].sum()) for name, own in parts.items()}
+        found |= {f"{name}_cable_nm": float(cable[part].sum()) for name, part in parts.items()}
         return found | {"spines": int(self.spines.max())}
 
     def rows(self) -> Rows:
         """Columns of the node table, with nodes numbered from 1, as in SWC."""
         rows = {"node_id": np.arange(1, len(self.nodes) + 1, dtype=np.int32)}
         rows["parent_id"] = np.where(self.parents < 0, -1, self.parents + 1).astype(np.int32)
-        places = zip(("z_nm", "y_nm", "x_nm"), self.nodes.T.astype(np.float32), strict=True)
-        rows |= dict(reversed(list(places)))
+        rows |= zip(("x_nm", "y_nm", "z_nm"), self.nodes.T[::-1].astype(np.float32), strict=True)
         return rows | {"radius_nm": self.radii, "class": self.classes, "spine": self.spines}

@@ -13,4 +13,4 @@ class CellSettings(Settings):
     max_spine: Length = 5000
     """The most nm of cable from a dendrite's axis to the tip of a spine."""
     layers: Location | None = None
-    """A folder that `wiremill layers` wrote. By default they are fitted, and used if clear."""
+    """The folder of `wiremill layers`. By default cortical layers are fitted, and used if clear."""

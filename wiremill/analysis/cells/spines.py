@@ -20,18 +20,18 @@ def find_spines(
     stands out from the shaft, and is more slender. One with several heads counts once. `nodes` are
     (n, 3) and `radii` (n,), in nm. `parents` come before their children, and a root's is -1.
     """
-    count, own = len(nodes), np.arange(len(nodes))
+    count, numbers = len(nodes), np.arange(len(nodes))
     if not dendrite.any():
         return np.zeros(count, np.int32)
     side = _side_branches(lengths_to_parents(nodes, parents), radii, parents, longest)
     shaft, twigs = np.flatnonzero(~side), np.flatnonzero(side)
-    beyond, bases = np.zeros(count), own.copy()
+    beyond, bases = np.zeros(count), numbers.copy()
     away, nearest = KDTree(nodes[shaft]).query(nodes[twigs])
     bases[twigs] = shaft[nearest]
     beyond[twigs] = away - radii[bases[twigs]]
     # A twig begins inside the shaft, and may fork there. Spines are the parts outside.
     outside = beyond > _SKIN
-    firsts = roots(np.where(outside & outside[parents], parents, own))
+    firsts = roots(np.where(outside & outside[parents], parents, numbers))
     judged = (beyond > _PROTRUSION) & dendrite[bases[firsts]]
     slender = radii < _SLENDER * radii[bases[firsts]]
     is_spine = np.bincount(firsts[judged], slender[judged] - 0.5, count) > 0
@@ -41,9 +41,10 @@ def find_spines(
 def _side_branches(
     lengths: np.ndarray, radii: np.ndarray, parents: np.ndarray, longest: float
 ) -> np.ndarray:
-    """The mask of those under `longest`. At a fork, the shaft goes where there is most volume.
+    """The (n,) mask of the nodes on side branches that are shorter than `longest` nm.
 
-    Going by length would lead it into a spine wherever a dendrite is cut off.
+    At a fork, the shaft goes where there is most volume. Going by length would lead it into a spine
+    wherever a dendrite is cut off.
     """
     links = [link for link in enumerate(parents.tolist()) if link[1] >= 0]
     steps, reach, volumes = lengths.tolist(), lengths.tolist(), (lengths * radii**2).tolist()

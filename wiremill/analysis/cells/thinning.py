@@ -18,11 +18,11 @@ _LEAP = 3  # times its length that a step costs where the skeleton has no edge
 
 
 def thinned(skeleton: Skeleton) -> tuple[Skeleton, np.ndarray]:
-    """Some of its nodes, in as many trees; and the indices that they had.
+    """A skeleton with one path for each neurite, and the indices of the nodes that it keeps.
 
-    This is TEASAR (Sato et al. 2000) on the nodes themselves. From the farthest that no path holds
-    yet, a new one leads towards the thickest. Where it enters the neurite around an earlier path,
-    it goes straight to that.
+    This is TEASAR (Sato et al. 2000) on the nodes themselves, in nm. From the farthest that no path
+    holds yet, a new one leads towards the thickest. Where it enters the neurite around an earlier
+    path, it goes straight to that.
     """
     nodes, radii, edges = skeleton
     trees = components(len(nodes), *edges.T)
@@ -37,10 +37,10 @@ def thinned(skeleton: Skeleton) -> tuple[Skeleton, np.ndarray]:
 
     def keep(path: list[int]) -> None:
         for node in path:
-            own = slice(*held.indptr[node : node + 2])
-            nearer = held.data[own] < gaps[held.indices[own]]
-            members = held.indices[own][nearer]
-            gaps[members], holders[members] = held.data[own][nearer], node
+            row = slice(*held.indptr[node : node + 2])
+            nearer = held.data[row] < gaps[held.indices[row]]
+            members = held.indices[row][nearer]
+            gaps[members], holders[members] = held.data[row][nearer], node
 
     keep(roots.tolist())
     for tip in np.argsort(-away, kind="stable").tolist():
@@ -66,16 +66,16 @@ def _held(places: np.ndarray, radii: np.ndarray) -> sparse.csr_array:
     starts = np.append(0, counts.cumsum())
     members, distances = np.empty(starts[-1], np.int32), np.empty(starts[-1])
     for first in range(0, len(places), _AT_ONCE):
-        own = slice(first, min(first + _AT_ONCE, len(places)))
-        pairs = slice(starts[own.start], starts[own.stop])
-        members[pairs] = np.concatenate(index.query_ball_point(places[own], reach[own]))
-        ways = places[own].repeat(counts[own], 0) - places[members[pairs]]
+        batch = slice(first, min(first + _AT_ONCE, len(places)))
+        pairs = slice(starts[batch.start], starts[batch.stop])
+        members[pairs] = np.concatenate(index.query_ball_point(places[batch], reach[batch]))
+        ways = places[batch].repeat(counts[batch], 0) - places[members[pairs]]
         distances[pairs] = np.linalg.norm(ways, axis=1)
     return sparse.csr_array((distances, members, starts))
 
 
 def _steps(nodes: np.ndarray, edges: np.ndarray, held: sparse.csr_array) -> sparse.csr_array:
-    """Their costs. An edge has both directions, so that it overrides the leap in either."""
+    """The (n, n) costs of steps. An edge has both directions, to override the leap in either."""
     a, b = np.vstack([edges, edges[:, ::-1]]).T
     lengths = sparse.csr_array((np.linalg.norm(nodes[a] - nodes[b], axis=1), (a, b)), held.shape)
     return lengths + _LEAP * (held - held.multiply(lengths > 0))

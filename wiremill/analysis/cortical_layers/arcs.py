@@ -1,4 +1,4 @@
-"""Concentric arcs, and their fit to the density of somata."""
+"""Concentric arcs, and their fit to the density of somata. Points are x, y, z in nm."""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -36,7 +36,7 @@ def dense_bands(volumes: np.ndarray, clusters: np.ndarray, count: int) -> np.nda
     Of the `clusters`, those are taken whose bands explain the density best.
     """
     above = np.append(0, volumes.cumsum())
-    fits = (_edges(above, np.array(own)) for own in combinations(clusters, count))
+    fits = (_edges(above, np.array(middles)) for middles in combinations(clusters, count))
     banded = [edges for edges in fits if _alternates(above, edges)]
     gains = [_likelihood(above, edges[:-1], edges[1:]).sum() for edges in banded]
     return banded[np.argmax(gains)][1:-1] if banded else np.zeros(0, int)
@@ -59,7 +59,7 @@ def steps(volumes: np.ndarray, edges: np.ndarray, columns: np.ndarray) -> np.nda
     zones, found = [slice(*ends) for ends in pairwise(edges)], []
     for sides in pairwise(zones):
         counts, room = (
-            np.array([np.bincount(columns[own], each[own], columns.max() + 1) for own in sides])
+            np.array([np.bincount(columns[side], each[side], columns.max() + 1) for side in sides])
             for each in (np.ones(len(volumes)), volumes)
         )
         shared = counts.all(0)
@@ -108,7 +108,7 @@ def _alternates(above: np.ndarray, edges: np.ndarray) -> bool:
 
 
 def _density(above: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """0 where there is no soma."""
+    """The somata for each unit of volume from index `start` to `stop`; 0 where there is none."""
     return (stop - start) / np.where(stop > start, above[stop] - above[start], 1)
 
 

@@ -57,12 +57,12 @@ class _Profile:
     def oriented(
         self, edges: np.ndarray, upright: bool, pia: np.ndarray | None
     ) -> tuple[Self, np.ndarray]:
-        """This and `edges` with the pia first. Unless `pia` is given, it is first if `upright`."""
+        """The profile and `edges`, pia first. Without `pia`, they are so already if `upright`."""
         down = self.arcs.axes[2]
         if pia is not None and abs(down @ pia) < _ASKEW:
             raise WiremillError(
                 f"the pia cannot lie towards {direction(pia)}: "
-                f"the layers are stacked along {direction(down)[1]}"
+                f"the cortical layers are stacked along {direction(down)[1]}"
             )
         if upright if pia is None else down @ pia < 0:
             return self, edges
@@ -71,12 +71,12 @@ class _Profile:
     def layers(self, edges: np.ndarray, *warnings: str) -> Layers:
         logs = np.log(self.volumes)
         if (logs - ndimage.uniform_filter1d(logs, len(logs) // 25)).std() > _CLUMPED:
-            warnings = ("the somata lie in clumps, so these may be no layers at all", *warnings)
+            warnings = ("the somata lie in clumps, so these may be no cortical layers", *warnings)
         return Layers(self.arcs, self.depths[edges], warnings)
 
 
 def find_layers(somata: np.ndarray, pia: np.ndarray | None = None) -> Layers:
-    """From the (n, 3) `somata`, x, y, z in nm. Their order and repeats make no difference.
+    """The cortical layers of (n, 3) `somata`, x, y, z in nm, in any order and with any repeats.
 
     `pia` is a unit vector that points roughly towards the pia; without it, that side is inferred.
     """
@@ -100,13 +100,13 @@ def find_layers(somata: np.ndarray, pia: np.ndarray | None = None) -> Layers:
 
 
 def direction(vector: np.ndarray) -> str:
-    """The nearest of +x, -x, +y and so on."""
+    """The nearest of +x, -x, +y and so on to an x, y, z `vector`."""
     axis = np.abs(vector).argmax()
     return f"{'+' if vector[axis] > 0 else '-'}{'xyz'[axis]}"
 
 
 def _none(reason: str) -> Layers:
-    return Layers(PLANE, np.zeros(0), (f"the somata show no layers: {reason}",))
+    return Layers(PLANE, np.zeros(0), (f"the somata show no cortical layers: {reason}",))
 
 
 def _profile(somata: np.ndarray) -> _Profile | None:
@@ -129,28 +129,28 @@ def _profile(somata: np.ndarray) -> _Profile | None:
 
 
 def _of_three_bands(profile: _Profile, edges: np.ndarray, pia: np.ndarray | None) -> Layers:
-    """They are layers 2, 4 and 6, as in the paper. Layer 2 is thinner than layer 6."""
+    """Take three dense bands as L2, L4 and L6, as in the paper. L2 is thinner than L6."""
     first, *_, last = profile.widths(edges)
     profile, edges = profile.oriented(edges, first < last, pia)
     warnings = [
-        f"L{layer} is hardly sparser than a layer beside it, so its borders are uncertain"
-        for layer, own in zip((3, 5), profile.gaps(edges), strict=True)
-        if own <= _FAINT
+        f"L{layer} is hardly sparser than a band beside it, so its borders are uncertain"
+        for layer, gap in zip((3, 5), profile.gaps(edges), strict=True)
+        if gap <= _FAINT
     ]
     if pia is None and min(first, last) > _ALIKE * max(first, last):
-        warnings.append("the outer bands are alike, so the layers may be upside down; give --pia")
+        warnings.append("the outer bands are alike, so the cortex may be upside down; give --pia")
     elif pia is None and profile.widths(np.array([0, edges[0]]))[0] < _OPEN * min(first, last):
         warnings.append(
             "the somata end at the band that is taken as L2, which could be an L6 that is cut off, "
-            "so the layers may be upside down; give --pia"
+            "so the cortex may be upside down; give --pia"
         )
     return profile.layers(edges, *warnings)
 
 
 def _of_two_bands(profile: _Profile, edges: np.ndarray, pia: np.ndarray | None) -> Layers:
-    """Where layer 2 does not stand out, layers 2 to 4 are one thick band that is densest below.
+    """Take the thicker of two dense bands as L2 to L4, if it is densest below.
 
-    The gap is then layer 5. One that is far thicker than the other band is more like layer 3.
+    The gap is then L5. One that is far thicker than the other band is more like L3.
     """
     first, _, last = profile.widths(edges)
     profile, edges = profile.oriented(edges, first > last, pia)
@@ -162,4 +162,4 @@ def _of_two_bands(profile: _Profile, edges: np.ndarray, pia: np.ndarray | None) 
             "L2 is not clearly denser than L3, so the thicker of two dense bands is taken as L2 to "
             "L4, and parted where its density rises; check that in the picture",
         )
-    return profile.layers(edges, "the somata show only two dense bands, too few to name the layers")
+    return profile.layers(edges, "the somata show only two dense bands, too few to name them")

@@ -1,4 +1,4 @@
-"""Fitted layers, which give any point its layer, and their file."""
+"""Fitted cortical layers, which can name that of any point, and their file."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -21,7 +21,7 @@ _NAMES = {  # by the number of borders
 
 @dataclass(frozen=True)
 class Layers:
-    """`borders` are the depths of `arcs`, in nm, that part the layers. They grow from the pia."""
+    """Cortical layers. `borders` are the depths of `arcs` that part them, in nm from the pia on."""
 
     arcs: Arcs
     borders: np.ndarray
@@ -29,7 +29,7 @@ class Layers:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the zones that the borders part. Without borders there is one, with no name."""
+        """The names of the zones that the borders part. Without borders there is one, unnamed."""
         return _NAMES[len(self.borders)]
 
     def depth_of(self, points: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ class Layers:
 
     @classmethod
     def read(cls, folder: Store) -> Self:
-        """From the folder that `wiremill layers` wrote."""
+        """The cortical layers in a folder that `wiremill layers` wrote."""
         stored = read_result(folder, LAYERS)
         try:
             arcs = Arcs(**{key: np.array(value, float) for key, value in stored["arcs"].items()})

@@ -15,7 +15,7 @@ def draw_layers(layers: Layers, somata: np.ndarray) -> bytes:
     figure = Figure((11, 5.5), layout="constrained")
     shown = np.random.default_rng(0).permutation(somata)[:_DRAWN]
     if not len(layers.borders):
-        figure.suptitle("The somata show no layers")
+        figure.suptitle("The somata show no cortical layers")
         for axes, pair in zip(figure.subplots(1, 3), ([0, 1], [0, 2], [2, 1]), strict=True):
             _scatter(axes, shown, pair, GREY)
         return chart_png(axes)
@@ -33,7 +33,7 @@ def _scatter(axes: Axes, somata: np.ndarray, pair: list[int], colours: np.ndarra
 
 
 def _side_view(axes: Axes, layers: Layers, somata: np.ndarray) -> None:
-    """With the pia up, and the arcs of the plane through the middle."""
+    """Draw the somata with the pia up, and the arcs of the plane through their middle."""
     down = layers.arcs.axes[2]
     upright = int(np.abs(down).argmax())
     level = int((somata.std(0) * (np.arange(3) != upright)).argmax())
@@ -46,7 +46,7 @@ def _side_view(axes: Axes, layers: Layers, somata: np.ndarray) -> None:
     across, up = plane[..., level] / 1000, plane[..., upright] / 1000
     axes.contour(across, up, depths, layers.borders, colors=ORANGE, linestyles="solid")
     axes.yaxis.set_inverted(bool(down[upright] > 0))
-    axes.set_title("Layers alternate in colour; the arcs are those of the middle plane", size=10)
+    axes.set_title("Cortical layers alternate in colour; the arcs are the middle plane's", size=10)
 
 
 def _profile(axes: Axes, layers: Layers, depths: np.ndarray) -> None:

@@ -1,4 +1,7 @@
-"""Wire each axon at random among its possible sites, and compare its strongest connections."""
+"""The null model of connection strength, after Shapson-Coe et al. 2021.
+
+Each axon is wired at random among its possible sites, and its strongest connections are compared.
+"""
 
 from collections import Counter
 from functools import partial
@@ -33,18 +36,20 @@ def shuffle_synapses(
     counts, real = np.diff(firsts, append=len(sites["axon"])), sites["number"][firsts] == 0
     firsts, counts = firsts[real], counts[real]
     rows, choices, tallies = [], [], Counter[tuple[int, int]]()
-    for own in np.split(np.arange(len(firsts)), group_starts(sites["axon"][firsts])):
-        if len(own) < 2:
+    for synapses in np.split(np.arange(len(firsts)), group_starts(sites["axon"][firsts])):
+        if len(synapses) < 2:
             continue
-        axon = int(sites["axon"][firsts[own[0]]])
-        rng, batch = np.random.default_rng([seed, axon, 1]), max(_BATCH // len(own), 1)
-        draw = partial(_draw, sites, firsts[own], counts[own], merge_distance, resolution, rng)
+        axon = int(sites["axon"][firsts[synapses[0]]])
+        rng, batch = np.random.default_rng([seed, axon, 1]), max(_BATCH // len(synapses), 1)
+        draw = partial(
+            _draw, sites, firsts[synapses], counts[synapses], merge_distance, resolution, rng
+        )
         drawn = (draw(min(batch, shuffles - done)) for done in range(0, shuffles, batch))
-        best = (_strongest(sites, wirings) for wirings in chain([firsts[own][None]], drawn))
+        best = (_strongest(sites, wirings) for wirings in chain([firsts[synapses][None]], drawn))
         partners, strengths = map(np.concatenate, zip(*best, strict=True))
         found, null = strengths[0], strengths[1:]
-        rows.append((axon, len(own), partners[0], found, null.mean(), rank_p(found, null)))
-        choices += counts[own].tolist()
+        rows.append((axon, len(synapses), partners[0], found, null.mean(), rank_p(found, null)))
+        choices += counts[synapses].tolist()
         tallies.update(enumerate(strengths.tolist()))
     histograms = np.zeros((1 + shuffles, max((n for _, n in tallies), default=1)), np.int64)
     for (wiring, strength), axons in tallies.items():

@@ -19,7 +19,7 @@ def chunks_of(grid: Grid, voxels: np.ndarray) -> np.ndarray:
 
 
 def look_up(feed: Feed, read: Callable[[Box], np.ndarray], voxels: np.ndarray) -> np.ndarray:
-    """What `read` gives at each of the (n, 3) `voxels` of `feed`, or 0 outside its box.
+    """What `read` gives at each of the (n, 3) z, y, x `voxels` of `feed`, or 0 outside its box.
 
     It holds one storage chunk at a time, and reads none that has no such voxel.
     """
@@ -28,13 +28,13 @@ def look_up(feed: Feed, read: Callable[[Box], np.ndarray], voxels: np.ndarray) -
     homes = chunks_of(grid, voxels[inside])
     order = np.argsort(homes)
     for members in np.split(order, group_starts(homes[order]))[1:]:
-        part, own = grid.box(int(homes[members[0]])) & box, inside[members]
-        values[own] = read(part)[tuple((voxels[own] - part.start).T)]
+        part, rows = grid.box(int(homes[members[0]])) & box, inside[members]
+        values[rows] = read(part)[tuple((voxels[rows] - part.start).T)]
     return values
 
 
 def skeleton_reader(segmentation: Store) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
-    """Gives a segment's (n, 3) nodes, z, y, x in nm, and its (m, 2) edges."""
+    """The function from a segment's id to its (n, 3) nodes, z, y, x in nm, and (m, 2) edges."""
     stored = StoredShapes(segmentation / "skeletons")
 
     def read(segment: int) -> tuple[np.ndarray, np.ndarray]:

@@ -75,7 +75,7 @@ def propose_sites(
 
 
 def possible_sites(sites: Rows, segments_at: Lookup, classes_at: Lookup) -> Rows:
-    """Those that lead from an axon to the surface of a dendrite or a soma, their `partner`.
+    """The `sites` that lead from an axon to the surface of a dendrite or a soma, their `partner`.
 
     Real sites must pass the same test of classes, so that its errors favour neither side.
     """

@@ -7,7 +7,7 @@ from wiremill.analysis.significance import rank_p
 
 
 def at_least(histograms: np.ndarray) -> np.ndarray:
-    """From the axons whose strongest connection has 1, 2 … synapses, those with so many or more."""
+    """From counts of axons by their strongest connection, the counts with that strength or more."""
     return np.asarray(histograms[..., ::-1].cumsum(-1)[..., ::-1])
 
 
