@@ -21,7 +21,7 @@ from wiremill.volumes.store import Store, to_url
 if TYPE_CHECKING:
     from wiremill.adaptation.rounds import Outcome
     from wiremill.analysis.embeddings.simclr import EmbeddingTraining
-    from wiremill.nets.training.loop import Training
+    from wiremill.nets.training.net_training import Training
 
 _WINDOW = 100  # steps over which the loss is averaged
 _SCORES = {

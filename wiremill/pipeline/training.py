@@ -19,7 +19,7 @@ from wiremill.segmentation.learned.recipe import JoinRecipe
 from wiremill.volumes.store import Store, to_url
 
 if TYPE_CHECKING:
-    from wiremill.nets.training.loop import Training
+    from wiremill.nets.training.net_training import Training
     from wiremill.segmentation.learned.training import JoinTraining
 
 AnyRecipe = Recipe | JoinRecipe | EmbeddingRecipe
@@ -69,7 +69,7 @@ def _read_recipe(path: Path, overrides: Mapping[str, Any]) -> AnyRecipe:
 
 @contextmanager
 def open_training(recipe: Recipe) -> Iterator["Training"]:
-    from wiremill.nets.training.loop import Training
+    from wiremill.nets.training.net_training import Training
 
     with _as_layers(recipe.task) as as_layers:
         yield Training(recipe, as_layers)

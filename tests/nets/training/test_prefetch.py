@@ -9,7 +9,7 @@ from tests.helpers import wait_for
 from tests.nets.training.test_training import recipe
 from wiremill.errors import WiremillError
 from wiremill.nets.training import distributed, prefetch
-from wiremill.nets.training.loop import Training
+from wiremill.nets.training.net_training import Training
 
 GPU = torch.device("cuda", 0)
 

@@ -14,7 +14,7 @@ from wiremill.nets.architectures.architecture import PRESETS, Architecture, Floo
 from wiremill.nets.architectures.ffn import FloodNet
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.models import Model
-from wiremill.nets.training.loop import Training
+from wiremill.nets.training.net_training import Training
 from wiremill.nets.training.recipe import Recipe
 from wiremill.nets.training.training_page import has_page
 from wiremill.pipeline.training import open_training
