@@ -44,7 +44,7 @@ def test_a_model_for_bright_membranes_needs_nothing_more_in_the_spec(tissue, tmp
 def test_training_that_does_harm_is_not_kept(tissue, tmp_path, monkeypatch, with_labels):
     def spoil(self, example):
         with torch.no_grad():
-            self.lesson.net.head.weight.mul_(0.01)
+            self.net.head.weight.mul_(0.01)
 
     monkeypatch.setattr(Tuning, "_learn", spoil)
     image = make_layer(tmp_path / "image", tissue.image[PART])

@@ -12,7 +12,7 @@ from tests.helpers import contents, invoke, make_layer, plan_of, run, stages_of,
 from wiremill.analysis.embeddings import embeddings_stage, pairs
 from wiremill.analysis.embeddings.classifier import Classifier
 from wiremill.analysis.embeddings.model import Encoder, EncoderModel
-from wiremill.analysis.embeddings.net import load_encoder, new_net, trained_net
+from wiremill.analysis.embeddings.net import load_encoder, new_net
 from wiremill.analysis.embeddings.recipe import EmbeddingRecipe
 from wiremill.analysis.embeddings.simclr import EmbeddingTraining, contrastive_loss
 from wiremill.engine import shuffle
@@ -281,8 +281,8 @@ def test_fine_tuning_goes_on_from_the_starter(inputs, tmp_path):
     invoke("train", write_spec(tmp_path / "train.json", **keys | {"learning_rate": 1e-6}))
     start, mine = map(EncoderModel.open, ("starter", (tmp_path / "mine").as_uri()))
     assert (mine.card.steps, mine.card.credit) == (start.card.steps + 1, start.card.credit)
-    stems = [trained_net(own).stem[0].weight.detach() for own in (start, mine)]
-    assert 0 < (stems[0] - stems[1]).abs().max() < 1e-5
+    stems = [model.weights()["stem.0.weight"] for model in (start, mine)]
+    assert 0 < np.abs(stems[0] - stems[1]).max() < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from wiremill.nets.inference import suitability
 from wiremill.nets.inference.runner import Runner, runner_on_all_cores
 from wiremill.nets.models import Card, Model, Thresholds, save_model
 from wiremill.nets.training.calibration import calibrated
+from wiremill.nets.training.loop import weights_of
 from wiremill.segmentation.learned.classifier import Classifier
 from wiremill.volumes.box import flip
 from wiremill.volumes.store import Store
@@ -99,7 +100,7 @@ def improve(
         both = zip(parts, affinities, strict=True)
         materials = [part.material(own, usual, start.isotropic) for part, own in both]
         tuning.train(materials, until)
-        save_model(url := (scratch / str(number)).url, card, tuning.weights())
+        save_model(url := (scratch / str(number)).url, card, weights_of(tuning.net))
         runner = runner_on_all_cores(url, flip(card.resolution))
         affinities = [runner.over(block.image) for block in blocks]
         say(f"Trained for {tuning.steps:,} steps, in {until:.0%} of the time.")
@@ -110,7 +111,7 @@ def improve(
     kept = after[key] <= before[key] - held_out.WORTH
     if kept:
         card = card.model_copy(update={"segment": chosen, "steps": card.steps + tuning.steps})
-    weights = tuning.weights() if kept else start.model.weights()
+    weights = weights_of(tuning.net) if kept else start.model.weights()
     card = calibrated(card, weights, tuning.inputs(materials, _CALIBRATION_EXAMPLES))
     joins = Classifier.of(start.model) if card.joins else None
     outcome = Outcome(before, after, flat, kept, card, weights, joins)

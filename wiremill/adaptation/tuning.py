@@ -13,18 +13,19 @@ import torch
 from wiremill.adaptation.painted import Paint
 from wiremill.adaptation.pseudo_labels import Guess
 from wiremill.errors import WiremillError
-from wiremill.nets.device import best_device, has_fast_bfloat16
+from wiremill.nets.device import best_device, mixed_precision
+from wiremill.nets.inference.predictor import load_weights
 from wiremill.nets.models import Model
 from wiremill.nets.training import targets
 from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_look
 from wiremill.nets.training.examples import Example
 from wiremill.nets.training.losses import Supervised
-from wiremill.nets.training.optimiser import Optimiser
+from wiremill.nets.training.optimiser import Optimiser, rate_share
 from wiremill.nets.training.prefetch import prefetched
 from wiremill.volumes.box import Box, Triple, flip
 from wiremill.volumes.resample import mirrored
 
-_RATE, _WARM_UP, _DECAY = 0.0008, 0.05, 0.7  # as in training, but gentler
+_RATE, _WARM_UP = 0.0008, 0.05  # as in training, but gentler
 _PAINTED, _GUESSED = 3.0, (0.3, 0.3, 0.6)  # an edge's weight; a guess's by x, y, z
 _LONG_RANGE = 0.25
 _ON_PAINT = 0.85  # the share of patches that are centred near paint
@@ -55,12 +56,11 @@ class Tuning:
 
     def __init__(self, start: Model, seconds: float) -> None:
         self.card, self.device, self.seconds = start.card, best_device(), seconds
-        self.lesson, self.used, self.steps = Supervised(start.card), 0.0, 0
-        weights = {name: torch.tensor(array) for name, array in start.weights().items()}
-        self.lesson.net.load_state_dict(weights)
+        self.objective, self.used, self.steps = Supervised(start.card), 0.0, 0
+        self.net = load_weights(self.objective.net, start)
         # Batch norms stay fixed: the statistics of a few patches of one block would mislead.
-        self.lesson.eval().to(self.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
-        self.optimiser = Optimiser(self.lesson.net)
+        self.objective.eval().to(self.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        self.optimiser = Optimiser(self.net)
         far = (flip(json.loads(head)) for head in start.card.heads[3:])
         self.offsets: tuple[Triple, ...] = (*targets.NEAREST, *far)
 
@@ -82,10 +82,6 @@ class Tuning:
                 if self.used >= until * self.seconds:
                     return
 
-    def weights(self) -> dict[str, np.ndarray]:
-        state = self.lesson.net.state_dict()
-        return {name: own.cpu().contiguous().numpy() for name, own in state.items()}
-
     def inputs(self, materials: Sequence[Material], count: int) -> list[np.ndarray]:
         """Of examples such as it trains on."""
         rng = np.random.default_rng(0)
@@ -93,13 +89,11 @@ class Tuning:
 
     def _learn(self, example: Example) -> None:
         parts = (torch.from_numpy(part[None]).to(self.device) for part in example)
-        with torch.autocast(self.device.type, torch.bfloat16, has_fast_bfloat16(self.device)):
-            loss = self.lesson(*parts)[1]
+        with mixed_precision(self.device, "auto"):
+            loss = self.objective(*parts)[1]
         if not loss.isfinite():
             raise WiremillError(f"training diverged at step {self.steps}")
-        progress = self.used / self.seconds
-        rate = np.clip(min(progress / _WARM_UP, (1 - progress) / _DECAY), 0, 1)
-        self.optimiser.step(loss, _RATE * float(rate))
+        self.optimiser.step(loss, _RATE * rate_share(self.used / self.seconds, _WARM_UP))
 
     def _draw(self, material: Material, rng: np.random.Generator) -> Example:
         patch, bounds = flip(self.card.patch), Box.at((0, 0, 0), material.image.shape)

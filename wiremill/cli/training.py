@@ -1,7 +1,7 @@
 """`train` and `adapt`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING
@@ -20,8 +20,7 @@ from wiremill.volumes.store import Store, to_url
 
 if TYPE_CHECKING:
     from wiremill.adaptation.rounds import Outcome
-    from wiremill.analysis.embeddings.simclr import EmbeddingTraining
-    from wiremill.nets.training.net_training import Training
+    from wiremill.nets.training.loop import Loop
 
 _WINDOW = 100  # steps over which the loss is averaged
 _SCORES = {
@@ -47,10 +46,10 @@ def _train_net(recipe: Recipe) -> None:
     from wiremill.nets.training.training_page import has_page
 
     with open_training(recipe) as training:
-        if (untaught := training.card.untaught) and training.team.leads:
+        if (untaught := training.card.untaught) and training.group.leads:
             out.print(f"Not painted, and so not taught: {', '.join(untaught)}.")
-        _follow(training, training.validation)
-    if training.team.leads:
+        _follow(training)
+    if training.group.leads:
         page = f", and its page {Store(recipe.output)}.html" if has_page(recipe) else ""
         out.print(f"Wrote {Store(recipe.output)}{page}.")
         _say_if_slow(Model.open(recipe.output, recipe.task).card)
@@ -60,21 +59,21 @@ def _train_encoder(recipe: EmbeddingRecipe) -> None:
     from wiremill.analysis.embeddings.simclr import EmbeddingTraining
 
     reuse_freed_memory()
-    _follow(training := EmbeddingTraining(recipe), {})
-    if training.team.leads:
+    _follow(training := EmbeddingTraining(recipe))
+    if training.group.leads:
         out.print(f"Wrote {Store(recipe.output)}. Name it as `embeddings.model` in your spec.")
 
 
-def _follow(training: "Training | EmbeddingTraining", validation: Mapping[int, float]) -> None:
-    """Run it. The first of its processes shows the loss, and the `validation` as that grows."""
-    if not training.team.leads:
+def _follow(training: "Loop") -> None:
+    """Run a training. The first of its processes shows the progress and the losses."""
+    if not training.group.leads:
         training.run()
         return
-    _say_device(training.team.size)
+    _say_device(training.group.size)
     if training.step:
         out.print(f"Resuming from step {training.step:,}.")
     with bars() as progress:
-        steps = training.recipe.steps
+        steps, validation = training.steps, training.validation
         bar = progress.add_task("Training", total=steps, completed=training.step)
 
         def on_step() -> None:

@@ -15,7 +15,7 @@ def best_device() -> torch.device:
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
-    """Emulated bfloat16 is slower than float32, so only hardware support counts."""
+    """Whether the hardware has bfloat16. Emulated, it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device.type == "cpu" and bool(torch.cpu.get_capabilities().get("avx512_bf16"))
@@ -23,3 +23,8 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 def working_dtype(device: torch.device, precision: str) -> torch.dtype:
     return torch.bfloat16 if precision == "auto" and has_fast_bfloat16(device) else torch.float32
+
+
+def mixed_precision(device: torch.device, precision: str) -> torch.autocast:
+    wanted = working_dtype(device, precision) == torch.bfloat16
+    return torch.autocast(device.type, torch.bfloat16, wanted)

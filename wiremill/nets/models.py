@@ -149,24 +149,10 @@ class ModelFile:
 
 
 @dataclass(frozen=True)
-class Model:
-    """A checked reference to one of wiremill's models, small enough to hand to every task."""
+class StoredNet:
+    """A checked reference to one of wiremill's model files, small enough to hand to every task."""
 
     file: ModelFile
-    card: Card
-
-    @classmethod
-    def open(
-        cls, name: str, task: Task, voxel: Resolution | None = None, *, strict: bool = True
-    ) -> Self:
-        """Read the file at a URL, or the starter for `task` and voxels of `voxel` nm; check it."""
-        url = starter_url(task, voxel) if name == STARTER else name
-        file, data = ModelFile.open(url)
-        card = _card(data, url)
-        if strict and card.task != task:
-            raise WiremillError(f"{Store(url)} is a model for {card.task}, not for {task}")
-        _check_file(file, data)
-        return cls(file, card)
 
     @property
     def digest(self) -> str:
@@ -176,19 +162,38 @@ class Model:
         return WiremillError(f"the weights in {Store(self.file.url)} do not fit its card")
 
     def weights(self) -> dict[str, np.ndarray]:
-        """The net's."""
-        weights = safetensors.numpy.load(self.file.read())
-        return {name: own for name, own in weights.items() if not name.startswith(_JOINS)}
+        """The net's weights, without those of the classifier of joins."""
+        stored = safetensors.numpy.load(self.file.read()).items()
+        return {name: array for name, array in stored if not name.startswith(_JOINS)}
+
+
+@dataclass(frozen=True)
+class Model(StoredNet):
+    card: Card
+
+    @classmethod
+    def open(
+        cls, name: str, task: Task, voxel: Resolution | None = None, *, strict: bool = True
+    ) -> Self:
+        """Read and check the file at a URL, or the starter for `task` and (z, y, x) `voxel` nm.
+
+        Unless `strict`, the file may be for another task.
+        """
+        file, data = ModelFile.open(starter_url(task, voxel) if name == STARTER else name)
+        return cls(file, _checked_card(data, file.url, task if strict else None))
 
     def join_weights(self) -> dict[str, np.ndarray]:
-        weights = safetensors.numpy.load(self.file.read()).items()
-        return {name.removeprefix(_JOINS): own for name, own in weights if name.startswith(_JOINS)}
+        stored = safetensors.numpy.load(self.file.read()).items()
+        return {key.removeprefix(_JOINS): array for key, array in stored if key.startswith(_JOINS)}
 
 
 def save_model(
-    url: str, card: Card, weights: dict[str, np.ndarray], joins: dict[str, np.ndarray] | None = None
+    url: str,
+    card: Settings,
+    weights: dict[str, np.ndarray],
+    joins: dict[str, np.ndarray] | None = None,
 ) -> None:
-    weights = weights | {_JOINS + name: own for name, own in (joins or {}).items()}
+    weights = weights | {_JOINS + name: array for name, array in (joins or {}).items()}
     store, name = Store.holding(url)
     store.put(name, safetensors.numpy.save(weights, {"wiremill": card.model_dump_json()}))
 
@@ -213,15 +218,14 @@ _read_starter = cache(_read)
 
 
 @lru_cache(maxsize=12)
-def _check_file(file: ModelFile, data: bytes) -> None:
-    _check_weights(safetensors.numpy.load(data), _card(data, file.url), file.url)
-
-
-@lru_cache(maxsize=12)
-def _card(data: bytes, url: str) -> Card:
+def _checked_card(data: bytes, url: str, task: Task | None) -> Card:
     if (keys := card_keys(data, url)).get("task") == "embeddings":
         raise WiremillError(f"{Store(url)} is a model for embeddings, and serves no other task")
-    return validate(Card, keys, None)
+    card = validate(Card, keys, None)
+    if task and card.task != task:
+        raise WiremillError(f"{Store(url)} is a model for {card.task}, not for {task}")
+    _check_shapes(finite_weights(data, url), card, url)
+    return card
 
 
 def card_keys(data: bytes, url: str) -> dict[str, Any]:
@@ -239,8 +243,15 @@ def card_keys(data: bytes, url: str) -> dict[str, Any]:
     return dict(keys)
 
 
-def _check_weights(weights: dict[str, np.ndarray], card: Card, url: str) -> None:
-    """The quick part of what loading checks, so that `check` need not import torch."""
+def finite_weights(data: bytes, url: str) -> dict[str, np.ndarray]:
+    weights = safetensors.numpy.load(data)
+    if not all(np.isfinite(array).all() for array in weights.values()):
+        raise WiremillError(f"the weights in {Store(url)} hold NaN or infinite values")
+    return weights
+
+
+def _check_shapes(weights: dict[str, np.ndarray], card: Card, url: str) -> None:
+    """Check the shapes of a few weights, so that `check` need not import torch to load them."""
     widths, inputs, outputs = card.architecture.widths, count_inputs(card.task), len(card.heads)
     expected = {"stem.weight": (widths[0], inputs), "head.weight": (outputs, widths[0])}
     for level, width in enumerate(widths):
@@ -253,5 +264,3 @@ def _check_weights(weights: dict[str, np.ndarray], card: Card, url: str) -> None
             raise WiremillError(
                 f"the weights in {Store(url)} do not fit its architecture at {name}"
             )
-    if not all(np.isfinite(array).all() for array in weights.values()):
-        raise WiremillError(f"the weights in {Store(url)} hold NaN or infinite values")

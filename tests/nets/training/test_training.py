@@ -133,6 +133,17 @@ def test_resuming_gives_the_same_model_and_other_settings_are_refused(sample, tm
         Training(recipe(sample, tmp_path / "resumed", steps=12))
 
 
+def test_a_checkpoint_of_version_1_from_the_starter_resumes_on_isotropic_voxels(sample, tmp_path):
+    keys = {"start_from": "starter", "architecture": {}, "steps": 2}
+    Training(recipe(sample, tmp_path / "model", **keys)).save()
+    state = torch.load(file := tmp_path / "model.checkpoint")
+    kept = {key: state[key] for key in ("net", "optimiser", "losses", "validation")}
+    torch.save(kept | {"format_version": 1, "losses": torch.ones(1)}, file)
+    with pytest.warns(Note, match="is of an earlier release"):
+        resumed = Training(recipe(sample, tmp_path / "model", resolution=[12, 12, 12], **keys))
+    assert resumed.step == 1 and not resumed.card.architecture.isotropic
+
+
 def test_two_processes_under_torchrun_learn_as_one_with_both_examples(
     sample, tmp_path, monkeypatch
 ):

@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-import safetensors.numpy
 from pydantic import Field, model_validator
 
 from wiremill.engine.settings import Count, Settings, VoxelSize, validate
 from wiremill.errors import WiremillError
 from wiremill.nets.architectures.architecture import preset_keys
-from wiremill.nets.models import FORMAT_VERSION, ModelFile, card_keys
+from wiremill.nets.models import FORMAT_VERSION, ModelFile, StoredNet, card_keys, finite_weights
 from wiremill.nets.starters import STARTER, starter_url
 from wiremill.volumes.store import Store
 
@@ -63,7 +61,7 @@ class Encoder(Settings):
 
 
 class EncoderCard(Settings):
-    """What the file says about itself."""
+    """What an encoder's file says about itself."""
 
     format_version: int = FORMAT_VERSION
     task: Literal["embeddings"] = "embeddings"
@@ -71,29 +69,17 @@ class EncoderCard(Settings):
     steps: int
     credit: str = ""
 
-    def save(self, url: str, weights: dict[str, np.ndarray]) -> None:
-        store, name = Store.holding(url)
-        store.put(name, safetensors.numpy.save(weights, {"wiremill": self.model_dump_json()}))
-
 
 @dataclass(frozen=True)
-class EncoderModel:
-    """A checked reference to such a file."""
-
-    file: ModelFile
+class EncoderModel(StoredNet):
     card: EncoderCard
 
     @classmethod
     def open(cls, name: str) -> Self:
-        """The file at a URL, or a starter."""
+        """Read and check the file at a URL, or the starter."""
         url = starter_url(TASK) if name == STARTER else name
         file, data = ModelFile.open(url)
         if (keys := card_keys(data, url)).get("task") != TASK:
             raise WiremillError(f"{Store(url)} is a model for {keys.get('task')}, not for {TASK}")
-        if not all(np.isfinite(own).all() for own in safetensors.numpy.load(data).values()):
-            raise WiremillError(f"the weights in {Store(url)} hold NaN or infinite values")
+        finite_weights(data, url)
         return cls(file, validate(EncoderCard, keys, None))
-
-    @property
-    def digest(self) -> str:
-        return self.file.digest

@@ -15,6 +15,7 @@ class Proposer:
     """From two images, with NaN where there is no tissue, to an x, y shift for each pixel."""
 
     def __init__(self, model: Model) -> None:
+        torch.set_num_threads(1)  # which keeps sums in one order on any number of cores
         self.device, self.net = best_device(), Aligner(model.card.architecture.widths)
         load_weights(self.net, model).to(self.device)
 

@@ -11,7 +11,7 @@ from wiremill.nets.contrast import normalise
 from wiremill.nets.device import best_device, working_dtype
 from wiremill.nets.inference.batching import Batcher, in_parts, threads_for
 from wiremill.nets.inference.blending import Patches, blend
-from wiremill.nets.inference.predictor import load_weights
+from wiremill.nets.inference.predictor import for_inference, load_weights
 from wiremill.nets.models import Model, Precision
 from wiremill.volumes.box import Box
 from wiremill.volumes.resample import mirrored
@@ -24,13 +24,12 @@ class Flooder:
     def __init__(self, model: Model, precision: Precision) -> None:
         card, self.device = model.card, best_device()
         assert card.flooding
-        net = load_weights(
-            FloodNet(card.flooding, card.architecture if card.encoded else None), model
-        )
+        encoder = card.architecture if card.encoded else None
+        net = load_weights(FloodNet(card.flooding, encoder), model)
         if net.encoder:
             net.encoder.fold_norms()
         self.dtype, self.views = working_dtype(self.device, precision), net.views
-        self.net = net.to(self.device, self.dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        self.net = for_inference(net, self.device, self.dtype)
         self._patch, self._unit = (card.patch[2], _SIDE, _SIDE), card.architecture.unit
         self._batcher = Batcher(self._embed_batch)
 
@@ -64,6 +63,4 @@ class Flooder:
         return embedding.float().cpu().numpy()
 
 
-@lru_cache(maxsize=1)
-def load_flooder(model: Model, precision: Precision) -> Flooder:
-    return Flooder(model, precision)
+load_flooder = lru_cache(maxsize=1)(Flooder)

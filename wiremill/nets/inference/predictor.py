@@ -10,20 +10,24 @@ from torch import nn
 from wiremill.nets.architectures.unet import UNet
 from wiremill.nets.device import best_device, working_dtype
 from wiremill.nets.inference.batching import Batcher
-from wiremill.nets.models import Model, Precision
+from wiremill.nets.models import Model, Precision, StoredNet
 from wiremill.nets.tasks import count_inputs
 
 Net = TypeVar("Net", bound=nn.Module)
 
 
-def load_weights(net: Net, model: Model) -> Net:
-    # Tasks run side by side, and one thread keeps sums in one order on any number of cores.
-    torch.set_num_threads(1)
+def load_weights(net: Net, model: StoredNet) -> Net:
     try:
         net.load_state_dict({name: torch.tensor(array) for name, array in model.weights().items()})
     except RuntimeError:
         raise model.misfit() from None
     return net.eval()
+
+
+def for_inference(net: Net, device: torch.device, dtype: torch.dtype) -> Net:
+    # Tasks run side by side, and one thread keeps sums in one order on any number of cores.
+    torch.set_num_threads(1)
+    return net.to(device, dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
 
 class Predictor:
@@ -36,7 +40,7 @@ class Predictor:
         for name, values in list(net.head.named_parameters()):
             setattr(net.head, name, nn.Parameter(values[: card.channels]))
         net.fold_norms()
-        self.net = net.to(self.device, self.dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        self.net = for_inference(net, self.device, self.dtype)
         self._batcher = Batcher(self._on_batch)
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
@@ -50,6 +54,4 @@ class Predictor:
         return probabilities
 
 
-@lru_cache(maxsize=4)
-def load_predictor(model: Model, precision: Precision) -> Predictor:
-    return Predictor(model, precision)
+load_predictor = lru_cache(maxsize=4)(Predictor)

@@ -102,10 +102,7 @@ class Moving(nn.Module):
         return functional.interpolate(shown, target.shape[2:]), torch.stack(losses).mean()
 
 
-Targets = Supervised | SelfSupervised | Moving
-
-
-def lesson_for(card: Card) -> Targets:
+def objective_for(card: Card) -> Supervised | SelfSupervised | Moving:
     if card.task == "ffn":
         return Moving(card)
     return SelfSupervised(card) if card.task == "aligner" else Supervised(card)

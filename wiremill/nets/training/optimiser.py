@@ -9,6 +9,13 @@ import torch
 
 from wiremill.nets.device import has_fast_bfloat16
 
+_DECAY = 0.7  # the last share of a training, in which the learning rate falls to 0
+
+
+def rate_share(progress: float, warm_up: float) -> float:
+    """The share of the highest learning rate to use when the share `progress` is done."""
+    return max(min(progress / warm_up, 1, (1 - progress) / _DECAY), 0)
+
 
 class _Float32Muon(torch.optim.Muon):
     """torch's Muon always multiplies in bfloat16, which other CPUs emulate ten times more slowly.
@@ -40,7 +47,7 @@ def _matrix(kernel: torch.Tensor) -> torch.Tensor:
 
 class Optimiser:
     def __init__(self, net: torch.nn.Module) -> None:
-        named = {name: own for name, own in net.named_parameters() if own.requires_grad}
+        named = {name: part for name, part in net.named_parameters() if part.requires_grad}
         inner = [n for n, p in named.items() if p.ndim > 1 and not n.startswith(("stem", "head"))]
         self._net, self._kernels = net, [named.pop(name) for name in inner]
         self._matrices = [_matrix(kernel.detach()).requires_grad_() for kernel in self._kernels]
