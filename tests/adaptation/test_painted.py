@@ -6,7 +6,7 @@ import pytest
 from wiremill.adaptation import held_out
 from wiremill.adaptation.painted import Paint
 from wiremill.adaptation.pseudo_labels import Guess
-from wiremill.adaptation.tuning import lesson
+from wiremill.adaptation.tuning import edge_targets
 from wiremill.nets.models import Thresholds
 from wiremill.nets.training.targets import NEAREST
 
@@ -58,7 +58,7 @@ def test_paint_overrules_the_guess_and_leaves_it_the_edges_across_sections():
     paint = Paint.of(stack(None, two_cells(), None), NO_MEMBRANES, False)
     bold, strict = np.ones(SHAPE, int), np.ones(SHAPE, int)
     strict[..., 30:] = 2
-    (x, _, z), (x_weight, _, z_weight) = lesson(paint, Guess(strict, bold), bold > 0, NEAREST)
+    (x, _, z), (x_weight, _, z_weight) = edge_targets(paint, Guess(strict, bold), bold > 0, NEAREST)
     assert np.flatnonzero(x[1, 4, 1:] == 0).tolist() == [9, 10, 11]
     assert x[0, 4, 1:].all()
     for section in (1, 2):  # a membrane is joined to neither neighbour

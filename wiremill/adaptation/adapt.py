@@ -11,7 +11,7 @@ from wiremill.adaptation import blocks, held_out
 from wiremill.adaptation.labels import Labels
 from wiremill.adaptation.painted import Paint
 from wiremill.adaptation.request import Order
-from wiremill.adaptation.rounds import Outcome, Say, improve
+from wiremill.adaptation.self_training import Outcome, Say, improve
 from wiremill.engine.workers.pool import reuse_freed_memory
 from wiremill.errors import WiremillError
 from wiremill.nets.inference import suitability
@@ -104,5 +104,5 @@ def _best_scale(
         return held_out.scores([affinities], [taught], usual)["voi"]
 
     steps = [(step[0], step[1] * scale, step[2] * scale) for scale in _SCALES]
-    errors = [error(own) / (1 if own == step else _CLEARLY) for own in steps]
+    errors = [error(tried) / (1 if tried == step else _CLEARLY) for tried in steps]
     return steps[int(np.argmin(errors))]

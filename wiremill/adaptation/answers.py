@@ -50,7 +50,7 @@ def learn_from(verdicts: Verdicts, start: Classifier, deadline: float) -> Taught
     rows = concatenate(tables) if tables else {"known": np.zeros(0, bool), "cells": np.zeros(0)}
     if (count := len(np.unique(rows["cells"][rows["known"]]))) < _FEWEST:
         return None
-    known, unknown = (rows["weight"][own].sum() for own in (rows["known"], ~rows["known"]))
+    known, unknown = (rows["weight"][chosen].sum() for chosen in (rows["known"], ~rows["known"]))
     rows["weight"][rows["known"]] *= max(_JUDGED_SHARE * unknown / known, 1)
 
     folds, said = shard_of(rows["cells"], _FOLDS), np.zeros(len(rows["known"]))

@@ -25,15 +25,15 @@ def scores(
     affinities: Sequence[np.ndarray], paints: Sequence[Paint], settings: Thresholds
 ) -> dict[str, float]:
     """Of agglomeration by mean affinity."""
-    return scores_of((segment(own, **dict(settings)) for own in affinities), paints)
+    return scores_of((segment(block, **dict(settings)) for block in affinities), paints)
 
 
 def scores_of(segmentations: Iterable[np.ndarray], paints: Sequence[Paint]) -> dict[str, float]:
     """Those of `metrics.scores`, within each sheet of each block's paint."""
     found, true, count = [], [], 0
-    for own, paint in zip(segmentations, paints, strict=True):
+    for segmentation, paint in zip(segmentations, paints, strict=True):
         known = (paint.sheets > 0) & (paint.cells > 0)
-        segments = fastremap.renumber(own)[0][known].astype(np.int64)
+        segments = fastremap.renumber(segmentation)[0][known].astype(np.int64)
         sheets, count = paint.sheets[known].astype(np.int64) + count, count + len(paint.sheets)
         found.append(sheets << 32 | segments)
         true.append(sheets << 32 | paint.cells[known])
@@ -49,5 +49,7 @@ def best_thresholds(
     flat = all(paint.is_flat for paint in paints)
     values = [round(usual.threshold + change, 2) for change in _CHANGES if change <= 0 or not flat]
     tried = [usual.model_copy(update={"threshold": value}) for value in values if 0 < value < 1]
-    vois = [scores(affinities, paints, own)["voi"] for own in tried]
-    return next(own for own, voi in zip(tried, vois, strict=True) if voi <= min(vois) + WORTH)
+    vois = [scores(affinities, paints, settings)["voi"] for settings in tried]
+    return next(
+        settings for settings, voi in zip(tried, vois, strict=True) if voi <= min(vois) + WORTH
+    )

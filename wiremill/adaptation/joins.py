@@ -20,7 +20,7 @@ class Drafts:
     """Each block as mean affinity leaves it to the classifier, with what the taught paint says."""
 
     drafts: list[np.ndarray]
-    lessons: list[TrainingPairs]
+    pairs: list[TrainingPairs]
 
     @classmethod
     def of(
@@ -32,21 +32,21 @@ class Drafts:
     ) -> "Drafts":
         assert card.joins
         first = card.joins.first_pass(card.segment)
-        drafts, voxel = [draft_of(own, first) for own in affinities], flip(card.resolution)
+        drafts, voxel = [draft_of(block, first) for block in affinities], flip(card.resolution)
         blocks = zip(drafts, affinities, images, taught, strict=True)
-        lessons = [
-            TrainingPairs.of(draft, own, image, voxel, paint.cells, paint.sheets)
-            for draft, own, image, paint in blocks
+        pairs = [
+            TrainingPairs.of(draft, edges, image, voxel, paint.cells, paint.sheets)
+            for draft, edges, image, paint in blocks
         ]
-        return cls(drafts, lessons)
+        return cls(drafts, pairs)
 
     def scores(self, classifier: Classifier, held: Sequence[Paint]) -> dict[str, float]:
-        groups = (joined(lesson.survey, classifier) for lesson in self.lessons)
+        groups = (joined(block.survey, classifier) for block in self.pairs)
         return held_out.scores_of(map(np.take, groups, self.drafts), held)
 
     def tuned(self, start: Classifier, held: Sequence[Paint]) -> Classifier:
         """`start`, trained further, unless that does worse on the `held` paint."""
-        if not any(len(lesson.overlaps["cell"]) for lesson in self.lessons):
+        if not any(len(block.overlaps["cell"]) for block in self.pairs):
             return start
-        tried = fit(self.lessons, start), start
-        return min(tried, key=lambda own: self.scores(own, held)["voi"])
+        tried = fit(self.pairs, start), start
+        return min(tried, key=lambda candidate: self.scores(candidate, held)["voi"])

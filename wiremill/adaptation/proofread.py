@@ -9,7 +9,7 @@ from wiremill.adaptation.adapt import adapt
 from wiremill.adaptation.answers import learn_from
 from wiremill.adaptation.labels import FinishedCells, Labels
 from wiremill.adaptation.request import Order, cutout_labels
-from wiremill.adaptation.rounds import Outcome, Say
+from wiremill.adaptation.self_training import Outcome, Say
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
 from wiremill.nets.inference.external import SUFFIXES

@@ -32,11 +32,10 @@ class Guess:
     @classmethod
     def of(cls, affinities: np.ndarray, usual: Thresholds, isotropic: bool) -> "Guess":
         """From float32 (3, z, y, x) probabilities."""
-        thresholds = min(usual.threshold + _STRICTER, 1), max(usual.threshold - _BOLDER, 0)
         keys = usual.model_dump(exclude={"threshold"})
-        strict, bold = (
-            fastremap.renumber(segment(affinities, threshold=own, **keys))[0] for own in thresholds
-        )
+        strict = segment(affinities, threshold=min(usual.threshold + _STRICTER, 1), **keys)
+        bold = segment(affinities, threshold=max(usual.threshold - _BOLDER, 0), **keys)
+        strict, bold = fastremap.renumber(strict)[0], fastremap.renumber(bold)[0]
         outline = borders(bold, (0, 1, 2) if isotropic else (1, 2))
         near = ndimage.maximum_filter(outline, _NEAR_OUTLINE)
         inside = ~(outline | (near & (affinities[:2].max(0) < _MEMBRANE)))

@@ -49,21 +49,21 @@ class Order:
                     "proofread with --folder, give that folder as --labels"
                 )
             return cls(Origin.of(run).image, (), output, minutes, run=run, folder=work.path)
-        own = Layer.open(image)
-        if own.channels != 1 or own.labels:
-            raise WiremillError(f"{own.store} is not an image of one channel")
+        scale = Layer.open(image)
+        if scale.channels != 1 or scale.labels:
+            raise WiremillError(f"{scale.store} is not an image of one channel")
         if not labels:
-            return cls(own, (), output, minutes)
+            return cls(scale, (), output, minutes)
         if (path := Store(labels).path) and (path / RECORD).is_file():
-            own = _at_scale(image, (cutout := Cutout.open(path)).resolution, path)
-            if not (paint := cutout_labels(cutout, own)):
+            scale = _at_scale(image, (cutout := Cutout.open(path)).resolution, path)
+            if not (paint := cutout_labels(cutout, scale)):
                 raise WiremillError(f"{path} is unchanged; if it is right, save it as `corrected`")
-            return cls(own, (paint,), output, minutes)
+            return cls(scale, (paint,), output, minutes)
         layer = Layer.open(labels, fill_missing=True)
         if layer.channels != 1 or np.dtype(layer.dtype).kind not in "iu":
             raise WiremillError(f"{layer.store} must hold one channel of integer ids")
-        own = _at_scale(image, layer.resolution, layer.store)
-        return cls(own, (PaintedLayer(layer),), output, minutes)
+        scale = _at_scale(image, layer.resolution, layer.store)
+        return cls(scale, (PaintedLayer(layer),), output, minutes)
 
 
 def cutout_labels(cutout: Cutout, image: Layer) -> Labels | None:

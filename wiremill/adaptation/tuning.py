@@ -47,7 +47,7 @@ class Material:
 
     def with_z_along(self, axis: int) -> "Material":
         arrays = self.image, self.paint.cells, self.paint.sheets, self.guess.strict, self.guess.bold
-        image, cells, sheets, strict, bold = (own.swapaxes(0, axis) for own in arrays)
+        image, cells, sheets, strict, bold = (array.swapaxes(0, axis) for array in arrays)
         return Material(image, Paint(cells, sheets), Guess(strict, bold))
 
 
@@ -67,8 +67,8 @@ class Tuning:
     def train(self, materials: Sequence[Material], until: float) -> None:
         """Go on until the share `until` of the time is used, and for one step at least."""
         if self.card.architecture.isotropic:  # painted sections then teach all three axes
-            materials = [own.with_z_along(axis) for own in materials for axis in range(3)]
-        sizes = np.array([len(own.painted) or 1 for own in materials])
+            materials = [block.with_z_along(axis) for block in materials for axis in range(3)]
+        sizes = np.array([len(block.painted) or 1 for block in materials])
 
         def draw(step: int) -> Example:
             rng = np.random.default_rng(step)
@@ -111,12 +111,14 @@ class Tuning:
         paint, guess = material.paint, material.guess
         arrays = paint.cells[at], paint.sheets[at] * inside, guess.strict[at], guess.bold[at]
         cells, sheets, strict, bold, inside = geometry.truth(*arrays, inside)
-        target, weight = lesson(Paint(cells, sheets), Guess(strict, bold), inside, self.offsets)
+        target, weight = edge_targets(
+            Paint(cells, sheets), Guess(strict, bold), inside, self.offsets
+        )
         image = vary_look(geometry.image(material.image[at]), augment, rng)
         return image[None].astype(np.float32), targets.soften(target, self.card.margin), weight
 
 
-def lesson(
+def edge_targets(
     paint: Paint, guess: Guess, inside: np.ndarray, offsets: Sequence[Triple]
 ) -> targets.Targets:
     """The (offset, z, y, x) targets and weights: the paint's where it decides, else the guess's."""
@@ -126,9 +128,8 @@ def lesson(
     off_membranes = targets.affinities(~membrane, inside, offsets)[0]
     decided = np.maximum(in_one_sheet, 1 - off_membranes) * both_inside
 
-    bold, strict = (
-        targets.affinities(own, inside, offsets)[0] for own in (guess.bold, guess.strict)
-    )
+    bold = targets.affinities(guess.bold, inside, offsets)[0]
+    strict = targets.affinities(guess.strict, inside, offsets)[0]
     trust = [*_GUESSED, *(_GUESSED[2 if z else 0] for z, _, _ in offsets[3:])]
     guessed = (bold == strict) * both_inside * np.reshape(trust, (-1, 1, 1, 1))
 

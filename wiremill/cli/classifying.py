@@ -27,7 +27,8 @@ def classify_cells(output: str, labels: str, to: str | None, as_json: bool) -> N
     else:
         keys = "cells", "unfamiliar", "given", "right"
         rows = (
-            [name, *(f"{own[key]:,}" for key in keys)] for name, own in result["labels"].items()
+            [name, *(f"{counts[key]:,}" for key in keys)]
+            for name, counts in result["labels"].items()
         )
         print_table(["Label", "Cells", "Unfamiliar", "Yours", "Right when left out"], rows)
         out.print(

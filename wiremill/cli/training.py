@@ -19,7 +19,7 @@ from wiremill.segmentation.learned.recipe import JoinRecipe
 from wiremill.volumes.store import Store, to_url
 
 if TYPE_CHECKING:
-    from wiremill.adaptation.rounds import Outcome
+    from wiremill.adaptation.self_training import Outcome
     from wiremill.nets.training.loop import Loop
 
 _WINDOW = 100  # steps over which the loss is averaged
@@ -117,9 +117,9 @@ def _train_joins(recipe: JoinRecipe) -> None:
             classifier = training.run(on_step)
         found = training.validate(classifier)
     if recipe.validation:
-        scores = [[metrics.scores(metrics.overlaps(*own)) for own in found[n]] for n in found]
+        scores = [[metrics.scores(metrics.overlaps(*pair)) for pair in found[n]] for n in found]
         rows = (
-            [name, *(f"{fmean(own[key] for own in blocks):.3f}" for blocks in scores)]
+            [name, *(f"{fmean(block[key] for block in blocks):.3f}" for blocks in scores)]
             for key, name in _SCORES.items()
             if key != "doubt"
         )

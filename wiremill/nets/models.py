@@ -117,7 +117,7 @@ class Card(Settings):
         """Its `segment` for an image of which `step` voxels make one that the net sees."""
         settings = joins.first_pass(self.segment) if joins else self.segment
         keys, ratio = dict(settings or {}), math.prod(step)
-        return {key: round(own * ratio) if "size" in key else own for key, own in keys.items()}
+        return {key: round(n * ratio) if "size" in key else n for key, n in keys.items()}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -27,7 +27,7 @@ def steps_between(
     between them, and nets train on lost sections. A model with a `pixel_range` (nm) takes pixels
     within it as they are, finer ones binned by a whole number, and coarser ones enlarged.
     """
-    z, y, x = (wanted / own for wanted, own in zip(model, image, strict=True))
+    z, y, x = (wanted / given for wanted, given in zip(model, image, strict=True))
     plausible = min(image) >= _FINEST and max(model) <= _COARSEST
     if min(z, y, x) < 1 / _FARTHEST or (max(z, y, x) > _FARTHEST and not plausible):
         raise WiremillError(
@@ -43,8 +43,8 @@ def steps_between(
     return z if z >= _THINNER else 1, y, x
 
 
-def _into_range(own: float, wanted: float, smallest: float, largest: float) -> float:
-    if own >= smallest:
-        return min(largest / own, 1)
-    whole = max(round(wanted / own), math.ceil(smallest / own))
-    return whole if whole * own <= largest else wanted / own
+def _into_range(pixel: float, wanted: float, smallest: float, largest: float) -> float:
+    if pixel >= smallest:
+        return min(largest / pixel, 1)
+    whole = max(round(wanted / pixel), math.ceil(smallest / pixel))
+    return whole if whole * pixel <= largest else wanted / pixel

@@ -54,7 +54,7 @@ def _moved(value: Any, old: str, new: str) -> Any:
         given = {key: _moved(getattr(value, key), old, new) for key in value.model_fields_set}
         return value.model_copy(update=given)
     if isinstance(value, list | tuple):
-        return type(value)(_moved(own, old, new) for own in value)
+        return type(value)(_moved(item, old, new) for item in value)
     return value.replace(old, new, 1) if isinstance(value, str) else value
 
 

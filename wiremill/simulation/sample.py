@@ -32,10 +32,10 @@ def store_sections(
     tiles, origins, corners = [], [], []
     for z, section in enumerate(tissue.image):
         damaged = distort(section, rng, 2, 6, 1.5, (tears[z], 12) if z in tears else None)
-        own = cut_tiles(damaged.pixels, z, 2, 0.25, 4, rng)
-        tiles += own if z != lost else []
+        recorded = cut_tiles(damaged.pixels, z, 2, 0.25, 4, rng)
+        tiles += recorded if z != lost else []
         origins.append(np.where(damaged.defects[..., None], np.float32(-9), damaged.origin))
-        corners.append(own[0].true)
+        corners.append(recorded[0].true)
     store_tiles(tiles, store / "tiles")
     known = {"labels": tissue.labels, "synapses": tissue.synapses}
     store.put_arrays(KNOWN, known | {"origins": np.stack(origins), "corners": np.stack(corners)})

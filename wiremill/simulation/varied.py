@@ -57,8 +57,8 @@ def _crumpled(cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     reach, nm = rng.uniform(0.5, 2.2), rng.uniform(35, 70)
     voxels: tuple[np.ndarray, ...] = np.indices(cells.shape, sparse=True)
     places = (
-        np.clip(np.rint(own + reach * _texture(cells.shape, nm, rng)), 0, side - 1).astype(int)
-        for own, side in zip(voxels, cells.shape, strict=True)
+        np.clip(np.rint(along + reach * _texture(cells.shape, nm, rng)), 0, side - 1).astype(int)
+        for along, side in zip(voxels, cells.shape, strict=True)
     )
     return np.asarray(cells[tuple(places)])
 

@@ -21,7 +21,7 @@ def contacts(cells: np.ndarray, is_dendrite: np.ndarray, resolution: Resolution)
         rows = {"area": np.full(len(lower), np.prod(resolution) / resolution[axis])}
         for side, voxels in (("pre", lower + step * ~rising), ("post", lower + step * rising)):
             rows[f"{side}_id"] = cells[tuple(voxels.T)]
-            rows |= {f"{side}_{name}": own for name, own in zip("zyx", voxels.T, strict=True)}
+            rows |= {f"{side}_{name}": at for name, at in zip("zyx", voxels.T, strict=True)}
         found.append(rows)
     return concatenate(found)
 
@@ -43,10 +43,10 @@ def plant(
     """
     planted: list[Rows] = []
     for axon in np.argsort(-np.bincount(faces["pre_id"], faces["area"])):
-        own = take(faces, faces["pre_id"] == axon)
-        partners, counts = np.unique(own["post_id"], return_counts=True)
+        of_axon = take(faces, faces["pre_id"] == axon)
+        partners, counts = np.unique(of_axon["post_id"], return_counts=True)
         for partner in partners[np.argsort(counts)]:
-            tried = wire(take(own, own["post_id"] == partner), _TRIES, rng)
+            tried = wire(take(of_axon, of_axon["post_id"] == partner), _TRIES, rng)
             if len(chosen := _spread(points(tried) / spacing)) >= strength:
                 planted.append(take(tried, chosen[:strength]))
                 break

@@ -66,8 +66,8 @@ class Segmented:
     @cached_property
     def scaling(self) -> Rescaling:
         """Thick sections are interpolated too, as a shape must have its true proportions."""
-        steps_between(own := self.image.layer.resolution, self.voxel)  # refuses other units
-        z, y, x = np.divide(self.voxel, own).tolist()
+        steps_between(image_voxel := self.image.layer.resolution, self.voxel)  # refuses other units
+        z, y, x = np.divide(self.voxel, image_voxel).tolist()
         return Rescaling.of(self.segmentation.box, (z, y, x))
 
     def block(self, chunk: Box, spacing: float, rim: int = 0) -> Block:
@@ -105,8 +105,8 @@ def _nodes(labels: np.ndarray, start: Triple, voxel: Resolution) -> Rows:
 
     found = [_NO_NODES]
     for label, tree in trace(labels, start, [], voxel, SkeletonSettings(voxel=0)):
-        own = np.full(len(tree["radius"]), label, np.uint32)
-        found.append({"label": own, "voxel": tree["voxels"], "radius": tree["radius"]})
+        node_labels = np.full(len(tree["radius"]), label, np.uint32)
+        found.append({"label": node_labels, "voxel": tree["voxels"], "radius": tree["radius"]})
     return concatenate(found)
 
 
@@ -115,6 +115,6 @@ def thinned(nodes: Rows, voxel: Resolution, spacing: float) -> Rows:
     places = nodes["voxel"] * voxel
     keys = np.column_stack([nodes["label"], places // spacing])
     group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    middles = np.stack([np.bincount(group, own) / np.bincount(group) for own in places.T], 1)
+    middles = np.stack([np.bincount(group, along) / np.bincount(group) for along in places.T], 1)
     order = np.argsort(np.square(places - middles[group]).sum(1), kind="stable")
     return take(nodes, fold({"group": group[order], "node": order}, ("group",), {})["node"])

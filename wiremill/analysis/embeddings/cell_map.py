@@ -63,8 +63,8 @@ def draw_by_label(cells: Rows) -> bytes:
         palette = colormaps["turbo"].resampled(len(names))
     keys = []
     for number, name in enumerate(names):
-        own = cells["label"] == name
-        axes.scatter(x[own], y[own], areas[own], color=palette(number), alpha=0.7, linewidths=0)
+        has = cells["label"] == name
+        axes.scatter(x[has], y[has], areas[has], color=palette(number), alpha=0.7, linewidths=0)
         keys.append(axes.scatter([], [], 30, color=palette(number)))
     given = cells["given"]
     axes.scatter(x[given], y[given], areas[given], "none", edgecolors="black")

@@ -53,12 +53,12 @@ class Classifier:
 
         That is one which is farther from all examples than any of those is from the others.
         """
-        own = directions(embeddings)
-        chances = self._fitted.predict_proba(own)
+        vectors = directions(embeddings)
+        chances = self._fitted.predict_proba(vectors)
         return {
             "label": self._fitted.classes_[chances.argmax(1)],
             "probability": chances.max(1),
-            "unfamiliar": (own @ self._examples.T).max(1) < self._least_similarity,
+            "unfamiliar": (vectors @ self._examples.T).max(1) < self._least_similarity,
         }
 
     @cached_property

@@ -24,10 +24,10 @@ def classify_all(table: CellEmbeddings, given: Mapping[int, str], dest: Store) -
     classifier = Classifier(examples["embedding"], labels)
 
     def labelled(cells: Rows) -> Rows:
-        found, own = classifier(cells["embedding"]), np.isin(cells["id"], ids)
-        found["label"][own] = labels[np.searchsorted(ids, cells["id"][own])]
-        found["probability"][own] = np.nan
-        return cells | found | {"given": own}
+        found, is_given = classifier(cells["embedding"]), np.isin(cells["id"], ids)
+        found["label"][is_given] = labels[np.searchsorted(ids, cells["id"][is_given])]
+        found["probability"][is_given] = np.nan
+        return cells | found | {"given": is_given}
 
     counts, unfamiliar = Counter[str](), Counter[str]()
     with dest.writing("cells.csv") as draft, draft.open("wb") as file:

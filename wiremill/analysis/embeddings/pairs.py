@@ -21,7 +21,7 @@ class Pairs:
 
     def __init__(self, volumes: Sequence[Segmented], reach: float, seed: int) -> None:
         self._volumes, self._reach, self._seed = volumes, reach, seed
-        self._grids = [Grid.even(own.scaling.target, _CHUNK, (1, 1, 1)) for own in volumes]
+        self._grids = [Grid.even(volume.scaling.target, _CHUNK, (1, 1, 1)) for volume in volumes]
         self._firsts = np.cumsum([0, *map(len, self._grids)])
         self._block = lru_cache(maxsize=_HELD + 2)(self._read)
 
@@ -39,7 +39,7 @@ class Pairs:
                 "give each volume a bbox that is full of tissue"
             )
         parts = list(cells.values())
-        sizes = np.array([sum(part[2] for part in own) for own in parts])
+        sizes = np.array([sum(part[2] for part in cell) for cell in parts])
         chosen = rng.choice(len(parts), min(count, len(parts)), False, sizes / sizes.sum())
         return np.stack([self._pair(parts[n], rng) for n in chosen], 1)
 

@@ -72,11 +72,11 @@ class CellEmbeddings:
         """The other cells of the highest `similarity`, the cosine between the embeddings."""
         if not 0 < cell < 1 << 64:
             raise WiremillError(f"a cell's id is a whole number above 0, under 2**64, not {cell}")
-        (own,) = directions(self.find(np.array([cell], np.uint64))["embedding"])
+        (wanted,) = directions(self.find(np.array([cell], np.uint64))["embedding"])
 
         def compared(rows: Rows) -> Rows:
             rows = take(rows, (rows["id"] != np.uint64(cell)) & (rows["nodes"] >= min_nodes))
-            return rows | {"similarity": directions(rows.pop("embedding")) @ own}
+            return rows | {"similarity": directions(rows.pop("embedding")) @ wanted}
 
         def best(rows: Rows) -> Rows:
             return take(rows, np.lexsort([rows["id"], -rows["similarity"]])[:count])

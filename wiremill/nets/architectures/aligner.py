@@ -60,12 +60,12 @@ class Aligner(nn.Module):
         field = torch.zeros_like(functional.avg_pool2d(source, 2 * SCALES[0])).repeat(1, 2, 1, 1)
         for scale in SCALES:
             field = 2 * functional.interpolate(field, scale_factor=2, mode="bilinear")
-            own, other = _detail(source, scale), _detail(target, scale)
+            moving, fixed = _detail(source, scale), _detail(target, scale)
             share = functional.avg_pool2d(tissue, scale)
-            around = functional.unfold(warp(other, field.detach()), 2 * _RADIUS + 1, 1, _RADIUS)
-            products = around.unflatten(2, own.shape[2:]) * own * share
+            around = functional.unfold(warp(fixed, field.detach()), 2 * _RADIUS + 1, 1, _RADIUS)
+            products = around.unflatten(2, moving.shape[2:]) * moving * share
             x = self.stem(torch.cat([products, 1 - share], 1)[:, :, None]).relu()
             for convolution in self.stack:
                 x = convolution(x).relu()
             field = field + self.head(x)[:, :, 0].float()
-            yield Level(own, other, share, field)
+            yield Level(moving, fixed, share, field)

@@ -52,7 +52,7 @@ class Graph:
         """From (channel, z, y, x) float32 inputs to the values of `outputs`."""
         model = openvino.Model(list(outputs), [self._inputs])
         request = openvino.Core().compile_model(model, "CPU", _ONE_CORE).create_infer_request()
-        return lambda inputs: [own[0] for own in request.infer([inputs[None]]).to_tuple()]
+        return lambda inputs: [batch[0] for batch in request.infer([inputs[None]]).to_tuple()]
 
     def _unet(self, x: Any) -> Any:
         architecture = self._card.architecture
@@ -98,7 +98,7 @@ class Graph:
         if self._ranges is not None:
             # For signed inputs oneDNN may halve the weights, and even ones stay exact. Where
             # OpenVINO shifts those inputs to unsigned ones, such doubled weights would overflow.
-            gap = 2 if any(x is own for own in self._signed) and _keeps_signs() else 1
+            gap = 2 if any(x is signed for signed in self._signed) and _keeps_signs() else 1
             unit = np.abs(kernel).max((1, 2, 3, 4), keepdims=True).clip(1e-12) / _TOP_WEIGHT
             whole = ops.constant((gap * np.rint(kernel / unit)).astype(np.int8))
             weights = ops.multiply(ops.convert(whole, np.float32), ops.constant(unit / gap))

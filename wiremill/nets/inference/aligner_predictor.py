@@ -22,7 +22,7 @@ class Proposer:
     @torch.inference_mode()
     def __call__(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         arrays = *normalise(np.stack([source, target])), np.isfinite(source).astype(np.float32)
-        inputs = (torch.from_numpy(own)[None, None].to(self.device) for own in arrays)
+        inputs = (torch.from_numpy(array)[None, None].to(self.device) for array in arrays)
         *_, finest = self.net(*inputs)
         field = SCALES[-1] * functional.interpolate(finest.field, source.shape, mode="bilinear")
         shifts: np.ndarray = field[0].permute(1, 2, 0).contiguous().cpu().numpy()

@@ -31,8 +31,8 @@ class Attention:
     def of(cls, name: str, task: Task, image: Resolution | None, precision: Precision) -> Self:
         """With no voxel size for the image, it is not resampled."""
         model = Model.open(name, task)
-        own = flip(model.card.resolution)
-        return cls(model, steps_between(image or own, own), precision)
+        voxel = flip(model.card.resolution)
+        return cls(model, steps_between(image or voxel, voxel), precision)
 
     @property
     def window(self) -> Triple:

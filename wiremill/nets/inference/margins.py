@@ -40,10 +40,10 @@ def _empty(image: Feed, box: Box) -> np.ndarray:
     square = np.ones((_SIDE, _SIDE), np.uint8)
     imaged = np.pad(np.ones(inside.shape[1:], np.float32), pads)
     telling = cv2.boxFilter(imaged, -1, square.shape, normalize=False) >= _SIDE  # not at a corner
-    for own, section in zip(found, image.layer.read(inside), strict=True):
+    for empty, section in zip(found, image.layer.read(inside), strict=True):
         pixels = np.pad(section, pads, "edge").astype(np.float32)
         if _flat(pixels[::_STRIDE, ::_STRIDE], square[:4, :4]).any():
-            own[...] = cv2.dilate(_flat(pixels, square) * telling, square)[box.within(wide)[1:]]
+            empty[...] = cv2.dilate(_flat(pixels, square) * telling, square)[box.within(wide)[1:]]
     return found
 
 

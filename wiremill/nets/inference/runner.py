@@ -71,8 +71,8 @@ class Runner:
 
     @property
     def resolution(self) -> Resolution | None:
-        own = self.model.card if isinstance(self.model, Model) else self.model.settings
-        return flip(own.resolution) if own.resolution else None
+        stated = self.model.card if isinstance(self.model, Model) else self.model.settings
+        return flip(stated.resolution) if stated.resolution else None
 
     @property
     def calibration(self) -> Calibration | None:
@@ -102,9 +102,9 @@ class Runner:
     @property
     def nanoseconds(self) -> float:
         """An estimate for one voxel on one core."""
-        own = isinstance(self.model, Model) and self.model.card.architecture.widths
+        widths = isinstance(self.model, Model) and self.model.card.architecture.widths
         shrink = 8 if self.isotropic else 4
-        work = sum(width**2 / shrink**level for level, width in enumerate(own or (32, 40, 80)))
+        work = sum(width**2 / shrink**level for level, width in enumerate(widths or (32, 40, 80)))
         return (1.6 * work + 300) * self.orientations * (0.5 if self.may_use_int8 else 1)
 
     def describe(self) -> str:

@@ -65,10 +65,10 @@ def judge(
 
     A net cannot doubt the cells that shrinking has wiped out, so doubt alone may miss that.
     """
-    own = doubt(runner, patches)
-    reversed_doubt = doubt(runner, [-patch for patch in patches]) if own > MOST_DOUBT else own
-    shrunk = bool(finer) and own <= MOST_DOUBT and doubt(runner, finer) < _SHARPER * own
-    return Verdict(own, reversed_doubt < _INVERTED * own, shrunk)
+    plain = doubt(runner, patches)
+    reversed_doubt = doubt(runner, [-patch for patch in patches]) if plain > MOST_DOUBT else plain
+    shrunk = bool(finer) and plain <= MOST_DOUBT and doubt(runner, finer) < _SHARPER * plain
+    return Verdict(plain, reversed_doubt < _INVERTED * plain, shrunk)
 
 
 def doubt(runner: Runner, patches: Sequence[np.ndarray]) -> float:
@@ -96,7 +96,7 @@ def sample(read: Callable[[Box], np.ndarray], bounds: Box, runner: Runner) -> li
     diagonal_first = sorted(itertools.product(_PLACES, repeat=3), key=lambda at: len(set(at)))
     for place in diagonal_first:
         box = Box.at(bounds.start + (room * place).astype(int), shape)
-        if len(patches) == _PATCHES or any((box & own).size > box.size / 3 for own in taken):
+        if len(patches) == _PATCHES or any((box & other).size > box.size / 3 for other in taken):
             continue
         taken.append(box)
         patch = read(box)

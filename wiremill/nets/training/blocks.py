@@ -38,7 +38,7 @@ def draw_block(source: Examples, augment: Augmentation, rng: np.random.Generator
     pixels = geometry.image(pixels.max() - pixels if source.invert else pixels)
     image = np.where(np.isnan(pixels), np.nan, vary_look(pixels, augment, rng))
 
-    used = tuple(slice(own.min(), own.max() + 1) for own in inside.nonzero())
+    used = tuple(slice(along.min(), along.max() + 1) for along in inside.nonzero())
     pixel = float(np.median(np.linalg.norm(np.diff(geometry.points[:, 0], axis=-1), axis=0)))
     depth = float(np.median(np.abs(np.diff(geometry.sections)))) if geometry.depth > 1 else 1
     z, y, x = source.voxel

@@ -28,11 +28,11 @@ def calibrated(card: Card, weights: Mapping[str, np.ndarray], inputs: Sequence[n
     for example in inputs:
         answer, *values = run(example)
         answers.append(answer)
-        peaks.append([np.quantile(np.abs(own.ravel()[::_EVERY]), _OF_VALUES) for own in values])
-    ranges = tuple(float(f"{max(own, 1e-3):.4g}") for own in np.quantile(peaks, _OF_EXAMPLES, 0))
+        peaks.append([np.quantile(np.abs(layer.ravel()[::_EVERY]), _OF_VALUES) for layer in values])
+    ranges = tuple(float(f"{max(peak, 1e-3):.4g}") for peak in np.quantile(peaks, _OF_EXAMPLES, 0))
     rounded = Graph(card, weights, shape, ranges)
     run = rounded.compile([rounded.probabilities])
-    difference = _difference(np.stack([run(own)[0] for own in inputs]), np.stack(answers))
+    difference = _difference(np.stack([run(patch)[0] for patch in inputs]), np.stack(answers))
     if not difference <= _MOST_ROUNDING:
         return card.model_copy(update={"calibration": None})
     few = np.s_[:_DEPTH_EXAMPLES]
@@ -51,7 +51,7 @@ def depth_difference(
     added, rim = -(-_ADDED_SECTIONS // unit) * unit, min(margin_of(card)[0], (depth - 1) // 2)
     graph = Graph(card, weights, (depth + 2 * added, *inputs[0].shape[2:]))
     run, pads = graph.compile([graph.probabilities]), [(0, 0), (added, added), (0, 0), (0, 0)]
-    deep = np.stack([run(np.pad(own, pads, "reflect"))[0][:, added:-added] for own in inputs])
+    deep = np.stack([run(np.pad(patch, pads, "reflect"))[0][:, added:-added] for patch in inputs])
     return _difference(deep[:, :, rim : depth - rim], answers[:, :, rim : depth - rim])
 
 

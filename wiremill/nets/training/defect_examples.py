@@ -42,7 +42,7 @@ def pairs(patch: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.n
         for n, section in enumerate(patch[:-1])
     ]
     tissue = np.stack([source.defects == 0 for source in sources])
-    source = normalise(np.where(tissue, [own.pixels for own in sources], np.nan))
+    source = normalise(np.where(tissue, [torn.pixels for torn in sources], np.nan))
     inputs = np.stack([source, normalise(patch[1:]), tissue], dtype=np.float32)
     return inputs, inputs[:2] / 5 + 0.5, inputs[2:]
 

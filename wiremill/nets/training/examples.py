@@ -107,7 +107,7 @@ class Examples:
         if task == "ffn":
             view = flip(self.recipe.flooding.field_of_view)
             truth["seeds"] = ffn_examples.choose_seeds(truth["labels"] * truth["mask"], view, rng)
-        target, weight = self._lesson(truth, synapse)
+        target, weight = self._targets(truth, synapse)
         if not weight.any():
             return None
         inputs += [truth["seeds"]] if task == "ffn" else []
@@ -127,16 +127,16 @@ class Examples:
         if self.recipe.task == "partners":
             others = self.synapses if self.recipe.polyadic else []
             posts = [
-                own["post_id"]
-                for own in others
-                if own["pre_id"] == synapse["pre_id"]
-                and Box.at([own[axis] for axis in "zyx"], (1, 1, 1)) in box
-                and _piece_at(pieces, own, box) == piece
+                other["post_id"]
+                for other in others
+                if other["pre_id"] == synapse["pre_id"]
+                and Box.at([other[axis] for axis in "zyx"], (1, 1, 1)) in box
+                and _piece_at(pieces, other, box) == piece
             ]
             masks["post"] = np.isin(arrays["labels"], np.array([synapse["post_id"], *posts], "u8"))
         return masks
 
-    def _lesson(self, truth: dict[str, np.ndarray], synapse: Synapse) -> targets.Targets:
+    def _targets(self, truth: dict[str, np.ndarray], synapse: Synapse) -> targets.Targets:
         known = truth["mask"]
         match self.recipe.task:
             case "affinities":

@@ -53,7 +53,7 @@ class SelfSupervised(nn.Module):
         return shown.transpose(1, 2) / 5 + 0.5, 1 + torch.stack(losses).sum() / len(SCALES)
 
 
-class Moving(nn.Module):
+class FloodFilling(nn.Module):
     """Each object is flooded from its seed for a few moves, and every view counts in the loss.
 
     As in the paper, a view moves only where the net is sure and right, and no gradient passes from
@@ -102,7 +102,7 @@ class Moving(nn.Module):
         return functional.interpolate(shown, target.shape[2:]), torch.stack(losses).mean()
 
 
-def objective_for(card: Card) -> Supervised | SelfSupervised | Moving:
+def objective_for(card: Card) -> Supervised | SelfSupervised | FloodFilling:
     if card.task == "ffn":
-        return Moving(card)
+        return FloodFilling(card)
     return SelfSupervised(card) if card.task == "aligner" else Supervised(card)

@@ -65,8 +65,12 @@ def inherit_weights(net: torch.nn.Module, card: Card, start: Model) -> None:
     weights = {name: torch.tensor(array) for name, array in start.weights().items()}
     if not isinstance(net, UNet):
         if start.card.task != card.task:
-            shared = {name: own for name, own in weights.items() if not name.startswith("head.")}
-            weights = net.state_dict() | {f"encoder.{name}": own for name, own in shared.items()}
+            shared = {
+                name: array for name, array in weights.items() if not name.startswith("head.")
+            }
+            weights = net.state_dict() | {
+                f"encoder.{name}": array for name, array in shared.items()
+            }
         net.load_state_dict(weights)
         return
     stem, inputs = torch.zeros_like(net.stem.weight), count_inputs(start.card.task)
@@ -76,7 +80,9 @@ def inherit_weights(net: torch.nn.Module, card: Card, start: Model) -> None:
         known = dict(zip(start.card.heads, weights[name], strict=True))
         fresh = zip(card.heads, net.state_dict()[name], strict=True)
         weights[name] = torch.stack([known.get(head, row) for head, row in fresh])
-    for name, own in net.state_dict().items():
-        if own.ndim == 5 and own.shape[2] > weights[name].shape[2]:  # a flat kernel gains depth
+    for name, kernel in net.state_dict().items():
+        if (
+            kernel.ndim == 5 and kernel.shape[2] > weights[name].shape[2]
+        ):  # a flat kernel gains depth
             weights[name] = torch.nn.functional.pad(weights[name], (0, 0, 0, 0, 1, 1))
     net.load_state_dict(weights)

@@ -37,19 +37,21 @@ class Paint:
 
     @property
     def bounds(self) -> Box:
-        ratio, own = np.divide(self.layer.resolution, self.voxel), self.layer.bounds
-        return Box(triple(np.floor(own.start * ratio)), triple(np.ceil(own.stop * ratio)))
+        ratio, painted = np.divide(self.layer.resolution, self.voxel), self.layer.bounds
+        return Box(triple(np.floor(painted.start * ratio)), triple(np.ceil(painted.stop * ratio)))
 
     def read(self, box: Box) -> np.ndarray:
-        own, (z, y, x) = self.layer, self.voxel
-        looks = math.ceil(z / own.resolution[0])  # so many in a voxel miss no section
+        layer, (z, y, x) = self.layer, self.voxel
+        looks = math.ceil(z / layer.resolution[0])  # so many in a voxel miss no section
         fine = Box(*(triple(np.multiply(end, (looks, 1, 1))) for end in (box.start, box.stop)))
         voxel = z / looks, y, x
-        ends = np.multiply([own.bounds.start, own.bounds.stop], own.resolution) / voxel
+        ends = np.multiply([layer.bounds.start, layer.bounds.stop], layer.resolution) / voxel
         inside = fine & Box(*map(triple, np.ceil(ends - 0.5)))
         classes = np.zeros(fine.shape, np.uint8)
         if inside.size:
-            classes[inside.within(fine)] = check_tissue(read_nearest(own, inside, voxel), own.store)
+            classes[inside.within(fine)] = check_tissue(
+                read_nearest(layer, inside, voxel), layer.store
+            )
         seen = classes.reshape(-1, looks, *box.shape[1:])
         highest = seen.max(1, keepdims=True)
         return np.asarray(highest[:, 0] * ((seen == highest) | (seen == 0)).all(1))

@@ -78,7 +78,7 @@ def improve(
     began, usual, runner = time.monotonic(), card.segment, start
     affinities = [start.over(block.image) for block in blocks]
     predicting = time.monotonic() - began
-    parts = [_Divided.of(*own, start.isotropic) for own in zip(blocks, affinities, strict=True)]
+    parts = [_Divided.of(*pair, start.isotropic) for pair in zip(blocks, affinities, strict=True)]
     painted = any(block.labels.any() for block in blocks)
     held = [part.paint.within(part.held) for part in parts]
     if painted and sum(np.count_nonzero(p.cells * p.sheets) for p in held) < _LEAST_HELD_OUT:
@@ -98,7 +98,7 @@ def improve(
     tuning = Tuning(start.model, max(left, 1))
     for number, until in enumerate(_ROUNDS):
         both = zip(parts, affinities, strict=True)
-        materials = [part.material(own, usual, start.isotropic) for part, own in both]
+        materials = [part.material(edges, usual, start.isotropic) for part, edges in both]
         tuning.train(materials, until)
         save_model(url := (scratch / str(number)).url, card, weights_of(tuning.net))
         runner = runner_on_all_cores(url, flip(card.resolution))
@@ -126,8 +126,8 @@ def _with_joins(
     `old` and `new` are the affinities before and after the net's training.
     """
     assert outcome.joins
-    images, held = [own.image for own in parts], [own.paint.within(own.held) for own in parts]
-    taught = [own.paint.within(~own.held) for own in parts]
+    images, held = [part.image for part in parts], [part.paint.within(part.held) for part in parts]
+    taught = [part.paint.within(~part.held) for part in parts]
     drafts = Drafts.of(images, old, taught, outcome.card)
     before = drafts.scores(outcome.joins, held)
     drafts = Drafts.of(images, new, taught, outcome.card) if outcome.kept else drafts
