@@ -1,7 +1,9 @@
-"""The kinds of labels that `adapt` learns from. Each is 0 where it says nothing."""
+"""The kinds of labels that `adapt` learns from.
+
+Each `read`s (z, y, x) ids, with 0 where it says nothing, and lists the boxes that are `painted`.
+"""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -13,19 +15,6 @@ from wiremill.volumes.layer import Layer
 _LARGEST_LAYER = 10**10  # voxels; all are read once, to find the paint
 _RING = 150  # nm around a finished cell, in which its neighbours count
 _SAMPLED = 40  # places on finished cells
-
-
-class Labels(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def bounds(self) -> Box: ...
-
-    def read(self, box: Box) -> np.ndarray: ...
-
-    def painted(self) -> list[Box]:
-        """Boxes that hold the paint, or enough of it."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +53,7 @@ class PaintedBox:
 
 @dataclass(frozen=True, eq=False)
 class FinishedCells:
-    """With a rim of their neighbours, without which a merge would cost a model nothing."""
+    """Proofread cells, with a rim of their neighbours so that a merge costs a model something."""
 
     name = "the finished cells"
 
@@ -87,3 +76,6 @@ class FinishedCells:
     def painted(self) -> list[Box]:
         voxels = np.random.default_rng(0).permutation(self.verdicts.finished_voxels())
         return [Box.at(triple(voxel), (1, 1, 1)) for voxel in voxels[:_SAMPLED]]
+
+
+Labels = PaintedLayer | PaintedBox | FinishedCells

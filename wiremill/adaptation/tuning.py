@@ -21,6 +21,7 @@ from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_loo
 from wiremill.nets.training.examples import Example
 from wiremill.nets.training.losses import Supervised
 from wiremill.nets.training.optimiser import Optimiser, rate_share
+from wiremill.nets.training.patch_geometry import covered
 from wiremill.nets.training.prefetch import prefetched
 from wiremill.volumes.box import Box, Triple, flip
 from wiremill.volumes.resample import mirrored
@@ -106,8 +107,7 @@ class Tuning:
         augment = _AUGMENT_CUBIC if self.card.architecture.isotropic else _AUGMENT
         geometry = draw_geometry(patch, augment, rng)
         box = Box.at(centre + geometry.reach().start, geometry.reach().shape)
-        at, inside = np.ix_(*mirrored(box, bounds)), np.zeros(box.shape, bool)
-        inside[(box & bounds).within(box)] = True
+        at, inside = np.ix_(*mirrored(box, bounds)), covered(box, bounds)
         paint, guess = material.paint, material.guess
         arrays = paint.cells[at], paint.sheets[at] * inside, guess.strict[at], guess.bold[at]
         cells, sheets, strict, bold, inside = geometry.truth(*arrays, inside)

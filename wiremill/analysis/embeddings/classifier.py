@@ -21,13 +21,11 @@ _TRUSTED = 0.8  # the least share of each label's own cells that must come out r
 _FEW = 5  # cells of a label
 
 
-def _regression(features: np.ndarray, labels: np.ndarray) -> "LogisticRegression":
+def _regression() -> "LogisticRegression":
     """Labels weigh alike, as how many cells a user gives says nothing of how common they are."""
     from sklearn.linear_model import LogisticRegression
 
-    return LogisticRegression(C=_FREEDOM, class_weight="balanced", max_iter=1000).fit(
-        features, labels
-    )
+    return LogisticRegression(C=_FREEDOM, class_weight="balanced", max_iter=1000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +62,10 @@ class Classifier:
     @cached_property
     def held_out(self) -> np.ndarray:
         """The label that each example gets from the others: all, or 19 in 20 of them."""
-        folds, found = (
-            np.argsort(np.argsort(self.labels, kind="stable")) % _FOLDS,
-            self.labels.copy(),
-        )
-        for left_out in (folds == fold for fold in np.unique(folds)):
-            fitted = _regression(self._examples[~left_out], self.labels[~left_out])
-            found[left_out] = fitted.predict(self._examples[left_out])
-        return found
+        from sklearn.model_selection import PredefinedSplit, cross_val_predict
+
+        folds = PredefinedSplit(np.argsort(np.argsort(self.labels, kind="stable")) % _FOLDS)
+        return np.asarray(cross_val_predict(_regression(), self._examples, self.labels, cv=folds))
 
     def warnings(self) -> Sequence[str]:
         lines = []
@@ -94,7 +88,7 @@ class Classifier:
 
     @cached_property
     def _fitted(self) -> "LogisticRegression":
-        return _regression(self._examples, self.labels)
+        return _regression().fit(self._examples, self.labels)
 
     @cached_property
     def _least_similarity(self) -> float:

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from wiremill.engine.settings import Count, Settings, VoxelSize, validate
 from wiremill.errors import WiremillError
-from wiremill.nets.architectures.architecture import preset_keys
+from wiremill.nets.architectures.architecture import WithPresets
 from wiremill.nets.models import FORMAT_VERSION, ModelFile, StoredNet, card_keys, finite_weights
 from wiremill.nets.starters import STARTER, starter_url
 from wiremill.volumes.store import Store
@@ -25,7 +25,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-class Encoder(Settings):
+class Encoder(WithPresets):
     """A residual net: `small`, the paper's ResNet-18 as `shapson-coe`, or these keys."""
 
     resolution: VoxelSize = (32, 32, 33)
@@ -43,10 +43,7 @@ class Encoder(Settings):
     dimensions: Annotated[int, Field(ge=2, le=1024)] = 32
     """The numbers in an embedding."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _preset(cls, value: Any) -> Any:
-        return preset_keys(value, PRESETS)
+    presets = PRESETS
 
     @model_validator(mode="after")
     def _fits(self) -> Self:

@@ -1,6 +1,6 @@
 """The shape of a net, and the presets."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -30,13 +30,20 @@ FLOODING_PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def preset_keys(value: Any, presets: dict[str, dict[str, Any]]) -> Any:
-    if isinstance(value, str) and value not in presets:
-        raise ValueError(f"{value!r} is none of the presets {', '.join(presets)}")
-    return presets[value] if isinstance(value, str) else value
+class WithPresets(Settings):
+    """Settings that a spec may also give as the name of one of the `presets`."""
+
+    presets: ClassVar[dict[str, dict[str, Any]]]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _preset(cls, value: Any) -> Any:
+        if isinstance(value, str) and value not in cls.presets:
+            raise ValueError(f"{value!r} is none of the presets {', '.join(cls.presets)}")
+        return cls.presets[value] if isinstance(value, str) else value
 
 
-class Architecture(Settings):
+class Architecture(WithPresets):
     """A residual symmetric U-Net: a preset's name, or these keys."""
 
     widths: Annotated[tuple[Count, ...], Field(min_length=1, max_length=7)] = (16, 32, 64, 96)
@@ -52,13 +59,11 @@ class Architecture(Settings):
     isotropic: bool = False
     """Each level halves z too, for voxels that are about as deep as they are wide."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _preset(cls, value: Any) -> Any:
-        return preset_keys(value, PRESETS)
+    presets = PRESETS
 
     @property
     def unit(self) -> int:
+        """What the x and y of a patch must be multiples of."""
         return 1 << len(self.widths) - 1
 
     def check_patch(self, patch: tuple[int, int, int]) -> None:
@@ -66,7 +71,7 @@ class Architecture(Settings):
             raise ValueError(f"a patch's x and y must be multiples of {self.unit} for this net")
 
 
-class Flooding(Settings):
+class Flooding(WithPresets):
     """The recurrent part of a flood-filling net: `small`, `januszewski`, or these keys."""
 
     features: Count = 16
@@ -80,10 +85,7 @@ class Flooding(Settings):
     step: Size = (14, 14, 4)
     """How far that moves at a time."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _preset(cls, value: Any) -> Any:
-        return preset_keys(value, FLOODING_PRESETS)
+    presets = FLOODING_PRESETS
 
     @model_validator(mode="after")
     def _fits(self) -> Self:

@@ -13,12 +13,10 @@ import numpy as np
 from wiremill.nets.contrast import is_blank, normalise
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.models import Model
-from wiremill.volumes.box import Box, flip, triple
-from wiremill.volumes.resample import mirrored
+from wiremill.volumes.box import Box, flip
 
-MOST_DOUBT = (
-    0.45  # "Does the model suit the tissue?" in docs/reference/benchmarks.md says how it was chosen
-)
+# "Does the model suit the tissue?" in docs/reference/benchmarks.md says how these were chosen.
+MOST_DOUBT = 0.45
 _INVERTED = 0.85  # the share of the doubt that must at most be left when the image is inverted
 _SHARPER = 0.9  # and that, when the net sees an image less shrunk
 _PATCHES, _SIDE, _CUBIC_SIDE = 3, 128, 72
@@ -101,11 +99,8 @@ def sample(read: Callable[[Box], np.ndarray], bounds: Box, runner: Runner) -> li
         taken.append(box)
         patch = read(box)
         if not is_blank(patch) and (np.isnan(patch) | (patch == 0)).mean() <= _MOST_MISSING:
-            whole = box.grown((0, 0, 0), triple((0, *(-shape[1:] % card.architecture.unit))))
-            picks = (
-                own - first for own, first in zip(mirrored(whole, box), box.start, strict=True)
-            )
-            patches.append(patch[np.ix_(*picks)])
+            y, x = -shape[1:] % card.architecture.unit
+            patches.append(np.pad(patch, [(0, 0), (0, y), (0, x)], "symmetric"))
     return patches
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_look
 from wiremill.nets.training.examples import Examples
+from wiremill.nets.training.patch_geometry import covered
 from wiremill.volumes.box import Box, Resolution, triple
 from wiremill.volumes.resample import read_mirrored
 
@@ -28,8 +29,7 @@ def draw_block(source: Examples, augment: Augmentation, rng: np.random.Generator
     spare = np.subtract(bounds.shape, geometry.reach().shape)
     start = bounds.start + np.where(spare > 0, rng.integers(spare.clip(0) + 1), spare // 2)
     box = Box.at(start, geometry.reach().shape)
-    inside = np.zeros(box.shape, bool)
-    inside[(box & bounds).within(box)] = True
+    inside = covered(box, bounds)
     labels = source.layers["labels"].read(box) * inside
     if mask := source.layers.get("mask"):
         labels *= mask.read(box) != 0

@@ -14,6 +14,7 @@ from safetensors import SafetensorError
 from wiremill.engine.fingerprints import digest_of
 from wiremill.engine.settings import Settings, dotted
 from wiremill.errors import WiremillError, note, refuse_newer
+from wiremill.nets.models import check_unused
 from wiremill.volumes.store import Store
 
 CHECKPOINT_VERSION = 3
@@ -47,8 +48,7 @@ class Checkpoint:
         """The last state, or None if training has not begun."""
         store, name = Store.holding(self.model_url)
         if (data := store.get(f"{name}.checkpoint")) is None:
-            if store.exists(name):
-                raise WiremillError(f"{store / name} exists; choose another output")
+            check_unused(self.model_url)
             return None
         try:
             state: dict[str, Any] = torch.load(io.BytesIO(data), device, weights_only=True)

@@ -7,6 +7,7 @@ from wiremill.nets.models import Card
 from wiremill.nets.tasks import ATTENDING, HEADS, MYELIN
 from wiremill.nets.training import defect_examples, ffn_examples, targets, tissue_examples
 from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_look
+from wiremill.nets.training.patch_geometry import covered
 from wiremill.nets.training.recipe import NEEDS, Recipe, Volume
 from wiremill.nets.voxels import steps_between
 from wiremill.volumes.box import Box, describe, flip
@@ -89,9 +90,7 @@ class Examples:
         (centre, synapse), geometry = self._place(rng), draw_geometry(self.patch, augment, rng)
         box = Box.at(centre + geometry.reach().start, geometry.reach().shape)
         arrays = {key: layer.read(box) for key, layer in self.layers.items() if key != "image"}
-        inside = np.zeros(box.shape, bool)
-        inside[(box & self.bounds).within(box)] = True
-        arrays["mask"] = inside & (arrays.get("mask", 1) != 0)
+        arrays["mask"] = covered(box, self.bounds) & (arrays.get("mask", 1) != 0)
         if self.recipe.task in ATTENDING:
             arrays |= self._attended(arrays, synapse, box)
         truth = dict(zip(arrays, geometry.truth(*arrays.values()), strict=True))

@@ -8,6 +8,13 @@ import numpy as np
 from wiremill.volumes.box import Box, Triple, triple
 
 
+def covered(box: Box, bounds: Box) -> np.ndarray:
+    """A (z, y, x) mask of the voxels of `box` that lie within `bounds`."""
+    inside = np.zeros(box.shape, bool)
+    inside[(box & bounds).within(box)] = True
+    return inside
+
+
 @dataclass
 class PatchGeometry:
     """Augmentations edit this; the image and the truth are each sampled once, at the end.
