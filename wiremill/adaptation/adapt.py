@@ -63,7 +63,7 @@ def adapt(order: Order, say: Say) -> Outcome:
 
 
 def _boxes(order: Order, starter: Runner, step: Resolution, say: Say) -> list[_Place]:
-    """As many as the time allows, and one at least."""
+    """The places to train on: as many as the time allows, and one at least."""
     shape = _CUBIC_BLOCK if starter.isotropic else _BLOCK
     paint = [
         (_Place(labels, box), count)
@@ -87,9 +87,9 @@ def _boxes(order: Order, starter: Runner, step: Resolution, say: Say) -> list[_P
 def _best_scale(
     order: Order, starter: Runner, place: _Place, step: Resolution, inverted: bool
 ) -> Resolution:
-    """The starter's own, unless it makes clearly fewer errors at another.
+    """The net's voxel in the image's voxels: `step`, unless another gives clearly fewer errors.
 
-    Finer neurites than it knows need smaller pixels, and a wrong voxel size needs either.
+    Finer neurites than the net knows need smaller pixels, and a wrong voxel size needs either.
     """
     assert isinstance(starter.model, Model)
     usual = starter.model.card.segment or Thresholds()

@@ -29,7 +29,7 @@ _JUDGED_SHARE = 0.2  # of the weight, at least: the rest keeps the classifier ne
 
 
 class Taught(NamedTuple):
-    """`before` and `after` are the bits of surprise at a verdict that training did not see."""
+    """A classifier, with its bits of surprise at unseen verdicts `before` and `after` training."""
 
     classifier: Classifier
     pairs: int
@@ -38,7 +38,7 @@ class Taught(NamedTuple):
 
 
 def learn_from(verdicts: Verdicts, start: Classifier, deadline: float) -> Taught | None:
-    """None if there are too few. The classifier stays `start` unless cross-validation favours it.
+    """Train `start` on the verdicts, if cross-validation favours that; None if they are too few.
 
     Blocks are taken until `deadline`, by the monotonic clock; those with most verdicts first.
     """
@@ -84,7 +84,7 @@ def _examples(verdicts: Verdicts, scene: Scene, box: Box, start: Classifier) -> 
 
 
 def _blocks(verdicts: Verdicts) -> list[Box]:
-    """As the run cut them, each with its margin."""
+    """The run's blocks that hold verdicts, each with its margin; those with the most first."""
     votes, bounds = (
         verdicts.work.origin.first.facts("segmentation")["votes"],
         verdicts.work.layer.bounds,

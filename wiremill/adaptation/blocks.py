@@ -20,7 +20,7 @@ _TRIED = 64  # places in an image without labels
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """(z, y, x) arrays at a net's voxel size. Without paint, `labels` are all 0."""
+    """A (z, y, x) image and its `labels`, at a net's voxel size. Without paint, those are all 0."""
 
     image: np.ndarray
     labels: np.ndarray
@@ -53,6 +53,7 @@ def tissue_boxes(image: Layer, shape: Triple, step: Resolution) -> Iterator[Box]
 def read_block(
     image: Layer, labels: Labels | None, box: Box, step: Resolution, invert: bool
 ) -> Block:
+    """Read `box` of the image and labels, where `step` of their voxels make one of the net's."""
     scaling = Rescaling.of(box, step)
     pixels = Rescaled(image, scaling).read(scaling.target).astype(np.float32)
     if not np.isfinite(pixels).all():

@@ -24,12 +24,12 @@ def strip(weights: np.ndarray) -> np.ndarray:
 def scores(
     affinities: Sequence[np.ndarray], paints: Sequence[Paint], settings: Thresholds
 ) -> dict[str, float]:
-    """Of agglomeration by mean affinity."""
+    """Score agglomeration by mean affinity, from each block's (3, z, y, x) `affinities`."""
     return scores_of((segment(block, **dict(settings)) for block in affinities), paints)
 
 
 def scores_of(segmentations: Iterable[np.ndarray], paints: Sequence[Paint]) -> dict[str, float]:
-    """Those of `metrics.scores`, within each sheet of each block's paint."""
+    """Score each block's segmentation as `metrics.scores` does, within each sheet of its paint."""
     found, true, count = [], [], 0
     for segmentation, paint in zip(segmentations, paints, strict=True):
         known = (paint.sheets > 0) & (paint.cells > 0)
@@ -45,11 +45,12 @@ def scores_of(segmentations: Iterable[np.ndarray], paints: Sequence[Paint]) -> d
 def best_thresholds(
     affinities: Sequence[np.ndarray], paints: Sequence[Paint], usual: Thresholds
 ) -> Thresholds:
-    """Single sections show no split across z, so they may lower the threshold but not raise it."""
+    """The thresholds nearest to the `usual` ones that score about best on the paint.
+
+    Single sections show no split across z, so they may lower the threshold but not raise it.
+    """
     flat = all(paint.is_flat for paint in paints)
     values = [round(usual.threshold + change, 2) for change in _CHANGES if change <= 0 or not flat]
     tried = [usual.model_copy(update={"threshold": value}) for value in values if 0 < value < 1]
     vois = [scores(affinities, paints, settings)["voi"] for settings in tried]
-    return next(
-        settings for settings, voi in zip(tried, vois, strict=True) if voi <= min(vois) + WORTH
-    )
+    return next(keys for keys, voi in zip(tried, vois, strict=True) if voi <= min(vois) + WORTH)

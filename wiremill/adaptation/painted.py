@@ -20,7 +20,7 @@ _LINKED = 0.4  # the share of a section's paint that has the id beneath it, if i
 
 @dataclass(frozen=True, eq=False)
 class Paint:
-    """`cells` has 0 on membranes. `sheets` numbers the runs of sections that share their ids.
+    """Painted `cells`, with 0 on membranes, in `sheets`: runs of sections that share their ids.
 
     Whether two voxels are one cell is known only within a sheet. Sheet 0 is not painted.
     """
@@ -30,7 +30,7 @@ class Paint:
 
     @classmethod
     def of(cls, labels: np.ndarray, affinities: np.ndarray, isotropic: bool) -> "Paint":
-        """`affinities` are a net's (3, z, y, x) probabilities, which tell outlines from cuts.
+        """Interpret `labels`, with a net's (3, z, y, x) `affinities` to tell outlines from cuts.
 
         Paint that ends with no other cell nearby may end at a membrane, or where the painter
         stopped. It counts as a membrane only if the net sees one there too.
@@ -48,7 +48,7 @@ class Paint:
 
     @property
     def is_flat(self) -> bool:
-        """Whether it says nothing of what joins across sections."""
+        """Whether the paint says nothing of what joins across sections."""
         return not ((self.sheets[1:] == self.sheets[:-1]) & (self.sheets[1:] > 0)).any()
 
     def within(self, where: np.ndarray) -> "Paint":

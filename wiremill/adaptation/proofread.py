@@ -69,7 +69,7 @@ def adapt_to_run(order: Order, say: Say) -> Outcome | None:
 
 
 def _model_of(work: Workspace, order: Order) -> Model:
-    """The one that judged the run's joins, or else made its affinities, or else the starter."""
+    """The model that judged the run's joins, or else made its affinities, or else the starter."""
     spec = work.origin.first.spec()
     name = spec.get("segment", {}).get("learned", {}).get("model")
     name = name or spec.get("affinities", {}).get("model", starters.STARTER)

@@ -1,4 +1,4 @@
-"""A net's own segmentation as a stand-in for truth, wherever it is not in doubt (self-training).
+"""A net's own segmentation as a stand-in for truth, wherever that is sure (self-training).
 
 The net then learns from images that are varied and damaged what it saw in the clean one, and what
 agglomeration added to that. It is also all that painted single sections leave for edges across z.
@@ -31,7 +31,7 @@ class Guess:
 
     @classmethod
     def of(cls, affinities: np.ndarray, usual: Thresholds, isotropic: bool) -> "Guess":
-        """From float32 (3, z, y, x) probabilities."""
+        """Segment (3, z, y, x) float32 `affinities` above and below the `usual` threshold."""
         keys = usual.model_dump(exclude={"threshold"})
         strict = segment(affinities, threshold=min(usual.threshold + _STRICTER, 1), **keys)
         bold = segment(affinities, threshold=max(usual.threshold - _BOLDER, 0), **keys)

@@ -22,7 +22,7 @@ from wiremill.volumes.store import Store
 
 @dataclass(frozen=True)
 class Order:
-    """`image` is at the scale of `paints`. `output` is the URL of a new model file.
+    """A request to adapt a model to an `image` at the scale of `paints`, and save it at `output`.
 
     A proofread `run` has its journal and cutouts in `folder`, and its paint is found later.
     """
@@ -37,7 +37,7 @@ class Order:
 
     @classmethod
     def open(cls, image: str, labels: str | None, output: str, minutes: float) -> Self:
-        """Tools that paint store no chunk where nothing is painted, so those count as 0."""
+        """Check the command's arguments. Tools store no unpainted chunk, so those count as 0."""
         if not 0 < minutes < math.inf:
             raise WiremillError(f"minutes must be above 0, not {minutes:g}")
         check_unused(output)

@@ -33,10 +33,10 @@ Say = Callable[[str], None]
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Scores on what training never saw. Unless it is `kept`, the model has the old weights.
+    """An adapted model, with its scores `before` and `after` on what training never saw.
 
-    `flat`: the scores are from single sections. They are of the agglomeration that a run would
-    use: with the classifier `joins`, if there is one.
+    Unless it is `kept`, it has the old weights. If `flat`, the scores are from single sections.
+    They are of the agglomeration that a run would use: with the classifier `joins`, if any.
     """
 
     before: dict[str, float]

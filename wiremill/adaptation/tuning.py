@@ -53,7 +53,7 @@ class Material:
 
 
 class Tuning:
-    """The learning rate follows the share of `seconds` that all calls of `train` have used."""
+    """Trains a boundary net for `seconds` in all, over any number of calls of `train`."""
 
     def __init__(self, start: Model, seconds: float) -> None:
         self.card, self.device, self.seconds = start.card, best_device(), seconds
@@ -84,7 +84,7 @@ class Tuning:
                     return
 
     def inputs(self, materials: Sequence[Material], count: int) -> list[np.ndarray]:
-        """Of examples such as it trains on."""
+        """The inputs of `count` examples such as it trains on, for calibration."""
         rng = np.random.default_rng(0)
         return [self._draw(materials[n % len(materials)], rng)[0] for n in range(count)]
 
@@ -111,9 +111,8 @@ class Tuning:
         paint, guess = material.paint, material.guess
         arrays = paint.cells[at], paint.sheets[at] * inside, guess.strict[at], guess.bold[at]
         cells, sheets, strict, bold, inside = geometry.truth(*arrays, inside)
-        target, weight = edge_targets(
-            Paint(cells, sheets), Guess(strict, bold), inside, self.offsets
-        )
+        paint, guess = Paint(cells, sheets), Guess(strict, bold)
+        target, weight = edge_targets(paint, guess, inside, self.offsets)
         image = vary_look(geometry.image(material.image[at]), augment, rng)
         return image[None].astype(np.float32), targets.soften(target, self.card.margin), weight
 

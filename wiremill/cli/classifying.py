@@ -40,7 +40,7 @@ def classify_cells(output: str, labels: str, to: str | None, as_json: bool) -> N
 
 
 def print_similar(output: str, cell: int, count: int, min_nodes: int, as_json: bool) -> None:
-    """In JSON, ids are strings, as those of `query` are."""
+    """Print the cells most like `cell`. In JSON, ids are strings, as those of `query` are."""
     with libraries_aside():
         rows = CellEmbeddings.of(RunFolder.at(to_url(output))).similar(cell, count, min_nodes)
     keys = "id", "similarity", "nodes", "radius_nm"

@@ -19,13 +19,13 @@ def normalise(patch: np.ndarray) -> np.ndarray:
 
 
 def section_levels(samples: np.ndarray) -> np.ndarray:
-    """The darkest and the brightest percent of each row, without masked and black voxels."""
+    """The 1st and 99th percentile of each row of voxels, without masked and black ones."""
     seen = (row[~np.isnan(row) & (row != 0)] for row in samples)
     return np.array([np.percentile(row, (1, 99)) if len(row) else (0, 1) for row in seen], "f4")
 
 
 def stretch(patch: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Map each section's two levels to 0 and 1. Masked voxels become 0."""
+    """Map each section's (z, 2) dark and bright `levels` to 0 and 1. Masked voxels become 0."""
     dark, bright = levels.T[..., None, None]
     scaled = (patch.astype(np.float32) - dark) / np.maximum(bright - dark, 1e-12)
     return np.nan_to_num(scaled.clip(0, 1))

@@ -65,22 +65,22 @@ class Cutoffs(Settings):
 
 
 class Joins(Settings):
-    """Says that a boundary model also has a classifier for learned agglomeration."""
+    """The part of a boundary model's card that describes its classifier of joins."""
 
-    features: Literal[1] = 1  # the version of what it is told of each pair
-    threshold: Fraction  # where mean affinity ends, and it takes over
+    features: Literal[1] = 1  # the version of the classifier's features
+    threshold: Fraction  # where mean affinity ends, and the classifier takes over
     min_size: Annotated[int, Field(ge=0)]  # of the supervoxels that it starts from
 
     def first_pass(self, usual: Thresholds | None) -> Thresholds:
-        """The model's settings for mean affinity, changed for a pass that the classifier ends."""
+        """The `usual` thresholds, changed for the mean affinity that runs before the classifier."""
         keys = {"threshold": self.threshold, "min_size": self.min_size}
         return (usual or Thresholds()).model_copy(update=keys)
 
 
 class Calibration(Settings):
-    """Says that a U-Net can run in 8-bit integers; `training.calibration` finds it."""
+    """What a U-Net needs to run in 8-bit integers; `training.calibration` finds it."""
 
-    ranges: tuple[Length, ...]  # of its layers' inputs
+    ranges: tuple[Length, ...]  # of the values that each convolution takes in
     difference: float  # from its answers in float32, as a share of how much those vary
     tiles: bool  # whether it also answers alike in patches that are much deeper than in training
 
@@ -114,7 +114,7 @@ class Card(Settings):
         return len(HEADS[self.task]) + (self.task == "affinities" and MYELIN in self.heads)
 
     def segment_keys(self, step: Resolution, joins: Joins | None = None) -> dict[str, Any]:
-        """Its `segment` for an image of which `step` voxels make one that the net sees."""
+        """The keys for `segment`, where `step` of the image's voxels make one of the net's."""
         settings = joins.first_pass(self.segment) if joins else self.segment
         keys, ratio = dict(settings or {}), math.prod(step)
         return {key: round(n * ratio) if "size" in key else n for key, n in keys.items()}
@@ -131,7 +131,7 @@ class Card(Settings):
 
 @dataclass(frozen=True)
 class ModelFile:
-    """A reference to a file as it was when the run was planned."""
+    """A model's file as it was when the run was planned. Reading it fails if it has changed."""
 
     url: str
     digest: str

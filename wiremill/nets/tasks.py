@@ -23,9 +23,9 @@ HEADS: dict[Task, tuple[str, ...]] = {
     "tissue": ("neuropil", "nucleus", "myelin", "vessel"),
 }
 MYELIN = "myelin"
-# These see one cleft's mask beside the image.
+# The tasks whose nets see one cleft's mask beside the image.
 ATTENDING: tuple[Task, ...] = ("partners", "signs")
-# These are not U-Nets.
+# The tasks whose nets are not U-Nets.
 RECURRENT: tuple[Task, ...] = ("aligner", "ffn")
 
 
@@ -39,7 +39,7 @@ def tissue_number(name: str) -> int:
 
 
 def check_tissue(classes: np.ndarray, layer: object) -> np.ndarray:
-    """The voxels of a layer of tissue classes, as uint8."""
+    """`classes` as uint8. An unknown class is an error that names `layer`."""
     if classes.min() < 0 or classes.max() > len(HEADS["tissue"]):
         known = ", ".join(f"{tissue_number(name)} {name}" for name in HEADS["tissue"])
         wrong = classes.min() if classes.min() < 0 else classes.max()

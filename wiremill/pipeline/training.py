@@ -26,12 +26,12 @@ AnyRecipe = Recipe | JoinRecipe | EmbeddingRecipe
 
 
 def spec_url(spec: Path | str) -> str | None:
-    """That of a spec which is not on this machine."""
+    """The URL of a spec in a bucket or on the web; None for one on this machine."""
     return to_url(spec) if re.match(r"(gs|s3|https?)://", str(spec)) else None
 
 
 def load_recipe(spec: Path | str, overrides: Mapping[str, Any]) -> AnyRecipe:
-    """From a file or a URL. Either way, relative paths start from the spec's folder."""
+    """Read a training spec from a file or a URL. Relative paths start from the spec's folder."""
     if not (url := spec_url(spec)):
         return _read_recipe(Path(spec), overrides)
     store, name = Store.holding(url)
@@ -50,6 +50,7 @@ def load_recipe(spec: Path | str, overrides: Mapping[str, Any]) -> AnyRecipe:
 
 
 def _moved(value: Any, old: str, new: str) -> Any:
+    """Settings with the URL prefix `old` replaced by `new`, at any depth."""
     if isinstance(value, Settings):
         given = {key: _moved(getattr(value, key), old, new) for key in value.model_fields_set}
         return value.model_copy(update=given)
@@ -85,7 +86,7 @@ def open_join_training(recipe: JoinRecipe) -> Iterator["JoinTraining"]:
 
 @contextmanager
 def _as_layers(task: Task) -> Iterator[Callable[[Volume], Volume]]:
-    """Layers that are made from points or CREMI files last as long as the block."""
+    """A function that makes layers of points and CREMI files. They last as long as the block."""
     from wiremill.synapses.cremi import from_cremi
     from wiremill.synapses.truth import from_points
 

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Lamination(NamedTuple):
-    """For layers 1 to 6 and the white matter: the thickness in µm, and somata a nanolitre."""
+    """The thickness in µm, and somata a nanolitre, of cortical layers 1 to 6 and white matter."""
 
     thickness: tuple[float, ...]
     density: tuple[float, ...]

@@ -13,7 +13,7 @@ Kind = Literal["fold", "crack"]
 
 @dataclass(frozen=True)
 class Damaged:
-    """For each pixel: its value, the point of the whole section that it shows, and its defect."""
+    """A damaged section: each pixel's value, its place in the whole section, and its defect."""
 
     pixels: np.ndarray
     origin: np.ndarray
@@ -21,7 +21,7 @@ class Damaged:
 
 
 def smooth_noise(shape: tuple[int, ...], grain: float, rng: Generator) -> np.ndarray:
-    """With a deviation of about 1, and knots `grain` pixels apart."""
+    """Smooth (y, x) noise with a deviation of about 1, and knots `grain` pixels apart."""
     bumps = []
     for side in shape:
         away = np.subtract.outer(
@@ -39,9 +39,9 @@ def distort(
     warp: float = 0,
     tear: tuple[Kind, float] | None = None,
 ) -> Damaged:
-    """Turn and shift by up to so much, warp by about so much, and add a tear of some width.
+    """Turn and shift a (y, x) section by up to so much, warp it, and add a `tear` of some width.
 
-    Beyond the section's edge is its mirror image. Values stay in the section's range, 0 to 255.
+    Lengths are in pixels. Beyond the section's edge is its mirror image. Values stay in 0 to 255.
     """
     shape, size = section.shape, np.array(section.shape[::-1])
     origin = np.moveaxis(np.indices(shape, np.float32)[::-1], 0, -1)
@@ -66,7 +66,7 @@ def distort(
 
 
 def add_resin(pixels: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Empty resin beyond a winding edge, and where it is."""
+    """`pixels` with empty resin beyond a winding edge, and the mask of that resin."""
     points = np.moveaxis(np.indices(pixels.shape, np.float32)[::-1], 0, -1)
     across = _line(points, rng)[0] + rng.uniform(0, 12) * smooth_noise(pixels.shape, 30, rng)
     across += max(pixels.shape) * (rng.random() < 0.2)
@@ -102,7 +102,7 @@ def _tear(
 
 
 def _folded(pixels: np.ndarray, band: np.ndarray, rng: Generator) -> np.ndarray:
-    """Three layers of tissue let few electrons through, and the edges may shine."""
+    """Draw a fold. Its three thicknesses let few electrons through, and its edges may shine."""
     mean = pixels.mean()
     layers = (pixels + np.roll(pixels, (7, 13), (0, 1))[::-1]) / 2
     layers = cv2.GaussianBlur(
@@ -116,7 +116,7 @@ def _folded(pixels: np.ndarray, band: np.ndarray, rng: Generator) -> np.ndarray:
 
 
 def _cracked(pixels: np.ndarray, band: np.ndarray, rng: Generator) -> np.ndarray:
-    """The bare film is bright, and some pipelines paint it black."""
+    """Draw a crack. The bare film is bright, and some pipelines paint it black."""
     fill = _film(pixels, rng, 97) if rng.random() < 0.75 else 0
     inside = (band + 0.5).clip(0, 1) * (band > -0.4)
     return np.asarray(inside * fill + (1 - inside) * pixels, np.float32)

@@ -21,7 +21,7 @@ def stain(
     spacing: Resolution,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Cytoplasm, mitochondria and membranes, with postsynaptic densities and vesicle clouds."""
+    """The (z, y, x) tone of `cells` at `spacing` nm: cytoplasm, organelles and membranes."""
 
     def texture(nm: float) -> np.ndarray:
         noise = rng.standard_normal(cells.shape, np.float32)
@@ -52,7 +52,7 @@ def stain(
 
 
 def photograph(sections: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Blur, shot noise, and each section's own brightness and contrast, as uint8."""
+    """`sections` as uint8, with blur, shot noise, and their own brightness and contrast."""
     image = ndimage.gaussian_filter(sections, (0, 0.6, 0.6))
     image += 0.03 * rng.standard_normal(image.shape, np.float32)
     gain, level = rng.uniform([[0.85], [0.46]], [[1.2], [0.58]], (2, len(image)))[..., None, None]

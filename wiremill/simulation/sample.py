@@ -25,7 +25,7 @@ def store_tissue(tissue: Tissue, store: Store) -> None:
 def store_sections(
     tissue: Tissue, store: Store, tears: Mapping[int, Kind], lost: int, rng: np.random.Generator
 ) -> None:
-    """Write it as a lab would get it: four tiles of each misaligned section, and `tiles.csv`.
+    """Write `tissue` as a lab would get it: four tiles of each misaligned section, and a list.
 
     Last comes `KNOWN`, which is for scoring: the truth, and where each section's pixels are in it.
     """

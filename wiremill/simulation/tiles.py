@@ -13,7 +13,7 @@ from wiremill.volumes.store import Store
 
 @dataclass(frozen=True)
 class Recorded:
-    """`true` is where its first pixel is in the section, and `stage` where it seems to be."""
+    """A tile, whose first pixel lies at `true` in the section, and at `stage` by the microscope."""
 
     name: str
     z: int

@@ -20,9 +20,9 @@ _WINDOW = (53, 65, 65)  # voxels that hold a synapse and its vesicles
 
 @dataclass(frozen=True)
 class Tissue:
-    """Arrays are (z, y, x) at `RESOLUTION`. A synapse's `id` is its label in `clefts`.
+    """A sample with its truth, in (z, y, x) arrays at `RESOLUTION`.
 
-    `semantic` has the classes of the semantic layer: 2 in axons and 3 in dendrites.
+    A synapse's `id` is its label in `clefts`. `semantic` has 2 in axons and 3 in dendrites.
     """
 
     image: np.ndarray
@@ -33,7 +33,7 @@ class Tissue:
 
 
 def simulate(shape: Triple, seed: int) -> Tissue:
-    """A small sample, made in memory."""
+    """Make a small sample of (z, y, x) `shape` in memory. `seed` fixes every voxel."""
     rng = np.random.default_rng(seed)
     cells, is_dendrite = neurites.grow((shape[0] * _SLICES, *shape[1:]), _SPACING, rng)
     clefts = np.zeros(cells.shape, np.uint32)

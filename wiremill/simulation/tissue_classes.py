@@ -17,7 +17,7 @@ _AXONS, _DENDRITES = (20, (5, 26)), (20, (5, 26))
 
 @dataclass(frozen=True)
 class Classified:
-    """Arrays are (z, y, x) at `VOXEL`. `nuclei` numbers them; myelin includes the axon within."""
+    """A (z, y, x) image at `VOXEL` with its truth. Myelin's class includes the axon within."""
 
     image: np.ndarray
     classes: np.ndarray
@@ -25,7 +25,7 @@ class Classified:
 
 
 def simulate_classes(shape: Triple, seed: int) -> Classified:
-    """Each seed has a stain of its own."""
+    """Make a sample of (z, y, x) `shape`. Each seed has a stain of its own."""
     block = _Block(shape, np.random.default_rng(seed))
     um3 = np.prod(shape) * np.prod(VOXEL) / 1e9
     kinds = {block.vessel: _VESSELS, block.cell: _NUCLEI}
@@ -37,7 +37,7 @@ def simulate_classes(shape: Triple, seed: int) -> Classified:
 
 
 class _Block:
-    """Lengths are in voxels, and a `tone` of 1 is bright. What is drawn first keeps its place."""
+    """A block being drawn, in voxels. A `tone` of 1 is bright; what is drawn first stays."""
 
     def __init__(self, shape: Triple, rng: np.random.Generator) -> None:
         self.shape, self.rng = shape, rng
@@ -89,7 +89,7 @@ class _Block:
         self._fill(inside, NEUROPIL, np.where(depth < 0.7, 0.35, self.cytoplasm[inside]))
 
     def _tube(self, radius: float) -> tuple[np.ndarray, np.ndarray]:
-        """Its voxels, which are none if much is in its way; and how deep each lies."""
+        """A random tube's mask, which is empty if much is in its way; and its voxels' depths."""
         across = np.linalg.qr(self.rng.normal(size=(3, 3)))[0][:2]
         depth = radius - self._from_anywhere(across) + 0.04 * radius * self.clumps
         inside = depth > 0

@@ -53,7 +53,7 @@ def _texture(shape: tuple[int, ...], nm: float, rng: np.random.Generator) -> np.
 
 
 def _crumpled(cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Real membranes are not as smooth as the balls that neurites grow from."""
+    """`cells` with rough surfaces, as the balls that neurites grow from are too smooth."""
     reach, nm = rng.uniform(0.5, 2.2), rng.uniform(35, 70)
     voxels: tuple[np.ndarray, ...] = np.indices(cells.shape, sparse=True)
     places = (
@@ -72,7 +72,7 @@ def _depth(labels: np.ndarray) -> np.ndarray:
 
 @dataclass
 class _Block:
-    """`tone` is painted in place. `dark` is the tone of a well-stained membrane."""
+    """A block whose `tone` is painted in place. `dark` is that of a well-stained membrane."""
 
     cells: np.ndarray
     depth: np.ndarray
@@ -116,7 +116,7 @@ class _Block:
         self.darken(rng.uniform(0.4, 0.9) * np.exp(-((level / 0.16) ** 2)))
 
     def add_vesicles(self) -> None:
-        """Clear ones in clouds, and larger ones with a dense core."""
+        """Clear vesicles in clouds, and larger ones with a dense core."""
         import edt
 
         rng = self.rng
@@ -131,7 +131,7 @@ class _Block:
                 self.darken(rng.uniform(0.3 * dense, 0.4 + 0.6 * dense) * (reach < 0.8 * radius))
 
     def add_mitochondria(self) -> None:
-        """Up to nearly as wide as their cells, pale or dark, with cristae."""
+        """Mitochondria up to nearly as wide as their cells, pale or dark, with cristae."""
         rng = self.rng
         level = self.texture(rng.uniform(90, 200)) - rng.uniform(0.3, 1.1)
         inside = (level > 0) & (self.depth > rng.uniform(14, 45)) & (self.cells > 0)
@@ -145,7 +145,7 @@ class _Block:
         self.darken(rng.uniform(0.5, 1.2) * ndimage.gaussian_filter(borders(inside) * 1.0, 0.5))
 
     def add_membranes(self) -> None:
-        """Unevenly stained, faint in places, and thickened at synapses."""
+        """Membranes that are unevenly stained, faint in places, and thickened at synapses."""
         rng = self.rng
         strength = 1 - rng.uniform(0.05, 0.3) * np.abs(self.texture(rng.uniform(20, 70)))
         self.darken(1.3 * strength * np.exp(-((self.depth / rng.uniform(5.5, 11)) ** 2)))
@@ -153,7 +153,7 @@ class _Block:
         self.darken(3 * density * np.exp(-((self.depth / rng.uniform(25, 50)) ** 2)))
 
     def add_myelin(self) -> None:
-        """A sheath counts as part of its axon, as in the labels of Kasthuri et al."""
+        """A sheath in the widest cell, and part of it, as in the labels of Kasthuri et al."""
         widest = self.cells.flat[np.where(self.cells > 0, self.depth, 0).argmax()]
         thickness = self.rng.uniform(30, 70) + 8 * self.texture(120)
         self.tone[(self.cells == widest) & (self.depth < thickness)] = self.dark * 0.6

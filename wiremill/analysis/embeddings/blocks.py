@@ -42,7 +42,7 @@ class Block:
     nodes: Rows
 
     def view(self, label: int, centre: np.ndarray, side: int) -> np.ndarray:
-        """(CHANNELS, side, side, side) float32, which is 0 outside the cell."""
+        """The float32 (CHANNELS, side, side, side) view of a cell at `centre`; 0 outside it."""
         cube = tuple(slice(at - side // 2, at + side // 2 + 1) for at in centre)
         view = np.empty((side, side, side, CHANNELS), np.float32)
         view[..., 0] = self.labels[cube] == label
@@ -65,13 +65,13 @@ class Segmented:
 
     @cached_property
     def scaling(self) -> Rescaling:
-        """Thick sections are interpolated too, as a shape must have its true proportions."""
+        """From the image's voxels to the encoder's. Thick sections too, to keep shapes true."""
         steps_between(image_voxel := self.image.layer.resolution, self.voxel)  # refuses other units
         z, y, x = np.divide(self.voxel, image_voxel).tolist()
         return Rescaling.of(self.segmentation.box, (z, y, x))
 
     def block(self, chunk: Box, spacing: float, rim: int = 0) -> Block:
-        """With a node of each cell in each cube of `spacing` nm that its skeleton runs through.
+        """Read `chunk`, with a node in each cube of `spacing` nm that a cell's skeleton crosses.
 
         `rim` voxels more leave room to move a view. Beyond the volume there is no cell.
         """
@@ -111,7 +111,7 @@ def _nodes(labels: np.ndarray, start: Triple, voxel: Resolution) -> Rows:
 
 
 def thinned(nodes: Rows, voxel: Resolution, spacing: float) -> Rows:
-    """Of a cell's nodes in each cube of `spacing` nm, the one that is nearest to their middle."""
+    """Keep one of a cell's nodes in each cube of `spacing` nm: the nearest to their middle."""
     places = nodes["voxel"] * voxel
     keys = np.column_stack([nodes["label"], places // spacing])
     group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()

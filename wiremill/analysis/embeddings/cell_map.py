@@ -19,7 +19,7 @@ _NAMED = 10
 
 
 def largest_cells(table: CellEmbeddings) -> Rows:
-    """Those with the most nodes first. It is empty if they are too few for a map."""
+    """The cells with the most nodes, largest first; none if they are too few for a map."""
 
     def largest(rows: Rows) -> Rows:
         return take(rows, np.lexsort([rows["id"], -rows["nodes"]])[:MOST])
@@ -29,7 +29,7 @@ def largest_cells(table: CellEmbeddings) -> Rows:
 
 
 def places_of(embeddings: np.ndarray) -> np.ndarray:
-    """(n, 2) places. Only nearness means anything on the map, and not direction or distance."""
+    """The (n, 2) places of (n, dimensions) embeddings. Only their nearness means anything."""
     from sklearn.manifold import TSNE
 
     perplexity = min(30, (len(embeddings) - 1) / 3)

@@ -22,7 +22,7 @@ _FEW = 5  # cells of a label
 
 
 def _regression() -> "LogisticRegression":
-    """Labels weigh alike, as how many cells a user gives says nothing of how common they are."""
+    """A regression in which labels weigh alike, however many cells a user gave of each."""
     from sklearn.linear_model import LogisticRegression
 
     return LogisticRegression(C=_FREEDOM, class_weight="balanced", max_iter=1000)
@@ -30,7 +30,7 @@ def _regression() -> "LogisticRegression":
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    """Learns from (n, dimensions) `embeddings`, and their n `labels`."""
+    """A classifier that has learnt from (n, dimensions) `embeddings` and their n `labels`."""
 
     embeddings: np.ndarray
     labels: np.ndarray
@@ -49,7 +49,7 @@ class Classifier:
     def __call__(self, embeddings: np.ndarray) -> Rows:
         """Each cell's `label`, its `probability`, and whether the cell is `unfamiliar`.
 
-        That is one which is farther from all examples than any of those is from the others.
+        An unfamiliar cell is farther from all examples than any of those is from the others.
         """
         vectors = directions(embeddings)
         chances = self._fitted.predict_proba(vectors)

@@ -18,7 +18,7 @@ _COLUMNS = ("id", "label", "probability", "nodes", "given", "unfamiliar")
 
 
 def classify_all(table: CellEmbeddings, given: Mapping[int, str], dest: Store) -> None:
-    """From the labels that are `given` by id, which stay as they are."""
+    """Write a label for each cell, a summary and a map. Labels that are `given` by id stay."""
     ids = np.array(sorted(given), np.uint64)
     examples, labels = table.find(ids), np.array([given[cell] for cell in sorted(given)])
     classifier = Classifier(examples["embedding"], labels)

@@ -22,7 +22,7 @@ def new_net(encoder: Encoder) -> ResNet:
 
 @lru_cache(maxsize=1)
 def load_encoder(model: EncoderModel, precision: Precision) -> Callable[[np.ndarray], np.ndarray]:
-    """From (n, channel, z, y, x) views to their (n, dimensions) embeddings, each of length 1."""
+    """A function from (n, channel, z, y, x) views to (n, dimensions) embeddings of length 1."""
     device = best_device()
     dtype = working_dtype(device, precision)
     net = for_inference(load_weights(new_net(model.card.encoder), model), device, dtype)

@@ -17,7 +17,7 @@ EMBEDDINGS, NODE_EMBEDDINGS = "embeddings.parquet", "node_embeddings.parquet"
 
 
 def by_cell(nodes: Rows) -> Rows:
-    """The means of `nodes`, which are sorted by their cell."""
+    """Each cell's mean radius and embedding, from `nodes` that are sorted by their cell."""
     starts = group_starts(nodes["cell_id"])
     counts = np.diff(starts, append=len(nodes["cell_id"]))
     radii, vectors = (
@@ -32,7 +32,7 @@ def by_cell(nodes: Rows) -> Rows:
 
 
 def directions(vectors: np.ndarray) -> np.ndarray:
-    """(n, dimensions) vectors at length 1, so that their products are cosines."""
+    """Scale (n, dimensions) vectors to length 1, so that their products are cosines."""
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-12), float)
 
 
@@ -47,7 +47,7 @@ class CellEmbeddings:
         return cls(folder.table(EMBEDDINGS, "embeddings"))
 
     def part(self, index: int) -> Rows:
-        """With (n, dimensions) as `embedding`; empty if the part has no cell."""
+        """One part's cells, with (n, dimensions) as `embedding`; empty if it has none."""
         rows = read_parquet(self.table.store, f"{index}.parquet")
         return rows | {"embedding": np.stack(list(rows["embedding"]))} if len(rows["id"]) else {}
 

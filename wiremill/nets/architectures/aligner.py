@@ -28,6 +28,7 @@ class Level(NamedTuple):
 
 
 def warp(image: torch.Tensor, field: torch.Tensor) -> torch.Tensor:
+    """`image` sampled at each pixel's place plus its shift in `field`, in pixels."""
     height, width = image.shape[2:]
     axes = [torch.arange(side, device=field.device) + 0.5 for side in (width, height)]
     places = torch.stack(torch.meshgrid(*axes, indexing="xy"), 2) + field.permute(0, 2, 3, 1)
@@ -36,13 +37,14 @@ def warp(image: torch.Tensor, field: torch.Tensor) -> torch.Tensor:
 
 
 def _detail(image: torch.Tensor, scale: int) -> torch.Tensor:
+    """`image` shrunk by `scale`, with its local mean removed and its local contrast at about 1."""
     small = functional.avg_pool2d(image, scale)
     small = small - functional.avg_pool2d(small, 5, 1, 2)
     return small / (functional.avg_pool2d(small**2, 9, 1, 4) + 0.01).sqrt()
 
 
 class Aligner(nn.Module):
-    """One stack of dilated convolutions, of `widths`, serves every scale."""
+    """Refines the field at each of `SCALES`, with one stack of convolutions of `widths` for all."""
 
     def __init__(self, widths: tuple[int, ...]) -> None:
         super().__init__()

@@ -40,7 +40,7 @@ class Convolution(nn.Conv3d):
     """
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        """(batch, channel, z, y, x) to the same size."""
+        """Convolve (batch, channel, z, y, x), to the same size."""
         plain = x.is_cpu and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
         if plain and len(x) == 1 and self.dilation == (1, 1, 1):
             answer = self._by_sections(x.movedim(1, 4).flatten(0, 1))
@@ -53,7 +53,7 @@ class Convolution(nn.Conv3d):
         return functional.conv3d(padded, self.weight, self.bias, dilation=self.dilation)
 
     def _by_sections(self, sections: torch.Tensor) -> torch.Tensor:
-        """(z, y, x, channel) to the same size, with Winograd's filter along z."""
+        """Convolve (z, y, x, channel) as 2D images, with Winograd's filter along z."""
         if self.kernel_size[0] == 1:
             return _in_plane(sections, self.weight.squeeze(2).movedim(1, 3), self.bias)
         depth, *plane, _ = sections.shape
@@ -76,7 +76,7 @@ def _in_plane(
 
 @lru_cache
 def _transforms(depth: int) -> tuple[np.ndarray, np.ndarray]:
-    """From `depth` sections to six images for every four of them, and from the products back."""
+    """Two matrices: from `depth` sections to six images for every four, and from products back."""
     groups = -(-depth // _OUTPUTS)
     from_inputs = np.zeros((_PRODUCTS, groups, groups * _OUTPUTS + 2), np.float32)
     to_outputs = np.zeros((groups * _OUTPUTS, _PRODUCTS, groups), np.float32)

@@ -27,7 +27,7 @@ def _module(width: int, dilation: int) -> nn.Sequential:
 
 
 class FloodNet(nn.Module):
-    """`encoder` is the shape of an affinity net, whose features stand in for the image."""
+    """The flood-filling net. The features of a U-Net of the shape `encoder` may be its image."""
 
     def __init__(self, shape: Flooding, encoder: Architecture | None) -> None:
         super().__init__()
@@ -43,13 +43,13 @@ class FloodNet(nn.Module):
         self.head = Convolution(width, shape.stride**2, 1)
 
     def embed(self, image: torch.Tensor) -> torch.Tensor:
-        """From (batch, 1, z, y, x) to (batch, feature, z, y, x)."""
+        """The part that sees only the image: (batch, 1, z, y, x) to (batch, feature, z, y, x)."""
         seen = self.encoder.eval().features(image) if self.encoder else image
         embedding: torch.Tensor = self.stem(seen)
         return embedding
 
     def spread_out(self, embedding: torch.Tensor, scale: int = 1) -> torch.Tensor:
-        """As (z, y, x, feature), `scale` times smaller, and padded as `Views` pads."""
+        """A (feature, z, y, x) embedding as padded (z, y, x, feature), `scale` times smaller."""
         if scale > 1:
             embedding = functional.avg_pool2d(embedding, scale, ceil_mode=True)
         sides = [side for pair in self.views.padding[::-1] for side in pair]

@@ -18,7 +18,10 @@ SURE = logit(0.95)  # a map starts at this on its seed, and at minus this elsewh
 
 @dataclass(frozen=True)
 class Views:
-    """Arrays are padded by half a view, so a view's centre in the volume is its corner in them."""
+    """Fields of view of `shape` that move by `step`, both in z, y, x voxels.
+
+    Arrays are padded by half a view, so a view's centre in the volume is its corner in them.
+    """
 
     shape: Triple
     step: Triple
@@ -36,7 +39,11 @@ class Views:
         return tuple(slice(a, a + side) for a, side in zip(place, self.shape, strict=True))
 
     def moves(self, logits: np.ndarray, place: Triple, least: float) -> list[Triple]:
-        """On each face of the box one step around `place`, the surest voxel; the surest first."""
+        """Where the view at `place` may move, surest first (Januszewski et al. 2018).
+
+        On each face of the box one step around, that is the highest of the view's (z, y, x)
+        `logits`, if it reaches `least`.
+        """
         found = []
         for face, corner, off_centre in self._faces:
             values = logits[face]

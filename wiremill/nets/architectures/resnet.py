@@ -24,7 +24,7 @@ class _Block(nn.Module):
 
 
 class ResNet(nn.Module):
-    """The stem halves the view, and so does each of the levels after it, which has `blocks`.
+    """A stem and levels of `blocks` residual blocks, each of which halves the view.
 
     `widths` are the feature maps of the stem and of those levels. With `pooled`, the first level
     halves by taking maxima, as ResNet-18 does, and not by its stride.
@@ -42,7 +42,7 @@ class ResNet(nn.Module):
         self.head = nn.Linear(widths[-1], outputs)
 
     def forward(self, views: torch.Tensor) -> torch.Tensor:
-        """(batch, inputs, z, y, x) to (batch, outputs)."""
+        """Turn (batch, inputs, z, y, x) views into (batch, outputs) vectors."""
         features = self.levels(self.stem(views.contiguous(memory_format=torch.channels_last_3d)))
         vectors: torch.Tensor = self.head(features.mean((2, 3, 4)))
         return vectors

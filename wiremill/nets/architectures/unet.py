@@ -40,7 +40,7 @@ class Block(nn.Module):
 
 
 class UNet(nn.Module):
-    """From (batch, channel, z, y, x) to logits of that size. Skips are sums."""
+    """Turns (batch, channel, z, y, x) inputs into logits of that size. Its skips are sums."""
 
     def __init__(self, architecture: Architecture, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -59,7 +59,7 @@ class UNet(nn.Module):
         return logits
 
     def features(self, x: torch.Tensor) -> torch.Tensor:
-        """What the last convolution reads."""
+        """The (batch, feature, z, y, x) maps that the last convolution reads."""
         skips = [self.down[0](self.stem(x).relu_())]
         for block in self.down[1:]:
             skips.append(block(functional.max_pool3d(skips[-1], self.pool, ceil_mode=True)))

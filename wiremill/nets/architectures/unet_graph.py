@@ -30,7 +30,7 @@ _ONE_CORE = {
 
 
 class Graph:
-    """For inputs of one (z, y, x) `shape`. Without `ranges`, nothing is rounded.
+    """A U-Net's graph for inputs of one (z, y, x) `shape`: in int8 with `ranges`, else float32.
 
     `rounded` are the values that `ranges` are for, in the same order.
     """
@@ -49,7 +49,7 @@ class Graph:
         self.probabilities = ops.sigmoid(self._unet(self._round(self._inputs, signed=True)))
 
     def compile(self, outputs: Sequence[Any]) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """From (channel, z, y, x) float32 inputs to the values of `outputs`."""
+        """A function from (channel, z, y, x) float32 inputs to the values of `outputs`."""
         model = openvino.Model(list(outputs), [self._inputs])
         request = openvino.Core().compile_model(model, "CPU", _ONE_CORE).create_infer_request()
         return lambda inputs: [batch[0] for batch in request.infer([inputs[None]]).to_tuple()]
@@ -134,7 +134,7 @@ def _folded(weights: Mapping[str, np.ndarray], name: str) -> tuple[np.ndarray, n
 
 
 def _enlarged(x: Any, factors: Sequence[int], depth: int) -> Any:
-    """Each voxel repeated, and the last section left out where `depth` is odd."""
+    """`x` with each voxel repeated, and the last section left out where `depth` is odd."""
     options = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
     scales, axes = np.array(factors, np.float32), np.arange(2, 5)
     x = ops.interpolate(x, scales, "nearest", "scales", axes=axes, **options)

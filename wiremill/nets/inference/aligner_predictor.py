@@ -12,7 +12,10 @@ from wiremill.nets.models import Model
 
 
 class Proposer:
-    """From two images, with NaN where there is no tissue, to an x, y shift for each pixel."""
+    """Gives a (y, x, 2) field of x, y shifts, in pixels, from one (y, x) image to another.
+
+    The images have NaN where there is no tissue.
+    """
 
     def __init__(self, model: Model) -> None:
         torch.set_num_threads(1)  # which keeps sums in one order on any number of cores

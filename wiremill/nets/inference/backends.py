@@ -14,7 +14,7 @@ _LOADING = threading.Lock()  # the threads that feed a GPU must share one net
 
 
 def predict(model: Model, precision: Precision, inputs: np.ndarray) -> np.ndarray:
-    """From (channel, z, y, x) inputs to probabilities."""
+    """The net's (channel, z, y, x) probabilities for (channel, z, y, x) float32 `inputs`."""
     if precision == "auto" and model.card.calibration and int8_is_fastest():
         return _in_int8(model, inputs.shape[1:])(inputs)[0]
     from wiremill.nets.inference.predictor import load_predictor
@@ -25,7 +25,7 @@ def predict(model: Model, precision: Precision, inputs: np.ndarray) -> np.ndarra
 
 
 def int8_is_fastest() -> bool:
-    """On an x86 machine without a GPU. As a rule, torch need not be imported to tell."""
+    """Whether this is an x86 machine without a GPU. As a rule, it tells without importing torch."""
     if platform.machine() != "x86_64" or gpus.held.gpu is not None:
         return False
     if not gpus.other_accelerator():

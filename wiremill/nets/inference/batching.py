@@ -24,12 +24,12 @@ _GPU_THREAD = ThreadPoolExecutor(1)  # torch keeps its choice of kernels for eac
 
 
 def batch_size(shape: Sequence[int]) -> int:
-    """For patches of (z, y, x) `shape`: a power of two."""
+    """How many patches of (z, y, x) `shape` make a batch: a power of two."""
     return 1 << min(max(_VOXELS // math.prod(shape), 1), _MOST).bit_length() - 1
 
 
 def threads_for(shape: Sequence[int]) -> int:
-    """How many should prepare such patches: one batch fills while another runs. None on a CPU."""
+    """How many threads prepare patches of `shape`, so one batch fills while another runs."""
     return 0 if gpus.held.gpu is None else 2 * batch_size(shape)
 
 
@@ -68,7 +68,7 @@ class Batcher:
                 if request.inputs.shape == shape:
                     places.setdefault(request.checksum % size, request)
             try:
-                answers = self._net(_seated(places, size, first.inputs))
+                answers = self._net(_stacked(places, size, first.inputs))
                 if size < usual:
                     gpus.warn(_SHRUNK)
             except Exception as error:
@@ -84,7 +84,7 @@ class Batcher:
 
 
 def in_parts(net: Callable[..., np.ndarray], *batch: np.ndarray) -> np.ndarray:
-    """`net` on the arrays of a `batch` that the caller made up; by halves, if memory runs out."""
+    """Run `net` on the arrays of a whole `batch`; by halves, if the GPU's memory runs out."""
     try:
         return net(*batch)
     except RuntimeError as error:
@@ -95,7 +95,7 @@ def in_parts(net: Callable[..., np.ndarray], *batch: np.ndarray) -> np.ndarray:
     return np.concatenate([in_parts(net, *half) for half in halves])
 
 
-def _seated(places: dict[int, _Request], size: int, like: np.ndarray) -> np.ndarray:
+def _stacked(places: dict[int, _Request], size: int, like: np.ndarray) -> np.ndarray:
     batch = np.zeros((size, *like.shape), like.dtype)
     for place, request in places.items():
         batch[place] = request.inputs

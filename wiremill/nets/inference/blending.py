@@ -29,7 +29,7 @@ class Patches:
     unit: Triple
 
     def _axis(self, axis: int) -> tuple[int, int, int, int]:
-        """The first patch's start, the side, the stride and the count."""
+        """Along `axis`: the first patch's start, the side, the stride and the count of patches."""
         extent, overlap, unit = self.bounds.shape[axis], self.overlap[axis], self.unit[axis]
         extent += overlap // 2
         count = max(-(-(extent - overlap) // (self.size[axis] - overlap)), 1)
@@ -46,7 +46,7 @@ class Patches:
         return math.prod(self._axis(axis)[3] for axis in range(3))
 
     def box(self, index: int) -> Box:
-        """Patches are numbered in C order."""
+        """The patch at `index`, counted in C order."""
         firsts, sides, strides, counts = np.transpose([self._axis(axis) for axis in range(3)])
         return Box.at(firsts + strides * np.unravel_index(index, counts), sides)
 
@@ -64,7 +64,7 @@ class Patches:
         return (Box.at(start, self.shape) for start in starts)
 
     def context(self, box: Box) -> Box:
-        """All that the patches which touch `box` cover."""
+        """The box that the patches which touch `box` cover."""
         starts = [self._starts(box, axis) for axis in range(3)]
         stops = (span[-1] + side for span, side in zip(starts, self.shape, strict=True))
         return Box(triple(span[0] for span in starts), triple(stops))

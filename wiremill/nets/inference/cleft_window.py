@@ -1,4 +1,4 @@
-"""Run a net that attends to one cleft, in a window of the image."""
+"""Run a net that attends to one cleft, in a window of the image (Turner et al. 2020)."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +21,7 @@ _ORIENTATIONS = 4  # windows are few and small, so averaging costs little
 
 @dataclass(frozen=True)
 class Attention:
-    """`step` is the net's voxel, in the image's voxels."""
+    """A net for partners or signs. `step` is the net's voxel, in the image's voxels."""
 
     model: Model
     step: Resolution
@@ -29,23 +29,24 @@ class Attention:
 
     @classmethod
     def of(cls, name: str, task: Task, image: Resolution | None, precision: Precision) -> Self:
-        """With no voxel size for the image, it is not resampled."""
+        """Open a model for an `image` of (z, y, x) nm voxels. With None, nothing is resampled."""
         model = Model.open(name, task)
         voxel = flip(model.card.resolution)
         return cls(model, steps_between(image or voxel, voxel), precision)
 
     @property
     def window(self) -> Triple:
-        """The shape of the arrays that it takes."""
+        """The shape of the arrays that the net is given, in the image's voxels."""
         sides = np.multiply(flip(self.model.card.patch), self.step)
         return triple(np.maximum(np.rint(sides), 1))
 
     @property
     def threads(self) -> int:
-        """How many should call it at once, if any."""
+        """How many threads should call the net at once; 0 on a CPU."""
         return threads_for(flip(self.model.card.patch))
 
     def __call__(self, image: np.ndarray, cleft: np.ndarray) -> np.ndarray:
+        """The (channel, z, y, x) probabilities for an `image` and a `cleft` mask of `window`."""
         window, patch = (Box.at((0, 0, 0), s) for s in (self.window, flip(self.model.card.patch)))
         there = Rescaling(window, patch, self.step)
         both = np.stack([image, cleft], dtype=np.float32)[:, *there.needs(patch).within(window)]

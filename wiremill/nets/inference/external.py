@@ -27,7 +27,7 @@ _LOADING = threading.Lock()  # the threads that feed a GPU must share one net
 
 @dataclass(frozen=True)
 class ExternalModel:
-    """Takes patches of `patch` with `margin` on each side, and answers for the patch."""
+    """A user's net, which sees a `patch` with `margin` on each side, and answers for the patch."""
 
     file: ModelFile
     settings: External
@@ -37,7 +37,7 @@ class ExternalModel:
 
     @classmethod
     def open(cls, url: str, task: Task, settings: External, wanted: Triple | None) -> Self:
-        """Try the net once, on the shape that it was exported for, or else on `wanted`."""
+        """Open a net and try it once, on the shape that it was exported for, or else `wanted`."""
         if url.lower().endswith(".pt2") and not settings.trusted:
             raise WiremillError(
                 f"loading {Store(url)} can run any code in it; if you know where it comes from, "
@@ -79,6 +79,7 @@ def _runtime(file: ModelFile) -> Runtime:
 
 @lru_cache(maxsize=3)
 def _probe(file: ModelFile, wanted: Triple | None) -> tuple[Triple, tuple[int, ...]]:
+    """The (z, y, x) shape to give a net, and the shape of its answer to that."""
     function, declared = _load(file)
     if len(declared) != 5 or any(isinstance(n, int) and n != 1 for n in declared[:2]):
         raise WiremillError(f"{Store(file.url)} takes {declared}, but must take (1, 1, z, y, x)")

@@ -34,7 +34,7 @@ class Flooder:
         self._batcher = Batcher(self._embed_batch)
 
     def embed(self, image: np.ndarray) -> np.ndarray:
-        """What the net sees of a (z, y, x) image, in which NaN is masked."""
+        """The (feature, z, y, x) embedding of a (z, y, x) image, in which NaN is masked."""
         whole = Box.at((0, 0, 0), image.shape)
 
         def embedded(patch: Box) -> np.ndarray:
@@ -47,7 +47,7 @@ class Flooder:
 
     @torch.inference_mode()
     def over(self, embedding: np.ndarray, scale: int = 1) -> Update:
-        """The net on one volume, whose sections are `scale` times smaller."""
+        """The net's update of views within `embedding`, whose sections shrink by `scale`."""
         spread = self.net.spread_out(torch.from_numpy(embedding).to(self.device, self.dtype), scale)
 
         @torch.inference_mode()

@@ -48,7 +48,7 @@ def _empty(image: Feed, box: Box) -> np.ndarray:
 
 
 def _flat(pixels: np.ndarray, square: np.ndarray) -> np.ndarray:
-    """uint8: 1 at the middle of each square that is within `pixels` and holds one value."""
+    """A uint8 mask of the middle of each `square` within `pixels` that holds one value."""
     import cv2
 
     highest = cv2.dilate(pixels, square, borderValue=np.inf)

@@ -13,14 +13,14 @@ _ORIENTATIONS = [(flips, swap) for swap in (False, True) for flips in _FLIPS]
 
 
 def averaged(predict: Predict, inputs: np.ndarray, count: int, edges: bool) -> np.ndarray:
-    """The mean over `count` orientations. `edges`: the first channels are x, y, z affinities."""
+    """The mean answer over `count` orientations. With `edges`, its first three are affinities."""
     total = predict(inputs)
     for number in range(1, count):
-        total += in_orientation(predict, inputs, number, edges)
+        total += _in_orientation(predict, inputs, number, edges)
     return total / count if count > 1 else total
 
 
-def in_orientation(predict: Predict, inputs: np.ndarray, number: int, edges: bool) -> np.ndarray:
+def _in_orientation(predict: Predict, inputs: np.ndarray, number: int, edges: bool) -> np.ndarray:
     """The (channel, z, y, x) answer to `inputs` in one of the 16 orientations, turned back."""
     flips, swap = _ORIENTATIONS[number]
     axes = tuple(axis for axis in (1, 2, 3) if flips >> 3 - axis & 1)

@@ -31,7 +31,7 @@ def for_inference(net: Net, device: torch.device, dtype: torch.dtype) -> Net:
 
 
 class Predictor:
-    """From (channel, z, y, x) inputs to probabilities, without those that only serve training."""
+    """Turns (channel, z, y, x) inputs into probabilities, less those that only serve training."""
 
     def __init__(self, model: Model, precision: Precision) -> None:
         self.device, card = best_device(), model.card

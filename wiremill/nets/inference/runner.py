@@ -1,4 +1,4 @@
-"""A net of either kind, with all that decides its answer for a patch."""
+"""One of wiremill's nets or a user's, with all that decides its answer for a patch."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -27,10 +27,13 @@ _OVERLAP = (4, 24, 24)
 _FLAT_OVERLAP = (0, 96, 96)  # a defect can be wide, and lies in one section
 _CUBIC_PATCH, _CUBIC_OVERLAP = (96, 128, 128), (16, 16, 16)  # for a net that pools z too
 _SIDE = 256  # wider patches waste less on overlap
+_GUESSED = (32, 40, 80)  # the widths of a user's net, for estimates
 
 
 @dataclass(frozen=True)
 class Runner:
+    """A net with its settings. `patch` and `overlap` are z, y, x in the net's voxels."""
+
     task: Task
     model: Model | ExternalModel
     patch: Triple
@@ -40,7 +43,7 @@ class Runner:
 
     @classmethod
     def of(cls, task: Task, settings: InferenceSettings, voxel: Resolution | None = None) -> Self:
-        """`voxel` is the image's, in nm, by which a starter is chosen."""
+        """Open the net of `settings`. The image's (z, y, x) `voxel`, in nm, chooses a starter."""
         patch = flip(settings.patch_size) if settings.patch_size else None
         model: Model | ExternalModel
         if settings.model.lower().endswith(SUFFIXES):
@@ -52,7 +55,7 @@ class Runner:
             if settings.external != External():
                 raise WiremillError("the keys under external are for .onnx and .pt2 models only")
             model = Model.open(settings.model, task, voxel)
-            patch = patch or _suiting(model.card)
+            patch = patch or _default_patch(model.card)
             try:
                 model.card.architecture.check_patch(flip(patch))
             except ValueError as error:
@@ -101,10 +104,10 @@ class Runner:
 
     @property
     def nanoseconds(self) -> float:
-        """An estimate for one voxel on one core."""
-        widths = isinstance(self.model, Model) and self.model.card.architecture.widths
+        """An estimate of the time for one voxel on one core."""
+        widths = self.model.card.architecture.widths if isinstance(self.model, Model) else _GUESSED
         shrink = 8 if self.isotropic else 4
-        work = sum(width**2 / shrink**level for level, width in enumerate(widths or (32, 40, 80)))
+        work = sum(width**2 / shrink**level for level, width in enumerate(widths))
         return (1.6 * work + 300) * self.orientations * (0.5 if self.may_use_int8 else 1)
 
     def describe(self) -> str:
@@ -124,7 +127,7 @@ class Runner:
         return averaged(self._once, inputs, self.orientations, self.task == "affinities")
 
     def over(self, image: np.ndarray) -> np.ndarray:
-        """One of wiremill's nets on a whole (z, y, x) array that has its voxel size."""
+        """Blend a wiremill net over a (z, y, x) image of its voxel size, to (channel, z, y, x)."""
         box = Box.at((0, 0, 0), image.shape)
 
         def predict(patch: Box) -> np.ndarray | None:
@@ -144,8 +147,8 @@ def _pools_z(model: Model | ExternalModel) -> bool:
     return isinstance(model, Model) and model.card.architecture.isotropic
 
 
-def _suiting(card: Card) -> Triple:
-    """Nets come to rely on a patch's depth, and with instance norms on all of its size."""
+def _default_patch(card: Card) -> Triple:
+    """The default patch. Nets rely on the depth they trained at; with instance norms, on all."""
     z, y, x = flip(card.patch)
     if card.task == "defects":
         return 1, 3 * _SIDE, 3 * _SIDE
@@ -155,9 +158,9 @@ def _suiting(card: Card) -> Triple:
 
 
 def runner_on_all_cores(model: str, voxel: Resolution) -> Runner:
-    """Of a boundary model, in torch, on a GPU if there is one.
+    """A boundary model in torch, on all cores or a GPU, for work outside a run.
 
-    A run's tasks have one core each, which loading sees to.
+    Loading a net limits torch to one thread, as a run's tasks need, so it is loaded here first.
     """
     import torch
 

@@ -27,7 +27,7 @@ _RIM = (1, 6, 6)  # voxels at a patch's faces, where a net lacks context
 
 @dataclass(frozen=True)
 class Verdict:
-    """The net does clearly better if the image is `inverted`, or if it is `shrunk` less."""
+    """A net's `doubt`, and if it does clearly better on the image `inverted` or `shrunk` less."""
 
     doubt: float
     inverted: bool
@@ -59,7 +59,7 @@ class Verdict:
 def judge(
     runner: Runner, patches: Sequence[np.ndarray], finer: Sequence[np.ndarray] = ()
 ) -> Verdict:
-    """For at least one (z, y, x) patch at the net's voxel size, and any with `finer` pixels.
+    """Judge a net on (z, y, x) `patches` at its voxel size, and on any with `finer` pixels.
 
     A net cannot doubt the cells that shrinking has wiped out, so doubt alone may miss that.
     """
@@ -70,7 +70,7 @@ def judge(
 
 
 def doubt(runner: Runner, patches: Sequence[np.ndarray]) -> float:
-    """From 0 to 1: the variance that the answers leave, over that of answering alike everywhere."""
+    """A net's doubt, from 0 to 1: the variance that its answers leave, over that of their mean."""
     assert isinstance(runner.model, Model)
     twice, margin, parts = replace(runner, orientations=2), runner.model.card.margin, []
     for patch in patches:

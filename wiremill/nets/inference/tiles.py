@@ -28,14 +28,14 @@ def margin_of(card: Card) -> Triple:
 
 @dataclass(frozen=True)
 class Tiles:
-    """`grid` is in the image's voxels, and `patch`, which a tile needs, in the net's."""
+    """A volume's tiles. `grid` is in the image's voxels, and a tile's `patch` in the net's."""
 
     grid: Grid
     patch: Triple
 
     @classmethod
     def of(cls, bounds: Box, card: Card, step: Resolution) -> Self:
-        """`step` of the image's voxels make one of the net's."""
+        """The tiles of `bounds`, where `step` of the image's voxels make one of the net's."""
         cubic, unit = card.architecture.isotropic, card.architecture.unit
         most = np.multiply(_CUBIC_TILE if cubic else _TILE, step)
         grid = Grid.even(bounds, triple(most), (8 if cubic else 1, 8, 8))
@@ -50,6 +50,6 @@ class Tiles:
         return triple(-(-np.array(wanted or usual) // tile) * tile)
 
     def around(self, region: Box) -> Patches:
-        """The one patch for the net's voxels that a tile is made from."""
+        """The one patch that answers for `region`, which is a tile in the net's voxels."""
         start = np.subtract(region.start, np.subtract(self.patch, region.shape) // 2)
         return Patches(Box.at(start, self.patch), self.patch, (0, 0, 0), self.patch)

@@ -19,6 +19,7 @@ def names_starter(name: str) -> bool:
 
 
 def holds(url: str) -> bool:
+    """Whether `url` is a starter's."""
     return url.startswith(f"file://{FOLDER}/")
 
 

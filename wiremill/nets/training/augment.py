@@ -76,7 +76,7 @@ def draw_geometry(shape: Triple, settings: Augmentation, rng: Generator) -> Patc
 
 
 def flip_and_turn(geometry: PatchGeometry, rng: Generator) -> None:
-    """One of the 16 orientations that keep sections as sections."""
+    """Put the patch in one of the 16 orientations that keep sections as sections."""
     geometry.sections *= rng.choice([-1, 1])
     geometry.points = geometry.points[:: rng.choice([-1, 1])] * rng.choice(_SIGNS, (2, 1, 1, 1))
 
@@ -181,7 +181,7 @@ def _some_sections(geometry: PatchGeometry, settings: Augmentation, rng: Generat
 
 
 def _whole_or_part(geometry: PatchGeometry, rng: Generator) -> np.ndarray:
-    """All of a section, or what lies on one side of a line through it."""
+    """A (y, x) mask of all of a section, or of what lies on one side of a line through it."""
     angle = rng.uniform(0, 2 * np.pi)
     across = np.tensordot([np.sin(angle), np.cos(angle)], np.indices(geometry.missing.shape[1:]), 1)
     return across >= np.quantile(across, 0 if rng.random() < 0.5 else rng.uniform(0.2, 0.8))

@@ -14,7 +14,7 @@ from wiremill.volumes.resample import read_mirrored
 
 @dataclass(frozen=True, eq=False)
 class LabelledBlock:
-    """Arrays are (z, y, x). `labels` are 0 where no cell is known; `voxel` is in nm."""
+    """A (z, y, x) image with its `labels`, which are 0 where no cell is known. `voxel` is in nm."""
 
     image: np.ndarray
     labels: np.ndarray

@@ -17,7 +17,7 @@ _DEPTH_EXAMPLES, _ADDED_SECTIONS = 4, 12
 
 
 def can_calibrate(card: Card) -> bool:
-    """Instance norms depend on their patch. Defects and tissue are cheap to find anyway."""
+    """Whether a net may run in int8. Instance norms cannot, and defects and tissue are cheap."""
     return card.architecture.norm == "batch" and card.task not in (*RECURRENT, "defects", "tissue")
 
 
@@ -56,6 +56,6 @@ def depth_difference(
 
 
 def _difference(found: np.ndarray, wanted: np.ndarray) -> float:
-    """Between (example, channel, z, y, x) answers, over the mean deviation of the `wanted` ones."""
+    """The mean error of (example, channel, z, y, x) answers, over the spread of the `wanted`."""
     deviation = np.abs(wanted - wanted.mean((0, 2, 3, 4), keepdims=True)).mean()
     return float(np.abs(found - wanted).mean() / max(deviation, 1e-6))

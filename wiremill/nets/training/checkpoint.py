@@ -32,7 +32,7 @@ def origin_of(recipe: Settings, data: object) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A state has the `origin` of its training, its `net`, its `optimiser` and its `losses`."""
+    """The file beside a model with a training's `origin`, `net`, `optimiser` and `losses`."""
 
     model_url: str
 
@@ -83,7 +83,7 @@ class Checkpoint:
             note(f"{self} is of an earlier release, and is taken to be of this spec and these data")
 
     def _check_model(self, weights: Mapping[str, torch.Tensor]) -> None:
-        """A training ends by writing its model, so one that is there must have these weights."""
+        """Refuse a model file with other `weights`, as a training ends by writing its own."""
         if (data := Store.get(*Store.holding(self.model_url))) is None:
             return
         with suppress(SafetensorError):
@@ -96,6 +96,7 @@ class Checkpoint:
 
 
 def _unplaced(keys: Any) -> Any:
+    """Nested `keys` without their URLs, as files count by their content and may be moved."""
     if isinstance(keys, dict):
         return {key: _unplaced(value) for key, value in keys.items()}
     if isinstance(keys, list):

@@ -11,7 +11,7 @@ _KINDS: tuple[Kind, ...] = ("fold", "fold", "fold", "crack")
 
 
 def sections(patch: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Each section with its own damage, or none; and the kind of defect at each pixel."""
+    """A (z, y, x) patch with damage in most sections, and the kind of defect at each pixel."""
     images, kinds = [], []
     for section in _as_bytes(patch, rng):
         defects = np.zeros(section.shape, np.uint8)
@@ -35,7 +35,10 @@ def sections(patch: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, n
 
 
 def pairs(patch: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each section, distorted, beside the next and its own mask. The target is only for show."""
+    """An aligner's example: each section distorted, the next one, and where there is tissue.
+
+    Those are the channels of its input. The target and the weight only serve the training page.
+    """
     patch = _as_bytes(patch, rng)
     sources = [
         distort(section, rng, 2, rng.uniform(0, 8), 2, _some_tear(rng, 16) if n % 2 else None)
@@ -52,5 +55,5 @@ def _some_tear(rng: np.random.Generator, widest: float) -> tuple[Kind, float]:
 
 
 def _as_bytes(patch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """With the brightness and the contrast of some microscope."""
+    """`patch` from 1 to 255, with the brightness and the contrast of some microscope."""
     return (rng.uniform(100, 165) + rng.uniform(15, 65) * normalise(patch)).clip(1, 255)

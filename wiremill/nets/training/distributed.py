@@ -1,4 +1,4 @@
-"""The processes that train one net together, as torchrun starts them. Alone, a team of one."""
+"""The processes that train one net together, as torchrun starts them. There may be only one."""
 
 import os
 
@@ -32,7 +32,7 @@ class ProcessGroup:
         return self.rank == 0
 
     def share(self, net: nn.Module) -> nn.Module:
-        """`net`, with its gradients averaged over the team."""
+        """`net`, with its gradients averaged over the processes."""
         return nn.parallel.DistributedDataParallel(net) if self.size > 1 else net
 
     def mean(self, value: torch.Tensor) -> float:

@@ -77,10 +77,11 @@ class Examples:
         return strokes
 
     def identity(self) -> list[str]:
-        """What stands for its layers' voxels."""
+        """The digests of its layers' voxels, by which a checkpoint knows its data."""
         return list(map(voxel_digest, self._sources))
 
     def draw(self, augment: Augmentation, rng: np.random.Generator) -> Example:
+        """An input, a target and a weight, each (channel, z, y, x) float32."""
         for _ in range(_TRIES):
             if example := self._try(augment, rng):
                 return example
@@ -229,7 +230,7 @@ def _shared_bounds(layers: dict[str, Layer], volume: Volume) -> Box:
 def _read_synapses(
     url: str, columns: tuple[str, ...], whole: Box, scaling: Rescaling
 ) -> list[Synapse]:
-    """Those in the part of the image `whole` that is used, with places in the model's voxels."""
+    """The listed synapses in the used part of the image `whole`, in the model's voxels."""
     synapses, bounds = [], scaling.source
     for row in read_sheet(url, ("x", "y", "z", *columns)):
         if Box.at(voxel := row.voxel(whole), (1, 1, 1)) in bounds and row.has(*columns):

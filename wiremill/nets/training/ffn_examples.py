@@ -12,7 +12,10 @@ _FILLS = (0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.075, *np.arange(1, 10) / 10)
 
 
 def choose_seeds(labels: np.ndarray, view: Triple, rng: np.random.Generator) -> np.ndarray:
-    """An array that numbers the seeds from 1. Each class of fill is as likely as any other."""
+    """A (z, y, x) array that numbers seeds from 1, in the cells of `labels`.
+
+    As in Januszewski et al. 2018, each class of how much of a `view` the cell fills is as likely.
+    """
     inner = labels != 0
     for axis, shift in ((1, 1), (1, -1), (2, 1), (2, -1)):
         inner &= labels == np.roll(labels, shift, axis)
@@ -36,7 +39,7 @@ def choose_seeds(labels: np.ndarray, view: Triple, rng: np.random.Generator) -> 
 
 
 def objects(labels: np.ndarray, seeds: np.ndarray, known: np.ndarray) -> Targets:
-    """A channel for each seed, and one weight for all."""
+    """The (seed, z, y, x) mask of each seed's cell, and one (1, z, y, x) weight for all."""
     target = np.zeros((SEEDS, *labels.shape), np.float32)
     for number, cell in zip(seeds[seeds > 0], labels[seeds > 0], strict=True):
         target[number - 1] = labels == cell

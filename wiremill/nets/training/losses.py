@@ -22,6 +22,8 @@ _STIFFNESS = 1.0  # the weight of a field's roughness beside the images' likenes
 
 
 class Supervised(nn.Module):
+    """A U-Net under weighted binary cross-entropy. Tensors are (batch, channel, z, y, x)."""
+
     def __init__(self, card: Card) -> None:
         super().__init__()
         self.net = UNet(card.architecture, count_inputs(card.task), len(card.heads))
@@ -34,7 +36,7 @@ class Supervised(nn.Module):
 
 
 class SelfSupervised(nn.Module):
-    """Warped sections should look alike, under a field that is smooth but across defects."""
+    """The aligner: warped sections should look alike, under a field smooth but across defects."""
 
     def __init__(self, card: Card) -> None:
         super().__init__()
@@ -54,10 +56,11 @@ class SelfSupervised(nn.Module):
 
 
 class FloodFilling(nn.Module):
-    """Each object is flooded from its seed for a few moves, and every view counts in the loss.
+    """A flood-filling net, which floods each object from its seed for a few moves.
 
-    As in the paper, a view moves only where the net is sure and right, and no gradient passes from
-    one view to the next. The second input numbers the seeds, and the target has a channel for each.
+    Every view counts in the loss. As in Januszewski et al. 2018, a view moves only where the net is
+    sure and right, and no gradient passes from one view to the next. The second input numbers the
+    seeds, and the target has a channel for each.
     """
 
     def __init__(self, card: Card) -> None:

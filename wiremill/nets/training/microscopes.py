@@ -15,7 +15,7 @@ _LEVELS = np.array([-6, -2, -1, 0, 1, 2, 6], np.float32)  # where a stain's curv
 
 
 def vary_grain(image: np.ndarray, rng: Generator) -> np.ndarray:
-    """Another focus, and the noise of another detector. It is the same in all sections."""
+    """`image` with another focus, and another detector's noise, alike in all its sections."""
     focus = rng.random()
     if focus < 0.3:
         image = _blurred(image, rng.uniform(0.4, _MOST_BLUR))
@@ -33,7 +33,7 @@ def vary_grain(image: np.ndarray, rng: Generator) -> np.ndarray:
 
 
 def vary_stain(image: np.ndarray, rng: Generator) -> np.ndarray:
-    """A random rising curve of grey values, and blotches of uneven stain in each section."""
+    """`image` through a random rising curve of grey values, with blotches of uneven stain."""
     slopes = np.exp(rng.normal(0, 0.45, len(_LEVELS)))
     curve = np.cumsum(slopes * np.diff(_LEVELS, prepend=_LEVELS[0]))
     image = np.interp(image, _LEVELS, curve).astype(np.float32)

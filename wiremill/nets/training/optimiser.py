@@ -18,7 +18,7 @@ def rate_share(progress: float, warm_up: float) -> float:
 
 
 class _Float32Muon(torch.optim.Muon):
-    """torch's Muon always multiplies in bfloat16, which other CPUs emulate ten times more slowly.
+    """Muon in float32, for CPUs that emulate the bfloat16 of torch's ten times more slowly.
 
     The method is that of Jordan et al. 2024, with the step size of Liu et al. 2025.
     """

@@ -17,9 +17,9 @@ def covered(box: Box, bounds: Box) -> np.ndarray:
 
 @dataclass
 class PatchGeometry:
-    """Augmentations edit this; the image and the truth are each sampled once, at the end.
+    """Where a patch's voxels come from, in voxels from its centre in the source.
 
-    Positions are in voxels from the patch's centre in the source.
+    Augmentations edit this; the image and the truth are each sampled once, at the end.
     """
 
     sections: np.ndarray  # (z,): the source section of each
@@ -41,7 +41,7 @@ class PatchGeometry:
         return len(self.sections)
 
     def reach(self) -> Box:
-        """All that sampling reads. `truth` and `image` take arrays of this box."""
+        """The box that sampling reads. `truth` and `image` take (z, y, x) arrays of it."""
         slip = np.abs(self.slips).max()
         low, high = self.points.min((1, 2, 3)) - slip, self.points.max((1, 2, 3)) + slip
         start = triple([self.sections.min(), *np.floor(low)])

@@ -17,7 +17,7 @@ _MOST_THREADS = 8  # they share Python's lock
 
 
 def drawing_threads(device: torch.device) -> int:
-    """None on a CPU, where learning takes every core."""
+    """How many threads draw examples. On a CPU it is 0, as learning takes every core."""
     share = cores() // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     return 0 if device.type == "cpu" else min(max(share - 1, 1), _MOST_THREADS)
 

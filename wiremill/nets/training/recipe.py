@@ -93,7 +93,7 @@ class Volume(Settings):
 
 
 def check_volumes(task: str, needs: tuple[str, ...], **groups: list[Volume]) -> None:
-    """Each volume, in groups that are named by their keys, must give an image and `needs`."""
+    """Refuse a volume that lacks an image or one of `needs`. `groups` are named by their keys."""
     for group, volumes in groups.items():
         for index, volume in enumerate(volumes):
             for key in ("image", *needs):

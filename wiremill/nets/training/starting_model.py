@@ -22,6 +22,7 @@ def starting_model(recipe: Recipe, voxel: Resolution | None) -> Model | None:
 
 
 def new_card(recipe: Recipe, voxel: Resolution, start: Model | None) -> Card:
+    """The card of the model that `recipe` trains, at (x, y, z) `voxel` nm."""
     inherits = start and recipe.architecture == Architecture()
     architecture = start.card.architecture if start and inherits else recipe.architecture
     if start and not inherits and not _can_become(start.card, recipe):
@@ -34,6 +35,7 @@ def new_card(recipe: Recipe, voxel: Resolution, start: Model | None) -> Card:
     except ValueError as error:
         raise WiremillError(f"patch: {error}") from None
     flooding = (start and start.card.flooding) or recipe.flooding
+    has_unet = bool(start and (start.card.encoded or not start.card.flooding))
     return Card(
         task=recipe.task,
         heads=recipe.heads,
@@ -48,9 +50,7 @@ def new_card(recipe: Recipe, voxel: Resolution, start: Model | None) -> Card:
         synapses=recipe.synapses,
         polyadic=recipe.polyadic,
         flooding=flooding if recipe.task == "ffn" else None,
-        encoded=bool(
-            start and recipe.task == "ffn" and (start.card.encoded or not start.card.flooding)
-        ),
+        encoded=recipe.task == "ffn" and has_unet,
     )
 
 
@@ -65,12 +65,8 @@ def inherit_weights(net: torch.nn.Module, card: Card, start: Model) -> None:
     weights = {name: torch.tensor(array) for name, array in start.weights().items()}
     if not isinstance(net, UNet):
         if start.card.task != card.task:
-            shared = {
-                name: array for name, array in weights.items() if not name.startswith("head.")
-            }
-            weights = net.state_dict() | {
-                f"encoder.{name}": array for name, array in shared.items()
-            }
+            shared = [name for name in weights if not name.startswith("head.")]
+            weights = net.state_dict() | {f"encoder.{name}": weights[name] for name in shared}
         net.load_state_dict(weights)
         return
     stem, inputs = torch.zeros_like(net.stem.weight), count_inputs(start.card.task)
@@ -80,9 +76,7 @@ def inherit_weights(net: torch.nn.Module, card: Card, start: Model) -> None:
         known = dict(zip(start.card.heads, weights[name], strict=True))
         fresh = zip(card.heads, net.state_dict()[name], strict=True)
         weights[name] = torch.stack([known.get(head, row) for head, row in fresh])
-    for name, kernel in net.state_dict().items():
-        if (
-            kernel.ndim == 5 and kernel.shape[2] > weights[name].shape[2]
-        ):  # a flat kernel gains depth
+    for name, wanted in net.state_dict().items():
+        if wanted.ndim == 5 and wanted.shape[2] > weights[name].shape[2]:  # a kernel gains depth
             weights[name] = torch.nn.functional.pad(weights[name], (0, 0, 0, 0, 1, 1))
     net.load_state_dict(weights)

@@ -49,9 +49,8 @@ class Paint:
         inside = fine & Box(*map(triple, np.ceil(ends - 0.5)))
         classes = np.zeros(fine.shape, np.uint8)
         if inside.size:
-            classes[inside.within(fine)] = check_tissue(
-                read_nearest(layer, inside, voxel), layer.store
-            )
+            painted = read_nearest(layer, inside, voxel)
+            classes[inside.within(fine)] = check_tissue(painted, layer.store)
         seen = classes.reshape(-1, looks, *box.shape[1:])
         highest = seen.max(1, keepdims=True)
         return np.asarray(highest[:, 0] * ((seen == highest) | (seen == 0)).all(1))
@@ -86,7 +85,7 @@ def untaught(painted: Collection[int]) -> tuple[str, ...]:
 
 
 def lesson(classes: np.ndarray) -> targets.Targets:
-    """For (z, y, x) `classes`. Each that is there weighs about the same, and 0 weighs nothing."""
+    """The targets for (z, y, x) `classes`. Those present weigh about alike, and 0 nothing."""
     numbers = range(1, len(HEADS["tissue"]) + 1)
     counts = np.bincount(classes.ravel())
     counts[0] = 0

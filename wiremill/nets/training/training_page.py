@@ -32,7 +32,7 @@ def write_page(
     validation: Mapping[int, float],
     samples: Sequence[Sequence[np.ndarray]],
 ) -> None:
-    """Each sample is an input, a target, a weight and a prediction."""
+    """Write the page. A sample is an input, a target, a weight and a prediction."""
     store, name = Store.holding(recipe.output)
     heads = zip(HEADS[card.task], _COLOURS, strict=False)
     page = render(
