@@ -9,19 +9,23 @@ from wiremill.nets.training import defect_examples, ffn_examples, targets, tissu
 from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_look
 from wiremill.nets.training.patch_geometry import covered
 from wiremill.nets.training.recipe import NEEDS, Recipe, Volume
+from wiremill.nets.training.synapse_examples import (
+    Synapse,
+    cleft_at,
+    find_objects,
+    read_synapses,
+    site_at,
+)
 from wiremill.nets.voxels import steps_between
 from wiremill.volumes.box import Box, describe, flip
 from wiremill.volumes.cache import Cached
 from wiremill.volumes.contents import voxel_digest
-from wiremill.volumes.csv_files import read_sheet
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import STORAGE_CHUNK, Layer
 from wiremill.volumes.resample import read_mirrored
 from wiremill.volumes.rescale import Rescaled, Rescaling
-from wiremill.volumes.store import Store
 
 Example = tuple[np.ndarray, np.ndarray, np.ndarray]  # input, target, weight
-Synapse = dict[str, int]
 _CACHE = 50_000_000  # voxels of each layer
 _TRIES = 200
 _AUXILIARY = 0.25  # the weight of a long-range channel beside a nearest-neighbour one
@@ -54,11 +58,11 @@ class Examples:
         self.synapses: list[Synapse] = []
         if volume.synapses and task in _COLUMNS:
             whole = layers["image"].bounds
-            self.synapses = _read_synapses(volume.synapses, _COLUMNS[task], whole, scaling)
+            self.synapses = read_synapses(volume.synapses, _COLUMNS[task], whole, scaling)
         elif task == "clefts":
-            self.synapses = _find_objects(self.layers["clefts"], grid)
+            self.synapses = find_objects(self.layers["clefts"], grid)
         hard = self.layers.get("lookalikes")
-        self.lookalikes = _find_objects(hard, grid) if hard else []
+        self.lookalikes = find_objects(hard, grid) if hard else []
         self.strokes = self._open_paint(str(volume.tissue), grid) if coarse else {}
 
     def _open_paint(self, url: str, grid: Grid) -> tissue_examples.Strokes:
@@ -122,7 +126,7 @@ class Examples:
 
         clefts = arrays["clefts"] != 0 if self.recipe.polyadic else arrays["clefts"]
         pieces = cc3d.connected_components(clefts, connectivity=26)
-        piece = _piece_at(pieces, synapse, box)
+        piece = cleft_at(pieces, synapse, box)
         masks = {"clefts": (pieces == piece) & (pieces != 0)}
         if self.recipe.task == "partners":
             others = self.synapses if self.recipe.polyadic else []
@@ -131,7 +135,7 @@ class Examples:
                 for other in others
                 if other["pre_id"] == synapse["pre_id"]
                 and Box.at([other[axis] for axis in "zyx"], (1, 1, 1)) in box
-                and _piece_at(pieces, other, box) == piece
+                and cleft_at(pieces, other, box) == piece
             ]
             masks["post"] = np.isin(arrays["labels"], np.array([synapse["post_id"], *posts], "u8"))
         return masks
@@ -192,7 +196,7 @@ class Examples:
         if not sites and self.lookalikes and rng.random() < 0.6:
             sites = self.lookalikes
         if self.strokes:
-            sites = [_at(tissue_examples.pick(self.strokes, rng))]
+            sites = [site_at(tissue_examples.pick(self.strokes, rng))]
         if sites:
             synapse = sites[rng.integers(len(sites))]
             play = patch // (10 if attending else 2)
@@ -200,14 +204,6 @@ class Examples:
             return np.clip(centre, bounds.start, np.subtract(bounds.stop, 1)), synapse
         margin = np.minimum(patch // 3, np.subtract(bounds.shape, 1) // 2)
         return rng.integers(bounds.start + margin, bounds.stop - margin), {}
-
-
-def _piece_at(pieces: np.ndarray, synapse: Synapse, box: Box) -> int:
-    """The connected cleft that is nearest to a synapse's point, or 0 if there is none."""
-    if not len(voxels := np.argwhere(pieces)):
-        return 0
-    away = voxels + box.start - [synapse[axis] for axis in "zyx"]
-    return int(pieces[tuple(voxels[np.square(away).sum(1).argmin()])])
 
 
 def _shared_bounds(layers: dict[str, Layer], volume: Volume) -> Box:
@@ -225,32 +221,3 @@ def _shared_bounds(layers: dict[str, Layer], volume: Volume) -> Box:
         if not bounds.size:
             raise WiremillError(f"{layer.store} does not overlap the image and the bbox")
     return bounds
-
-
-def _read_synapses(
-    url: str, columns: tuple[str, ...], whole: Box, scaling: Rescaling
-) -> list[Synapse]:
-    """The listed synapses in the used part of the image `whole`, in the model's voxels."""
-    synapses, bounds = [], scaling.source
-    for row in read_sheet(url, ("x", "y", "z", *columns)):
-        if Box.at(voxel := row.voxel(whole), (1, 1, 1)) in bounds and row.has(*columns):
-            place = bounds.start + ((voxel - bounds.start + 0.5) // scaling.step).astype(int)
-            synapses.append(_at(place) | {column: row.id(column) for column in columns})
-    if not synapses:
-        raise WiremillError(f"{Store(url)} lists no synapses within {bounds}")
-    return synapses
-
-
-def _find_objects(layer: Cached, grid: Grid) -> list[Synapse]:
-    """Places on clefts or lookalikes, which patches taken at random would seldom show."""
-    import cc3d
-
-    found = []
-    for box in grid:
-        pieces = cc3d.connected_components(layer.read(box) != 0)
-        found += list(cc3d.statistics(pieces)["centroids"][1:].astype(int) + box.start)
-    return list(map(_at, found))
-
-
-def _at(voxel: np.ndarray) -> Synapse:
-    return dict(zip("zyx", voxel.tolist(), strict=True))
