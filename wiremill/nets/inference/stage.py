@@ -9,7 +9,6 @@ from typing import ClassVar, Self
 import numpy as np
 
 from wiremill.engine.fetching import fetched_bytes, with_fetched
-from wiremill.engine.planner import Planner, blaming
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets import contrast
 from wiremill.nets.inference.batching import threads_for
@@ -80,11 +79,6 @@ class Inference(Stage):
             dtype=settings.dtype,
             tiles=tiles,
         )
-
-    @classmethod
-    def plan(cls, planner: Planner, settings: InferenceSettings) -> None:
-        with blaming(cls.name):
-            planner.add(cls.of(planner.output, planner.feeds_for_nets, settings))
 
     @cached_property
     def grid(self) -> Grid:
