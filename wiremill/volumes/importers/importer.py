@@ -12,7 +12,8 @@ from wiremill.errors import WiremillError, note
 from wiremill.volumes.box import Box, Resolution, Triple
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.importers.source import Kind, Source, from_array
-from wiremill.volumes.layer import STORAGE_CHUNK, Layer, check_limits
+from wiremill.volumes.layer import STORAGE_CHUNK, Layer
+from wiremill.volumes.layer_description import check_limits
 from wiremill.volumes.store import Store
 
 CREMI_IGNORED = np.uint64(2**64 - 2)  # and one more is its background
