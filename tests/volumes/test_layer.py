@@ -98,6 +98,15 @@ def test_a_missing_chunk_is_zeros_only_if_asked(compress, tmp_path):
     np.testing.assert_array_equal(filled[8:], ARRAYS["image"][0, 8:])
 
 
+@pytest.mark.parametrize("encoding", ["jpeg", "png", "compresso", "crackle"])
+def test_a_damaged_chunk_in_another_tools_encoding_is_named(encoding, tmp_path):
+    array = ARRAYS["image" if encoding in ("jpeg", "png") else "labels"]
+    layer = Layer.open(foreign_layer(tmp_path, array, encoding, compress=False))
+    next(tmp_path.glob("*/5-37_-37--5_1-9")).write_bytes(b"not a chunk" * 9)
+    with pytest.raises(WiremillError, match="5-37_-37--5_1-9 is damaged"):
+        layer.read(layer.bounds)
+
+
 @pytest.mark.parametrize("name", ["image", "labels"])
 @pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.99])
 def test_a_truncated_chunk_is_an_error(name, kept, tmp_path):

@@ -1,4 +1,4 @@
-"""The chunk encodings that wiremill writes. Chunks are (channel, z, y, x)."""
+"""The encodings of Precomputed chunks. A chunk is (channel, z, y, x), and a `block` z, y, x."""
 
 import math
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from wiremill.volumes.box import Triple, flip
 
-ENCODINGS = ("raw", "compressed_segmentation", "fpzip")
+ENCODINGS = ("raw", "compressed_segmentation", "fpzip")  # those that wiremill writes
 
 
 def encode(chunk: np.ndarray, encoding: str, block: Triple) -> bytes:
@@ -23,7 +23,9 @@ def encode(chunk: np.ndarray, encoding: str, block: Triple) -> bytes:
 def decode(
     data: bytes, encoding: str, shape: tuple[int, ...], dtype: str, block: Triple
 ) -> np.ndarray:
-    """Raises ValueError if `data` cannot be a chunk of this shape."""
+    """The voxels of a chunk. Raises ValueError if `data` cannot be one of this `shape`."""
+    if encoding not in ENCODINGS:
+        return _decode_foreign(data, encoding, shape, dtype)
     if encoding == "raw":
         return np.frombuffer(data, dtype).reshape(shape)
     if encoding == "fpzip":
@@ -41,11 +43,36 @@ def decode(
 def values(
     data: bytes, encoding: str, shape: tuple[int, ...], dtype: str, block: Triple
 ) -> np.ndarray:
-    """Those that `decode` would give, each once."""
+    """The distinct values of an encoded chunk. Labels are listed without being decoded."""
     if encoding != "compressed_segmentation":
         return np.unique(decode(data, encoding, shape, dtype, block))
     _check_offsets(np.frombuffer(data, "<u4"), shape, np.dtype(dtype).itemsize // 4, block)
     return compressed_segmentation.labels(data, shape[:0:-1], np.dtype(dtype).type, flip(block))
+
+
+def _decode_foreign(data: bytes, encoding: str, shape: tuple[int, ...], dtype: str) -> np.ndarray:
+    """Decode what only other tools write.
+
+    Pictures are not left to cloud-volume, which mixes up their channels and misreads 16-bit PNG.
+    """
+    import cloudvolume.chunks
+    import imagecodecs
+    import simplejpeg
+
+    if encoding == "jxl" and shape[0] > 1:
+        raise NotImplementedError("JPEG XL is read in layers of one channel only")
+    try:
+        if encoding == "jpeg":
+            pixels = simplejpeg.decode_jpeg(data, "RGB" if shape[0] > 1 else "GRAY")
+        elif encoding == "png":
+            pixels = imagecodecs.png_decode(data)
+        else:
+            return cloudvolume.chunks.decode(data, encoding, shape[::-1], dtype).T.reshape(shape)
+    except (ImportError, NotImplementedError, MemoryError):
+        raise
+    except Exception as error:  # each codec has its own types
+        raise ValueError(error) from None
+    return np.moveaxis(pixels.reshape(*shape[1:], shape[0]), -1, 0)
 
 
 def _check_offsets(words: np.ndarray, shape: tuple[int, ...], id_words: int, block: Triple) -> None:

@@ -19,6 +19,7 @@ from wiremill.errors import WiremillError
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
+from wiremill.volumes.layer_description import FOREIGN_SHARDS
 
 _BLOCK = (32, 256, 256)  # the voxels that share a checksum
 _MOST_READ = 1 << 30  # voxels: a few seconds of reading
@@ -172,9 +173,10 @@ def _read(layer: Layer, files: Files) -> tuple[str, tuple[Box, ...]]:
 
 def _lacks(layer: Layer, files: Files, chunk: Box) -> bool:
     """Whether the listing shows that a chunk cannot be read."""
-    if not files.sizes or layer.fill_missing or layer.encoding == "sharded":
+    if not files.sizes or layer.fill_missing or layer.encoding == FOREIGN_SHARDS:
         return False
-    return layer.file_of(chunk).partition(".")[0] not in files.filled
+    name = layer.file_name(next(layer.grid.touching(chunk))).removeprefix(f"{layer.key}/")
+    return name.partition(".")[0] not in files.filled
 
 
 def _checksum(layer: Layer, box: Box, is_gap: Callable[[Box], bool]) -> tuple[str, list[Box]]:

@@ -56,15 +56,24 @@ class Layer(LayerDescription):
 
     def has_ends(self) -> bool:
         """Whether the first and the last chunk are there."""
-        return all(self.store.exists(self._file(i)) for i in (0, len(self.grid) - 1))
+        return all(self.store.exists(self.file_name(i)) for i in (0, len(self.grid) - 1))
 
     def read(self, box: Box) -> np.ndarray:
         """The voxels of `box`. A chunk that is absent is an error, unless `fill_missing` is set."""
         if box not in self.bounds:
             raise WiremillError(f"{box} is outside {self.store}, which covers {self.bounds}")
-        data = self.fetched(box)._read_plain(box)
-        if data is None:
-            data = self._download(box)
+        data = np.empty((self.channels, *box.shape), self.dtype)
+        for index, encoding, encoded in self.fetched(box)._encoded_chunks(box):
+            part = self.grid.box(index)
+            shape, shared = (self.channels, *part.shape), part & box
+            if encoded is not None:
+                with self._decoding(index):
+                    chunk = chunks.decode(encoded, encoding, shape, self.dtype, self.block)
+                data[:, *shared.within(box)] = chunk[:, *shared.within(part)]
+            elif self.fill_missing:
+                data[:, *shared.within(box)] = 0
+            else:
+                raise self._missing(index)
         return data[0] if self.channels == 1 else data
 
     def fetched(self, box: Box) -> Layer:
@@ -144,16 +153,20 @@ class Layer(LayerDescription):
         ours, theirs = self.fetched(box), other.fetched(box)
         return all(ours._stored(n) == theirs._stored(n) for n in self.grid.touching(box))
 
+    @property
+    def _layout(self) -> tuple[object, ...]:
+        return self.grid, self.dtype, self.channels, self.encoding, self.block
+
     def _put(self, index: int, encoded: bytes) -> None:
         if self._unwritten is None:
-            self.store.put(self._file(index), encoded, compress_in_bucket=True)
+            self.store.put(self.file_name(index), encoded, compress_in_bucket=True)
         else:
             self._unwritten[index] = Sharding.pack(encoded)
 
     def _get(self, index: int) -> bytes | None:
         """An encoded chunk; in a sharded layer, one that has been fetched."""
         if self._fetched is None:
-            return self.store.get(self._file(index))
+            return self.store.get(self.file_name(index))
         with self._decoding(index):
             return Sharding.unpack(self._fetched[index]) if self._fetched[index] else None
 
@@ -162,52 +175,37 @@ class Layer(LayerDescription):
             raise self._missing(index)
         return encoded
 
+    def _encoded_chunks(self, box: Box) -> Iterator[tuple[int, str, bytes | None]]:
+        """The index, encoding and bytes of each chunk that `box` touches; None for an absent one.
+
+        Our shards and plain local files are read here, which spares a task cloud-volume's import.
+        """
+        is_plain = self.sharding or (self.store.path and self.encoding in chunks.ENCODINGS)
+        encoding, downloaded = self.encoding, None
+        for index in self.grid.touching(box):
+            encoded = self._get(index) if is_plain and downloaded is None else None
+            if encoded is None and not self.sharding:
+                if downloaded is None:
+                    from wiremill.volumes.cloud import download
+
+                    encoding, downloaded = download(self, box)
+                encoded = downloaded.pop(index, None)
+            yield index, encoding, encoded
+
     def _missing(self, index: int) -> DamagedFileError:
-        return DamagedFileError(self._url(index), "is missing" + ("" if self.own else _IF_EMPTY))
+        return self._fault(index, "is missing" + ("" if self.own else _IF_EMPTY))
+
+    def _fault(self, index: int, problem: str) -> DamagedFileError:
+        return DamagedFileError((self.store / self.file_name(index)).url, problem)
 
     @contextmanager
     def _decoding(self, index: int) -> Iterator[None]:
         try:
             yield
         except ValueError as error:
-            raise DamagedFileError(self._url(index), f"is damaged: {error}") from None
-
-    def _download(self, box: Box) -> np.ndarray:
-        """Through cloud-volume. After an error, the chunks are tried one by one for the culprit."""
-        from wiremill.volumes.cloud import Scale, UnreadableError
-
-        scale = Scale(self.store, self.key, self.fill_missing, version=self)
-        try:
-            return scale.download(box)
-        except UnreadableError as error:
-            failure = WiremillError(f"cannot read {box} of {self.store}: {error}")
-        for index in self.grid.touching(box):
-            try:
-                scale.download(self.grid.box(index))
-            except UnreadableError as error:
-                damaged = DamagedFileError(self._url(index), f"is damaged: {error}")
-                raise self._missing(index) if error.missing else damaged from None
-        raise failure
-
-    def _read_plain(self, box: Box) -> np.ndarray | None:
-        """Read shards, and uncompressed local chunks, which spares a task cloud-volume's import."""
-        if not (self.sharding or (self.store.path and self.encoding in chunks.ENCODINGS)):
-            return None
-        data = np.empty((self.channels, *box.shape), self.dtype)
-        for index in self.grid.touching(box):
-            part, encoded = self.grid.box(index), self._get(index)
-            shape, shared = (self.channels, *part.shape), part & box
-            if encoded is not None:
-                with self._decoding(index):
-                    chunk = chunks.decode(encoded, self.encoding, shape, self.dtype, self.block)
-                data[:, *shared.within(box)] = chunk[:, *shared.within(part)]
-            elif not self.sharding:
-                return None
-            elif self.fill_missing:
-                data[:, *shared.within(box)] = 0
-            else:
-                raise self._missing(index)
-        return data
+            raise self._fault(index, f"is damaged: {error}") from None
+        except (ImportError, NotImplementedError) as error:
+            raise WiremillError(f"cannot read {self.store}: {error}") from None
 
 
 def _storage_side(task: int, volume: int, wanted: int) -> int:

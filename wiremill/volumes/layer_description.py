@@ -16,6 +16,8 @@ from wiremill.volumes.chunk_shards import Sharding
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.store import Store
 
+FOREIGN_SHARDS = "sharded"  # the `encoding` of a scale whose shards only cloud-volume reads
+
 
 @dataclass(frozen=True)
 class LayerDescription:
@@ -55,23 +57,22 @@ class LayerDescription:
             scale = _pick_scale(info["scales"], resolution, store)
             bounds = Box.at(flip(scale.get("voxel_offset", (0, 0, 0))), flip(scale["size"]))
             check_limits(bounds, str(store))
-            grid, stated = (
-                Grid(bounds, triple(flip(scale["chunk_sizes"][0]))),
-                scale.get("sharding"),
-            )
-            plain = scale["encoding"] in chunks.ENCODINGS
-            sharding = Sharding.of_scale(grid, stated) if stated and plain else None
+            grid = Grid(bounds, triple(flip(scale["chunk_sizes"][0])))
+            encoding, sharding = scale["encoding"], None
+            if stated := scale.get("sharding"):
+                sharding = Sharding.of_scale(grid, stated) if encoding in chunks.ENCODINGS else None
+                encoding = encoding if sharding else FOREIGN_SHARDS
             return cls(
-                Store(url, sharded=bool(sharding)),
-                grid,
-                flip(map(float, scale["resolution"])),
-                np.dtype(info["data_type"]).name,
-                int(info["num_channels"]),
-                info["type"] == "segmentation",
-                "sharded" if stated and not sharding else scale["encoding"],
-                triple(flip(scale.get("compressed_segmentation_block_size") or (8, 8, 8))),
-                scale["key"],
-                fill_missing,
+                store=Store(url, sharded=bool(sharding)),
+                grid=grid,
+                resolution=flip(map(float, scale["resolution"])),
+                dtype=np.dtype(info["data_type"]).name,
+                channels=int(info["num_channels"]),
+                labels=info["type"] == "segmentation",
+                encoding=encoding,
+                block=triple(flip(scale.get("compressed_segmentation_block_size") or (8, 8, 8))),
+                key=scale["key"],
+                fill_missing=fill_missing,
                 sharding=sharding,
             )
         except (LookupError, TypeError, ValueError) as error:
@@ -128,10 +129,6 @@ class LayerDescription:
             "scales": [self.scale()],
         }
 
-    def file_of(self, chunk: Box) -> str:
-        """The name, within the scale's folder, of the file that holds a chunk."""
-        return self._file(next(self.grid.touching(chunk))).removeprefix(f"{self.key}/")
-
     def chunk_at(self, url: str) -> Box | None:
         """The voxels that the file at `url` holds, if it is one of this layer's."""
         folder, name = Store.holding(url)
@@ -149,11 +146,8 @@ class LayerDescription:
         """Where a chunk lies if it is a file of its own."""
         return (self.store / self._name(box)).url
 
-    def _url(self, index: int) -> str:
-        return (self.store / self._file(index)).url
-
-    def _file(self, index: int) -> str:
-        """The name of the one that holds a chunk."""
+    def file_name(self, index: int) -> str:
+        """The name, within the layer's folder, of the file that holds the chunk `index`."""
         if self.sharding:
             return f"{self.key}/{self.sharding.name(index)}"
         return self._name(self.grid.box(index))
@@ -161,10 +155,6 @@ class LayerDescription:
     def _name(self, box: Box) -> str:
         spans = zip(flip(box.start), flip(box.stop), strict=True)
         return f"{self.key}/" + "_".join(f"{a}-{b}" for a, b in spans)
-
-    @property
-    def _layout(self) -> tuple[object, ...]:
-        return self.grid, self.dtype, self.channels, self.encoding, self.block
 
 
 def check_limits(bounds: Box, name: str) -> None:

@@ -185,7 +185,13 @@ def test_webknossos_holds_its_volume_in_a_box_of_a_larger_array(tmp_path):
 
 @pytest.mark.parametrize(
     ("encoding", "channels", "dtype"),
-    [("jpeg", 1, "uint8"), ("jpeg", 3, "uint8"), ("png", 3, "uint8"), ("png", 1, "uint16")],
+    [
+        ("jpeg", 1, "uint8"),
+        ("jpeg", 3, "uint8"),
+        ("png", 3, "uint8"),
+        ("png", 1, "uint16"),
+        ("png", 3, "uint16"),
+    ],
 )
 def test_pictures_in_precomputed_are_read_as_tensorstore_reads_them(
     tmp_path, encoding, channels, dtype
