@@ -43,3 +43,16 @@ def test_a_command_names_the_code_page_that_it_assumes(tmp_path):
     (tmp_path / "spec.yaml").write_bytes("output: résultat\n".encode("cp1252"))
     said = cli("check", tmp_path / "spec.yaml", status=1).stderr
     assert said.count("is not UTF-8 or UTF-16, and is read in the code page Windows-1252") == 1
+
+
+def test_rows_of_any_length_keep_their_order_and_their_lines(tmp_path):
+    (tmp_path / "a.csv").write_text('Title\nx,name\n1\n\n2,"two\nlines"\n3, c ,,\n ,\n4,d\n')
+    rows = read_sheet(to_url(tmp_path / "a.csv"), ["x"])
+    found = [(row.line, row.whole("x"), row.cells["name"]) for row in rows]
+    assert found == [(3, 1, ""), (6, 2, "two\nlines"), (7, 3, "c"), (9, 4, "d")]
+
+
+def test_a_cell_may_hold_megabytes(tmp_path):
+    (tmp_path / "a.csv").write_text(f"x,voxels\n1,{'7' * 8_000_000}\n2,\n")
+    rows = read_sheet(to_url(tmp_path / "a.csv"), ["x"])
+    assert [len(row.cells["voxels"]) for row in rows] == [8_000_000, 0]

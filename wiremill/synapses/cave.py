@@ -13,7 +13,7 @@ _COUNTS = ("syn_count", "synapse_count", "n_syn", "n_synapses", "num_synapses", 
 
 
 def read_synapses(url: str) -> Rows:
-    """`pre_id`, `post_id` and `size`, which is 0 if the table has none.
+    """A table's synapses, as `pre_id`, `post_id` and `size`, which is 0 if it has none.
 
     Its `id` is kept, and so is its `ctr_pt_position`, as `x`, `y` and `z` in the table's own unit.
     A table that counts synapses and does not place them lists connections, which get a `weight`.

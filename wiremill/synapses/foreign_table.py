@@ -1,20 +1,16 @@
 """Other groups' tables, as CSV or Parquet, with ids and positions as CAVE writes them."""
 
-import csv
-import io
-import itertools
 import re
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.volumes.csv_files import Row, decode, read_sheet
+from wiremill.volumes.csv_files import Header, Row, Sheet, decode, possible_headers
 from wiremill.volumes.store import Store
 
-_TITLES, _HEAD = 20, 1 << 16  # the lines and the bytes among which the header is sought
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 # numpy's [1 2 3], Python's [1, 2, 3] or (1, 2, 3), PostgreSQL's {1,2,3} and POINT Z (1 2 3).
 _POINT = (
@@ -30,6 +26,11 @@ def _plain(name: str) -> str:
     return name.replace(" ", "_")
 
 
+def _may_name_columns(header: Header) -> bool:
+    """A later line with a number is data, and its words, such as a type `soma`, name no columns."""
+    return not (header.above and any(re.fullmatch(_NUMBER, cell) for cell in header.names))
+
+
 class ForeignTable:
     """A CSV file, a Parquet file or a folder of those. Columns go by names in lower case."""
 
@@ -37,16 +38,21 @@ class ForeignTable:
         self.url, folder = url, Store(url)
         store, name = Store.holding(url)
         if (data := store.get(name)) is not None:
-            self._files = [data]
+            files = [data]
         else:
             names = (n for n in folder.names() if re.fullmatch(r"[^._/][^/]*\.parquet", n))
-            self._files = [folder.require(n) for n in sorted(names, key=lambda n: (len(n), n))]
-        if not self._files:
+            files = [folder.require(n) for n in sorted(names, key=lambda n: (len(n), n))]
+        if not files:
             raise WiremillError(f"{folder} is not a run's output, and no table either")
-        if self._files[0].startswith((b"\x1f\x8b", b"PK\x03\x04")):
+        if files[0].startswith((b"\x1f\x8b", b"PK\x03\x04")):
             raise WiremillError(f"{folder} is compressed or a workbook; save it as CSV or Parquet")
-        self._is_parquet = data is None or data.startswith(b"PAR1")
-        self._sheet: list[Row] = []
+        if data is None or data.startswith(b"PAR1"):
+            self._parquet = self._open_parquet(files)
+            spelt = self._parquet[0].schema_arrow.names
+            self._headers = [Header(tuple(name.lower() for name in spelt), "", 0)]
+        else:
+            self._parquet, self._text, self._sheets = [], decode(data, self), dict[Header, Sheet]()
+            self._headers = list(filter(_may_name_columns, possible_headers(self._text)))
 
     def __str__(self) -> str:
         return str(Store(self.url))
@@ -56,7 +62,7 @@ class ForeignTable:
         return next((name for name in names if self._has([name])), None)
 
     def find_place(self, stems: Iterable[str], unit: str = "") -> list[str]:
-        """The column `STEM` or the three `STEM_x` and so on, each ending in `unit`; or none."""
+        """A position's columns: `STEM`, or `STEM_x` and so on, each ending in `unit`; or none."""
         for stem in stems:
             if stem and self._has([stem + unit]):
                 return [stem + unit]
@@ -65,12 +71,12 @@ class ForeignTable:
         return []
 
     def lacks(self, wanted: str) -> WiremillError:
-        widest: list[str] = max(self._headers, key=len, default=[])
+        widest: tuple[str, ...] = max((row.names for row in self._headers), key=len, default=())
         found = ", ".join(widest)
         return WiremillError(f"{self} needs the columns {wanted}; it has {found[:200]!r}")
 
     def ids(self, name: str) -> np.ndarray:
-        """(n,) uint64, which have never been floats."""
+        """A column of ids, as (n,) uint64. Ids that were once rounded as floats are refused."""
         ids = self._column(name, "uint64").to_numpy()
         long = np.unique(ids[ids >= 1 << 56])
         # A spreadsheet keeps 15 digits, and a float 53 bits.
@@ -92,7 +98,7 @@ class ForeignTable:
         return values.astype(np.int64)
 
     def points(self, names: Sequence[str]) -> np.ndarray:
-        """(n, 3), x, y, z in the table's own unit, from what `find_place` gave."""
+        """Positions as (n, 3), x, y, z in the table's unit, from what `find_place` gave."""
         import pyarrow
 
         if len(names) == 3:
@@ -131,41 +137,23 @@ class ForeignTable:
         return WiremillError(f"{self}, row {row + 1} of the data: {problem}")
 
     def _has(self, names: Sequence[str]) -> bool:
-        return any(set(names) <= set(map(_plain, header)) for header in self._headers)
+        return any(set(names) <= set(map(_plain, header.names)) for header in self._headers)
 
-    @cached_property
-    def _headers(self) -> list[list[str]]:
-        """Of a CSV file, each line that could be the header, as `read_sheet` would take it.
-
-        A later line with a number is data, and its words, such as a type `soma`, name no columns.
-        """
-        if self._is_parquet:
-            return [[name.lower() for name in self._parquet[0].schema_arrow.names]]
-        data = self._files[0]
-        text = decode(data, self)[:_HEAD] if not data.isascii() else decode(data[:_HEAD], self)
-        readers = (csv.reader(io.StringIO(text, newline=""), delimiter=mark) for mark in ",;\t")
-        return [
-            [re.sub(r"[ -](?=(id|[xyz])$)", "_", cell.strip().lower()) for cell in cells]
-            for reader in readers
-            for line, cells in enumerate(itertools.islice(reader, _TITLES))
-            if not line or not any(re.fullmatch(_NUMBER, cell.strip()) for cell in cells)
-        ]
-
-    @cached_property
-    def _parquet(self) -> list[Any]:
+    def _open_parquet(self, files: list[bytes]) -> list[Any]:
         import pyarrow.parquet
 
         try:
-            return [pyarrow.parquet.ParquetFile(pyarrow.BufferReader(f)) for f in self._files]
+            return [pyarrow.parquet.ParquetFile(pyarrow.BufferReader(f)) for f in files]
         except (pyarrow.ArrowException, OSError) as error:
             raise WiremillError(f"{self} is not whole Parquet: {error}") from None
 
     def _column(self, name: str, kind: str) -> Any:
-        """As pyarrow's type `kind`, if one is given, with no empty cells."""
+        """A column with no empty cells, as pyarrow's type `kind` if one is given."""
         import pyarrow
 
-        name = next(own for header in self._headers for own in header if _plain(own) == name)
-        column = self._from_parquet(name) if self._is_parquet else self._from_csv(name, kind)
+        header = next(header for header in self._headers if name in map(_plain, header.names))
+        name = next(spelt for spelt in header.names if _plain(spelt) == name)
+        column = self._from_parquet(name) if self._parquet else self._from_csv(header, name, kind)
         if column.null_count:
             raise self._error(column.is_null().index(True).as_py(), f"{name} is empty")
         if kind == "uint64" and pyarrow.types.is_floating(column.type):
@@ -178,27 +166,23 @@ class ForeignTable:
     def _from_parquet(self, name: str) -> Any:
         import pyarrow
 
-        spelt = self._parquet[0].schema_arrow.names[self._headers[0].index(name)]
+        spelt = self._parquet[0].schema_arrow.names[self._headers[0].names.index(name)]
         try:
             return pyarrow.concat_tables(file.read([spelt]) for file in self._parquet)[spelt]
         except (pyarrow.ArrowException, OSError) as error:
             raise WiremillError(f"cannot read {name} of {self}: {error}") from None
 
-    def _from_csv(self, name: str, kind: str) -> Any:
-        """A plain file is read by pyarrow, and any other by `read_sheet`, 50 times more slowly."""
-        import pyarrow.csv
+    def _from_csv(self, header: Header, name: str, kind: str) -> Any:
+        """Plain numbers are converted at once. `Row` reads other spellings, and names a fault."""
+        import pyarrow
 
-        data, types = pyarrow.BufferReader(self._files[0]), {name: kind or "string"}
-        wanted = pyarrow.csv.ConvertOptions(
-            include_columns=[name], column_types=types, null_values=[]
-        )
-        if self._headers[0].count(name) == 1:
-            try:
-                column = pyarrow.csv.read_csv(data, convert_options=wanted)[name]
-                if kind or column.index("").as_py() < 0:
-                    return column
-            except pyarrow.ArrowException:
-                pass
-        self._sheet = self._sheet or read_sheet(self.url, [name])
-        read = {"uint64": Row.id, "float64": Row.number}.get(kind, lambda r, n: r.cells.get(n, ""))
-        return pyarrow.chunked_array([[read(row, name) for row in self._sheet]], types[name])
+        if header not in self._sheets:
+            self._sheets[header] = Sheet(self.url, self._text, header)
+        sheet = self._sheets[header]
+        if not kind:
+            return sheet.column(name)
+        if header.delimiter != ";" or kind == "uint64":  # there, a point may mark thousands
+            with suppress(pyarrow.ArrowInvalid):
+                return sheet.column(name).cast(kind)
+        read = Row.id if kind == "uint64" else Row.number
+        return pyarrow.chunked_array([[read(row, name) for row in sheet.rows([name])]], kind)

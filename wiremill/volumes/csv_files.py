@@ -6,9 +6,10 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from wiremill.volumes.store import Store
 
 _FAR = 2.0**62
 _THOUSANDS, _WITH_POINT = re.compile(r"-?[1-9]\d{0,2}\.\d{3}"), re.compile(r"-?\d+\.\d+")
-_ABOVE_HEADER = 20  # rows of titles and notes
-csv.field_size_limit(1 << 23)  # an edit that divides a supervoxel has its voxels in one cell
+_HEAD_ROWS, _HEAD_CHARACTERS = 20, 1 << 16  # the header lies within these, below any titles
+_LONGEST_ROW = 1 << 24  # bytes; an edit that divides a supervoxel has its voxels in one cell
+csv.field_size_limit(_LONGEST_ROW)
 
 
 @dataclass(frozen=True)
@@ -85,37 +87,118 @@ def decode(data: bytes, name: object) -> str:
         return data.decode("cp1252", "replace")
 
 
+@dataclass(frozen=True)
+class Header:
+    """A line that may name the columns: its cells in lower case, and how many lines lie `above`."""
+
+    names: tuple[str, ...]
+    delimiter: str
+    above: int
+
+
+def possible_headers(text: str) -> Iterator[Header]:
+    """Each of a file's first rows, cut at commas, then at semicolons, then at tabs."""
+    for delimiter in ",;\t":
+        reader = csv.reader(io.StringIO(text[:_HEAD_CHARACTERS], newline=""), delimiter=delimiter)
+        above = 0
+        for cells in itertools.islice(reader, _HEAD_ROWS):
+            names = (re.sub(r"[ -](?=(id|[xyz])$)", "_", cell.strip().lower()) for cell in cells)
+            yield Header(tuple(names), delimiter, above)
+            above = reader.line_num
+
+
+class Sheet:
+    """The cells below a header, as text without the spaces around it. Empty rows are left out."""
+
+    def __init__(self, url: str, text: str, header: Header) -> None:
+        from pyarrow import compute
+
+        self.url, self.header = url, header
+        self._columns = self._parse(text).columns
+        filled, heights = np.zeros(len(self._columns[0]), bool), np.ones(len(self._columns[0]), int)
+        for cells in self._columns:
+            filled |= compute.binary_length(compute.utf8_trim_whitespace(cells)).to_numpy() > 0
+            heights += compute.count_substring(cells, "\n").to_numpy()
+        filled[0] = False  # the header
+        self._filled, self._lines = filled, header.above + heights.cumsum()[filled]
+
+    def column(self, name: str) -> Any:
+        """The cells of a column, as pyarrow's strings."""
+        from pyarrow import compute
+
+        if self.header.names.count(name) > 1:
+            raise WiremillError(f"{Store(self.url)} has two columns named {name}")
+        cells = self._columns[self.header.names.index(name)]
+        return compute.utf8_trim_whitespace(cells.filter(self._filled))
+
+    def rows(self, names: Sequence[str]) -> list[Row]:
+        """Every row, with its cells in the columns `names`."""
+        delimiter = self.header.delimiter
+        every_cell = (cell.strip() for cells in self._columns for cell in cells[1:].to_pylist())
+        with_points = filter(_WITH_POINT.fullmatch, every_cell)
+        decimal = delimiter == ";" and not all(map(_THOUSANDS.fullmatch, with_points))
+        columns = (self.column(name).to_pylist() for name in names)
+        return [
+            Row(self.url, line, dict(zip(names, cells, strict=True)), delimiter, decimal)
+            for line, *cells in zip(self._lines.tolist(), *columns, strict=True)
+        ]
+
+    def _parse(self, text: str) -> Any:
+        """A pyarrow table of strings, from the header down, with a row for each empty line too."""
+        import pyarrow.csv
+
+        header, ragged = self.header, dict[int, str]()
+        names = [str(number) for number in range(len(header.names))]
+
+        def set_aside(row: Any) -> str:
+            ragged[row.number - header.above - 1] = row.text
+            return "skip"
+
+        try:
+            table = pyarrow.csv.read_csv(
+                pyarrow.BufferReader(text.encode()),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False,  # with them, it does not number the rows
+                    block_size=_LONGEST_ROW,
+                    skip_rows=header.above,
+                    column_names=names,
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=header.delimiter,
+                    newlines_in_values=True,
+                    ignore_empty_lines=False,
+                    invalid_row_handler=set_aside,
+                ),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string())),
+            )
+            mended = [self._fitted(number, row, names) for number, row in ragged.items()]
+        except (pyarrow.ArrowInvalid, csv.Error) as error:
+            raise WiremillError(f"cannot read {Store(self.url)}: {error}") from None
+        if not ragged:
+            return table
+        regular = np.delete(np.arange(len(table) + len(ragged)), list(ragged))
+        both = pyarrow.concat_tables([table, pyarrow.Table.from_pylist(mended, table.schema)])
+        return both.take(np.argsort([*regular, *ragged]))
+
+    def _fitted(self, number: int, row: str, names: list[str]) -> dict[str, str]:
+        """Pad a short row, or cut a long one's empty cells. pyarrow takes neither."""
+        cells = next(csv.reader([row], delimiter=self.header.delimiter))
+        if any(cell.strip() for cell in cells[len(names) :]):
+            raise WiremillError(
+                f"{Store(self.url)}, line {self.header.above + number + 1}: "
+                f"it has more cells than the {len(names)} of the header"
+            )
+        return dict(itertools.zip_longest(names, cells[: len(names)], fillvalue=""))
+
+
 def read_sheet(url: str, columns: Sequence[str]) -> list[Row]:
     """The rows below the first line that names all of `columns`. Empty rows are left out."""
     store, name = Store.holding(url)
     text = decode(store.require(name), Store(url))
-    for delimiter in ",;\t":
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-        lines = ([cell.strip() for cell in cells] for cells in reader)
-        try:
-            for cells in itertools.islice(lines, _ABOVE_HEADER):
-                header = [re.sub(r"[ -](?=(id|[xyz])$)", "_", cell.lower()) for cell in cells]
-                if set(columns) <= set(header):
-                    rows = ((reader.line_num, cells) for cells in lines if any(cells))
-                    return _rows(url, header, rows, delimiter)
-        except csv.Error as error:
-            raise WiremillError(f"{Store(url)}, line {reader.line_num}: {error}") from None
+    for header in possible_headers(text):
+        if set(columns) <= set(header.names):
+            return Sheet(url, text, header).rows([name for name in header.names if name])
     raise WiremillError(f"{Store(url)} needs a header line that names {', '.join(columns)}")
-
-
-def _rows(
-    url: str, header: list[str], lines: Iterable[tuple[int, list[str]]], delimiter: str
-) -> list[Row]:
-    if twice := [name for name in header if name and header.count(name) > 1]:
-        raise WiremillError(f"{Store(url)} has two columns named {twice[0]}")
-    rows, lines = [], list(lines)
-    with_points = (cell for _, cells in lines for cell in cells if _WITH_POINT.fullmatch(cell))
-    decimal = delimiter == ";" and not all(map(_THOUSANDS.fullmatch, with_points))
-    for line, cells in lines:
-        rows.append(Row(url, line, dict(zip(header, cells, strict=False)), delimiter, decimal))
-        if any(cells[len(header) :]):
-            raise rows[-1].error(f"it has more cells than the {len(header)} of the header")
-    return rows
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> bytes:
