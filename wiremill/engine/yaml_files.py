@@ -2,7 +2,9 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -67,24 +69,32 @@ def read_document(path: Path) -> Any:
 
 
 def parse_document(content: bytes, path: Path) -> Any:
-    """`path` names the content in errors."""
+    """The value that the `content` of the file at `path` holds, as JSON or else as YAML."""
     if len(content) > MAX_BYTES:
         raise WiremillError(f"{path} is larger than 1 MiB, so it is not a spec")
     text = decode(content, path).rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
-    if re.match(r"\s*[\[{]", text):  # JSON may have tabs, and spell any character in two halves
-        text = re.sub(
-            r"(\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})",
-            _joined,
-            text.replace("\t", " "),
-        )
+    try:
+        document = json.loads(text, object_pairs_hook=partial(_without_repeats, path))
+        if _nests_within(document, MAX_DEPTH):
+            return document
+    except (ValueError, RecursionError) as error:
+        if path.suffix == ".json" and "\t" in text:  # YAML would only object to the tabs
+            raise WiremillError(f"{path} is not JSON: {error}") from None
     if quote := re.search(r"(?m)^[^#\n]*?(^|[\s\[{,:])[\u201c\u2018\u201e]", text):
         line = text.count("\n", 0, quote.end()) + 1
         raise WiremillError(f"{path}, line {line}: replace its curly quotes with straight ones")
-    return parse_value(text, str(path))
+    return _parse_yaml(text, str(path))
 
 
-def _joined(halves: re.Match[str]) -> str:
-    return str(json.loads(f'"{halves[0]}"'))
+def _without_repeats(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if twice := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
+        raise WiremillError(f"{path}: {twice[0]} is given twice")
+    return dict(pairs)
+
+
+def _nests_within(value: Any, depth: int) -> bool:
+    inner = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return depth > 0 and all(_nests_within(item, depth - 1) for item in inner)
 
 
 def read_mapping(path: Path) -> dict[str, Any]:
@@ -97,7 +107,7 @@ def as_mapping(document: Any, path: Path) -> dict[str, Any]:
     return document
 
 
-def parse_value(text: str, origin: str) -> Any:
+def _parse_yaml(text: str, origin: str) -> Any:
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
@@ -115,5 +125,5 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals or key.count(".") > MAX_DEPTH:
             raise WiremillError(f"--set needs KEY=VALUE, not {assignment[:80]!r}")
-        overrides[key.strip()] = parse_value(text, f"--set {key}")
+        overrides[key.strip()] = _parse_yaml(text, f"--set {key}")
     return overrides

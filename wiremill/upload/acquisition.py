@@ -1,7 +1,6 @@
 """The folder that a microscope writes, as it is at one moment."""
 
 import glob
-import json
 import os
 import re
 from collections import defaultdict
@@ -19,6 +18,7 @@ from wiremill.alignment.tiles.tile_lists import read_tile_list
 from wiremill.errors import WiremillError
 from wiremill.upload import protocol
 from wiremill.upload.image_files import IMAGE_SUFFIXES
+from wiremill.volumes.csv_files import decode
 
 _WITHOUT_Z = re.compile(r"^[^\t\n{#]+\t[^\t\n]+\t[^\t\n]+$", re.MULTILINE)  # path, x and y
 
@@ -156,8 +156,7 @@ class Acquisition:
     def _parse(self, source: Path) -> list[Rows]:
         before = source.stat()
         protocol.check_bytes(before.st_size, protocol.MAX_LIST_BYTES, str(source))
-        data = source.read_bytes()
-        text = data.decode(json.detect_encoding(data), "replace")
+        text = decode(source.read_bytes(), source)
         if "\0" in text:
             raise WiremillError(f"{source} has zero bytes: it is unfinished, or not a tile list")
         tiles, by_z = read_tile_list(f"file://{source.as_posix()}"), defaultdict(list)
