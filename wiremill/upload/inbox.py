@@ -23,10 +23,10 @@ from wiremill.engine.settings import validate
 from wiremill.errors import WiremillError
 from wiremill.pipeline.spec import Spec
 from wiremill.pipeline.spec_files import read_one_spec
-from wiremill.upload.durable import Drafts, make_folder, publish
 from wiremill.upload.image_files import inspect
 from wiremill.upload.protocol import Status, UnavailableError
 from wiremill.upload.section_versions import Take, list_take, supersedes
+from wiremill.volumes.durable import Drafts, make_folder, publish
 from wiremill.volumes.store import Store, to_url
 
 Record = dict[str, Any]
