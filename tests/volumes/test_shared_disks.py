@@ -70,6 +70,20 @@ def test_data_reaches_the_server_before_it_has_its_name(store, tmp_path, monkeyp
     assert flushed == [[]]
 
 
+def test_a_durable_file_is_flushed_before_it_has_its_name_and_its_folders_too(
+    tmp_path, monkeypatch
+):
+    flushed, store = [], Store(to_url(tmp_path))
+
+    def fsync(descriptor):
+        flushed.append((os.fstat(descriptor).st_ino, [*store.names()]))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    store.put_json("run/run.json", {}, durable=True)
+    top, file, folder = ((tmp_path / name).stat().st_ino for name in ("", "run/run.json", "run"))
+    assert flushed == [(top, []), (file, []), (folder, ["run/run.json"])]
+
+
 def test_a_rename_that_was_sent_twice_is_no_error(store, monkeypatch):
     real = Path.replace
     monkeypatch.setattr(Path, "replace", lambda *paths: (real(*paths), real(*paths)))

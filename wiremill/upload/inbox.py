@@ -9,8 +9,10 @@ No tile is ever written twice or removed, so a run that is under way keeps those
 
 import fcntl
 import json
+import time
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -20,17 +22,18 @@ from wiremill.alignment.tiles.listing import LIST_SUFFIXES, lists_in
 from wiremill.alignment.tiles.mipmaps import encode_scales, scales_path
 from wiremill.alignment.tiles.tile_lists import UPLOADED, UPLOADED_VERSION
 from wiremill.engine.settings import validate
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, refuse_newer
 from wiremill.pipeline.spec import Spec
 from wiremill.pipeline.spec_files import read_one_spec
 from wiremill.upload.image_files import inspect
 from wiremill.upload.protocol import Status, UnavailableError
 from wiremill.upload.section_versions import Take, list_take, supersedes
-from wiremill.volumes.durable import Drafts, make_folder, publish
+from wiremill.volumes.durable import make_folder, publish
 from wiremill.volumes.store import Store, to_url
 
 Record = dict[str, Any]
 _HINDRANCE = "hindrance.json"
+_ABANDONED = 600  # seconds without a write, after which a draft is that of a killed service
 
 
 def read_stitching_spec(path: Path) -> Spec:
@@ -55,9 +58,10 @@ class Inbox:
     def work(self) -> Path:
         return self.root / ".wiremill"
 
-    @property
-    def drafts(self) -> Drafts:
-        return Drafts(self.work / "drafts")
+    def new_draft(self) -> Path:
+        """A path for a tile on its way in, outside the folders that a run reads."""
+        (self.work / "drafts").mkdir(parents=True, exist_ok=True)
+        return self.work / f"drafts/{uuid.uuid4().hex}.draft"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -82,8 +86,12 @@ class Inbox:
             return
         label = f"the tile {name}"
         scales = encode_scales(draft, label, inspect(draft, label), sha256)
-        with self.drafts.holding(scales) as small:
-            publish({scales_path(target): small, target: draft})
+        scales_draft = self.new_draft()
+        try:
+            scales_draft.write_bytes(scales)
+            publish({scales_path(target): scales_draft, target: draft})
+        finally:
+            scales_draft.unlink(missing_ok=True)
 
     def add_take(self, z: int, take: str, given: Take) -> None:
         record: Record = {"z": z, "take": take, "count": len(given.specs), "notes": []}
@@ -101,10 +109,10 @@ class Inbox:
             if current and supersedes(record, current):
                 earlier = f"{current['count']:,} tiles of {current['source']}"
                 record["notes"] = [f"it replaces the {earlier}"]
-            self.drafts.put(self.list_of(z, take), data := _encoded(record))
+            _put(self.list_of(z, take), data := _encoded(record))
             if current is None or supersedes(record, current):
-                self.drafts.put(self.root / f"{z}.json", data)
-        self.drafts.sweep()
+                _put(self.root / f"{z}.json", data)
+        self._sweep_drafts()
 
     def list_of(self, z: int, take: str) -> Path:
         return self.root / f"{z}/{take}.json"
@@ -120,7 +128,7 @@ class Inbox:
             return Status("replaced", notes=[f"{own['source']} gave way to {current['source']}"])
         check, due = _head(self._check_of(z, take)), self.work / f"due/{z}.{take}"
         if not (check or due.exists()):
-            self.drafts.put(due, b"")
+            _put(due, b"")
         hindrance = _head(self.work / _HINDRANCE) or {"notes": []}
         notes = current["notes"] + hindrance["notes"]
         return replace(Status.of(check) if check else Status("checking"), notes=notes)
@@ -131,7 +139,7 @@ class Inbox:
             (self.work / _HINDRANCE).unlink(missing_ok=True)
         else:
             note = f"THE SPEC COULD NOT RUN when last tried: {cause}"
-            self.drafts.put(self.work / _HINDRANCE, _encoded({"notes": [note]}))
+            _put(self.work / _HINDRANCE, _encoded({"notes": [note]}))
 
     def due(self) -> Iterator[tuple[int, str]]:
         """The takes to check, oldest first, until none is left. Each leaves the line once the
@@ -144,7 +152,13 @@ class Inbox:
             first.unlink()
 
     def add_check(self, z: int, take: str, status: Status) -> None:
-        self.drafts.put(self._check_of(z, take), _encoded(asdict(status)))
+        _put(self._check_of(z, take), _encoded(asdict(status)))
+
+    def _sweep_drafts(self) -> None:
+        for draft in self.work.glob("drafts/*.draft"):
+            with suppress(FileNotFoundError):
+                if draft.stat().st_mtime < time.time() - _ABANDONED:
+                    draft.unlink()
 
     def _check_of(self, z: int, take: str) -> Path:
         return self.root / f"{z}/{take}.check.json"
@@ -162,6 +176,10 @@ class Inbox:
                 f"its tiles hold {_describe(record)}, "
                 f"but those of section {other['z']} hold {_describe(other)}"
             )
+
+
+def _put(path: Path, data: bytes) -> None:
+    Store(to_url(path.parent)).put(path.name, data, durable=True)
 
 
 def _describe(record: Record) -> str:
@@ -185,8 +203,11 @@ def _head(path: Path) -> Record | None:
 def _read_head(path: Path, *version: int) -> Record:
     try:
         record = json.loads(path.read_bytes())
-        if record["format"] == UPLOADED and record["format_version"] <= UPLOADED_VERSION:
+        if record["format"] == UPLOADED:
+            refuse_newer(path, record["format_version"], UPLOADED_VERSION)
             return {key: value for key, value in record.items() if key != "tileSpecs"}
+    except WiremillError as error:  # the service is at fault, so the sender must keep its tiles
+        raise UnavailableError(str(error)) from None
     except (ValueError, LookupError, TypeError):
         pass
-    raise UnavailableError(f"{path} is damaged, is not an upload's, or is a newer wiremill's")
+    raise UnavailableError(f"{path} is damaged, or is not an upload's")

@@ -69,7 +69,7 @@ def make_app(start: Starter) -> FastAPI:
     async def put_tile(z: Z, sha256: Sha256, name: str, request: Request) -> None:
         protocol.check_name(name)
         inbox = (await _aside(_destination))[1]
-        draft, digest = await _aside(inbox.drafts.new), hashlib.sha256()
+        draft, digest = await _aside(inbox.new_draft), hashlib.sha256()
 
         def append(chunks: list[bytes]) -> None:
             digest.update(piece := b"".join(chunks))

@@ -1,67 +1,35 @@
 """Files that appear whole, and are still there after a power cut."""
 
+import errno
 import os
-import time
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 
-_ABANDONED = 600  # seconds without a write, after which a draft is that of a killed service
-
-
-@dataclass(frozen=True)
-class Drafts:
-    """Files are written in `folder`, and then renamed to their place on the same file system."""
-
-    folder: Path
-
-    def new(self) -> Path:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        return self.folder / f"{uuid.uuid4().hex}.draft"
-
-    def put(self, target: Path, data: bytes | memoryview) -> None:
-        with self.holding(data) as draft:
-            publish({target: draft})
-
-    @contextmanager
-    def holding(self, data: bytes | memoryview) -> Iterator[Path]:
-        draft = self.new()
-        try:
-            draft.write_bytes(data)
-            yield draft
-        finally:
-            draft.unlink(missing_ok=True)
-
-    def sweep(self) -> None:
-        for draft in self.folder.glob("*.draft"):
-            with suppress(FileNotFoundError):
-                if draft.stat().st_mtime < time.time() - _ABANDONED:
-                    draft.unlink()
+from wiremill.volumes.shared_disks import move_into_place
 
 
 def publish(drafts: dict[Path, Path]) -> None:
-    """Rename drafts to their keys, which are in one folder, in order."""
+    """Rename each finished file to its key, in order. The keys are in one folder, on its disk."""
     folder = next(iter(drafts)).parent
     make_folder(folder)
-    for draft in drafts.values():
-        _sync(draft)
     for target, draft in drafts.items():
-        draft.replace(target)
-    _sync(folder)
+        move_into_place(draft, target, flush=True)
+    _flush_folder(folder)
 
 
 def make_folder(folder: Path) -> None:
+    """Make a folder and its parents, so that they outlast a power cut."""
     if not folder.is_dir():
         make_folder(folder.parent)
         folder.mkdir(exist_ok=True)
-        _sync(folder.parent)
+        _flush_folder(folder.parent)
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+def _flush_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some file systems flush only files
+            raise
     finally:
         os.close(descriptor)

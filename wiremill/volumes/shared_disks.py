@@ -78,9 +78,10 @@ def walk(folder: Path) -> Iterator[Path]:
         yield from (prefix / name for name in names if not _is_leftover(name))
 
 
-def move_into_place(draft: Path, target: Path) -> None:
-    """So that a done mark never outlives the data that it stands for."""
-    if not is_shared(target.parent):
+def move_into_place(draft: Path, target: Path, *, flush: bool = False) -> None:
+    """Rename a finished file. On a shared disk its data is always flushed first, so that a done
+    mark never outlives the data that it stands for."""
+    if not (flush or is_shared(target.parent)):
         draft.replace(target)
         return
     with draft.open("rb+") as file:

@@ -25,6 +25,7 @@ import zstandard
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.volumes import shared_disks
 from wiremill.volumes.bucket import WRITE_SECONDS, bucket, delete_all, paced
+from wiremill.volumes.durable import make_folder, publish
 
 Arrays = dict[str, np.ndarray]
 _DELETIONS = 3  # tries for one file
@@ -113,16 +114,19 @@ class Store:
             raise DamagedFileError((self / name).url, "is missing")
         return data
 
-    def put(self, name: str, data: bytes, *, compress_in_bucket: bool = False) -> None:
+    def put(
+        self, name: str, data: bytes, *, compress_in_bucket: bool = False, durable: bool = False
+    ) -> None:
+        """Write a file. `durable` is for one that could not be made again after a power cut."""
         if self.path is None:
             with bucket(self.url) as files, paced(f"{self.url}/{name}"):
                 files.put(name, data, compress="gzip" if compress_in_bucket else None)
             return
-        with self.writing(name) as draft:
+        with self.writing(name, durable=durable) as draft:
             draft.write_bytes(data)
 
     @contextmanager
-    def writing(self, name: str) -> Iterator[Path]:
+    def writing(self, name: str, *, durable: bool = False) -> Iterator[Path]:
         """A local path to write to, which becomes `name` if the block succeeds."""
         if self.path is None:
             with TemporaryDirectory() as folder:
@@ -130,11 +134,16 @@ class Store:
                 self.put(name, Path(folder, "draft").read_bytes())
             return
         target = self.path / name
+        if durable:
+            make_folder(target.parent)
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".{uuid.uuid4().hex}.draft")
         try:
             yield draft
-            shared_disks.move_into_place(draft, target)
+            if durable:
+                publish({target: draft})
+            else:
+                shared_disks.move_into_place(draft, target)
         finally:
             draft.unlink(missing_ok=True)
 
@@ -213,15 +222,7 @@ class Store:
             raise WiremillError(f"{self / name} is not valid JSON: {error}") from None
 
     def put_json(self, name: str, value: Any, *, durable: bool = False) -> None:
-        """`durable` is for a file that could not be made again after a power cut."""
-        data = json.dumps(value, indent=2).encode()
-        if not (durable and self.path):
-            self.put(name, data)
-            return
-        with self.writing(name) as draft, draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+        self.put(name, json.dumps(value, indent=2).encode(), durable=durable)
 
     def get_arrays(self, name: str) -> Arrays:
         return self.unpack(name, self.require(name))
