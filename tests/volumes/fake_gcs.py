@@ -44,6 +44,7 @@ class Bucket:
 
     def __init__(self):
         self.objects, self.names, self.changed, self.uploads = {}, [], {}, {}
+        self.busy = set()  # files whose next change is refused, as if another had just made one
         self.log, self.recent = Counter(), {kind: deque() for kind in A_SECOND}
 
     def answer(self, method, target, headers, body):
@@ -54,6 +55,9 @@ class Bucket:
             rows = [[*key, count] for key, count in self.log.items()]
             self.log = Counter()
             return as_json(rows)
+        if url.path == "/busy":
+            self.busy.add(query["name"])
+            return as_json({})
         if url.path.startswith("/batch/"):
             return self.batch(headers, body)
         if url.path.startswith("/upload/"):
@@ -80,7 +84,9 @@ class Bucket:
             recent.popleft()
         if len(name.encode()) > NAME_BYTES or "\n" in name or "\r" in name:
             return error(400, "The specified object name is not valid")
-        if len(recent) >= A_SECOND[rate] or (changes and now < self.changed.get(name, -1) + 1):
+        too_soon = changes and (name in self.busy or now < self.changed.get(name, -1) + 1)
+        if len(recent) >= A_SECOND[rate] or too_soon:
+            self.busy.discard(name)
             self.log["refused", f"{kind} {name}"] += 1
             return error(429, "The rate limit for object mutation operations was exceeded")
         recent.append(now)
@@ -186,6 +192,9 @@ class Remote:
     def __init__(self, port):
         self.url = f"http://127.0.0.1:{port}"
         self.environment = {"STORAGE_EMULATOR_HOST": self.url, "NO_GCE_CHECK": "true"}
+
+    def refuse_next_change(self, name):
+        httpx.post(f"{self.url}/busy", params={"name": name}, timeout=60, trust_env=False)
 
     def requests(self):
         """Since this was last called: for each kind of request, how many went to each file."""

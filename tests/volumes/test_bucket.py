@@ -14,7 +14,7 @@ from wiremill.engine.lease import Lease
 from wiremill.engine.local import run_locally
 from wiremill.engine.marks import BLOCK, Marks
 from wiremill.engine.progress import read_progress
-from wiremill.errors import WiremillError
+from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
@@ -69,9 +69,10 @@ def test_a_folder_is_emptied_though_some_deletions_are_refused(gcs):
     for number in range(105):
         store.put(f"folder/{number}", b"old")
     store.put("folder too", b"stays")
-    time.sleep(1)
-    assert upload(gcs, "emptied/folder/new") == 200
+    for number in (7, 99):
+        gcs.refuse_next_change(f"emptied/folder/{number}")
     store.delete("folder")
+    assert gcs.requests()["refused"].keys() >= {f"delete emptied/folder/{n}" for n in (7, 99)}
     assert list(store.names()) == ["folder too"]
 
 
@@ -89,6 +90,21 @@ def test_requests_for_a_sharded_layer_which_other_tools_read(gcs):
         assert totals(gcs) == {"read": reads}
     volume = CloudVolume("gs://lab/layer", progress=False)
     np.testing.assert_array_equal(volume[500:520, :9, 30:40][..., 0].T, image[30:40, :9, 500:520])
+
+
+def test_chunks_of_a_layer_without_shards_are_read_once_and_a_faulty_one_is_named(gcs):
+    labels = np.random.default_rng(0).integers(0, 9, (8, 32, 64), np.uint64)
+    tasks = Grid(Box.at((1, -5, -40), labels.shape), (8, 32, 16))
+    layer = Layer.new(Store("gs://lab/plain"), tasks, (40.0, 8.0, 8.0), "uint64")
+    layer.create({})
+    for index in (0, 1):
+        layer.write(box := tasks.box(index), labels[box.within(layer.bounds)])
+    layer.store.put(layer.file_name(2), bytes(40))
+    np.testing.assert_array_equal(layer.read(tasks.box(0) | tasks.box(1)), labels[..., :32])
+    assert gcs.requests()["read"][f"plain/{layer.file_name(1)}"] == 1
+    for index, problem in ((2, "is damaged"), (3, "is missing")):
+        with pytest.raises(DamagedFileError, match=f"{layer.file_name(index)} {problem}"):
+            layer.read(tasks.box(index))
 
 
 def test_tasks_that_follow_each_other_share_a_mark(gcs):
