@@ -141,7 +141,7 @@ def test_stitching_reads_the_stored_half_and_gets_the_same(scope, client, form, 
     assert stored.read_bytes() == data
     with tifffile.TiffFile(scales_path(stored)) as file:
         scales = [page.asarray() for page in file.pages]
-    assert [own.shape[1] for own in scales[1:]] == [275, 137]
+    assert [scale.shape[1] for scale in scales[1:]] == [275, 137]
     means = scales[1][:150, :274].reshape(75, 2, 137, 2).mean((1, 3))
     assert np.abs(scales[2] - means).max() <= 0.5
 
@@ -196,9 +196,9 @@ def test_the_later_imaging_counts_whichever_arrives_first(scope, client):
 
 def test_files_of_others_and_of_later_releases_are_left_alone(scope, client):
     put_tile(client, image())
-    url, own = f"{sha(image())}/a.tif", scope.inbox.root / "1.json"
+    url, listed = f"{sha(image())}/a.tif", scope.inbox.root / "1.json"
     later = json.dumps({"format": "wiremill-upload", "format_version": 2})
-    for path, text in ((own.with_suffix(".csv"), "path,x,y"), (own, "[]"), (own, later)):
+    for path, text in ((listed.with_suffix(".csv"), "path,x,y"), (listed, "[]"), (listed, later)):
         path.write_text(text)
         response = put_take(client, url)
         assert (response.status_code, path.name in response.text) == (503, True)

@@ -38,8 +38,12 @@ def test_each_node_is_made_of_its_children_and_the_root_is_alone(grid, staggered
     for level in range(1, tree.height + 1):
         for index in range(counts[level]):
             node, children = tree.node(level, index), tree.children(level, index)
-            assert sum((tree.node(level - 1, own) & node).size for own in children) == node.size > 0
-            assert all(index in tree.parents(level - 1, own) for own in children)
+            assert (
+                sum((tree.node(level - 1, child) & node).size for child in children)
+                == node.size
+                > 0
+            )
+            assert all(index in tree.parents(level - 1, child) for child in children)
         for leaf in range(len(grid)):
             assert tree.node(0, leaf) in tree.node(level, tree.ancestor(leaf, level))
 

@@ -12,9 +12,9 @@ def test_tensorstore_finds_every_value(shards, tmp_path):
     keys = np.unique(rng.integers(0, 2**64, 600, np.uint64) >> rng.integers(0, 64, 600, np.uint64))
     values = {key: rng.bytes(rng.integers(1, 9)) for key in keys.tolist()}
     for shard in range(shards):
-        own = keys[shard_of(keys, shards) == shard]
-        parts = [values[key] for key in own.tolist()]
-        write_shard(store, shard, shards, own, np.cumsum([*map(len, parts)]), b"".join(parts))
+        members = keys[shard_of(keys, shards) == shard]
+        parts = [values[key] for key in members.tolist()]
+        write_shard(store, shard, shards, members, np.cumsum([*map(len, parts)]), b"".join(parts))
     spec = {"driver": "neuroglancer_uint64_sharded", "base": f"{store.url}/"}
     reader = tensorstore.KvStore.open(spec | {"metadata": sharding(shards)}).result()
     assert {key: reader[key.to_bytes(8, "big")] for key in values} == values

@@ -46,7 +46,7 @@ def import_layer(
             f"{location} does not give its voxel size{known}; pass --resolution X,Y,Z in nm"
         )
     place = np.array(corner or np.add(source.offset, np.divide(source.shift, voxel)))
-    for note in (*source.notes, *_doubts(source, voxel, place)):
+    for note in (*source.notes, *_oddities(source, voxel, place)):
         out.print(f"Note: {note}.")
     with sole_import(store := Store(to_url(dest))) as check_lease:
         layer = import_volume(
@@ -69,7 +69,7 @@ def _slabs(check_lease: Callable[[], None], grid: Grid) -> Iterator[Box]:
         check_lease()
 
 
-def _doubts(source: Source, voxel: Resolution, place: np.ndarray) -> Iterator[str]:
+def _oddities(source: Source, voxel: Resolution, place: np.ndarray) -> Iterator[str]:
     if (np.abs(np.divide(source.resolution, voxel) - 1) > 1e-3).any():
         yield f"the source gives its voxels as {_partly(source.resolution)}"
     if min(voxel) < FINEST or max(voxel[1:]) >= _COARSEST or max(voxel) == 1:

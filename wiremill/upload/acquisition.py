@@ -171,8 +171,8 @@ class Acquisition:
         numbers = set(map(int, re.findall(r"\d+", source.relative_to(self.folder).as_posix())))
         guessed = numbers != {tiles[0].z} and not _gives_z(text[:10_000])
         return [
-            Rows(z, tuple(own), source, before.st_mtime_ns, ragged, z == tiles[-1].z, guessed)
-            for z, own in by_z.items()
+            Rows(z, tuple(of_z), source, before.st_mtime_ns, ragged, z == tiles[-1].z, guessed)
+            for z, of_z in by_z.items()
         ]
 
     def _within(self, url: str, source: Path) -> str:

@@ -122,10 +122,10 @@ class Inbox:
         if not (current := _head(self.root / f"{z}.json")):
             return None
         if current["take"] != take:
-            own = _head(self.list_of(z, take))
-            if own is None or supersedes(own, current):
+            asked = _head(self.list_of(z, take))
+            if asked is None or supersedes(asked, current):
                 return None
-            return Status("replaced", notes=[f"{own['source']} gave way to {current['source']}"])
+            return Status("replaced", notes=[f"{asked['source']} gave way to {current['source']}"])
         check, due = _head(self._check_of(z, take)), self.work / f"due/{z}.{take}"
         if not (check or due.exists()):
             _put(due, b"")

@@ -31,7 +31,7 @@ class Status:
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> Self:
         """Keys that a later release adds are left out."""
-        return cls(*(record[own.name] for own in fields(cls)))
+        return cls(*(record[key.name] for key in fields(cls)))
 
 
 class TooLargeError(WiremillError):

@@ -12,7 +12,7 @@ from wiremill.errors import WiremillError
 from wiremill.upload.acquisition import Sighting, View, stamp_of
 from wiremill.upload.writers import being_written
 
-_DOUBT = 12  # what looks unfinished must stay so for this many times as long
+_PATIENCE = 12  # what looks unfinished must stay so for this many times as long
 
 
 class NotYetError(Exception):
@@ -21,7 +21,7 @@ class NotYetError(Exception):
 
 @dataclass
 class Ages:
-    """Remembers what is asked for in each round, and forgets the rest."""
+    """Remembers what is asked for in each pass over the folder, and forgets the rest."""
 
     _before: dict[Hashable, float] = field(default_factory=dict)
     _now: dict[Hashable, float] = field(default_factory=dict)
@@ -48,12 +48,14 @@ class Readiness:
         stamp = self.marker and stamp_of(source.parent / self.marker.replace("{}", source.stem))
         return bool(stamp and stamp.written >= max(section.imaged, section.rows.listed))
 
-    def outlast(self, section: Sighting, age: float, doubt: str) -> None:
-        """Raise, unless the marker or time has laid the doubt to rest."""
+    def outlast(self, section: Sighting, age: float, suspicion: str) -> None:
+        """Raise, unless the marker or time has laid the suspicion to rest."""
         if self.marker:
             self._require_marker(section)
-        elif age < _DOUBT * self.settle:
-            raise NotYetError(f"{doubt}, so it must stay unchanged for {_DOUBT * self.settle:g} s")
+        elif age < _PATIENCE * self.settle:
+            raise NotYetError(
+                f"{suspicion}, so it must stay unchanged for {_PATIENCE * self.settle:g} s"
+            )
 
     def check_list(self, section: Sighting, view: View) -> None:
         """Raise, unless the list seems to hold all of the section."""
@@ -84,7 +86,7 @@ def check_unambiguous(section: Sighting, others: list[Sighting]) -> None:
     for other in others:
         if other is section:
             continue
-        both = " and ".join(sorted(str(own.rows.source) for own in (section, other)))
+        both = " and ".join(sorted(str(one.rows.source) for one in (section, other)))
         if section.files.keys() & other.files.keys():
             raise WiremillError(
                 f"{both} list the same tiles; remove the older, or choose with --lists"

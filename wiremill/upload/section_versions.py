@@ -49,8 +49,8 @@ def list_take(root: Path, z: int, take: Take) -> dict[str, Any]:
     for tile in tiles:
         if tile.z != z:
             raise WiremillError(f"the tile {tile.id} is of section {tile.z}, not {z}")
-        own = _channels(root, tile)
-        if (channels := channels or own) != own:
+        types = _channels(root, tile)
+        if (channels := channels or types) != types:
             raise WiremillError(f"the tile {tile.name} differs from the first in bits or channels")
         others = {name: f"{z}/{url}" for name, url in tile.channels.items()}
         stored.append(replace(tile, url=f"{z}/{tile.url}", channels=others))

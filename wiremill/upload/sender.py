@@ -75,7 +75,7 @@ class Sender:
                 for fact in (section.take, *section.files.items()):
                     ages.of(fact)
         present = {(section.rows.z, section.take) for section in view.sections}
-        self._heard = {key: own for key, own in self._heard.items() if key in present}
+        self._heard = {key: status for key, status in self._heard.items() if key in present}
 
         amiss, waits = _faults(view), []
         for section in view.sections:
@@ -141,7 +141,7 @@ class Sender:
     def _hear(self, z: int, take: str, status: Status) -> None:
         if status != self._heard.get((z, take)):
             known = self._heard[z, take].notes if (z, take) in self._heard else ()
-            notes, residual = [own for own in status.notes if own not in known], status.residual
+            notes, residual = [note for note in status.notes if note not in known], status.residual
             measure = [] if residual is None else [f"median residual {residual:.2f} px"]
             words = _WORDS[status.state], *status.problems, *measure, *notes
             self.say(f"section {z}: {'; '.join(words)}")

@@ -54,7 +54,9 @@ class Shipment:
         missing = [path for path, stamp in section.files.items() if not stamp]
         reasons += [WiremillError(f"{path} is missing") for path in missing]
         if reasons:
-            first = min(reasons, key=lambda own: (isinstance(own, WiremillError), str(own)))
+            first = min(
+                reasons, key=lambda reason: (isinstance(reason, WiremillError), str(reason))
+            )
             more = f" (and {len(reasons) - 1:,} more tiles wait)" if len(reasons) > 1 else ""
             raise type(first)(str(first) and f"{first}{more}")
 
@@ -74,10 +76,10 @@ class Shipment:
             return self._sent[self.folder / url, stamp]
 
         def spec(tile: Tile) -> dict[str, Any]:
-            own, place = sent(tile.url), tile.place
-            place = place if tile.size.all() else Chain(place.steps, pixel_domain(*own.size))
+            image, place = sent(tile.url), tile.place
+            place = place if tile.size.all() else Chain(place.steps, pixel_domain(*image.size))
             channels = {name: sent(url).url for name, url in tile.channels.items()}
-            return tile_spec(replace(tile, url=own.url, place=place, channels=channels))
+            return tile_spec(replace(tile, url=image.url, place=place, channels=channels))
 
         rows = section.rows
         record = {
@@ -135,5 +137,5 @@ class Shipment:
             raise
 
     def _outlast_blanks(self, section: Sighting, file: File) -> None:
-        doubt = f"{file[0]} has zeros that may yet be filled"
-        self.readiness.outlast(section, self.readiness.ages.of(file), doubt)
+        suspicion = f"{file[0]} has zeros that may yet be filled"
+        self.readiness.outlast(section, self.readiness.ages.of(file), suspicion)

@@ -44,8 +44,8 @@ class Sharding:
     @classmethod
     def of_scale(cls, grid: Grid, stated: Mapping[str, Any]) -> Sharding | None:
         """That of an info file's scale, if it is laid out as wiremill's are."""
-        own = cls(grid, stated.get("preshift_bits", 0))
-        return own if own.bits <= _MOST_BITS and own.info() == stated else None
+        sharding = cls(grid, stated.get("preshift_bits", 0))
+        return sharding if sharding.bits <= _MOST_BITS and sharding.info() == stated else None
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
@@ -178,17 +178,17 @@ def sharding_for(tasks: Grid, wanted: Triple) -> Sharding:
     def largest(chunk: Triple) -> Sharding:
         grid = Grid(tasks.bounds, chunk)
         bits = range(min(len(Sharding(grid, 0).axes), _MOST_BITS) + 1)
-        return [own for own in (Sharding(grid, n) for n in bits) if fits(own.shards)][-1]
+        return Sharding(grid, max(n for n in bits if fits(Sharding(grid, n).shards)))
 
     def fits(shards: Grid) -> bool:
         rows = zip(tasks.shape, tasks.chunk, shards.chunk, strict=True)
         return all(count == 1 or task % side == 0 for count, task, side in rows)
 
-    def cost(own: Sharding) -> tuple[float, ...]:
-        chunk = own.grid.chunk
+    def cost(sharding: Sharding) -> tuple[float, ...]:
+        chunk = sharding.grid.chunk
         unlike = sum(math.log(side / best) ** 2 for side, best in zip(chunk, wanted, strict=True))
         size = max(math.prod(chunk), _LARGEST_CHUNK), max(*chunk[1:], _WIDEST_CHUNK)
-        return *size, len(own.shards), unlike
+        return *size, len(sharding.shards), unlike
 
     return min((largest(triple(chunk)) for chunk in itertools.product(*sides)), key=cost)
 

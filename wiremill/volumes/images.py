@@ -123,7 +123,9 @@ def flattened(pixels: np.ndarray, name: str, labels: bool) -> np.ndarray:
     red, green, blue = np.moveaxis(pixels[..., :3], -1, 0)
     if labels and pixels.dtype == np.uint8:
         return np.asarray(red.astype(np.uint32) << 16 | green.astype(np.uint32) << 8 | blue)
-    tint = max((np.maximum(own, green) - np.minimum(own, green)).max() for own in (red, blue))
+    tint = max(
+        (np.maximum(colour, green) - np.minimum(colour, green)).max() for colour in (red, blue)
+    )
     if tint > (0 if labels else _JPEG_TINT):
         raise WiremillError(
             f"{name} is in colour; import takes colours as ids with --kind labels, "

@@ -30,7 +30,7 @@ def footprint(box: Box, resolution: Resolution, layer: Layer) -> Box:
 
 def covers(layer: Layer, box: Box, resolution: Resolution) -> bool:
     """Whether `layer` spans `box`. Downsampling may have dropped a last, partial voxel."""
-    coarser = triple(own > nm for own, nm in zip(layer.resolution, resolution, strict=True))
+    coarser = triple(np.greater(layer.resolution, resolution))
     needed = footprint(box, resolution, layer)
     return needed in layer.bounds.grown(coarser, coarser) and (needed & layer.bounds).size > 0
 
@@ -44,14 +44,10 @@ def read_nearest(
     """
     if layer.resolution == resolution:
         return convert(layer.read(box))
-    picks = [
-        np.clip(
-            _nearest(np.arange(box.start[axis], box.stop[axis]), resolution[axis], nm), a, b - 1
-        )
-        for axis, (nm, a, b) in enumerate(
-            zip(layer.resolution, layer.bounds.start, layer.bounds.stop, strict=True)
-        )
-    ]
+    picks = []
+    for axis, nm in enumerate(layer.resolution):
+        voxels = _nearest(np.arange(box.start[axis], box.stop[axis]), resolution[axis], nm)
+        picks.append(voxels.clip(layer.bounds.start[axis], layer.bounds.stop[axis] - 1))
     return _read_picks(layer, picks, convert)
 
 

@@ -74,7 +74,9 @@ class Rescaling:
 
     def picks(self, voxels: np.ndarray, box: Box) -> np.ndarray:
         """The source voxels that `nearest` takes for the (n, 3) target `voxels`, within `box`."""
-        along = (self._nearest(box, axis)[own] for axis, own in enumerate((voxels - box.start).T))
+        along = (
+            self._nearest(box, axis)[places] for axis, places in enumerate((voxels - box.start).T)
+        )
         return np.stack(list(along), 1)
 
     def _nearest(self, box: Box, axis: int) -> np.ndarray:
@@ -84,10 +86,10 @@ class Rescaling:
     def _taps(self, box: Box, axis: int, place: float) -> tuple[np.ndarray, np.ndarray]:
         """The source voxels under a triangle filter, and their weights: each (tap, voxel)."""
         step, first = self.step[axis], 0 if self.from_zero else self.source.start[axis]
-        own = np.arange(box.start[axis], box.stop[axis]) - first
+        targets = np.arange(box.start[axis], box.stop[axis]) - first
         if step == 1:
-            return own[None] + first, np.ones((1, len(own)), np.float32)
-        centre, reach = (own + place) * step - place, max(step, 1)
+            return targets[None] + first, np.ones((1, len(targets)), np.float32)
+        centre, reach = (targets + place) * step - place, max(step, 1)
         voxels = np.floor(centre - reach).astype(int) + 1 + np.arange(math.ceil(2 * reach))[:, None]
         weights = np.maximum(1 - np.abs(voxels - centre) / reach, 0)
         weights /= weights.sum(0)

@@ -22,7 +22,7 @@ _TRIES = 4
 
 @cache
 def _mounts() -> dict[Path, str]:
-    return {Path(own.mountpoint): own.fstype for own in psutil.disk_partitions(all=True)}
+    return {Path(disk.mountpoint): disk.fstype for disk in psutil.disk_partitions(all=True)}
 
 
 @lru_cache(maxsize=1024)

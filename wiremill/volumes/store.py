@@ -59,7 +59,8 @@ def as_spelt(url: str) -> str:
     if not url.startswith("file://") or (url.isascii() and "\\" not in url):
         return url
     forms = (unicodedata.normalize(form, url.replace("\\", "/")) for form in ("NFC", "NFD"))
-    return next((own for own in (url, *map(to_url, forms)) if os.path.exists(own[7:])), url)
+    spellings = (url, *map(to_url, forms))
+    return next((spelt for spelt in spellings if os.path.exists(str(Store(spelt)))), url)
 
 
 @dataclass(frozen=True)

@@ -52,12 +52,11 @@ def read_parquet(
     refuse_newer(
         store / name, int((table.schema.metadata or {}).get(_VERSION_KEY, 0)), TABLE_VERSION
     )
-    # One null would turn a column of ids into floats.
-    columns_read = zip(table.column_names, table.columns, strict=True)
-    return {
-        name: (own.fill_null(0) if own.null_count and is_integer(own.type) else own).to_numpy()
-        for name, own in columns_read
-    }
+    rows = Rows()
+    for key, column in zip(table.column_names, table.columns, strict=True):
+        has_gaps = column.null_count and is_integer(column.type)  # they would turn ids into floats
+        rows[key] = (column.fill_null(0) if has_gaps else column).to_numpy()
+    return rows
 
 
 def read_parts(table: Store, columns: Sequence[str] | None = None) -> Iterator[Rows]:

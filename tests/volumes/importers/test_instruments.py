@@ -22,8 +22,8 @@ def mrc(path, data, patches=(), **fields):
         for key, value in fields.items():
             file.header[key] = value
     content = bytearray(path.read_bytes())
-    for at, own in patches:
-        content[at : at + len(own)] = own
+    for at, patch in patches:
+        content[at : at + len(patch)] = patch
     path.write_bytes(content)
 
 

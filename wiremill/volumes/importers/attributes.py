@@ -25,7 +25,9 @@ def ome_axes(image: Attributes, path: str) -> Axes | None:
     if not axes:
         return None
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in axes]
-    steps = [step for own in (dataset, image) for step in own.get("coordinateTransformations", ())]
+    steps = [
+        step for level in (dataset, image) for step in level.get("coordinateTransformations", ())
+    ]
     scale, shift = _composed(steps, len(axes))
     names = ["c" if axis.get("type") == "channel" else axis["name"] for axis in axes]
     return Axes.of(names, scale, [axis.get("unit") for axis in axes], shift)
@@ -63,13 +65,13 @@ def plain_axes(attributes: Attributes, labels: Sequence[str]) -> Axes:
             units = json.loads(attributes.get("axis_units", "{}"))
             return Axes.of(labels, steps, [units.get(name) or UNSTATED for name in labels])
     stated = (attributes.get(key) for key in ("_ARRAY_DIMENSIONS", "axis_names", "axes"))
-    listed = [own for own in (*stated, labels) if own and all(isinstance(n, str) for n in own)]
-    known = (own for own in listed if {"x", "y"} <= set(map(named, own)))
+    listed = [
+        names for names in (*stated, labels) if names and all(isinstance(n, str) for n in names)
+    ]
+    known = (names for names in listed if {"x", "y"} <= set(map(named, names)))
     names = next(known, default_names(len(labels)))
-    scale, units = (
-        attributes.get("voxel_size") or attributes.get("resolution"),
-        attributes.get("units"),
-    )
+    scale = attributes.get("voxel_size") or attributes.get("resolution")
+    units = attributes.get("units")
     if not scale and (microns := attributes.get("element_size_um")):  # always z, y, x
         sizes = dict(zip("xyz", np.ravel(microns)[::-1] * 1e3, strict=False))
         scale, units = [sizes.get(named(name), 0) for name in names], "nm"
@@ -78,10 +80,12 @@ def plain_axes(attributes: Attributes, labels: Sequence[str]) -> Axes:
 
 def _cosem(attributes: Attributes) -> Axes | None:
     """COSEM's `transform`, which has its own names of the axes, slowest first."""
-    own = attributes.get("transform")
-    if not isinstance(own, dict) or "axes" not in own:
+    transform = attributes.get("transform")
+    if not isinstance(transform, dict) or "axes" not in transform:
         return None
-    return Axes.of(own["axes"], own["scale"], own["units"], own.get("translate"))
+    return Axes.of(
+        transform["axes"], transform["scale"], transform["units"], transform.get("translate")
+    )
 
 
 def _placed(names: Sequence[str], scale: Any, units: Any, offset: Any) -> Axes:
@@ -93,7 +97,7 @@ def _placed(names: Sequence[str], scale: Any, units: Any, offset: Any) -> Axes:
         """Values may be given for the axes of space alone, or as one for all."""
         values = [values] * len(names) if np.ndim(values) == 0 else list(values)
         if len(values) == len(names):
-            return [other if own is None else own for own in values]
+            return [other if value is None else value for value in values]
         if len(values) == 3 and len(space) == 2:  # a section of a volume
             values = values[1:] if space[0] == "y" else values[:2]
         if len(values) != len(space):

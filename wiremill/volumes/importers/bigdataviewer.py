@@ -23,15 +23,15 @@ def container_of(xml: Path) -> Path:
 def view_axes(xml: Path, setup: int, timepoint: int, factors: Sequence[float]) -> Axes | None:
     """In the order x, y, z, for a scale that is `factors` coarser than the finest."""
     root = ElementTree.parse(xml).getroot() if xml.is_file() else None
-    if root is None or (own := root.find(f".//ViewSetup[id='{setup}']")) is None:
+    if root is None or (view_setup := root.find(f".//ViewSetup[id='{setup}']")) is None:
         return None
     matrix = np.eye(4)
     view = f".//ViewRegistration[@timepoint='{timepoint}'][@setup='{setup}']"
     for affine in root.iterfind(f"{view}//affine"):  # the last one is applied first
         matrix = matrix @ np.vstack([_numbers(affine.text).reshape(3, 4), [0, 0, 0, 1]])
     placed = Axes.of_matrix(matrix[:3, :3] * factors, matrix[:3, 3], None)
-    sizes = _numbers(own.findtext("voxelSize/size", "0 0 0")) * factors
-    sized = Axes.of(placed.names, sizes, [own.findtext("voxelSize/unit")] * 3)
+    sizes = _numbers(view_setup.findtext("voxelSize/size", "0 0 0")) * factors
+    sized = Axes.of(placed.names, sizes, [view_setup.findtext("voxelSize/unit")] * 3)
     return replace(placed, sizes=sized.sizes)
 
 

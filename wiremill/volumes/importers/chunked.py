@@ -42,8 +42,8 @@ def open_chunked(path: Path, request: Request, xml: Path | None = None) -> Sourc
         labels = getattr(other.metadata, "dimension_names", None) or [""] * other.ndim
         return arranged(other, axes or plain_axes(_attributes(root), labels), request)
     if not axes:
-        own, labels = _attributes(root), array.domain.labels
-        axes = _n5(path, own, xml) if driver == "n5" else plain_axes(own, labels)
+        attributes, labels = _attributes(root), array.domain.labels
+        axes = _n5(path, attributes, xml) if driver == "n5" else plain_axes(attributes, labels)
     source = arranged_reads(
         array.shape, array.dtype.numpy_dtype, lambda at: array[at].read().result(), axes, request
     )
@@ -64,8 +64,8 @@ def _json(store: Any, name: str) -> dict[str, Any]:
 
 
 def _attributes(store: Any) -> dict[str, Any]:
-    own = _json(store, "zarr.json").get("attributes", {})
-    return _json(store, ".zattrs") | _json(store, "attributes.json") | dict(own)
+    of_zarr_3 = _json(store, "zarr.json").get("attributes", {})
+    return _json(store, ".zattrs") | _json(store, "attributes.json") | dict(of_zarr_3)
 
 
 def _finest(root: Any, path: Path, request: Request) -> tuple[str, Axes | None, Request]:
@@ -76,7 +76,7 @@ def _finest(root: Any, path: Path, request: Request) -> tuple[str, Axes | None, 
         while found := ome_images(_attributes(root / f"{len(images)}/")):
             images.append((f"{len(images)}/", found[0]))
     if images[1:]:
-        images = [request.one_of(images, lambda own: own[1].get("name", "unnamed"))]
+        images = [request.one_of(images, lambda entry: entry[1].get("name", "unnamed"))]
         request = replace(request, series=None)
     for group, image in images:
         finest = image["datasets"][0]["path"]
@@ -114,20 +114,23 @@ def _through_zarr(store: Any, path: Path) -> Any:
     return array
 
 
-def _n5(path: Path, own: dict[str, Any], xml: Path | None) -> Axes:
+def _n5(path: Path, attributes: dict[str, Any], xml: Path | None) -> Axes:
     """An array takes what it lacks from the groups above it."""
     if not path.is_dir():
-        return n5_axes(own, len(own["dimensions"]))
+        return n5_axes(attributes, len(attributes["dimensions"]))
     group = dict[str, Any]()
     for folder in reversed(path.parents[:2]):
         group |= _json(_files(folder), "attributes.json")
     scales = group.pop("scales", None) or group.pop("downsamplingFactors", None)
     if scales and isinstance(scales[0], list) and path.name[1:].isdecimal():
-        own = {"downsamplingFactors": scales[int(path.name[1:])]} | own
+        attributes = {"downsamplingFactors": scales[int(path.name[1:])]} | attributes
     if view := _VIEW.fullmatch(path.as_posix()):
-        xml, factors = xml or Path(view[1]).with_suffix(".xml"), own.get("downsamplingFactors")
+        xml, factors = (
+            xml or Path(view[1]).with_suffix(".xml"),
+            attributes.get("downsamplingFactors"),
+        )
         if axes := bigdataviewer.view_axes(xml, int(view[2]), int(view[3]), factors or [1] * 3):
             return axes
-    if "resolution" in own:  # an array's own size is that of its own voxels
-        own.pop("downsamplingFactors", None)
-    return n5_axes(group | own, len(own["dimensions"]))
+    if "resolution" in attributes:  # an array's own size is that of its own voxels
+        attributes.pop("downsamplingFactors", None)
+    return n5_axes(group | attributes, len(attributes["dimensions"]))

@@ -60,9 +60,9 @@ def open_source(
         ):
             source = mapped(source, lambda ids: ids * (ids < CREMI_IGNORED))
     files = [path, *(path / name for name in _CHUNKED)] if path else []
-    whole, own = location + stamp_of(filter(Path.exists, files)), source.stamp
+    whole, stamp = location + stamp_of(filter(Path.exists, files)), source.stamp
     chosen = "" if channel is series is None else f"{channel} {series}"
-    return replace(source, stamp=lambda index: (own(index) if own else whole) + chosen)
+    return replace(source, stamp=lambda index: (stamp(index) if stamp else whole) + chosen)
 
 
 @contextmanager
@@ -127,7 +127,7 @@ def _open_folder(folder: Path, request: Request) -> Source:
     files, notes = folders.list_files(folder, _SECTIONS)
     if is_tiff(files[0]) and (parts := spans_files(files[0])):
         source = _open_file(files[0], request, False)
-        notes += [f"{own.name} is no part of the OME-TIFF" for own in files if own not in parts]
+        notes += [f"{file.name} is no part of the OME-TIFF" for file in files if file not in parts]
     else:
         source = folders.join_files(files, request, partial(_open_file, in_folder=True))
     return replace(source, notes=(*notes, *source.notes))
@@ -149,7 +149,7 @@ def _precomputed(layer: Layer, request: Request) -> Source:
         )
         return layer.read(box).reshape(-1, *box.shape)[index[0]]
 
-    sizes, offsets = (dict(zip("zyx", own, strict=True)) for own in (layer.resolution, corner))
+    sizes, offsets = (dict(zip("zyx", zyx, strict=True)) for zyx in (layer.resolution, corner))
     shape, identity = (layer.channels, *layer.bounds.shape), Contents.of(layer).name
     source = arranged_reads(
         shape, np.dtype(layer.dtype), read, Axes(tuple("czyx"), sizes, offsets), request

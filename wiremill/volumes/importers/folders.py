@@ -49,18 +49,18 @@ def join_files(files: list[Path], request: Request, open_file: Opener) -> Source
         for n in touching(index):
             if (shared := wanted & boxes[n]).size:
                 try:
-                    own = open_file(files[n], request).read(shared.within(boxes[n]))
+                    voxels = open_file(files[n], request).read(shared.within(boxes[n]))
                 except WiremillError as error:
                     raise WiremillError(str(error).replace("the source", str(files[n]))) from None
                 z, y, x = shared.within(wanted)
-                data[..., z, y, x] = own
+                data[..., z, y, x] = voxels
         return data
 
-    sizes = np.array([own.resolution for own in parts])
+    sizes = np.array([part.resolution for part in parts])
     agreed = np.isclose(sizes, sizes[0], 1e-2).all(0)
     if (np.fmax.reduce(sizes) > 1.01 * np.fmin.reduce(sizes)).any():
         notes.append("the files differ in their voxel size, and none is resampled")
-    if len({own.offset[1:] for own in parts}) > 1:
+    if len({part.offset[1:] for part in parts}) > 1:
         notes.append("the files differ in their offsets, but are laid on the first one")
     in_pieces = parts[0].slab and parts[0].slab[1:] != parts[0].shape[-2:]
     return Source(
@@ -71,7 +71,7 @@ def join_files(files: list[Path], request: Request, open_file: Opener) -> Source
         lambda index: stamp_of(files[n] for n in touching(index)),
         flip(np.where(agreed, sizes[0], np.nan)[::-1].tolist()),
         parts[0].offset,
-        notes=(*order.notes, *notes, *dict.fromkeys(n for own in parts for n in own.notes)),
+        notes=(*order.notes, *notes, *dict.fromkeys(n for part in parts for n in part.notes)),
     )
 
 
@@ -81,7 +81,7 @@ def _natural(path: Path) -> list[int | str]:
 
 def _boxes(order: Numbering, parts: Sequence[Source]) -> tuple[list[Box], list[str]]:
     """Where each file lies in the volume, and notes."""
-    shapes, notes = np.array([own.shape[-3:] for own in parts]), []
+    shapes, notes = np.array([part.shape[-3:] for part in parts]), []
     gaps = np.diff(order.places, prepend=-1) - 1
     if gaps.any() and len(set(shapes[:-1, 0])) > 1:
         raise WiremillError(
@@ -107,14 +107,14 @@ def _boxes(order: Numbering, parts: Sequence[Source]) -> tuple[list[Box], list[s
 def _shared_type(files: Sequence[Path], parts: Sequence[Source], labels: bool) -> np.dtype:
     """Tools save each section of labels with as few bits as it needs, so their types may differ."""
     first = parts[0]
-    types = {own.dtype for own in parts}
+    types = {part.dtype for part in parts}
     widest = np.dtype("uint64" if np.dtype("uint64") in types else "int64")
     shared = widest if labels and first.dtype.kind in "uib" else first.dtype
-    for file, own in zip(files, parts, strict=True):
-        fits = np.can_cast(own.dtype, shared) if labels else own.dtype == shared
-        if not fits or own.shape[:-3] != first.shape[:-3]:
+    for file, part in zip(files, parts, strict=True):
+        fits = np.can_cast(part.dtype, shared) if labels else part.dtype == shared
+        if not fits or part.shape[:-3] != first.shape[:-3]:
             raise WiremillError(
-                f"{file.name} holds {own.dtype} {own.shape}, "
+                f"{file.name} holds {part.dtype} {part.shape}, "
                 f"but {files[0].name} {first.dtype} {first.shape}"
             )
     return shared

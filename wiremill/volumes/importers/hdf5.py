@@ -38,7 +38,7 @@ def open_hdf5(path: Path, name: str | None, request: Request, xml: Path | None =
     ):
         return _view(dataset, file[f"s{view[2]}"], view, xml or path.with_suffix(".xml"), request)
     attributes = {key: _plain(value) for key, value in dataset.attrs.items()}
-    return arranged(dataset, plain_axes(attributes, [own.label for own in dataset.dims]), request)
+    return arranged(dataset, plain_axes(attributes, [axis.label for axis in dataset.dims]), request)
 
 
 def _plain(value: Any) -> Any:
@@ -57,12 +57,12 @@ def _check_whole(dataset: h5py.Dataset, fill_missing: bool) -> None:
         return
     folder = Path(dataset.file.filename).parent
     for part in () if fill_missing else dataset.virtual_sources():
-        own = Path(dataset.file.filename) if part.file_name == "." else folder / part.file_name
-        if not own.is_file():
-            raise WiremillError(f"its part {own} is missing; --fill-missing leaves that blank")
-        with h5py.File(own, "r") as file:
+        path = Path(dataset.file.filename) if part.file_name == "." else folder / part.file_name
+        if not path.is_file():
+            raise WiremillError(f"its part {path} is missing; --fill-missing leaves that blank")
+        with h5py.File(path, "r") as file:
             if part.dset_name not in file:
-                raise WiremillError(f"its part {own} has no dataset {part.dset_name}")
+                raise WiremillError(f"its part {path} has no dataset {part.dset_name}")
 
 
 def _view(

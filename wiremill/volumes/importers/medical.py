@@ -53,9 +53,9 @@ def open_nrrd(path: Path, request: Request) -> Source:
     spacings = np.compress(in_space, header.get("spacings", [1] * data.ndim))
     matrix = steps[in_space].T if steps.size else np.diag(np.nan_to_num(spacings, nan=1))
     axes = _in_space(matrix, np.array(header.get("space origin", [0] * len(matrix))), units[0])
-    own = iter(axes.names)
+    spatial_names = iter(axes.names)
     names = (
-        next(own) if spatial else "t" if kind == "time" else "c"
+        next(spatial_names) if spatial else "t" if kind == "time" else "c"
         for spatial, kind in zip(in_space, kinds, strict=True)
     )
     return arranged(data, replace(axes, names=tuple(names)), request)

@@ -56,9 +56,11 @@ def open_digital_micrograph(path: Path, request: Request) -> Source:
     with decoding("it"), fileDM(path, on_memory=False) as file:
         tags = file.allTags
     images = [key.removesuffix("DataType") for key in tags if key.endswith(".ImageData.DataType")]
-    if not (images := [own for own in images if tags[f"{own}DataType"] != _THUMBNAIL]):
+    if not (images := [prefix for prefix in images if tags[f"{prefix}DataType"] != _THUMBNAIL]):
         raise WiremillError("it holds no image of grey values")
-    image = request.one_of(images, lambda own: str(tags.get(own.replace("ImageData.", "Name"))))
+    image = request.one_of(
+        images, lambda prefix: str(tags.get(prefix.replace("ImageData.", "Name")))
+    )
     axes = [n for n in (4, 3, 2, 1) if f"{image}Dimensions.{n}" in tags]
     shape = tuple(int(tags[f"{image}Dimensions.{n}"]) for n in axes)
     dtype = file._DM2NPDataType(tags[f"{image}DataType"])

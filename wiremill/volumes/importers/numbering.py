@@ -38,16 +38,18 @@ class _Counter:
 def number(files: list[Path], request: Request) -> Numbering:
     """`files` are in natural order."""
     counters = _counters(files)
-    words = {own.word for own in counters}
+    words = {counter.word for counter in counters}
     tiled = words & {*_ROW} and words & {*_COLUMN}
-    varying = [own for own in counters if len(set(own.values)) > 1]
-    if channels := next((own for own in varying if own.word in _CHANNEL and not tiled), None):
+    varying = [counter for counter in counters if len(set(counter.values)) > 1]
+    if channels := next(
+        (counter for counter in varying if counter.word in _CHANNEL and not tiled), None
+    ):
         return _one_channel(files, channels, request)
     # Where several numbers tell the files apart, the others are depths or times.
-    telling = [own for own in varying if len(set(own.values)) == len(files)] or varying
+    telling = [counter for counter in varying if len(set(counter.values)) == len(files)] or varying
     alone = len(telling) == 1 or len(set(telling[0].values)) == len(files) if telling else False
     telling = [min(telling, key=_uneven)] if alone else telling
-    if tiled and any(own.word in (*_ROW, *_COLUMN) for own in telling):
+    if tiled and any(counter.word in (*_ROW, *_COLUMN) for counter in telling):
         raise WiremillError(
             f"{files[0].name} and {files[1].name} seem to be tiles; list them for `stitch`"
         )
@@ -66,7 +68,9 @@ def _counters(files: list[Path]) -> list[_Counter]:
     if odd := [file for file, row in zip(files, found, strict=True) if len(row) != usual]:
         raise WiremillError(f"{odd[0].name} is not named as the others are; rename or move it")
     columns = zip(*found, strict=True)
-    return [_Counter(own[0][0], tuple(Decimal(digits) for _, digits in own)) for own in columns]
+    return [
+        _Counter(column[0][0], tuple(Decimal(digits) for _, digits in column)) for column in columns
+    ]
 
 
 def _uneven(counter: _Counter) -> tuple[bool, Decimal]:
@@ -87,13 +91,13 @@ def _one_channel(files: list[Path], channels: _Counter, request: Request) -> Num
 def _in_runs(files: list[Path], counters: list[_Counter], request: Request) -> Numbering:
     """The last number starts again in each run, as sections do on each wafer."""
     runs = dict[tuple[Decimal, ...], list[tuple[Path, Decimal]]]()
-    for file, *outer, last in zip(files, *(own.values for own in counters), strict=True):
+    for file, *outer, last in zip(files, *(counter.values for counter in counters), strict=True):
         runs.setdefault(tuple(outer), []).append((file, last))
     places = list[int]()
     for run in runs.values():
-        own = _places([file for file, _ in run], [n for _, n in run], request.fill_missing)
+        within_run = _places([file for file, _ in run], [n for _, n in run], request.fill_missing)
         start = places[-1] + 1 if places else 0
-        places += [start + place for place in own]
+        places += [start + place for place in within_run]
     note = (
         f"several numbers vary in the names, and all files are taken as sections, from "
         f"{files[0].name}, {files[1].name} to {files[-1].name}; a section that is missing at the "

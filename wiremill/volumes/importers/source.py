@@ -32,7 +32,7 @@ class Request:
             return series[0]
         if self.series is not None and 0 <= self.series < len(series):
             return series[self.series]
-        listed = ", ".join(f"{n} ({name(own)})" for n, own in enumerate(series[:_LISTED]))
+        listed = ", ".join(f"{n} ({name(image)})" for n, image in enumerate(series[:_LISTED]))
         raise WiremillError(f"it holds {len(series)} series; choose one with --series: {listed}")
 
 

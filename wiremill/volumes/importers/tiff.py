@@ -84,19 +84,19 @@ def _complaints() -> Iterator[list[logging.LogRecord]]:
 
 def _choose(file: Any, request: Request) -> tuple[Any, list[str], Request]:
     """The series, notes, and what is left to ask. Pages that were appended are one stack."""
-    found = [own for own in file.series if not own.keyframe.is_reduced] or file.series
+    found = [series for series in file.series if not series.keyframe.is_reduced] or file.series
     if len(found) == 1:
         return found[0], [], request
-    forms = {(own.keyframe.shape, own.dtype) for own in found}
+    forms = {(series.keyframe.shape, series.dtype) for series in found}
     if request.series is None and found[0].kind in ("shaped", "generic") and len(forms) == 1:
-        pages = sorted((page for own in found for page in own), key=lambda page: page.index)
+        pages = sorted((page for series in found for page in series), key=lambda page: page.index)
         first = found[0].keyframe
         shape, axes = (len(pages), *first.shape), f"I{first.axes}"
-        if math.prod(shape) == sum(own.size for own in found):
+        if math.prod(shape) == sum(series.size for series in found):
             stacks = f"its {len(found)} series are joined along z; --series takes one of them"
             joined = tifffile.TiffPageSeries(pages, shape, first.dtype, axes, kind="generic")
             return joined, [stacks] if len(pages) > len(found) else [], request
-    chosen = request.one_of(found, lambda own: f"{own.name} {own.shape}".strip())
+    chosen = request.one_of(found, lambda series: f"{series.name} {series.shape}".strip())
     return chosen, [], replace(request, series=None)
 
 

@@ -59,10 +59,8 @@ def values_of(
 
 def _names(series: Any, request: Request) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Writers call the pages of a plain stack many things. Returns notes too."""
-    names, sides = (
-        list(series.axes.lower()),
-        dict(zip(series.axes.lower(), series.shape, strict=True)),
-    )
+    names = list(series.axes.lower())
+    sides = dict(zip(names, series.shape, strict=True))
     as_array = series.kind == "shaped" and (series.axes == "SYX" or request.kind == "affinities")
     if as_array and "s" in names[:-2] and not _is_grey_in_planes(series):
         names[names.index("s")] = "q"  # tifffile stores three or four sections as colours
@@ -70,7 +68,7 @@ def _names(series: Any, request: Request) -> tuple[tuple[str, ...], tuple[str, .
         names[names.index("t")] = "z"
         return tuple(names), (f"its {sides['t']} steps in time are taken as sections",)
     unnamed = [n for n, name in enumerate(names) if name in "qi"]
-    for at, name in zip(unnamed[::-1], (own for own in "zct" if own not in names), strict=False):
+    for at, name in zip(unnamed[::-1], (axis for axis in "zct" if axis not in names), strict=False):
         names[at] = name
     if "z" not in names and sides.get("c", 0) > _MOST_CHANNELS and request.channel is None:
         names[names.index("c")] = "z"
@@ -95,7 +93,10 @@ def _ome(file: Any, series: Any) -> Axes:
 
 def _imagej(description: dict[str, Any], page: Any) -> Axes:
     """ImageJ leaves out a spacing of 1, as a stack has that was calibrated in x and y alone."""
-    steps = [*(1 / own if own else 0 for own in page.resolution), description.get("spacing", 0)]
+    steps = [
+        *(1 / density if density else 0 for density in page.resolution),
+        description.get("spacing", 0),
+    ]
     units = [description.get(f"{axis}unit", description["unit"]) for axis in "xyz"]
     offsets = {axis: -float(description.get(f"{axis}origin", 0)) for axis in "xyz"}
     return replace(Axes.of("xyz", np.abs(steps), units), offsets=offsets)
@@ -103,5 +104,5 @@ def _imagej(description: dict[str, Any], page: Any) -> Axes:
 
 def _plain(page: Any) -> Axes:
     unit = _PRINT_UNITS.get(int(page.resolutionunit), 0)
-    steps = [unit / own if own * _COARSEST > unit else 0 for own in page.resolution]
+    steps = [unit / density if density * _COARSEST > unit else 0 for density in page.resolution]
     return Axes.of("xy", steps, ["nm"] * 2)

@@ -24,13 +24,13 @@ def find_array(dataset: Path, path: Path, request: Request) -> tuple[Path, Axes,
     """Also returns what is left of `request`, whose series may have chosen the layer."""
     properties = json.loads((dataset / PROPERTIES).read_bytes())
     name, scale = (*path.absolute().relative_to(dataset).parts, "", "")[:2]
-    layers = [own for own in properties["dataLayers"] if name in ("", own["name"])]
+    layers = [entry for entry in properties["dataLayers"] if name in ("", entry["name"])]
     if not layers:
         raise WiremillError(f"{dataset / PROPERTIES} has no layer {name}")
-    layer = layers[0] if name else request.one_of(layers, lambda own: own["name"])
+    layer = layers[0] if name else request.one_of(layers, lambda entry: entry["name"])
     if layer.get("dataFormat", "wkw") == "wkw":
         raise WiremillError("it is in webKnossos's WKW format; `webknossos convert` makes Zarr")
-    mags = {_folder(own["mag"]): own for own in layer["mags"]}
+    mags = {_folder(entry["mag"]): entry for entry in layer["mags"]}
     scale = scale or min(mags, key=lambda key: np.prod(mags[key]["mag"]))
     request = request if name else replace(request, series=None)
     return dataset / layer["name"] / scale, _axes(properties["scale"], layer, mags[scale]), request
