@@ -1,4 +1,4 @@
-"""`import`."""
+"""`wiremill import`: make a layer from another format."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -98,7 +98,7 @@ def _turned(source: Source, kind: Kind) -> Source:
 
 
 def _numbers(text: str, flag: str) -> Resolution:
-    """z, y, x from `X,Y,Z`."""
+    """A flag's three numbers, typed as `X,Y,Z`, in the order z, y, x."""
     try:
         numbers = flip(map(float, text.split(",")))
     except ValueError:

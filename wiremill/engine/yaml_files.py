@@ -18,14 +18,14 @@ _INTEGER = "tag:yaml.org,2002:int"
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which plain YAML would keep the last without a word."""
+    """YAML within limits. It refuses a repeated key, of which plain YAML would keep the last."""
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
         self._depth, self._values, self._sizes = 0, 0, dict[int, int]()
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        """An alias counts as all that it stands for."""
+        """Count the depth and the values. An alias counts as all that it stands for."""
         self._depth, before, mark = self._depth + 1, self._values, self.get_mark()
         if self._depth > MAX_DEPTH:
             raise _fault(f"it is nested more than {MAX_DEPTH} deep", mark)

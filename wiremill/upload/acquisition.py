@@ -24,7 +24,7 @@ _WITHOUT_Z = re.compile(r"^[^\t\n{#]+\t[^\t\n]+\t[^\t\n]+$", re.MULTILINE)  # pa
 
 
 class _OutsideError(WiremillError):
-    """It may pass: another machine's paths are understood once their first tile is there."""
+    """A list names a tile outside the folder. That may pass, once its first tile is there."""
 
 
 class Stamp(NamedTuple):
@@ -70,7 +70,7 @@ class Sighting:
 
     @cached_property
     def take(self) -> str:
-        """It changes with any row or file, and tells a restarted sender what it need not read."""
+        """The id of this imaging. It changes with any row or file, and outlasts the sender."""
         return digest_of([self.rows.digest, list(self.files.values())])
 
     @property
@@ -80,7 +80,7 @@ class Sighting:
 
 @dataclass
 class View:
-    """`faults` are of lists and folders that cannot be read. `unlisted` images are in no list."""
+    """One look at the folder. `faults` are of unreadable lists; `unlisted` images are in none."""
 
     sections: list[Sighting] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
@@ -88,7 +88,7 @@ class View:
 
 
 class Acquisition:
-    """`pattern` tells lists by their names. A `marker` may be named like one."""
+    """A microscope's folder. `pattern` tells lists by name; a `marker` may be named like one."""
 
     def __init__(self, folder: Path, pattern: str | None = None, marker: str | None = None) -> None:
         if not folder.is_dir():
@@ -176,7 +176,7 @@ class Acquisition:
         ]
 
     def _within(self, url: str, source: Path) -> str:
-        """Links are followed first, so that no list can have another of this PC's files sent."""
+        """A tile's path within the folder. Links are followed, so no other file can be sent."""
         place = url.removeprefix("file://")
         path = Path(os.path.realpath(place))
         if place == url or not path.is_relative_to(self.folder):
@@ -185,7 +185,7 @@ class Acquisition:
 
 
 def _gives_z(text: str) -> bool:
-    """All forms of list do, but feabas's, and a table without that column."""
+    """Whether a list states its z, as all do but feabas's and a table without that column."""
     cells = {cell.strip().lower() for cell in re.split(r'[,;"\t\r\n]', text)}
     return "z" in cells or not ("path" in cells or _WITHOUT_Z.search(text))
 

@@ -19,7 +19,10 @@ class ShutOutError(Exception):
 
 
 class Connection:
-    """Raises UnavailableError for what may pass, and WiremillError if one thing is refused."""
+    """The client of a service's upload routes.
+
+    It raises UnavailableError for what may pass, and WiremillError if one thing is refused.
+    """
 
     def __init__(self, url: str, token: str) -> None:
         try:

@@ -55,9 +55,9 @@ def check_whole(data: bytes, name: str) -> tuple[int, int]:
 
 
 def has_blanks(data: bytes) -> bool:
-    """Whether it has zeros where a writer that set the file's size first may yet write.
+    """Whether a file has zeros where a writer that set its size first may yet write.
 
-    A camera's noise leaves none, but black padding does, so this is a doubt and no proof.
+    A camera's noise leaves none, but black padding does, so this is a sign and no proof.
     """
     blocks = np.frombuffer(data, np.uint64, len(data) // _BLOCK * _BLOCK // 8)
     blocks = blocks.reshape(-1, _BLOCK // 8)

@@ -65,7 +65,7 @@ class Inbox:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Against other threads, and the API server's other processes."""
+        """Lock the folder against other threads, and the API server's other processes."""
         make_folder(self.work)
         with (self.work / "lock").open("a") as file:
             fcntl.flock(file, fcntl.LOCK_EX)
@@ -76,12 +76,12 @@ class Inbox:
         return (self.work / "due").is_dir()
 
     def tiles(self, z: int) -> list[str]:
-        """Each as SHA256/NAME."""
+        """The stored tiles of section `z`, each as SHA256/NAME."""
         found = self.root.glob(f"{z}/*/[!.]*")
         return [f"{path.parent.name}/{path.name}" for path in found]
 
     def add_tile(self, z: int, sha256: str, name: str, draft: Path) -> None:
-        """Making the scales also proves that the image decodes."""
+        """Store the tile in `draft` with its smaller scales, which prove that it decodes."""
         if (target := self.root / f"{z}/{sha256}/{name}").exists():
             return
         label = f"the tile {name}"
@@ -118,7 +118,7 @@ class Inbox:
         return self.root / f"{z}/{take}.json"
 
     def status(self, z: int, take: str) -> Status | None:
-        """None if the take must be sent. One that awaits its check is put in line for it."""
+        """A take's status; None if it must be sent. One that awaits its check is put in line."""
         if not (current := _head(self.root / f"{z}.json")):
             return None
         if current["take"] != take:
@@ -134,7 +134,7 @@ class Inbox:
         return replace(Status.of(check) if check else Status("checking"), notes=notes)
 
     def tell_hindrance(self, cause: str | None) -> None:
-        """Why the spec cannot run on the sections so far, for the senders; None once it can."""
+        """Tell the senders why the spec cannot run on the sections so far; None once it can."""
         if cause is None:
             (self.work / _HINDRANCE).unlink(missing_ok=True)
         else:
@@ -164,7 +164,7 @@ class Inbox:
         return self.root / f"{z}/{take}.check.json"
 
     def _check_fits(self, z: int, record: Record) -> None:
-        """A run reads all lists, so one that does not go with the others would stop it."""
+        """Refuse a list that does not go with the others, as it would stop a run that reads all."""
         names = lists_in(Store(to_url(self.root)))
         if foreign := [name for name in names if not name.removesuffix(".json").isdecimal()]:
             raise UnavailableError(

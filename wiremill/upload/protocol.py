@@ -1,4 +1,4 @@
-"""What both ends agree on."""
+"""What the sender and the service agree on: names, limits, statuses and errors."""
 
 import os
 import re
@@ -18,9 +18,10 @@ _MAX_NAME_BYTES = 200
 
 @dataclass(frozen=True)
 class Status:
-    """Of a take that the service has. With `error`, the check itself could not be made.
+    """The state of a take that the service has. With `error`, the check could not be made.
 
-    `problems` are the check's findings, and `notes` whatever else the sender should know.
+    `problems` are the check's findings, `residual` the stitching's median in pixels, and `notes`
+    whatever else the sender should know.
     """
 
     state: Literal["checking", "passed", "failed", "error", "replaced"]
@@ -30,16 +31,16 @@ class Status:
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> Self:
-        """Keys that a later release adds are left out."""
+        """A status from its JSON. Keys that a later release adds are left out."""
         return cls(*(record[key.name] for key in fields(cls)))
 
 
 class TooLargeError(WiremillError):
-    """It passes one of the limits."""
+    """A tile or a list passes one of the limits."""
 
 
 class ChecksumError(WiremillError):
-    """It was damaged on the way, and is worth sending again."""
+    """A tile was damaged on the way, and is worth sending again."""
 
 
 class UnavailableError(Exception):

@@ -16,12 +16,12 @@ _PATIENCE = 12  # what looks unfinished must stay so for this many times as long
 
 
 class NotYetError(Exception):
-    """Time alone will settle it. It has a message if the wait is a long one."""
+    """A tile or a list is not ready, and time alone will settle that. A long wait has a message."""
 
 
 @dataclass
 class Ages:
-    """Remembers what is asked for in each pass over the folder, and forgets the rest."""
+    """How long each fact has held, in seconds. One that a pass does not ask for is forgotten."""
 
     _before: dict[Hashable, float] = field(default_factory=dict)
     _now: dict[Hashable, float] = field(default_factory=dict)
@@ -36,14 +36,17 @@ class Ages:
 
 @dataclass
 class Readiness:
-    """`marker` names a file beside a complete list; `{}` in it stands for the list's stem."""
+    """The rule for when files are finished: unchanged for `settle` seconds, or marked.
+
+    `marker` names a file beside a complete list; `{}` in it stands for the list's stem.
+    """
 
     settle: float
     marker: str | None = None
     ages: Ages = field(default_factory=Ages)
 
     def is_marked(self, section: Sighting) -> bool:
-        """A marker that is older than the section is that of an earlier take."""
+        """Whether a section has its marker. An older one is that of an earlier take."""
         source = section.rows.source
         stamp = self.marker and stamp_of(source.parent / self.marker.replace("{}", source.stem))
         return bool(stamp and stamp.written >= max(section.imaged, section.rows.listed))
@@ -81,7 +84,7 @@ class Readiness:
 
 
 def check_unambiguous(section: Sighting, others: list[Sighting]) -> None:
-    """Two lists of one section are two takes, unless they look like something else."""
+    """Refuse two lists of one section, unless they are plainly two takes of it."""
     rows = section.rows
     for other in others:
         if other is section:

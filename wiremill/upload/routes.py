@@ -43,7 +43,7 @@ _STATUS |= {OSError: 507, ClientDisconnect: 408, TimeoutError: 408}
 
 
 def make_app(start: Starter) -> FastAPI:
-    """No route declares a body, as FastAPI would read that before it checks the token."""
+    """The upload routes. None declares a body, as FastAPI would read that before the token."""
     app = FastAPI(openapi_url=None, dependencies=[Depends(_authorise)])
     for kind, code in _STATUS.items():
         app.add_exception_handler(kind, partial(_refusal, code))
@@ -116,7 +116,7 @@ async def _aside(work: Callable[..., T], *arguments: Any) -> T:
 
 
 async def _pieces(request: Request, most: int, name: str) -> AsyncIterator[list[bytes]]:
-    """The body. While the caller is busy with a piece, the sender is held back."""
+    """A request's body in pieces. While the caller is busy with one, the sender is held back."""
     protocol.check_bytes(int(request.headers.get("Content-Length", 0)), most, name)
     stream, chunks, total, passed = request.stream(), list[bytes](), 0, 0
     while True:

@@ -18,9 +18,12 @@ from wiremill.volumes.store import to_url
 
 
 class Take(BaseModel):
-    """`source` names the list that it is from. `imaged` and `listed` are when its last tile and
-    that list were written, in nanoseconds since 1970. Its z is `guessed` if only that list's name
-    gives it. An image's URL is SHA256/NAME."""
+    """One imaging of a section, as it is sent. An image's URL is SHA256/NAME.
+
+    `source` names the list that it is from. `imaged` and `listed` are when its last tile and that
+    list were written, in nanoseconds since 1970. Its z is `guessed` if only that list's name gives
+    it.
+    """
 
     model_config = ConfigDict(extra="forbid")
 
@@ -34,7 +37,7 @@ class Take(BaseModel):
 
 
 def supersedes(new: Mapping[str, Any], old: Mapping[str, Any]) -> bool:
-    """The later imaging counts, whichever arrives first. A list can always correct itself."""
+    """Whether the take `new` replaces `old`: it was imaged later, or is the same list again."""
     later = (new["imaged"], new["listed"]) > (old["imaged"], old["listed"])
     return bool(later or new["source"] == old["source"])
 
@@ -60,7 +63,7 @@ def list_take(root: Path, z: int, take: Take) -> dict[str, Any]:
 
 
 def _channels(root: Path, tile: Tile) -> dict[str, str]:
-    """The data type of each of its images, which must be stored and of the listed size."""
+    """The data type of each of a tile's images, which must be stored and of the listed size."""
     found = {}
     for channel, url in ({"": tile.url} | dict(tile.channels)).items():
         sha256, _, name = url.partition("/")

@@ -45,7 +45,7 @@ class Sender:
         self._refused: dict[str, str] = {}
 
     def watch(self, once: bool) -> list[str]:
-        """With `once`, it returns when only a person can get further, with what is amiss."""
+        """Send for ever; with `once`, until only a person can get on, and return the faults."""
         answered = time.monotonic()
         with ThreadPoolExecutor(_STREAMS) as pool:
             while True:
@@ -127,7 +127,7 @@ class Sender:
         self._hear(rows.z, take, status)
 
     def _ask(self) -> None:
-        """Sections are checked in the order of their arrival, so only the first can have news."""
+        """Ask for the oldest checks. They are made in order, so only those can have news."""
         if time.monotonic() < self._asked + min(_ASKING, self.readiness.settle):
             return
         self._asked = time.monotonic()
@@ -148,7 +148,7 @@ class Sender:
         self._heard[z, take] = status
 
     def _tell(self, lines: list[str]) -> None:
-        """Say each once, if it lasts: while the microscope writes, much is amiss for a moment."""
+        """Say each line once, if it lasts: while the microscope writes, much is briefly amiss."""
         ages, settle = self.readiness.ages, self.readiness.settle
         lasting = [line for line in lines if ages.of(line) >= settle]
         for line in lasting:

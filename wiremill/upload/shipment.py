@@ -29,7 +29,7 @@ class _Sent(NamedTuple):
 
 
 class Shipment:
-    """It remembers each version of a file that it has read, so that it need not again."""
+    """A section on its way. It remembers each version of a file, so that none is read twice."""
 
     def __init__(self, z: int, folder: Path, service: Connection, readiness: Readiness) -> None:
         self.z, self.folder, self.service, self.readiness = z, folder, service, readiness
@@ -39,7 +39,7 @@ class Shipment:
         self._blank: set[File] = set()
 
     def send_tiles(self, section: Sighting, pool: Executor, between: Callable[[], None]) -> None:
-        """Send all that are ready. If any is not, raise the reason."""
+        """Send all tiles that are ready. If any is not, raise the reason."""
         files = [(path, stamp) for path, stamp in section.files.items() if stamp]
         unsent = [file for file in files if file not in self._sent]
         ready = [file for file in unsent if self.readiness.ages.of(file) >= self.readiness.settle]
@@ -61,7 +61,7 @@ class Shipment:
             raise type(first)(str(first) and f"{first}{more}")
 
     def check_unmixed(self, section: Sighting) -> None:
-        """While a section is imaged again over its old files, they are of two takes."""
+        """Wait while a section is imaged again over its old files, which are then of two takes."""
         urls = {self._sent[path, stamp].url for path, stamp in section.files.items() if stamp}
         names = {url.partition("/")[2] for url in urls}
         others = (url.partition("/")[2] for url in self._stored - urls)
@@ -92,7 +92,7 @@ class Shipment:
         return self.service.put_take(self.z, section.take, record)
 
     def _try(self, section: Sighting, file: File) -> Exception | None:
-        """What keeps this tile back, but not the others."""
+        """Send a tile, or return what keeps it back, so that the others can go on."""
         try:
             if file in self._refused:
                 return WiremillError(self._refused[file])

@@ -10,7 +10,7 @@ _SHARING_VIOLATION, _SHARE_READ_AND_DELETE = 32, 5
 
 
 def being_written(paths: Iterable[Path]) -> set[Path]:
-    """Of resolved paths. Linux shows only this user's programs, and macOS none."""
+    """Which of the resolved `paths` are open. Linux shows only this user's, and macOS none."""
     if sys.platform == "win32":
         return set(filter(_has_writer, paths))
     wanted, found = {str(path) for path in paths}, set[Path]()
@@ -32,7 +32,7 @@ def _names(folder: str) -> list[str]:
 
 
 def _has_writer(path: Path) -> bool:
-    """Windows refuses a reader who will not share a file with a writer that it already has."""
+    """Whether Windows refuses to open a file unshared, as it does while that has a writer."""
     if sys.platform == "win32":
         import _winapi
 

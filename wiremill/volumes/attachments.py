@@ -23,7 +23,7 @@ def is_attached(layer: Store, key: str) -> bool:
 
 
 def detach(layer: Store, key: str) -> None:
-    """Take the folder `key` out of the info, if there is one."""
+    """Take the folder `key` out of a layer's info, if the layer exists."""
     if info := layer.get_json("info"):
         info.pop(key, None)
         info["scales"] = [scale for scale in info["scales"] if scale["key"] != key]

@@ -45,11 +45,12 @@ class Box:
 
     @classmethod
     def around(cls, centre: Iterable[int], shape: Triple) -> Box:
+        """The box of this `shape` whose middle is the voxel `centre`."""
         return cls.at((c - n // 2 for c, n in zip(centre, shape, strict=True)), shape)
 
     @classmethod
     def from_xyz(cls, corners: Sequence[int]) -> Box:
-        """From `[x0, y0, z0, x1, y1, z1]`."""
+        """The box with the corners `[x0, y0, z0, x1, y1, z1]`, as users give them."""
         return cls(triple(flip(corners[:3])), triple(flip(corners[3:])))
 
     @property
@@ -83,7 +84,7 @@ class Box:
         return (self & other) == other
 
     def holds(self, points: np.ndarray) -> np.ndarray:
-        """Whether each row of z, y, x is inside."""
+        """Whether each of the (n, 3) `points`, z, y, x in voxels, is inside."""
         return np.asarray(((points >= self.start) & (points < self.stop)).all(-1))
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""What cloud-files and cloud-volume need around them. They retry passing errors themselves."""
+"""Calls to a bucket through cloud-files and cloud-volume, which retry passing errors."""
 
 import logging
 import math
@@ -63,7 +63,7 @@ def delete_all(url: str, names: Iterable[str]) -> None:
 
 @contextmanager
 def paced(*urls: str) -> Iterator[None]:
-    """For a block that writes or deletes these files, which waits until the bucket allows that."""
+    """Wait until the bucket allows a change to these files, and note when the block made it."""
     wait_to_change(*urls)
     try:
         yield
@@ -77,6 +77,6 @@ def paced(*urls: str) -> Iterator[None]:
 
 
 def wait_to_change(*urls: str) -> None:
-    """Until this process's own changes to these files keep nobody from making another."""
+    """Wait out the second after this process last changed any of these files in Cloud Storage."""
     last = max(_changed.get(url, -math.inf) if url.startswith("gs:") else -math.inf for url in urls)
     time.sleep(max(last + WRITE_SECONDS - time.monotonic(), 0))

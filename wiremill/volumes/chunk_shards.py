@@ -3,6 +3,9 @@
 A chunk's key is its compressed Morton code: the bits of its place in the grid, taken from x, y and
 z in turn. The high bits name its shard, so shards are boxes. A shard is a table of its chunks, and
 then each of them in gzip.
+
+tensorstore reads and writes these too, but makes more requests for part of a shard, and lacks the
+encoding fpzip.
 """
 
 from __future__ import annotations
@@ -43,7 +46,7 @@ class Sharding:
 
     @classmethod
     def of_scale(cls, grid: Grid, stated: Mapping[str, Any]) -> Sharding | None:
-        """That of an info file's scale, if it is laid out as wiremill's are."""
+        """The sharding that a scale has `stated`; None unless it is laid out as wiremill's."""
         sharding = cls(grid, stated.get("preshift_bits", 0))
         return sharding if sharding.bits <= _MOST_BITS and sharding.info() == stated else None
 
@@ -71,6 +74,7 @@ class Sharding:
         }
 
     def key(self, chunk: int) -> int:
+        """The compressed Morton code of the chunk with this index in the grid."""
         cell, key = list(self.grid.cell(chunk)), 0
         for bit, axis in enumerate(self.axes):
             cell[axis], low = divmod(cell[axis], 2)
@@ -78,12 +82,12 @@ class Sharding:
         return key
 
     def name(self, chunk: int) -> str:
-        """That of the file which holds a chunk."""
+        """The name of the file that holds a chunk."""
         digits = -(-(len(self.axes) - self.bits) // 4)
         return f"{self.key(chunk) >> self.bits:0{digits}x}.shard"
 
     def first_chunk(self, name: str) -> int:
-        """That of the file `name`."""
+        """The index of the first chunk in the file `name`."""
         key, cell = int(name.removesuffix(".shard"), 16) << self.bits, [0, 0, 0]
         for bit, axis in reversed(list(enumerate(self.axes))):
             cell[axis] = 2 * cell[axis] + (key >> bit & 1)
@@ -130,12 +134,15 @@ class Sharding:
         return files
 
     def _count(self, chunk: int) -> int:
-        """The chunks in the shard of `chunk`."""
+        """The number of chunks in the shard of `chunk`."""
         shard = next(self.shards.touching(self.grid.box(chunk)))
         return len(Grid(self.shards.box(shard), self.grid.chunk))
 
     def _fetch(self, store: Store, name: str, members: list[int]) -> dict[int, bytes]:
-        """One request for a shard that is mostly wanted; else one for its table, and a few more."""
+        """The packed `members` of one shard, by their indices.
+
+        That takes one request if most are wanted; else one for the table, and a few more.
+        """
         count = self._count(members[0])
         head = store.get(name, None if 2 * len(members) > count else (0, _HEADER + _ROW * count))
         if head is None:
@@ -194,7 +201,7 @@ def sharding_for(tasks: Grid, wanted: Triple) -> Sharding:
 
 
 def _sides(task: int, volume: int, wanted: int) -> list[int]:
-    """Those that a chunk can have. Shards double them, but an odd task cannot be halved."""
+    """The sides that a chunk can have along an axis. Shards double them, so they divide a task."""
     parts = [1 << halvings for halvings in range(_MOST_HALVINGS + 1)]
     if task >= volume:
         return sorted({-(-volume // count) for count in parts})

@@ -75,7 +75,7 @@ class Contents:
 
     @classmethod
     def of(cls, layer: Layer, earlier: "Contents | None" = None) -> Self:
-        """`earlier` is what was last seen at that place, which may spare the reading."""
+        """Look at a layer. `earlier` is what was last seen there, which may spare the reading."""
         form, files = _form(layer), Files.of(layer)
         trusted = any(files.sample) or layer.bounds.size > _MOST_REREAD
         if trusted and earlier and (earlier.form, earlier.files, earlier.gaps) == (form, files, ()):
@@ -114,7 +114,7 @@ class Contents:
         return same_files or mended or not is_sampled(layer)
 
     def resembles(self, layer: Layer) -> bool:
-        """A quick look, at the first, the middle and the last of the blocks."""
+        """Whether the first, the middle and the last block of `layer` are as in these contents."""
         if _form(layer) != self.form:
             return False
         boxes, checksums = _boxes(layer), self.blocks.split()
@@ -142,7 +142,7 @@ def check_whole(layer: Layer, box: Box) -> None:
 
 
 def voxel_digest(layer: Layer) -> str:
-    """What stands for a layer's voxels wherever it lies; for a large layer's, a sample."""
+    """A digest of a layer's voxels, wherever it lies; for a large layer, of a sample."""
     seen = Contents.of(layer)
     return _digest([seen.form, seen.blocks])
 
@@ -180,7 +180,7 @@ def _lacks(layer: Layer, files: Files, chunk: Box) -> bool:
 
 
 def _checksum(layer: Layer, box: Box, is_gap: Callable[[Box], bool]) -> tuple[str, list[Box]]:
-    """That of a block, and the gaps in it: the known ones, and the chunks that cannot be read."""
+    """A block's checksum and its gaps: the known ones, and the chunks that cannot be read."""
     chunks = [layer.grid.box(index) for index in layer.grid.touching(box)]
     gaps, voxels = list(filter(is_gap, chunks)), None
     if not gaps:

@@ -44,7 +44,10 @@ class Row:
         return float(self._decimal(column))
 
     def whole(self, column: str) -> int:
-        """`12`, `12.0` or `1.2e1`. From 2**31 up only digits do, as spreadsheets round ids."""
+        """A cell as an integer, such as `12`, `12.0` or `1.2e1`.
+
+        From 2**31 up only digits do, as spreadsheets round ids.
+        """
         number, cell = self._decimal(column), self.cells[column]
         if abs(number) >= (1 << 64 if cell.isdecimal() else 1 << 31) or number % 1:
             raise self.error(f"{column} must be a whole number with all its digits, not {cell!r}")

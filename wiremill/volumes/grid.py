@@ -74,7 +74,7 @@ class Grid:
         return np.asarray(np.stack([z, y, x], -1) // self.chunk)
 
     def home(self, numbers: np.ndarray) -> np.ndarray:
-        """The chunk of each voxel number."""
+        """The index of the chunk that holds each of the (n,) voxel `numbers`."""
         z, y, x = self.cells(numbers).T
         return np.asarray((z * self.shape[1] + y) * self.shape[2] + x)
 
@@ -92,13 +92,13 @@ class Octree:
 
     @classmethod
     def nested(cls, leaves: Grid) -> Octree:
-        """Each node is made of eight of the level below."""
+        """The octree in which each node is made of eight of the level below."""
         height = (max(leaves.shape) - 1).bit_length()
         return cls(leaves, tuple((2 << level, 0) for level in range(height)))
 
     @classmethod
     def staggered(cls, leaves: Grid, most: int) -> Octree:
-        """No face stays open for long. The root comes early if it must, as level `most`.
+        """An octree in which no face stays open for long. Its root is at most level `most`.
 
         Levels 1 and 2 close every face between leaves, 3 the lines where their own faces cross, and
         4 the points. From there the side doubles, and each level is shifted by half of it, so
@@ -110,7 +110,7 @@ class Octree:
         return cls(leaves, (*below, *root))
 
     def up_to(self, level: int) -> Octree:
-        """Without the higher levels, so that the top may have many nodes."""
+        """This octree without the levels above `level`, so that its top may have many nodes."""
         return Octree(self.leaves, self.cuts[:level])
 
     @property
@@ -127,7 +127,7 @@ class Octree:
         return Box((0, 0, 0), self.leaves.shape)
 
     def level(self, level: int) -> Grid:
-        """In leaves. It starts before the volume if shifted; an axis that fits is not cut."""
+        """A level's nodes, in leaves. A shifted one starts early; an axis that fits is not cut."""
         side, shift = self.cuts[level - 1] if level else (1, 0)
         before = triple(shift * (n > side) for n in self.leaves.shape)
         return Grid(self.cells.grown(before, (0, 0, 0)), (side, side, side))

@@ -21,7 +21,7 @@ Place = tuple[int, int, int]
 
 
 def sharding(shards: int) -> dict[str, Any]:
-    """The layout, as an info file states it. `shards` is a power of two."""
+    """An info file's entry `sharding` for so many `shards`, a power of two."""
     return {
         "@type": "neuroglancer_uint64_sharded_v1",
         "hash": "murmurhash3_x86_128",
@@ -39,6 +39,7 @@ def count_shards(items: float, each: float) -> int:
 
 
 def shard_of(keys: np.ndarray, shards: int) -> np.ndarray:
+    """The number of the shard, among `shards`, that holds each of the (n,) uint64 `keys`."""
     return (_murmur(keys) >> np.uint64(_MINISHARD_BITS) & np.uint64(shards - 1)).astype(np.int64)
 
 

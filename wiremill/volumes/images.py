@@ -46,7 +46,7 @@ def read_header(file: Path | bytes, name: str) -> tuple[int, int, str]:
 
 
 def dtype_of(image: Any) -> str:
-    """Of Pillow's image."""
+    """The data type of the pixels of Pillow's image."""
     return "uint16" if _has_16_bits(image) else _DEEP.get(image.mode, "uint8")
 
 
@@ -58,7 +58,7 @@ def samples(image: Any, labels: bool) -> tuple[int, ...]:
 
 
 def read_image(file: Path | bytes, name: str, *, shrink: int = 1) -> np.ndarray:
-    """In grey, as (y, x). Only JPEG follows `shrink`, as it can decode to an eighth of its size."""
+    """An image in grey, as (y, x). Only JPEG follows `shrink`, down to an eighth of its size."""
     pixels = read_samples(file, name, shrink=shrink)
     return pixels if pixels.ndim == 2 else flattened(pixels, name, False)
 
@@ -66,7 +66,7 @@ def read_image(file: Path | bytes, name: str, *, shrink: int = 1) -> np.ndarray:
 def read_samples(
     file: Path | bytes, name: str, *, labels: bool = False, shrink: int = 1
 ) -> np.ndarray:
-    """As (y, x), or (y, x, sample) with colour or alpha. The palette of `labels` is left out."""
+    """An image as (y, x), or (y, x, sample) with colour or alpha. `labels` take no palette."""
     with decoding(name), opened(file, name) as image:
         if hasattr(image, "asarray"):
             pixels = image.asarray()

@@ -98,7 +98,7 @@ class Layer(LayerDescription):
         self.sharding.write(self.store / self.key, unwritten)
 
     def write(self, box: Box, data: np.ndarray) -> None:
-        """Store whole files. A write to part of one would race with the rest of it."""
+        """Store the voxels of `box`, which must be whole files: a part would race with the rest."""
         data = data[None] if data.ndim == 3 else data
         if data.shape != (self.channels, *box.shape) or data.dtype != self.dtype:
             raise ValueError(f"{data.dtype} {data.shape} does not fit {box} of {self.store}")
@@ -111,7 +111,10 @@ class Layer(LayerDescription):
                 layer._put(index, chunks.encode(voxels, self.encoding, self.block))
 
     def read_labels(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """32-bit labels and sorted ids, such that `ids[labels]` is the volume and `ids[0]` is 0."""
+        """The ids in `box`, as (z, y, x) uint32 `labels` and sorted `ids`.
+
+        `ids[labels]` is the volume, and `ids[0]` is 0.
+        """
         layer, parts = self.fetched(box), [self.grid.box(n) & box for n in self.grid.touching(box)]
         runs = [encode_runs(layer.read(part)) for part in parts]
         ids = np.unique(np.concatenate([np.zeros(1, self.dtype), *(values for values, _ in runs)]))
@@ -122,7 +125,7 @@ class Layer(LayerDescription):
         return labels, ids
 
     def write_labels(self, box: Box, labels: np.ndarray, ids: np.ndarray) -> None:
-        """Store `ids[labels]`, without ever holding more than a storage chunk of 64-bit ids."""
+        """Store `ids[labels]`, for (z, y, x) `labels`, with one chunk of 64-bit ids at a time."""
         with self.writing() as layer:
             for part in map(self.grid.box, self.grid.touching(box)):
                 layer.write(part, ids.take(labels[part.within(box)]))

@@ -80,7 +80,7 @@ class LayerDescription:
 
     @classmethod
     def open_scales(cls, url: str) -> list[Self]:
-        """Every scale, finest first."""
+        """Every scale of the layer at `url`, finest first."""
         sizes = sorted(
             (s["resolution"] for s in Store(url).get_json("info")["scales"]), key=math.prod
         )
@@ -158,7 +158,7 @@ class LayerDescription:
 
 
 def check_limits(bounds: Box, name: str) -> None:
-    """Neuroglancer's coordinates have 32 bits, and ids are made from voxel numbers."""
+    """Refuse a box beyond Neuroglancer's 32-bit coordinates, or with more voxels than ids."""
     if bounds.size > 1 << 56 or max(map(abs, bounds.xyz)) >= 1 << 31:
         raise WiremillError(f"{name} covers {bounds}; the most is 2**56 voxels, within 2**31")
 

@@ -15,7 +15,7 @@ _PIECE = (64, 256, 256)
 
 
 def factor(layer: Layer) -> Triple:
-    """Halve x and y, and z too once sections are no thicker than about a pixel."""
+    """The z, y, x step to the next scale: 2, but 1 in z while sections are thicker than pixels."""
     z, y, x = layer.resolution
     return 2 if z < 1.5 * max(y, x) else 1, 2, 2
 
@@ -31,7 +31,7 @@ def pieces(layer: Layer, task: Box) -> Grid:
 
 
 def coarser_scales(layer: Layer) -> list[Layer]:
-    """A coarse voxel `v` holds the fine ones from `2 v`, wherever the layer starts."""
+    """The scales above `layer`, finest first. A coarse voxel `v` holds the fine ones from `2 v`."""
     scales = [layer]
     while len(scales) <= MAX_LEVELS and max(scales[-1].bounds.shape[1:]) > _SMALLEST:
         fine, steps = scales[-1], np.array(factor(scales[-1]))
@@ -44,13 +44,13 @@ def coarser_scales(layer: Layer) -> list[Layer]:
 
 
 def source_of(fine: Layer, box: Box) -> Box:
-    """The voxels under `box` of the scale above `fine`. They may pass its bounds."""
+    """The voxels of `fine` under `box` of the next scale. They may pass its bounds."""
     steps = np.array(factor(fine))
     return Box(triple(box.start * steps), triple(box.stop * steps))
 
 
 def downsample(fine: Layer, box: Box) -> np.ndarray:
-    """`box` of the scale above `fine`: the mean of an image, and the commonest of labels."""
+    """`box` of the scale above `fine`, as (channel, z, y, x): the mean, or the commonest label."""
     import tinybrain
 
     steps, source = np.array(factor(fine)), source_of(fine, box)

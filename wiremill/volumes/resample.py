@@ -38,7 +38,7 @@ def covers(layer: Layer, box: Box, resolution: Resolution) -> bool:
 def read_nearest(
     layer: Layer, box: Box, resolution: Resolution, convert: Convert = np.asarray
 ) -> np.ndarray:
-    """The values of `layer` at the voxels of `box`, whose size is `resolution`.
+    """The values of `layer` at the voxels of `box`, whose size is `resolution`, z, y, x in nm.
 
     They are `convert`ed while they are still the layer's own, which may be far fewer.
     """
@@ -52,7 +52,7 @@ def read_nearest(
 
 
 def read_voxels(layer: Layer, voxels: np.ndarray) -> np.ndarray:
-    """The value at each row of z, y, x, and 0 outside. Each chunk is read once, if at all."""
+    """The value at each of the (n, 3) z, y, x `voxels`, and 0 outside. No chunk is read twice."""
     values, inside = np.zeros(len(voxels), layer.dtype), np.flatnonzero(layer.bounds.holds(voxels))
     numbers = np.ravel_multi_index(
         tuple((voxels[inside] - layer.bounds.start).T), layer.bounds.shape

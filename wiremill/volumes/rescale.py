@@ -16,7 +16,7 @@ from wiremill.volumes.resample import Readable
 
 @dataclass(frozen=True)
 class Rescaling:
-    """A target voxel is `step` source voxels.
+    """A change of voxel size, in which a target voxel is `step` source voxels, z, y, x.
 
     `source` and `target` share their first corner; or with `from_zero`, that of the voxel 0, 0, 0.
     """
@@ -28,6 +28,7 @@ class Rescaling:
 
     @classmethod
     def of(cls, source: Box, step: Resolution) -> Rescaling:
+        """The rescaling of `source` by `step`, z, y, x, in which both boxes start at one corner."""
         shape = (max(round(n / s), 1) for n, s in zip(source.shape, step, strict=True))
         return cls(source, Box.at(source.start, shape), step)
 
@@ -51,9 +52,10 @@ class Rescaling:
         return Box(triple(t.min() for t in taps), triple(t.max() + 1 for t in taps))
 
     def smooth(self, data: np.ndarray, box: Box, faces: int | None = None) -> np.ndarray:
-        """Interpolate `data`, which covers `needs(box)`, and average where voxels grow.
+        """Interpolate the (..., z, y, x) `data` onto `box`, and average where voxels grow.
 
-        Along the axis `faces`, values belong to a voxel's near face, as affinities do.
+        `data` covers `needs(box)`. Along the axis `faces`, values belong to a voxel's near face, as
+        affinities do.
         """
         origin = self.needs(box).start
         changed = (axis for axis in range(3) if self.step[axis] != 1)
@@ -67,6 +69,7 @@ class Rescaling:
         return data
 
     def nearest(self, data: np.ndarray, box: Box) -> np.ndarray:
+        """Pick the (..., z, y, x) voxels of `box` from `data`, which covers `needs(box)`."""
         origin = self.needs(box).start
         for axis in range(3):
             data = data.take(self._nearest(box, axis) - origin[axis], axis - 3)

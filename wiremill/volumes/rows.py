@@ -51,7 +51,7 @@ def group_starts(*sorted_keys: np.ndarray) -> np.ndarray:
 
 
 def encode_runs(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The value and the length of each run of equal voxels."""
+    """The value and the length of each run of equal voxels, in C order: both (runs,)."""
     starts = group_starts(volume.ravel())
     return volume.ravel()[starts], np.diff(starts, append=volume.size)
 

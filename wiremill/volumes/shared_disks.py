@@ -49,7 +49,7 @@ def look_again(path: Path) -> bool:
 
 
 def read(path: Path, span: tuple[int, int] | None, tries: int = _TRIES) -> bytes:
-    """On NFS, an open file goes stale when another machine replaces it."""
+    """A file, or a `span` of it. It tries again if NFS says that the file is stale or absent."""
     try:
         with path.open("rb") as file:
             if span is None:
@@ -94,12 +94,12 @@ def move_into_place(draft: Path, target: Path, *, flush: bool = False) -> None:
 
 
 def _is_leftover(name: str) -> bool:
-    """NFS keeps a deleted or replaced file under such a name while a process has it open."""
+    """Whether NFS keeps a deleted or replaced file under this name, while a process has it open."""
     return name.startswith(".nfs")
 
 
 def remove_tree(folder: Path) -> None:
-    """Leftovers cannot be deleted, and keep their folders. They go when their readers do."""
+    """Delete a folder, but for NFS's leftovers, which go when their readers do."""
     for attempt in range(_TRIES):
         try:
             shutil.rmtree(folder)

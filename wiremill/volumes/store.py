@@ -181,7 +181,7 @@ class Store:
                 yield name, facts.st_size, facts.st_mtime_ns
 
     def wait_until_still(self, name: str) -> None:
-        """Until Cloud Storage allows a change to a small file that others rewrite now and then."""
+        """Wait until Cloud Storage allows a change to a small file that others keep rewriting."""
         seen = None
         while self.url.startswith("gs:") and (now := self.get(name)) not in (seen, None):
             seen = now
@@ -198,7 +198,7 @@ class Store:
             (self.path / name).unlink(missing_ok=True)
 
     def delete_files(self, names: Iterable[str]) -> None:
-        """Remove those that are there. Unlike `delete`, this costs a bucket no listing."""
+        """Remove the files, if they are there. Unlike `delete`, this costs a bucket no listing."""
         if self.path is None:
             delete_all(self.url, names)
             return
@@ -206,7 +206,7 @@ class Store:
             (self.path / name).unlink(missing_ok=True)
 
     def _empty(self) -> None:
-        """Of a bucket. It looks again, as cloud-files overlooks some refusals to delete."""
+        """Delete all in a bucket's folder. It lists again, as cloud-files overlooks refusals."""
         stayed = Counter[str]()
         while first := next(names := self.names(), None):
             if stayed[first] >= _DELETIONS:
@@ -232,7 +232,7 @@ class Store:
         self.put(name, pack(arrays))
 
     def put_sections(self, name: str, sections: Sequence[Mapping[str, np.ndarray]]) -> None:
-        """Several sets of arrays in one file, after a table of where each one starts."""
+        """Store several sets of arrays in one file, after a table of where each one starts."""
         packed = [pack(section) for section in sections]
         edges = np.cumsum([8 * (len(packed) + 1), *map(len, packed)]).astype("<u8")
         self.put(name, b"".join([edges.tobytes(), *packed]))

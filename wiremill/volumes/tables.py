@@ -37,7 +37,7 @@ def _column(values: np.ndarray) -> object:
 def read_parquet(
     store: Store, name: str, columns: Sequence[str] | None = None, *, optional: bool = False
 ) -> Rows:
-    """All columns, or those of `columns` that the table has; none of an absent `optional` one."""
+    """A table's columns, or those of `columns` that it has; none if `optional` and absent."""
     import pyarrow
     import pyarrow.parquet
     from pyarrow.types import is_integer

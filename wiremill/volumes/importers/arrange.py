@@ -14,7 +14,7 @@ from wiremill.volumes.importers.source import Index, Request, Source
 
 
 def arranged(array: Any, axes: Axes, request: Request) -> Source:
-    """`array` is sliced like a numpy array."""
+    """The source for anything that is sliced like a numpy array."""
     return arranged_reads(array.shape, array.dtype, array.__getitem__, axes, request)
 
 
@@ -25,7 +25,10 @@ def arranged_reads(
     axes: Axes,
     request: Request,
 ) -> Source:
-    """`read` takes a forward slice for each axis. `request.series` chooses a step in time."""
+    """The source for an array of which `read` gives a box, from a forward slice for each axis.
+
+    `request.series` chooses a step in time.
+    """
     names = axes.names
     if len(names) != len(shape) or not {"x", "y"} <= set(names) or len(set(names)) < len(names):
         raise WiremillError(
@@ -61,7 +64,7 @@ def arranged_reads(
 
 
 def mapped(source: Source, change: Callable[[np.ndarray], np.ndarray]) -> Source:
-    """With each voxel's value changed."""
+    """`source` with `change` applied to each voxel's value."""
     dtype = change(np.zeros(1, source.dtype)).dtype
     return replace(source, dtype=dtype, read=lambda index: change(source.read(index)))
 

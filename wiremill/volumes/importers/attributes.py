@@ -14,12 +14,12 @@ Attributes = Mapping[str, Any]
 
 
 def ome_images(attributes: Attributes) -> list[Attributes]:
-    """Those of an OME-Zarr group. Each lists its arrays under `datasets`, the finest first."""
+    """The images of an OME-Zarr group. Each lists its arrays under `datasets`, finest first."""
     return list(attributes.get("ome", attributes).get("multiscales", ()))
 
 
 def ome_axes(image: Attributes, path: str) -> Axes | None:
-    """None before version 0.3, which had no axes of its own."""
+    """The axes of the array `path` of an OME image; None before version 0.3, which names none."""
     (dataset,) = (dataset for dataset in image["datasets"] if dataset["path"] == path)
     axes = image.get("axes") or image.get("coordinateSystems", [{}])[0].get("axes")
     if not axes:
@@ -34,7 +34,7 @@ def ome_axes(image: Attributes, path: str) -> Axes | None:
 
 
 def n5_axes(attributes: Attributes, rank: int) -> Axes:
-    """N5 lists x first. `attributes` are the array's, over those of its groups."""
+    """The axes of an N5 array, x first. `attributes` are the array's, over its groups'."""
     if attributes.get("isLabelMultiset"):
         raise WiremillError("it holds Paintera's label multisets; export plain labels from there")
     if cosem := _cosem(attributes):
@@ -55,7 +55,7 @@ def n5_axes(attributes: Attributes, rank: int) -> Axes:
 
 
 def plain_axes(attributes: Attributes, labels: Sequence[str]) -> Axes:
-    """For Zarr and HDF5. `labels` are the format's own names of the dimensions, or empty."""
+    """The axes of a Zarr or HDF5 array. `labels` are the format's names for them, or empty."""
     if cosem := _cosem(attributes):
         return cosem
     if "axistags" in attributes:  # ilastik's, in which a resolution of 0 means none
@@ -89,7 +89,7 @@ def _cosem(attributes: Attributes) -> Axes | None:
 
 
 def _placed(names: Sequence[str], scale: Any, units: Any, offset: Any) -> Axes:
-    """The offset has the unit of the scale, and without one it is in nm."""
+    """Axes from a voxel size and an offset, which has its unit, or is in nm if there is none."""
     names = list(map(named, names))
     space = [name for name in names if name in ("x", "y", "z")]
 

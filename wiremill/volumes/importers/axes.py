@@ -25,7 +25,7 @@ UNSTATED = "unstated"  # the unit of a length that is given without one
 
 @dataclass(frozen=True)
 class Axes:
-    """`names` are in the array's order; the other fields go by those names.
+    """The axes of an array. `names` are in its order; the other fields go by those names.
 
     `sizes` are in nm. The first voxel lies at `offsets` voxels, or else at `shifts` nm. `flipped`
     axes run backwards in the array; if `from_corner`, the offsets are those of the flipped array.
@@ -43,7 +43,7 @@ class Axes:
 
     @classmethod
     def of(cls, names: Sequence[str], steps: Any, units: Sequence[Any], origin: Any = None) -> Self:
-        """From each axis's step and the place of the array's first voxel, in `units`.
+        """Axes from each one's step and the place of the array's first voxel, in `units`.
 
         A step of 0 or NaN, or with no unit of length, gives no size.
         """
@@ -67,7 +67,7 @@ class Axes:
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray, origin: np.ndarray, unit: str | None) -> Self:
-        """Column n of `matrix` is the step in x, y, z along the array's axis n."""
+        """The axes whose steps in x, y, z are the columns of `matrix`, in `unit` as is `origin`."""
         along = np.abs(matrix).argmax(0)
         steps = matrix[along, range(len(along))]
         if len(set(along)) < len(along) or (np.abs(matrix).sum(0) > 1.0001 * abs(steps)).any():
@@ -85,7 +85,7 @@ TURNED = "its transformation turns the axes, which import does not do"
 
 
 def nanometres(unit: Any) -> float | None:
-    """None if `unit` is no unit of length."""
+    """The length of `unit` in nm; None if it is no unit of length."""
     return _NANOMETRES.get(str(unit).strip().lower().removesuffix("s").replace("metre", "meter"))
 
 

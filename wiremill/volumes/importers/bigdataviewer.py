@@ -21,7 +21,7 @@ def container_of(xml: Path) -> Path:
 
 
 def view_axes(xml: Path, setup: int, timepoint: int, factors: Sequence[float]) -> Axes | None:
-    """In the order x, y, z, for a scale that is `factors` coarser than the finest."""
+    """A view's axes, as x, y, z, for a scale that is `factors` coarser than the finest."""
     root = ElementTree.parse(xml).getroot() if xml.is_file() else None
     if root is None or (view_setup := root.find(f".//ViewSetup[id='{setup}']")) is None:
         return None

@@ -21,7 +21,7 @@ _VIEW = re.compile(r"(.*)/setup(\d+)/timepoint(\d+)/s(\d+)")  # BigDataViewer's
 
 
 def open_chunked(path: Path, request: Request, xml: Path | None = None) -> Source:
-    """`path` is an array, or a group whose finest scale is meant: a folder, zip file or OCDBT."""
+    """Open an array, or a group's finest scale, in a folder, a zip file or OCDBT."""
     path, axes = path.absolute(), None
     if dataset := webknossos.dataset_of(path):
         path, axes, request = webknossos.find_array(dataset, path, request)
@@ -115,7 +115,7 @@ def _through_zarr(store: Any, path: Path) -> Any:
 
 
 def _n5(path: Path, attributes: dict[str, Any], xml: Path | None) -> Axes:
-    """An array takes what it lacks from the groups above it."""
+    """The axes of an N5 array, which takes what its `attributes` lack from the groups above it."""
     if not path.is_dir():
         return n5_axes(attributes, len(attributes["dimensions"]))
     group = dict[str, Any]()

@@ -44,6 +44,7 @@ def open_source(
     channel: int | None = None,
     series: int | None = None,
 ) -> Source:
+    """Open whatever is at `location`. The other arguments are those of `Request`."""
     request, hdf5 = Request(kind, fill_missing, channel, series), _HDF5.match(location)
     store = Store(to_url(hdf5[1] if hdf5 else location))
     if (path := store.path) is None or (path / "info").is_file():

@@ -17,7 +17,7 @@ _NAMED = 5
 
 
 def list_files(folder: Path, suffixes: Collection[str]) -> tuple[list[Path], list[str]]:
-    """In natural order, with notes on those that are left out."""
+    """A folder's section images in natural order, and notes on those that are left out."""
     found = [p for p in folder.iterdir() if p.suffix.lower() in suffixes and p.name[0] != "."]
     if not (found := sorted(filter(Path.is_file, found), key=_natural)):
         raise WiremillError("it holds no section images, and is not Zarr, N5 or Precomputed")
@@ -28,7 +28,7 @@ def list_files(folder: Path, suffixes: Collection[str]) -> tuple[list[Path], lis
 
 
 def join_files(files: list[Path], request: Request, open_file: Opener) -> Source:
-    """With `fill_missing`, gaps in the numbering are blank, and small sections are padded."""
+    """Stack files along z. With `fill_missing`, gaps are blank, and small sections are padded."""
     order = number(files, request)
     files, request = order.files, order.request
     # Without its reader, a source holds no file open.
@@ -105,7 +105,7 @@ def _boxes(order: Numbering, parts: Sequence[Source]) -> tuple[list[Box], list[s
 
 
 def _shared_type(files: Sequence[Path], parts: Sequence[Source], labels: bool) -> np.dtype:
-    """Tools save each section of labels with as few bits as it needs, so their types may differ."""
+    """The type that holds all files' values. Tools save labels with as few bits as each needs."""
     first = parts[0]
     types = {part.dtype for part in parts}
     widest = np.dtype("uint64" if np.dtype("uint64") in types else "int64")

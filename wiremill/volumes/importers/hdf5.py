@@ -21,7 +21,7 @@ _VIEW = re.compile(r"/t(\d+)/s(\d+)/(\d+)/cells")  # BigDataViewer's time, setup
 
 
 def open_hdf5(path: Path, name: str | None, request: Request, xml: Path | None = None) -> Source:
-    """Without a name, it is the only dataset, CREMI's for the kind, or BigDataViewer's finest."""
+    """Open the dataset `name`; by default the only one, CREMI's, or BigDataViewer's finest."""
     file, names = h5py.File(path, "r"), list[str]()
     file.visititems(
         lambda key, item: names.append(f"/{key}") if isinstance(item, h5py.Dataset) else None
@@ -50,7 +50,7 @@ def _plain(value: Any) -> Any:
 
 
 def _check_whole(dataset: h5py.Dataset, fill_missing: bool) -> None:
-    """HDF5 answers with zeros for what was never written, and for parts in absent files."""
+    """Refuse a dataset that was never written or lacks files, for which HDF5 would give zeros."""
     if not dataset.is_virtual:
         if dataset.size and not dataset.external and not dataset.id.get_storage_size():
             raise WiremillError("it has metadata, but no stored voxels")
@@ -68,7 +68,7 @@ def _check_whole(dataset: h5py.Dataset, fill_missing: bool) -> None:
 def _view(
     dataset: h5py.Dataset, setup: h5py.Group, view: re.Match[str], xml: Path, request: Request
 ) -> Source:
-    """Java has no unsigned integers, so BigDataViewer stores them as signed ones."""
+    """Open a view of BigDataViewer's, which stores unsigned integers as Java's signed ones."""
     factors = setup["resolutions"][int(view[3])]
     axes = bigdataviewer.view_axes(xml, int(view[2]), int(view[1]), factors) or Axes(tuple("xyz"))
     source = arranged(dataset, replace(axes, names=axes.names[::-1]), request)

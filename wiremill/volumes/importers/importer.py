@@ -72,7 +72,7 @@ def import_volume(
 
 
 def _copy(source: Source, layer: Layer, box: Box, kind: Kind) -> str:
-    """Returns a digest of the voxels."""
+    """Copy one slab into the layer, and return a digest of its voxels."""
     try:
         data = source.read(box.within(layer.bounds))
     except MemoryError:

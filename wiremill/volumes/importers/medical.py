@@ -35,7 +35,7 @@ def open_nifti(path: Path, request: Request) -> Source:
 
 
 def open_nrrd(path: Path, request: Request) -> Source:
-    """pynrrd reads the whole array into memory."""
+    """Open an NRRD file. pynrrd reads the whole array into memory."""
     import nrrd
 
     with decoding("it"):
@@ -62,7 +62,7 @@ def open_nrrd(path: Path, request: Request) -> Source:
 
 
 def _in_space(matrix: np.ndarray, origin: np.ndarray, unit: str) -> Axes:
-    """Column n of `matrix` is the step along axis n, in a frame that is named after a patient.
+    """The axes whose steps are the columns of `matrix`, in a frame named after a patient.
 
     ITK writes an upright image with x and y reversed, as its frame is NIfTI's after half a turn.
     """

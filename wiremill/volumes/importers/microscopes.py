@@ -23,7 +23,7 @@ _THUMBNAIL = 23  # DigitalMicrograph's data type for it
 
 
 def open_mrc(path: Path, request: Request) -> Source:
-    """Rows stay in their stored order, which IMOD shows from the bottom up."""
+    """Open an MRC file. Rows stay in their stored order, which IMOD shows from the bottom up."""
     import mrcfile
 
     with decoding("it"), warnings.catch_warnings(record=True) as faults:
@@ -50,7 +50,7 @@ def open_mrc(path: Path, request: Request) -> Source:
 
 
 def open_digital_micrograph(path: Path, request: Request) -> Source:
-    """A calibration's origin is where the stage stood, and no offset."""
+    """Open a DM3 or DM4 file. A calibration's origin is where the stage stood, and no offset."""
     from ncempy.io.dm import fileDM
 
     with decoding("it"), fileDM(path, on_memory=False) as file:
@@ -77,7 +77,7 @@ def _field(header: Any, at: int, code: str) -> int:
 
 
 def _is_montage(path: Path, header: Any) -> bool:
-    """By SerialEM's extended header, or by the text file that it writes beside the stack."""
+    """Whether SerialEM's extended header, or its text file beside the stack, shows a montage."""
     mdoc = path.with_name(f"{path.name}.mdoc")
     if mdoc.is_file() and re.search(rb"(?m)^Montage *= *1", mdoc.read_bytes()):
         return True

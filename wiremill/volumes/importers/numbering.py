@@ -36,7 +36,7 @@ class _Counter:
 
 
 def number(files: list[Path], request: Request) -> Numbering:
-    """`files` are in natural order."""
+    """Tell the section of each of `files`, which are in natural order."""
     counters = _counters(files)
     words = {counter.word for counter in counters}
     tiled = words & {*_ROW} and words & {*_COLUMN}
@@ -74,7 +74,7 @@ def _counters(files: list[Path]) -> list[_Counter]:
 
 
 def _uneven(counter: _Counter) -> tuple[bool, Decimal]:
-    """Least for a whole number that counts in small steps."""
+    """A key for sorting counters, which is least for whole numbers that count in small steps."""
     return any(value % 1 for value in counter.values), max(counter.values) - min(counter.values)
 
 
@@ -89,7 +89,7 @@ def _one_channel(files: list[Path], channels: _Counter, request: Request) -> Num
 
 
 def _in_runs(files: list[Path], counters: list[_Counter], request: Request) -> Numbering:
-    """The last number starts again in each run, as sections do on each wafer."""
+    """Number files whose last counter starts again in each run, as sections do on each wafer."""
     runs = dict[tuple[Decimal, ...], list[tuple[Path, Decimal]]]()
     for file, *outer, last in zip(files, *(counter.values for counter in counters), strict=True):
         runs.setdefault(tuple(outer), []).append((file, last))
@@ -107,7 +107,7 @@ def _in_runs(files: list[Path], counters: list[_Counter], request: Request) -> N
 
 
 def _places(files: list[Path], values: list[Decimal], fill: bool) -> list[int]:
-    """The values must rise in even steps, but for gaps if those are to be filled."""
+    """Each file's place from 0. Its `values` must rise evenly, but for gaps to `fill`."""
     steps, places = [after - before for before, after in pairwise(values)], [0]
     least, slack = min(steps, default=1), _ROUNDING * any(value % 1 for value in values)
     for (before, after), step in zip(pairwise(files), steps, strict=True):

@@ -49,7 +49,7 @@ def from_colour(source: Source, kind: Kind) -> Source:
 
 
 def oriented(axes: Axes, orientation: int) -> Axes:
-    """As a viewer that follows the tag shows it."""
+    """`axes` as a viewer shows them that follows the tag for the `orientation`."""
     if orientation not in _ORIENTATIONS:
         return axes
     swap, backwards = _ORIENTATIONS[orientation]

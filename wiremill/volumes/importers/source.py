@@ -58,7 +58,7 @@ class Source:
 
 
 def from_array(array: Any) -> Source:
-    """Anything that is sliced like a numpy array. With two dimensions, it is one section."""
+    """The source for anything that is sliced like a numpy array. A (y, x) one is one section."""
     if len(array.shape) == 2:
         return Source(
             (1, *array.shape), array.dtype, lambda index: np.asarray(array[index[1:]])[None]

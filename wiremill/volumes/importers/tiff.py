@@ -26,7 +26,7 @@ _MISLEADING = re.compile(r"series (metadata|failed|raised|cannot|is missing)|mis
 
 
 def open_tiff(path: Path, request: Request, in_folder: bool = False) -> Source:
-    """`in_folder`: it may be one page of a stack that was split, with that stack's description."""
+    """Open a TIFF file. `in_folder`, it may be one page of a stack, with that stack's metadata."""
     with decoding("it"), _complaints() as complaints:
         file = tifffile.TiffFile(path)
         series, notes, request = _choose(file, request)
@@ -68,7 +68,7 @@ def spans_files(path: Path) -> list[Path]:
 
 @contextmanager
 def _complaints() -> Iterator[list[logging.LogRecord]]:
-    """tifffile only logs what is wrong with a file, and goes on with zeros or with fewer pages."""
+    """Collect tifffile's log. It only logs a file's faults, and goes on with zeros or less."""
     logger, handler = logging.getLogger("tifffile"), BufferingHandler(1 << 30)
     before = logger.propagate, logger.level
     logger.addHandler(handler)

@@ -19,7 +19,7 @@ _SIGNED_16 = {"cf": 0, "c0": -32768, "c1": 1}  # how ImageJ stores 16 bits with 
 
 
 def axes_of(file: Any, series: Any, request: Request) -> Axes:
-    """The samples of a colour are the axis `s`."""
+    """The axes of a TIFF series. The samples of a colour are the axis `s`."""
     names, notes = _names(series, request)
     if series.kind == "ome":
         sized = _ome(file, series)
@@ -58,7 +58,7 @@ def values_of(
 
 
 def _names(series: Any, request: Request) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Writers call the pages of a plain stack many things. Returns notes too."""
+    """The names of the axes, and notes. Writers call the pages of a plain stack many things."""
     names = list(series.axes.lower())
     sides = dict(zip(names, series.shape, strict=True))
     as_array = series.kind == "shaped" and (series.axes == "SYX" or request.kind == "affinities")
@@ -82,7 +82,7 @@ def _is_grey_in_planes(series: Any) -> bool:
 
 
 def _ome(file: Any, series: Any) -> Axes:
-    """A plane's position is where the stage stood, and no offset."""
+    """The voxel size in OME's metadata. A plane's position is the stage's, and no offset."""
     images = ElementTree.fromstring(file.ome_metadata).findall("{*}Image/{*}Pixels")
     if len(images) != len(file.series):
         return Axes(())
@@ -92,7 +92,7 @@ def _ome(file: Any, series: Any) -> Axes:
 
 
 def _imagej(description: dict[str, Any], page: Any) -> Axes:
-    """ImageJ leaves out a spacing of 1, as a stack has that was calibrated in x and y alone."""
+    """The voxel size and offset in ImageJ's description. Without a spacing, z has no size."""
     steps = [
         *(1 / density if density else 0 for density in page.resolution),
         description.get("spacing", 0),

@@ -15,13 +15,13 @@ PROPERTIES = "datasource-properties.json"
 
 
 def dataset_of(path: Path) -> Path | None:
-    """`path` may be a dataset, one of its layers, or a scale of that."""
+    """The dataset's folder, if `path` is a dataset, one of its layers, or a scale of that."""
     folders = path.absolute(), *path.absolute().parents[:2]
     return next((folder for folder in folders if (folder / PROPERTIES).is_file()), None)
 
 
 def find_array(dataset: Path, path: Path, request: Request) -> tuple[Path, Axes, Request]:
-    """Also returns what is left of `request`, whose series may have chosen the layer."""
+    """The array that `path` means, its axes, and `request` without a series that chose it."""
     properties = json.loads((dataset / PROPERTIES).read_bytes())
     name, scale = (*path.absolute().relative_to(dataset).parts, "", "")[:2]
     layers = [entry for entry in properties["dataLayers"] if name in ("", entry["name"])]
