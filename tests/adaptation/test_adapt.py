@@ -1,11 +1,14 @@
 import json
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
-from tests.helpers import invoke, make_layer, plan_of, run
+from tests.helpers import invoke, make_layer, plan_of, run, write_spec
+from wiremill.adaptation.adapt import adapt
+from wiremill.adaptation.request import Order
 from wiremill.adaptation.tuning import Tuning
 from wiremill.errors import WiremillError
 from wiremill.nets.models import Model
@@ -38,6 +41,18 @@ def test_a_model_for_bright_membranes_needs_nothing_more_in_the_spec(tissue, tmp
     assert json.loads((tmp_path / "run/scores.json").read_text())["voi"] < 1
     with pytest.raises(WiremillError, match="exists; choose another output"):
         invoke("adapt", image, f"--output={model}")
+
+
+def test_a_model_with_myelin_and_instance_norms_can_be_adapted(tissue, sample, tmp_path):
+    volume = {key: sample / key for key in ("image", "labels")} | {"myelin": sample / "clefts"}
+    keys = {"architecture": {"norm": "instance", "widths": [4, 8]}, "patch": [32, 32, 4]}
+    keys |= {"loss": {"long_range": [[4, 0, 0]]}, "steps": 1, "volumes": [volume]}
+    invoke("train", write_spec(tmp_path / "train.json", task="affinities", output="own", **keys))
+    image, labels = make_layer(tmp_path / "image", tissue.image[PART]), painted(tissue, tmp_path)
+    request = Order.open(to_url(image), to_url(labels), to_url(tmp_path / "model"), 0.01)
+    adapt(replace(request, start=to_url(tmp_path / "own")), print)
+    card = Model.open(request.output, "affinities").card
+    assert card.heads[3] == "myelin" and card.calibration is None
 
 
 @pytest.mark.parametrize("with_labels", [True, False])

@@ -16,6 +16,7 @@ from wiremill.errors import WiremillError
 from wiremill.nets.device import best_device, mixed_precision
 from wiremill.nets.inference.predictor import load_weights
 from wiremill.nets.models import Model
+from wiremill.nets.tasks import MYELIN
 from wiremill.nets.training import targets
 from wiremill.nets.training.augment import Augmentation, draw_geometry, vary_look
 from wiremill.nets.training.examples import Example
@@ -62,7 +63,7 @@ class Tuning:
         # Batch norms stay fixed: the statistics of a few patches of one block would mislead.
         self.objective.eval().to(self.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
         self.optimiser = Optimiser(self.net)
-        far = (flip(json.loads(head)) for head in start.card.heads[3:])
+        far = (flip(json.loads(head)) for head in start.card.heads[3:] if head != MYELIN)
         self.offsets: tuple[Triple, ...] = (*targets.NEAREST, *far)
 
     def train(self, materials: Sequence[Material], until: float) -> None:
@@ -113,6 +114,8 @@ class Tuning:
         cells, sheets, strict, bold, inside = geometry.truth(*arrays, inside)
         paint, guess = Paint(cells, sheets), Guess(strict, bold)
         target, weight = edge_targets(paint, guess, inside, self.offsets)
+        if MYELIN in self.card.heads:  # of which paint says nothing
+            target, weight = np.insert(target, 3, 0, 0), np.insert(weight, 3, 0, 0)
         image = vary_look(geometry.image(material.image[at]), augment, rng)
         return image[None].astype(np.float32), targets.soften(target, self.card.margin), weight
 

@@ -127,7 +127,7 @@ class Runner:
         return averaged(self._once, inputs, self.orientations, self.task == "affinities")
 
     def over(self, image: np.ndarray) -> np.ndarray:
-        """Blend a wiremill net over a (z, y, x) image of its voxel size, to (channel, z, y, x)."""
+        """A boundary net's (3, z, y, x) affinities, for a (z, y, x) image of its voxel size."""
         box = Box.at((0, 0, 0), image.shape)
 
         def predict(patch: Box) -> np.ndarray | None:
@@ -135,7 +135,8 @@ class Runner:
             return None if is_blank(seen) else self(normalise(seen)[None])
 
         patches = self.patches(box)
-        return blend(predict, box, patches, self.channels, threads_for(patches.shape)).clip(0, 1)
+        answer = blend(predict, box, patches, self.channels, threads_for(patches.shape))
+        return answer[:3].clip(0, 1)  # without myelin
 
     def _once(self, inputs: np.ndarray) -> np.ndarray:
         if isinstance(self.model, ExternalModel):

@@ -23,6 +23,8 @@ def can_calibrate(card: Card) -> bool:
 
 def calibrated(card: Card, weights: Mapping[str, np.ndarray], inputs: Sequence[np.ndarray]) -> Card:
     """`card` with a calibration from (channel, z, y, x) `inputs`, unless int8 changes too much."""
+    if not can_calibrate(card):
+        return card
     exact = Graph(card, weights, shape := inputs[0].shape[1:])
     run, answers, peaks = exact.compile([exact.probabilities, *exact.rounded]), [], []
     for example in inputs:

@@ -36,6 +36,7 @@ class Examples:
     """Patches of one volume at the model's voxel size, with what the net should answer."""
 
     def __init__(self, volume: Volume, recipe: Recipe, card: Card) -> None:
+        self.flooding = card.flooding  # that of `start_from`, if the net comes from there
         self.recipe, self.patch, task = recipe, flip(recipe.patch), recipe.task
         keys = ("image", *NEEDS[task], "mask", *([MYELIN] if MYELIN in recipe.heads else []))
         keys += {"defects": ("defects",), "clefts": ("lookalikes",)}.get(task, ())
@@ -108,8 +109,8 @@ class Examples:
             pixels, truth["defects"] = defect_examples.sections(pixels, rng)
             truth["mask"] = np.ones(pixels.shape, bool)
         inputs = [vary_look(pixels, augment, rng)]
-        if task == "ffn":
-            view = flip(self.recipe.flooding.field_of_view)
+        if self.flooding:
+            view = flip(self.flooding.field_of_view)
             truth["seeds"] = ffn_examples.choose_seeds(truth["labels"] * truth["mask"], view, rng)
         target, weight = self._targets(truth, synapse)
         if not weight.any():

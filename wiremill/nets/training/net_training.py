@@ -87,7 +87,7 @@ class Training(Loop):
 
     def _calibrated(self, card: Card, weights: dict[str, np.ndarray]) -> Card:
         """`card`, with what `weights` need to run in 8-bit integers on this recipe's examples."""
-        if not calibration.can_calibrate(card):
+        if not calibration.can_calibrate(card):  # then there is no need to draw examples
             return card
         inputs = [self._example(0, step)[0] for step in range(calibration.EXAMPLES)]
         return calibration.calibrated(card, weights, inputs)
