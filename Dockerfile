@@ -1,4 +1,4 @@
-# For CPUs, or with `--build-arg DEVICE=gpu` for NVIDIA's GPUs; see docs/gpus.md.
+# For CPUs, or with `--build-arg DEVICE=gpu` for NVIDIA's GPUs; see docs/reference/gpus.md.
 ARG DEVICE=cpu
 
 # pip's torch for Linux brings CUDA's libraries with it.
