@@ -56,3 +56,10 @@ def test_a_cell_may_hold_megabytes(tmp_path):
     (tmp_path / "a.csv").write_text(f"x,voxels\n1,{'7' * 8_000_000}\n2,\n")
     rows = read_sheet(to_url(tmp_path / "a.csv"), ["x"])
     assert [len(row.cells["voxels"]) for row in rows] == [8_000_000, 0]
+
+
+@pytest.mark.parametrize("below", ["3,c\n4,d\n", '3,c\n4,"d"\n'])
+def test_an_open_quote_does_not_swallow_the_rows_below(tmp_path, below):
+    (tmp_path / "a.csv").write_text(f'Title\nx,name\n1,"two\nlines"\n2,"b\n{below}')
+    with pytest.raises(WiremillError, match="line 5: a quote is not closed"):
+        read_sheet(to_url(tmp_path / "a.csv"), ["x"])

@@ -81,7 +81,10 @@ class Row:
 
 
 def decode(data: bytes, name: object) -> str:
-    """UTF-8, UTF-16 or UTF-32, or else the code page of Windows in the West."""
+    """A file's text: UTF-8, UTF-16 or UTF-32, or else the code page of Windows in the West.
+
+    charset-normalizer is no help here, as it takes some short UTF-8 tables for Windows-1252.
+    """
     encoding = json.detect_encoding(data)  # by a mark, or by where the zero bytes are
     try:
         return data.decode(encoding)
@@ -122,6 +125,8 @@ class Sheet:
         for cells in self._columns:
             filled |= compute.binary_length(compute.utf8_trim_whitespace(cells)).to_numpy() > 0
             heights += compute.count_substring(cells, "\n").to_numpy()
+        if heights.max() > 1:
+            self._check_quotes(text)
         filled[0] = False  # the header
         self._filled, self._lines = filled, header.above + heights.cumsum()[filled]
 
@@ -182,6 +187,17 @@ class Sheet:
         regular = np.delete(np.arange(len(table) + len(ragged)), list(ragged))
         both = pyarrow.concat_tables([table, pyarrow.Table.from_pylist(mended, table.schema)])
         return both.take(np.argsort([*regular, *ragged]))
+
+    def _check_quotes(self, text: str) -> None:
+        """Refuse a quote that is left open, which pyarrow lets swallow the rows below it."""
+        lines = itertools.islice(io.StringIO(text, newline=""), self.header.above, None)
+        reader, last = csv.reader(lines, delimiter=self.header.delimiter, strict=True), 0
+        try:
+            for _ in reader:
+                last = reader.line_num
+        except csv.Error:
+            line = self.header.above + last + 1
+            raise WiremillError(f"{Store(self.url)}, line {line}: a quote is not closed") from None
 
     def _fitted(self, number: int, row: str, names: list[str]) -> dict[str, str]:
         """Pad a short row, or cut a long one's empty cells. pyarrow takes neither."""
