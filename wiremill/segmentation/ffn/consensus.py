@@ -25,21 +25,21 @@ def consensus(segmentations: Sequence[np.ndarray], least: int) -> np.ndarray:
         pairs = labels * (np.uint64(other.max()) + np.uint64(1)) + other.astype(np.uint64)
         labels = cc3d.connected_components(pairs, connectivity=6).astype(np.uint64)
     pieces = cc3d.connected_components(labels, connectivity=6, out_dtype=np.uint32)
-    return np.asarray(pieces * (np.bincount(pieces.ravel()) >= least)[pieces])
+    return pieces * (np.bincount(pieces.ravel()) >= least)[pieces]
 
 
 def grown(labels: np.ndarray, barred: np.ndarray, pixels: int = _MEMBRANE) -> np.ndarray:
-    """The net leaves membranes out. Segments take them, section by section, so that they touch."""
+    """`labels` grown by `pixels` in each section, over the membranes that the net leaves out."""
     result = np.zeros_like(labels)
-    for section, own in zip(result, labels, strict=True):
-        if own.any():
-            distance, nearest = ndimage.distance_transform_edt(own == 0, None, True, True)
-            section[:] = own[tuple(nearest)] * (distance <= pixels)
-    return np.asarray(result * ~barred)
+    for section, given in zip(result, labels, strict=True):
+        if given.any():
+            distance, nearest = ndimage.distance_transform_edt(given == 0, None, True, True)
+            section[:] = given[tuple(nearest)] * (distance <= pixels)
+    return result * ~barred
 
 
 def completed(labels: np.ndarray, barred: np.ndarray) -> np.ndarray:
-    """What no flood took and is wider than a membrane is mostly a thin neurite: it gets a label."""
+    """`labels` with a new one for each gap wider than a membrane: most are thin neurites."""
     labels = grown(labels, barred, _MEMBRANE // 2)
     gaps = consensus([(labels == 0) & ~barred], _LEAST_GAP)
     return grown(np.where(gaps, gaps + labels.max(), labels), barred)

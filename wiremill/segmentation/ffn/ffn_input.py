@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Flooded:
-    """`step` is the net's voxel, in the image's voxels."""
+    """An image, its masks and the net that floods it, whose voxel is `step` of the image's."""
 
     image: Feed
     input_mask: Feed | None
@@ -42,7 +42,7 @@ class Flooded:
         # A model counts by its content.
         return cls(image, *masks, model, step, settings.model_copy(update={"model": STARTER}))
 
-    def scene(self, box: Box) -> Scene:
+    def prepare(self, box: Box) -> PreparedBox:
         from wiremill.nets.inference.ffn_predictor import load_flooder
         from wiremill.segmentation.ffn.flood_filling import Canvas
 
@@ -50,8 +50,7 @@ class Flooded:
         needed = scaling.needs(scaling.target).within(scaling.source)
         voxels = Masked(self.image, layer, missing(self.image, self.input_mask, box), box).read(box)
         image = scaling.smooth(voxels[needed], scaling.target)
-        hidden = background(self.image, self.output_mask, box)
-        barred = scaling.nearest(hidden[needed], scaling.target) | is_blank(image)
+        barred = _picked(scaling, background(self.image, self.output_mask, box)) | is_blank(image)
         flooder = load_flooder(self.model, self.settings.precision)
         embedding = flooder.embed(image)
 
@@ -60,22 +59,22 @@ class Flooded:
             return Canvas(update, flooder.views, barred[:, ::scale, ::scale], self.settings)
 
         z, y, x = np.multiply(layer.resolution, self.step).tolist()
-        return Scene(image, canvas, scaling, (z, y, x))
+        return PreparedBox(image, canvas, scaling, (z, y, x))
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
-    """A box at the net's voxel size, with a canvas for any scale."""
+class PreparedBox:
+    """A box's (z, y, x) `image` in the net's voxels of `resolution` nm, and a canvas by scale."""
 
     image: np.ndarray
     canvas: Callable[[int], Canvas]
     scaling: Rescaling
     resolution: Resolution
 
-    def inward(self, labels: np.ndarray) -> np.ndarray:
+    def to_net(self, labels: np.ndarray) -> np.ndarray:
         return _picked(self.scaling, labels)
 
-    def outward(self, labels: np.ndarray) -> np.ndarray:
+    def from_net(self, labels: np.ndarray) -> np.ndarray:
         return _picked(self.scaling.inverse, labels)
 
 

@@ -1,4 +1,7 @@
-"""Flood filling, after Januszewski et al. 2018. Many objects grow at once, a view of each."""
+"""Flood filling, after Januszewski et al. 2018. Many objects grow at once, a view of each.
+
+Places are z, y, x in the net's voxels. An object's map holds logits; a view is a field of view.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +15,8 @@ from wiremill.nets.architectures.field_of_view import SURE, Views, logit
 from wiremill.segmentation.settings import FloodSettings
 from wiremill.volumes.box import Box, Resolution, Triple, triple
 
-Update = Callable[[np.ndarray, np.ndarray], np.ndarray]  # views' centres and logits to new logits
+# The net: from (view, 3) centres and their (view, z, y, x) maps, to new maps.
+Update = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _CLEARANCE = (1, 3, 3)  # voxels around a seed that must be free
 _ONCE_SURE = logit(0.8)  # a voxel that falls from here to under a half counts as deleted
 _EDGE_WINDOW = (1, 25, 25)  # an edge is steeper than the mean of these voxels
@@ -36,16 +40,17 @@ class Flood:
         self.reached, self.deleted = Box.around(seed, views.shape), 0
 
     def next_place(self, barred: np.ndarray) -> Triple | None:
-        """`barred` covers the volume. The flood ends early if the net turns against its seed."""
+        """The centre of the next view, outside the (z, y, x) mask `barred`; None at the end.
+
+        The flood ends early if the net turns against its seed.
+        """
         if self._settling and self.holds(self.seed) and not barred[self.seed]:
             self._settling -= 1
             return self.seed
         while self._waiting and self.holds(self.seed):
             place = self._waiting.popleft()
-            cell = triple(
-                (a - b + n // 2) // n
-                for a, b, n in zip(place, self.seed, self._views.step, strict=True)
-            )
+            offsets = zip(place, self.seed, self._views.step, strict=True)
+            cell = triple((a - b + step // 2) // step for a, b, step in offsets)
             inside = Box.at(place, (1, 1, 1)) in self.box
             if inside and cell not in self._visited and self.holds(place) and not barred[place]:
                 self._visited.add(cell)
@@ -60,7 +65,7 @@ class Flood:
         return np.where(logits == 0, np.float32(-SURE), logits)
 
     def update(self, place: Triple, logits: np.ndarray) -> None:
-        """The bias against reconnecting: once the view moves, what is ruled out cannot rise."""
+        """Take in a view's new `logits`. Once the view has moved, what is ruled out cannot rise."""
         old, seen = self._window(place), Box.around(place, self._views.shape)
         self.deleted += int(((old > _ONCE_SURE) & (logits < 0)).sum())
         free = self._reconnect or len(self._visited) == 1
@@ -70,7 +75,7 @@ class Flood:
         self.reached |= seen
 
     def mask(self, box: Box) -> np.ndarray:
-        return np.asarray(self._logits[box.within(self._padded)] >= self._keep)
+        return self._logits[box.within(self._padded)] >= self._keep
 
     def _window(self, place: Triple) -> np.ndarray:
         return self._logits[self._views.at(triple(np.subtract(place, self.box.start)))]
@@ -81,7 +86,7 @@ class Flood:
 
 @dataclass(frozen=True, eq=False)
 class Canvas:
-    """A volume that floods run on. No view is centred on a voxel that is `barred`."""
+    """A volume that floods run on. No view is centred within the (z, y, x) mask `barred`."""
 
     update: Update
     views: Views
@@ -136,11 +141,10 @@ class Canvas:
         for flood in canvas.run(floods, lambda flood, earlier: earlier.holds(flood.seed)):
             box = flood.reached & self.box
             at = box.within(self.box)
-            pieces = cc3d.connected_components(
-                flood.mask(box) & ~canvas.barred[at], connectivity=26
-            )
-            own = pieces[tuple(np.subtract(flood.seed, box.start))]
-            if own and flood.holds(flood.seed) and (new := pieces == own).sum() >= least:
+            free = flood.mask(box) & ~canvas.barred[at]
+            pieces = cc3d.connected_components(free, connectivity=26)
+            seeded = pieces[tuple(np.subtract(flood.seed, box.start))]
+            if seeded and flood.holds(flood.seed) and (new := pieces == seeded).sum() >= least:
                 count += 1
                 labels[at][new], canvas.barred[at][new] = count, True
         return labels

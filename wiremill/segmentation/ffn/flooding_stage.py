@@ -15,7 +15,7 @@ from wiremill.segmentation.octree.leaf import CHANNELS, Leaf, step
 from wiremill.volumes.box import Box, flip
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.rows import concatenate, take
+from wiremill.volumes.rows import fold
 from wiremill.volumes.tables import write_parquet
 
 LINKS = "links.parquet"
@@ -23,9 +23,10 @@ LINKS = "links.parquet"
 
 @dataclass(frozen=True, kw_only=True)
 class FloodFilling(Stage):
-    """Chunks are flooded with a margin, and supervoxels end at their faces.
+    """Grow supervoxels with a flood-filling network.
 
-    Two that meet there are linked if both chunks, in what they share, take them for one object.
+    Chunks are flooded with a margin, and supervoxels end at their faces. Two that meet there are
+    linked if both chunks, in what they share, take them for one object.
     """
 
     name = "flood_filling"
@@ -65,44 +66,44 @@ class FloodFilling(Stage):
         self.scratch.put_arrays(f"fill/{index}", {"labels": labels})
 
     def reconcile(self, index: int) -> None:
+        """List one edge for each pair of supervoxels that are linked through a near face."""
         from wiremill.segmentation.ffn.consensus import same_objects
 
         leaf, wide, (layer,) = Leaf(self.grid, index), self._wide(index), self.layers()
         mine = self.scratch.get_arrays(f"fill/{index}")["labels"]
-        found = [{"voxel": np.zeros((0, 3), int), "channel": np.zeros(0, np.uint8)}]
-        for channel in (channel for channel in CHANNELS if leaf.near_open(channel)):
-            other = self._wide(before := leaf.before(channel) or 0)
-            theirs = self.scratch.get_arrays(f"fill/{before}")["labels"]
+        linked = np.zeros((3, *leaf.box.shape), bool)
+        for channel in CHANNELS:
+            if (before := leaf.before(channel)) is None:
+                continue
+            theirs, other = self.scratch.get_arrays(f"fill/{before}")["labels"], self._wide(before)
             shared = wide & other
             same = same_objects(mine[shared.within(wide)], theirs[shared.within(other)])
             partner = np.zeros(mine.max() + 1, np.uint32)
             partner[same["a"]] = same["b"]
             face = Box.at(leaf.box.start, np.where(step(channel), 1, leaf.box.shape))
             beyond = Box.at(np.subtract(face.start, step(channel)), face.shape)
-            expected = partner[mine[face.within(wide)]]
-            voxels = np.argwhere((expected == theirs[beyond.within(other)]) & (expected != 0))
-            found.append(
-                {"voxel": voxels + face.start, "channel": np.full(len(voxels), channel, "u1")}
-            )
-        edges = concatenate(found)
-        rows = verdict_rows(edges["voxel"], edges["channel"], np.ones(len(edges["voxel"])), layer)
-        firsts = np.unique(np.stack([rows["a"], rows["b"]], 1), return_index=True, axis=0)[1]
-        write_parquet(self.output / LINKS, f"{index}.parquet", take(rows, firsts))
+            expected, found = partner[mine[face.within(wide)]], theirs[beyond.within(other)]
+            linked[channel][face.within(leaf.box)] = (expected == found) & (expected != 0)
+        edges = np.transpose(np.unravel_index(np.flatnonzero(linked), linked.shape))
+        voxels, channels = edges[:, 1:] + leaf.box.start, edges[:, 0].astype(np.uint8)
+        rows = verdict_rows(voxels, channels, np.ones(len(edges)), layer)
+        write_parquet(self.output / LINKS, f"{index}.parquet", fold(rows, ("a", "b"), {}))
 
     def _wide(self, index: int) -> Box:
         margin = flip(self.flooded.settings.overlap)
         return self.grid.box(index).grown(margin, margin) & self.grid.bounds
 
     def _flood(self, box: Box) -> np.ndarray:
+        """The (z, y, x) labels of `box`: the consensus of a pass for each order and scale."""
         from wiremill.segmentation.ffn.consensus import completed, consensus, grown
         from wiremill.segmentation.ffn.flood_filling import find_seeds
 
-        scene, settings = self.flooded.scene(box), self.flooded.settings
-        seeds, canvas = find_seeds(scene.image, scene.resolution), scene.canvas(1)
+        prepared, settings = self.flooded.prepare(box), self.flooded.settings
+        seeds, canvas = find_seeds(prepared.image, prepared.resolution), prepared.canvas(1)
         orders = {"forward": seeds, "reverse": seeds[::-1]}
         passes = [canvas.segment(orders[order], settings.min_size) for order in settings.orders]
         for scale in settings.coarse_scales:
-            coarse = scene.canvas(scale).segment(seeds // (1, scale, scale), settings.min_size)
+            coarse = prepared.canvas(scale).segment(seeds // (1, scale, scale), settings.min_size)
             passes.append(coarse.repeat(scale, 1).repeat(scale, 2)[canvas.box.within(canvas.box)])
-        agreed = consensus([grown(own, canvas.barred) for own in passes], settings.min_size)
-        return scene.outward(completed(agreed, canvas.barred))
+        agreed = consensus([grown(labels, canvas.barred) for labels in passes], settings.min_size)
+        return prepared.from_net(completed(agreed, canvas.barred))

@@ -24,20 +24,14 @@ _EDGES = 1 << 24  # far more than a real contact has
 def verdict_rows(
     voxels: np.ndarray, channels: np.ndarray, affinities: np.ndarray, supervoxels: Layer
 ) -> Rows:
-    """An edge leads from a voxel to the one before it along x, y or z. NaN decides nothing."""
+    """The table of verdicts that give edges these `affinities`; NaN decides nothing.
+
+    An edge leads from one of the (edge, 3) `voxels` to the one before it along its channel.
+    """
     before = voxels - np.eye(3, dtype=int)[::-1][channels]
-    ends = dict(
-        zip(
-            "ab",
-            np.sort([read_voxels(supervoxels, own) for own in (voxels, before)], 0),
-            strict=True,
-        )
-    )
-    return (
-        ends
-        | dict(zip("xyz", voxels.T[::-1], strict=True))
-        | {"channel": channels, "affinity": affinities}
-    )
+    a, b = np.sort([read_voxels(supervoxels, voxels), read_voxels(supervoxels, before)], 0)
+    z, y, x = voxels.T
+    return {"a": a, "b": b, "x": x, "y": y, "z": z, "channel": channels, "affinity": affinities}
 
 
 def for_threshold(contacts: Rows, judged_at: float, threshold: float) -> Rows:
@@ -56,7 +50,7 @@ class Verdicts:
     chunk: Triple
 
     def contacts(self, leaf: Leaf) -> Rows:
-        """Those on the edges of a leaf."""
+        """The verdicts on the edges of a leaf, as contacts."""
         parts = Grid(leaf.grid.bounds, self.chunk).touching(leaf.box)
         rows = concatenate(read_parquet(self.table.store, f"{part}.parquet") for part in parts)
         rows = take(rows, leaf.box.holds(points(rows)) & np.isfinite(rows["affinity"]))

@@ -1,4 +1,4 @@
-"""Judge whether two segments are one cell, by flooding each again where they meet.
+"""Resegmenter whether two segments are one cell, by flooding each again where they meet.
 
 This is the agglomeration of Januszewski et al. 2018. Labels are (z, y, x), points are z, y, x in
 voxels, and resolutions are in nm.
@@ -48,8 +48,10 @@ class Trial(NamedTuple):
 
 
 def decision_points(labels: np.ndarray, levels: np.ndarray) -> Rows:
-    """For each pair `a` < `b` that touches: its `count` of edges, their `mean` level, and the
-    `voxel` and `channel` of the one nearest to their middle."""
+    """A row for each pair of labels `a` < `b` that touch, from the (3, z, y, x) edges' `levels`.
+
+    It has their edges' `count` and `mean` level, and the `voxel` and `channel` of the middle one.
+    """
     parts = []
     for channel, axis in enumerate((2, 1, 0)):
         before = np.roll(labels, 1, axis)
@@ -69,7 +71,7 @@ def decision_points(labels: np.ndarray, levels: np.ndarray) -> Rows:
     return nearest | {"count": counts, "mean": means}
 
 
-class Judge:
+class Resegmenter:
     """Floods near given points, on a canvas whose segments are `labels`."""
 
     def __init__(
@@ -80,31 +82,34 @@ class Judge:
         self._shape = triple(2 * n + 1 for n in flip(criteria.radius))
 
     def pairs(self, pairs: Rows, thorough: np.ndarray) -> Iterator[Trial]:
-        """Unless a pair is marked `thorough`, B is flooded only if A's flood could join the two."""
+        """The trial of each pair of labels `a` and `b` that meet at a `voxel`.
+
+        Unless a pair is marked `thorough`, B is flooded only if A's flood could join the two.
+        """
         count = 8 * self._canvas.settings.batch_size
         for first in range(0, len(thorough), count):
-            own = range(len(thorough))[first : first + count]
-            ends = [(pairs["a"][n], pairs["b"][n], pairs["voxel"][n]) for n in own]
+            batch = range(len(thorough))[first : first + count]
+            ends = [(pairs["a"][n], pairs["b"][n], pairs["voxel"][n]) for n in batch]
             floods = [(self._start(a, point), self._start(b, point)) for a, b, point in ends]
             self._run(one for one, _ in floods)
             cores = [self._cores(end[:2], both) for end, both in zip(ends, floods, strict=True)]
             self._run(
                 other
-                for n, (one, other), both in zip(own, floods, cores, strict=True)
+                for n, (one, other), both in zip(batch, floods, cores, strict=True)
                 if both
                 and (thorough[n] or one.mask(one.box)[both[1]].mean() >= self._criteria.recovered)
             )
             yield from map(_trial, floods, cores)
 
     def endpoints(self, ends: Sequence[tuple[int, np.ndarray]]) -> set[tuple[int, int]]:
-        """The pairs in which a flood from an end of each recovers most of both."""
+        """The pairs in which a flood from one of the (label, point) `ends` of each covers both."""
         claims, least = set(), self._criteria.endpoints
         for flood in self._canvas.run(self._start(*end) for end in ends):
-            local, own = self._labels[flood.box.within(self._canvas.box)], self._labels[flood.seed]
+            local = self._labels[flood.box.within(self._canvas.box)]
             sizes = np.bincount(local.ravel())
             shares = np.bincount(local[flood.mask(flood.box)], minlength=len(sizes)) / sizes.clip(1)
-            if shares[own] >= least:
-                claims |= {(int(own), int(other)) for other in np.flatnonzero(shares >= least)}
+            if shares[label := self._labels[flood.seed]] >= least:
+                claims |= {(int(label), int(other)) for other in np.flatnonzero(shares >= least)}
         return {(a, b) for a, b in claims if 0 < a < b and (b, a) in claims}
 
     def _run(self, floods: Iterable[Flood]) -> None:
@@ -112,11 +117,12 @@ class Judge:
             pass
 
     def _start(self, label: int, point: np.ndarray) -> Flood:
-        """From deep inside the segment, but near the point."""
+        """A flood that starts deep inside the segment `label`, but near `point`."""
         box = Box.around(point, self._shape) & self._canvas.box
         near = Box.around(point, _NEAR) & box
-        own = np.pad(self._labels[near.within(self._canvas.box)] == label, [(0, 0), (1, 1), (1, 1)])
-        depth = ndimage.distance_transform_edt(own, (1e3, 1, 1))[:, 1:-1, 1:-1]
+        inside = self._labels[near.within(self._canvas.box)] == label
+        padded = np.pad(inside, [(0, 0), (1, 1), (1, 1)])
+        depth = ndimage.distance_transform_edt(padded, (1e3, 1, 1))[:, 1:-1, 1:-1]  # in y and x
         if not depth.any():  # it is too small to show at the net's voxel size
             return self._canvas.start(triple(point), box)
         voxels = np.argwhere(depth) + near.start
@@ -125,7 +131,7 @@ class Judge:
         return self._canvas.start(triple(voxels[merit.argmax()]), box)
 
     def _cores(self, labels: Sequence[int], floods: Sequence[Flood]) -> list[np.ndarray]:
-        """Those of both segments, or none if one has no seed."""
+        """The masks of both segments' cores in the floods' box, or none if one has no seed."""
         if [self._labels[flood.seed] for flood in floods] != list(labels):
             return []
         box = floods[0].box
@@ -145,8 +151,8 @@ def _trial(floods: Sequence[Flood], cores: list[np.ndarray]) -> Trial:
 
 
 def _core(mask: np.ndarray, seed: np.ndarray) -> np.ndarray:
-    """The piece that holds the seed, without the membrane that floods leave out."""
+    """The piece of `mask` that holds the seed, without the membrane that floods leave out."""
     pieces = ndimage.label(mask)[0]
     piece = pieces == pieces[tuple(seed)]
     core = ndimage.binary_erosion(piece, np.ones((1, 3, 3)), border_value=1)
-    return np.asarray(core if core.any() else piece)
+    return core if core.any() else piece

@@ -29,9 +29,10 @@ _LEAST_EDGES = 8  # a smaller contact is where two cells graze
 
 @dataclass(frozen=True, kw_only=True)
 class Resegmentation(Stage):
-    """A chunk judges the contacts between `segments` whose decision points it holds.
+    """Test by flood filling which neighbours are one cell.
 
-    With `hybrid`, those are the doubtful ones that matter most, up to its share of the budget.
+    A chunk judges the contacts between `segments` whose decision points it holds. With `hybrid`,
+    those are the uncertain ones that matter most, up to its share of the budget.
     """
 
     name = "resegmentation"
@@ -61,60 +62,49 @@ class Resegmentation(Stage):
     def judge(self, index: int) -> None:
         from wiremill.segmentation.ffn.resegmentation import Trial, decision_points
 
-        box, margin = (
-            self.grid.box(index),
-            triple(np.ceil(np.multiply(flip(self.criteria.radius), self.flooded.step))),
-        )
+        box = self.grid.box(index)
+        margin = triple(np.ceil(np.multiply(flip(self.criteria.radius), self.flooded.step)))
         wide = box.grown(margin, margin) & self.grid.bounds
         labels = self.segments.layer.read_labels(wide)[0]
         pairs = decision_points(labels, to_weights(self.edges.read(wide)) / np.float32(ONE))
-        pairs = take(
-            pairs, box.holds(pairs["voxel"] + wide.start) & (pairs["count"] >= _LEAST_EDGES)
-        )
+        is_here = box.holds(pairs["voxel"] + wide.start)
+        pairs = take(pairs, is_here & (pairs["count"] >= _LEAST_EDGES))
         if self.hybrid:
-            pairs = self._doubtful(pairs, np.bincount(labels.ravel()), index, self.hybrid)
-        trials, tips = self._try(pairs, labels, wide) if len(pairs["a"]) else ([], [])
+            pairs = self._most_uncertain(pairs, np.bincount(labels.ravel()), index, self.hybrid)
+        trials, joined = self._try(pairs, labels, wide) if len(pairs["a"]) else ([], [])
 
-        scores = np.array(trials).reshape(-1, len(Trial._fields)).T
-        joined = np.array([trial.joins(self.criteria) for trial in trials], bool) | np.array(
-            tips, bool
-        )
+        columns = np.array(trials).reshape(-1, len(Trial._fields)).T
+        scores = dict(zip(Trial._fields, columns, strict=True))
         parted = np.array([trial.parts(self.criteria) for trial in trials], bool)
         # Just above the threshold: after the sure merges, in order, and under the constraints.
-        above = self.threshold + (1 - self.threshold) * (0.01 + 0.19 * scores[-1])
-        affinity = np.select(
-            [joined, parted & (pairs["mean"] > self.threshold)], [above, 0], np.nan
-        )
-        rows = verdict_rows(
-            pairs["voxel"] + wide.start, pairs["channel"], affinity, self.supervoxels.layer
-        )
-        rows |= {"mean": pairs["mean"], **dict(zip(Trial._fields, scores, strict=True))}
+        above = self.threshold + (1 - self.threshold) * (0.01 + 0.19 * scores["jaccard"])
+        apart = np.where(parted & (pairs["mean"] > self.threshold), 0, np.nan)
+        voxels, affinity = pairs["voxel"] + wide.start, np.where(joined, above, apart)
+        rows = verdict_rows(voxels, pairs["channel"], affinity, self.supervoxels.layer)
+        rows |= {"mean": pairs["mean"], **scores}
         write_parquet(self.output / VERDICTS, f"{index}.parquet", rows)
 
-    def _doubtful(self, pairs: Rows, sizes: np.ndarray, index: int, hybrid: Hybrid) -> Rows:
-        """A mistake costs more when both sides are large, and is likelier near the threshold."""
+    def _most_uncertain(self, pairs: Rows, sizes: np.ndarray, index: int, hybrid: Hybrid) -> Rows:
+        """A chunk's share of the budget: pairs near the threshold, and large by their `sizes`."""
         pairs = take(pairs, pairs["mean"] > self.threshold - hybrid.below)
         smaller = np.minimum(sizes[pairs["a"]], sizes[pairs["b"]])
-        doubt = 1 - np.abs(pairs["mean"] - self.threshold) / (hybrid.below + 1e-9)
+        nearness = 1 - np.abs(pairs["mean"] - self.threshold) / (hybrid.below + 1e-9)
+        order = np.argsort(-(nearness.clip(0) ** 4) * np.sqrt(smaller), kind="stable")
         before, up_to = (hybrid.budget * n // len(self.grid) for n in (index, index + 1))
-        return take(
-            pairs,
-            np.argsort(-(doubt.clip(0) ** 4) * np.sqrt(smaller), kind="stable")[: up_to - before],
-        )
+        return take(pairs, order[: up_to - before])
 
     def _try(self, pairs: Rows, labels: np.ndarray, box: Box) -> tuple[list[Trial], list[bool]]:
-        """Each pair's trial, and whether floods from their skeletons' ends join the two."""
-        from wiremill.segmentation.ffn.resegmentation import Judge
+        """Each pair's trial, and whether that or floods from their skeletons' ends join the two."""
+        from wiremill.segmentation.ffn.resegmentation import Resegmenter
         from wiremill.shapes.teasar import endpoints
 
-        scene = self.flooded.scene(box)
-        small = scene.inward(labels)
-        judge = Judge(scene.canvas(1), small, self.criteria, scene.resolution)
+        prepared = self.flooded.prepare(box)
+        small = prepared.to_net(labels)
+        judge = Resegmenter(prepared.canvas(1), small, self.criteria, prepared.resolution)
         places = np.minimum(pairs["voxel"] // self.flooded.step, np.subtract(small.shape, 1))
         at_stake = pairs["mean"] > self.threshold
         trials, linked = list(judge.pairs(pairs | {"voxel": places.astype(int)}, at_stake)), set()
         if not self.hybrid and self.criteria.endpoints < 1:
-            linked = judge.endpoints(endpoints(small, scene.resolution))
-        return trials, [
-            pair in linked for pair in zip(pairs["a"].tolist(), pairs["b"].tolist(), strict=True)
-        ]
+            linked = judge.endpoints(endpoints(small, prepared.resolution))
+        tried = zip(trials, pairs["a"].tolist(), pairs["b"].tolist(), strict=True)
+        return trials, [trial.joins(self.criteria) or (a, b) in linked for trial, a, b in tried]
