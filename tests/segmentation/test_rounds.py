@@ -18,10 +18,10 @@ def plans(monkeypatch):
     """Of each round: its groups, the rows that one may have, and those of the largest."""
     seen, group = [], grouping.group
 
-    def noted(surveys, most_rows):
-        groups = group(surveys, most_rows)
+    def noted(forests, most_rows):
+        groups = group(forests, most_rows)
         sizes = np.zeros(groups.count, int)
-        for own in surveys():
+        for own in forests():
             np.add.at(sizes, groups.of(own["trees"]["id"]), own["trees"]["rows"])
         seen.append((groups.count, most_rows, sizes.max(initial=0)))
         return groups
@@ -60,7 +60,7 @@ def test_groups_stay_within_their_rows_and_all_tables_are_those_of_one_task(tmp_
 
 def test_groups_grow_until_the_rounds_get_on(tmp_path, plans, monkeypatch):
     group, affinities = grouping.group, neurites(3, sideways=(0, 250))
-    monkeypatch.setattr(grouping, "group", lambda surveys, rows: group(surveys, rows // 16))
+    monkeypatch.setattr(grouping, "group", lambda forests, rows: group(forests, rows // 16))
     labels, _ = segmented(tmp_path, affinities, CHUNK)
     np.testing.assert_array_equal(labels, wiremill.segment(affinities, **RULES))
     assert plans[-1][1] > plans[0][1]

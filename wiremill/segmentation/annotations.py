@@ -18,11 +18,11 @@ CLASSES = ("", "soma", "axon", "dendrite", "glia", "blood_vessel")
 
 
 def read_classes(layer: Layer, box: Box, resolution: Resolution) -> np.ndarray:
-    """Each voxel's index in `CLASSES`, from a layer of those or of five channels of probability."""
+    """The (z, y, x) indices in `CLASSES`, from a layer of those or of their five probabilities."""
     data = read_nearest(layer, box, resolution)
     if layer.channels > 1:
         sure = data.max(0) >= (128 if data.dtype == np.uint8 else 0.5)
-        return np.asarray((data.argmax(0).astype(np.uint8) + 1) * sure)
+        return (data.argmax(0).astype(np.uint8) + 1) * sure
     if data.max() >= len(CLASSES) or data.min() < 0:
         known = ", ".join(f"{number} {name or 'unknown'}" for number, name in enumerate(CLASSES))
         wrong = data.min() if data.min() < 0 else data.max()
@@ -50,12 +50,12 @@ class Somata:
     def within(self, box: Box) -> np.ndarray:
         """The points in `box`, as rows of z, y, x."""
         points = _points(self)
-        return np.asarray(points[box.holds(points)])
+        return points[box.holds(points)]
 
 
 @dataclass(frozen=True)
 class FoundSomata:
-    """Such a file that a stage writes, so that its points are not known when a plan is made."""
+    """Cell-body points that a stage lists, so that they are not known when a plan is made."""
 
     table: Table
 
@@ -65,7 +65,7 @@ class FoundSomata:
 
     def within(self, box: Box) -> np.ndarray:
         points = _found_points(self.table)
-        return np.asarray(points[box.holds(points)])
+        return points[box.holds(points)]
 
 
 @lru_cache(maxsize=1)

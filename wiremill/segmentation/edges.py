@@ -13,6 +13,7 @@ from wiremill.segmentation.octree.leaf import CHANNELS, face, step
 from wiremill.volumes.box import Box, triple
 from wiremill.volumes.resample import read_mirrored
 
+# In a box that is one voxel wider at each near face: the two ends of each channel's edges.
 _BEFORE = tuple(
     tuple(slice(None, -1) if axis == 2 - channel else slice(1, None) for axis in range(3))
     for channel in CHANNELS
@@ -22,7 +23,7 @@ _HERE = (slice(1, None),) * 3
 
 @dataclass(frozen=True)
 class Edges:
-    """Three channels of affinities, three and myelin, or one of boundary probability.
+    """The edges between voxels, from 3 channels of affinities, 3 and myelin, or 1 of boundaries.
 
     A voxel that is myelin, or is under `mask`, has affinity 0 to all six neighbours.
     Flood filling has no affinities: with its supervoxels in their place, all edges are the weakest.

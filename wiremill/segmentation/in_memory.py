@@ -12,7 +12,6 @@ from wiremill.segmentation.octree.leaf import CHANNELS, Leaf, face
 from wiremill.segmentation.settings import SegmentSettings
 from wiremill.segmentation.watershed import watershed
 from wiremill.volumes.box import triple
-from wiremill.volumes.rows import lookup
 
 _DEFAULT = SegmentSettings()
 
@@ -55,11 +54,10 @@ def segment(
     # are read in order, always ahead of where the result is written.
     result = np.empty(levels.shape[1:], np.uint64)
     labels = result.reshape(-1).view(np.uint32)[result.size :].reshape(result.shape)
-    ids = watershed.flood(levels, beyond, leaf, settings.rules, labels).ids
+    ids = watershed.of_chunk(levels, beyond, leaf, settings.rules, labels).ids
 
-    objects, contacts = region_graph.survey(labels, ids, levels, leaf)
+    objects, contacts = region_graph.of_chunk(labels, ids, levels, leaf)
     limits = MergeLimits.of(settings.size_constraint, settings.semantic_constraint)
     pinned = np.zeros(len(objects["id"]), bool)
     outcome = agglomeration.agglomerate(objects, contacts, pinned, settings.threshold, limits)
-    segments = lookup(outcome.renames["id"], outcome.renames["to"], ids)
-    return relabel(labels, segments, result)
+    return relabel(labels, outcome.renamed(ids), result)

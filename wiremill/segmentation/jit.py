@@ -1,4 +1,7 @@
-"""How kernels are compiled, and the small ones that all share."""
+"""How kernels are compiled, and the small ones that all share, such as union-find.
+
+Kernels cast indices to unsigned types where it counts: numba then skips its test for negatives.
+"""
 
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast
@@ -19,7 +22,7 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 @kernel
 def find(parent: np.ndarray, item: int) -> int:
-    """The root of `item`, halving its path. Unsigned indices spare numba its test for negatives."""
+    """The root of `item` in the uint32 union-find forest `parent`, halving the path to it."""
     at = np.uint32(item)
     while parent[at] != at:
         parent[at] = parent[parent[at]]
@@ -56,6 +59,12 @@ def number_sets(parent: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def pair_key(a: int, b: int) -> int:
+    """One number for two indices in either order: the lower in the high 32 bits."""
+    return np.int64(min(a, b)) << 32 | np.int64(max(a, b))  # type: ignore[return-value]
+
+
+@kernel
 def relabel(labels: np.ndarray, table: np.ndarray, out: np.ndarray) -> np.ndarray:
     """`table[labels]`, without numpy's 64-bit copy of the index. `out` may be `labels`."""
     source, target = labels.reshape(-1), out.reshape(-1)
@@ -66,7 +75,7 @@ def relabel(labels: np.ndarray, table: np.ndarray, out: np.ndarray) -> np.ndarra
 
 @kernel
 def new_row_mask(width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The two arguments of `set_places`, for rows of `width`."""
+    """The `mask` and `places` that `set_places` takes, for rows of `width`."""
     return np.zeros(-(-width // 64) * 64, np.uint8), np.empty(width, np.uint32)
 
 

@@ -22,7 +22,10 @@ MODEL_CHECK = "model_check.json"
 
 @dataclass(frozen=True, kw_only=True)
 class ModelCheck(Stage):
-    """It names the `affinities` that it speaks of, so that it goes when they do."""
+    """Check that the boundary model suits the image.
+
+    It names the `affinities` that it speaks of, so that it goes when they do.
+    """
 
     name = "model_check"
     outputs = (MODEL_CHECK,)
@@ -36,7 +39,7 @@ class ModelCheck(Stage):
 
     @classmethod
     def of(cls, stage: Inference) -> Self | None:
-        """None for another tool's net, whose outputs may mean anything."""
+        """The check of `stage`; None for another tool's net, whose outputs may mean anything."""
         if not isinstance(stage.runner.model, Model):
             return None
         return cls(
@@ -52,13 +55,14 @@ class ModelCheck(Stage):
         return [Wave("judge", 1, self.write, TORCH_BYTES + 2e8, 4)]
 
     def judge(self) -> Verdict | None:
-        """None if no tissue was found to judge by."""
+        """How well the model suits the image; None if no tissue was found to judge by."""
         z, y, x = self.step
         finer = self.patches((z, y / 2, x / 2)) if min(y, x) >= 2 else []
         patches = self.patches(self.step)
         return suitability.judge(self.runner, patches, finer) if patches else None
 
     def patches(self, step: Resolution) -> list[np.ndarray]:
+        """A sample of (z, y, x) patches, whose voxels are `step` of the image's."""
         layer, scaling = self.image.layer, Rescaling.of(self.image.box, step)
 
         def read(box: Box) -> np.ndarray:

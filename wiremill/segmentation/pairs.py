@@ -1,4 +1,7 @@
-"""Find the edges of a chunk whose two voxels have different labels."""
+"""Find the edges of a chunk whose two voxels have different labels.
+
+`labels` are (z, y, x) uint32, and the affinities' `levels` are (3, z, y, x), as in `weights`.
+"""
 
 import numpy as np
 
@@ -17,9 +20,10 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 def strongest_first(
     labels: np.ndarray, levels: np.ndarray, small: np.ndarray, low: int
 ) -> np.ndarray:
-    """The edges above `low` with a `small` side, less most that repeat a pair more weakly.
+    """The edges above the level `low` that have a side among the (label,) mask `small`.
 
-    Each has its labels `a` and `b`, its `voxel`, and a `grade`: 4 * level + channel.
+    Each has its labels `a` and `b`, its `voxel`, and a `grade`: 4 * level + channel. Most edges
+    that only repeat a pair more weakly are left out.
     """
     bonds = np.empty(min(labels.size, _ROOM) + 3 * labels.shape[2], _BOND)
     row, used = _scan_bonds(labels, levels, small, low, bonds, 0, 0)
@@ -35,10 +39,11 @@ def strongest_first(
 
 
 def total_edges(labels: np.ndarray, levels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For each pair `a`, `b`: the `sum` of weights, the `count` and the lowest edge `number`.
+    """For labels `a`, `b` that touch: their edges' `sum` of weights, `count` and lowest `number`.
 
-    A pair is a record in a linked list that hangs from its smaller label; record 0 ends a list.
-    Lists stay short, and pairs that are met together lie together, which a hash table would undo.
+    A pair is a record in a linked list that hangs from the label of the lesser `sizes` in voxels;
+    record 0 ends a list. Lists stay short, and pairs that are met together lie together, which a
+    hash table would undo.
     """
     heads, pairs = np.zeros(len(sizes), np.uint64), np.zeros(8 * len(sizes), _PAIR)
     row, used = 0, 1
@@ -71,7 +76,7 @@ def _scan_bonds(
     start: int,
     used: int,
 ) -> tuple[int, int]:
-    """Scan from row `start` while the next row is sure to fit, with no branch on the data.
+    """Add to the `used` `bonds` from row `start`, while a row is sure to fit; return both anew.
 
     A small cache remembers the best level of recent pairs. A miss only lets a useless edge through.
     """
@@ -89,7 +94,7 @@ def _scan_bonds(
             slot = pair * _GOLDEN >> np.uint64(64 - _CACHE_BITS)
             to_beat = max(best[slot] * (recent[slot] == pair), low)
             recent[slot], best[slot] = pair, max(to_beat, level)
-            bond = bonds[np.uint64(used)]
+            bond = bonds[np.uint64(used)]  # always written, and kept by counting it: no branch
             bond.a, bond.b, bond.voxel, bond.grade = a, b, voxel, 4 * level + channel
             used += (level > to_beat) & (small[a] | small[b])
     return depth * height, used
@@ -119,7 +124,7 @@ def _scan_totals(
     start: int,
     used: int,
 ) -> tuple[int, int]:
-    """Scan from row `start` while the next row is sure to fit. Label 0 has no pairs."""
+    """Add to the `used` `pairs` from row `start`, while a row is sure to fit; return both anew."""
     depth, height, width = labels.shape
     flat, edges = labels.reshape(-1), levels.reshape(3, -1)
     steps, (mask, places) = np.array([1, width, height * width], np.uint32), new_row_mask(4 * width)
@@ -130,10 +135,10 @@ def _scan_totals(
             voxel, channel = np.uint32(row * width + (place >> 2)), np.uint32(place & 3)
             p, q, level = flat[voxel], flat[voxel - steps[channel]], edges[channel, voxel]
             low, high = min(p, q), max(p, q)
-            if not low:
+            if not low:  # background
                 continue
             a = low if sizes[low] <= sizes[high] else high
-            b, at = low ^ high ^ a, heads[a]
+            b, at = low ^ high ^ a, heads[a]  # b is the other of the two
             while at and pairs[at].b != b:
                 at = pairs[at].next
             if not at:

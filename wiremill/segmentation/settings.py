@@ -1,4 +1,4 @@
-"""The `affinities` and `segment` keys of a run spec."""
+"""The `affinities`, `semantic`, `segment` and `corrections` keys of a run spec."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
@@ -15,7 +15,7 @@ Voxels = Annotated[int, Field(ge=0, lt=1 << 62)]
 
 @dataclass(frozen=True)
 class Rules:
-    """The keys that supervoxels depend on."""
+    """The keys of `segment` that the watershed depends on: two affinities, and two of voxels."""
 
     low: float
     high: float
@@ -98,7 +98,7 @@ class Criteria(Settings):
     endpoints: Fraction = 0.6
     """For `ffn`: or floods from an end of each skeleton cover this share of both; 1 skips that."""
     apart: Fraction = 0.1
-    """For `hybrid`: a merge is undone if each flood covers less than this share of the other."""
+    """For `hybrid`: where a contact is over `threshold`, floods that cover less keep it apart."""
 
 
 class Hybrid(Settings):

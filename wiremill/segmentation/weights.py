@@ -18,7 +18,7 @@ def weight(affinity: float) -> int:
 
 
 def to_levels(affinities: np.ndarray, *, overwrite: bool = False) -> np.ndarray:
-    """With `overwrite`, contiguous float32 affinities become their levels in place."""
+    """The levels of `affinities`. With `overwrite`, contiguous float32 ones change in place."""
     if affinities.dtype == np.uint8:
         return np.ascontiguousarray(affinities)
     low, high = affinities.min(initial=0), affinities.max(initial=0)

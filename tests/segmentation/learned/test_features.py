@@ -38,12 +38,12 @@ def test_the_survey_equals_plain_sums(seed):
             assert found == pytest.approx((area * len(own), area * own.sum(), own.max(initial=0)))
         assert labels.ravel()[contact["ends"].astype(int)].tolist() == [contact["a"], contact["b"]]
     for label in range(1, 15):
-        crumbs, places = (
-            survey.crumbs[survey.crumbs["owner"] == label],
+        sub_blocks, places = (
+            survey.sub_blocks[survey.sub_blocks["owner"] == label],
             np.argwhere(labels == label),
         )
-        assert crumbs["volume"].sum() == pytest.approx(len(places) * np.prod(VOXEL))
-        centre = np.average(crumbs["place"], 0, crumbs["volume"])
+        assert sub_blocks["volume"].sum() == pytest.approx(len(places) * np.prod(VOXEL))
+        centre = np.average(sub_blocks["place"], 0, sub_blocks["volume"])
         assert centre == pytest.approx(places.mean(0) * VOXEL)
 
 
@@ -89,5 +89,5 @@ def test_fine_pixels_are_seen_as_the_coarse_ones_that_they_came_from(tmp_path, m
 
     coarse, fine = survey(1), survey(2)
     assert len(coarse.contacts) > 20
-    for name in ("area", "sum", "light", "place"):
+    for name in ("area", "sum", "brightness", "place"):
         np.testing.assert_allclose(fine.contacts[name], coarse.contacts[name], atol=1e-2)

@@ -34,9 +34,9 @@ def test_paint_decides_only_the_pairs_that_share_a_painted_section():
     draft, *rest, cells = rods(0)
     sheets = np.zeros(cells.shape, int)
     sheets[0], sheets[-1] = 1, 2
-    lesson = TrainingPairs.of(draft, *rest, cells, sheets)
-    first = next(rounds(lesson.survey, lambda rows: np.zeros(len(rows)), 0.5))
-    answers, ends = lesson.answers(first), np.array([first.pairs.small, first.pairs.large])
+    pairs_of_block = TrainingPairs.of(draft, *rest, cells, sheets)
+    first = next(rounds(pairs_of_block.survey, lambda rows: np.zeros(len(rows)), 0.5))
+    answers, ends = pairs_of_block.answers(first), np.array([first.pairs.small, first.pairs.large])
     shared = np.isin(ends, draft[0]).all(0) | np.isin(ends, draft[-1]).all(0)
     np.testing.assert_array_equal(answers["known"], shared)
     assert shared.any()

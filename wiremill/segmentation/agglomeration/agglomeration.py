@@ -9,24 +9,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from wiremill.segmentation import weights
-from wiremill.segmentation.agglomeration.constraints import MergeLimits
+from wiremill.segmentation.agglomeration.constraints import MergeLimits, Totals
 from wiremill.segmentation.agglomeration.contact_queue import CONTACT
 from wiremill.segmentation.agglomeration.mean_affinity import merge_best_first
 from wiremill.segmentation.agglomeration.region_graph import CONTACT_PARTS, OBJECT_PARTS, between
-from wiremill.volumes.rows import Rows, concatenate, fold, take
-
-_TOTALS = ("voxels", "supervoxels", "somata", "classes")
+from wiremill.volumes.rows import Rows, concatenate, fold, lookup, take
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`segments` are final, and `decisions` are the merges (`reason` 0) and the refusals."""
+    """What a task has decided, and the `objects` and `contacts` that it leaves open.
+
+    `segments` are final, and `decisions` are the merges (`reason` 0) and the refusals.
+    """
 
     objects: Rows
     contacts: Rows
     renames: Rows
     segments: Rows
     decisions: Rows
+
+    def renamed(self, ids: np.ndarray) -> np.ndarray:
+        return lookup(self.renames["id"], self.renames["to"], ids)
 
 
 def agglomerate(
@@ -48,10 +52,9 @@ def agglomerate(
         records[end][:count] = np.searchsorted(objects["id"], contacts[end])
 
     ids = objects["id"].copy()
-    voxels, supervoxels, somata, classes = (objects[name].copy() for name in _TOTALS)
-    totals = voxels, supervoxels, somata, classes
+    totals = Totals(*(objects[name].copy() for name in Totals._fields))
     into, alive, decided = merge_best_first(
-        ids, frozen, *totals, records, count, weights.weight(threshold), limits
+        ids, frozen, totals, records, count, weights.weight(threshold), limits
     )
 
     merged = fold(objects | {"id": ids[into], "frozen": frozen[into]}, ("id",), OBJECT_PARTS)
@@ -67,8 +70,8 @@ def agglomerate(
     )
 
 
-def gather(objects: Rows, contacts: list[Rows]) -> tuple[Rows, Rows]:
-    """Add up the children's rows. An id that several hold is one object, in parts."""
+def combine(objects: Rows, contacts: list[Rows]) -> tuple[Rows, Rows]:
+    """One row for each object and each contact, from the parts that several nodes held."""
     return fold(objects, ("id",), OBJECT_PARTS | {"supervoxels": np.maximum}), add_up(contacts)
 
 

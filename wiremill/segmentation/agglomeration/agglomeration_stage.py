@@ -21,7 +21,7 @@ from wiremill.segmentation.octree.reach import pinned, top_node
 from wiremill.segmentation.settings import SemanticConstraint, SizeConstraint
 from wiremill.volumes.grid import Grid, Octree
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.rows import Rows, Tables, concatenate, lookup, split
+from wiremill.volumes.rows import Rows, Tables, concatenate, split
 from wiremill.volumes.tables import write_parquet
 
 if TYPE_CHECKING:
@@ -36,7 +36,8 @@ _FEW_NODES, _LARGEST_NODE = 512, 2e11  # for the top level; the latter in voxels
 class Thresholded(OctreeStage):
     """Agglomeration at each of `thresholds`, from one region graph.
 
-    `judged_at` is the threshold for which `verdicts` were given, if that is not among these.
+    Flood filling's `verdicts` and the classifier's `votes` enter as contacts. `judged_at` is the
+    threshold for which the verdicts were given, if that is not among these.
     """
 
     cost = costs.AGGLOMERATION
@@ -59,10 +60,10 @@ class Thresholded(OctreeStage):
         return MergeLimits.of(self.size_constraint, self.semantic_constraint)
 
     def publish(self, level: int, index: int, graph: Rows, outcomes: list[Outcome]) -> None:
-        """Receives what is final at a node, and its finished contacts between supervoxels."""
+        """Write tables of what is final at a node; `graph` has contacts between supervoxels."""
 
     def large_tree(self, leaves: Grid) -> Octree:
-        """It has no root. Every node of its top level reads from every group in each round."""
+        """A tree without a root. Its top level has few nodes, as each reads from every group."""
         tree = super().large_tree(leaves)
         if tree.is_nested:
             return tree
@@ -91,7 +92,7 @@ class Thresholded(OctreeStage):
         if len(lost := somata[labels[tuple((somata - leaf.box.start).T)] == 0]):
             points = lost[:, ::-1].tolist()
             warnings.warn(f"cell-body points on background hold nothing: {points}", stacklevel=1)
-        objects, contacts = region_graph.survey(labels, ids, levels, leaf, classes, somata)
+        objects, contacts = region_graph.of_chunk(labels, ids, levels, leaf, classes, somata)
         near, far = region_graph.faces(labels, ids, levels, leaf)
         del levels, classes
 
@@ -99,18 +100,10 @@ class Thresholded(OctreeStage):
         if self.votes:
             ends, joins = self.votes.of_leaf(leaf)
             objects = concatenate([objects, region_graph.empty_objects(ends["id"], objects) | ends])
-            objects, contacts = agglomeration.gather(objects, [with_votes(contacts), joins])
-        graphs = [
-            (
-                objects,
-                agglomeration.add_up([contacts, *self._at(t, judged)]) if judged else contacts,
-            )
-            for t in self.thresholds
-        ]
+            objects, contacts = agglomeration.combine(objects, [with_votes(contacts), joins])
+        graphs = [(objects, self._with_verdicts(contacts, judged, t)) for t in self.thresholds]
         outcomes, rest = self._decide(0, index, graphs, contacts)
-        renamed = [
-            lookup(outcome.renames["id"], outcome.renames["to"], ids) for outcome in outcomes
-        ]
+        renamed = [outcome.renamed(ids) for outcome in outcomes]
         self.save_labels(index, labels, renamed, [outcome.objects["id"] for outcome in outcomes])
         self.save_leaf(index, rest, near, far)
 
@@ -124,7 +117,7 @@ class Thresholded(OctreeStage):
         seams = [region_graph.sew(*face) for face in faces]
         seams = [with_votes(rows) for rows in seams] if self.votes else seams
         graphs = [
-            agglomeration.gather(given.pop(f"objects_{n}"), [given.pop(f"contacts_{n}"), *seams])
+            agglomeration.combine(given.pop(f"objects_{n}"), [given.pop(f"contacts_{n}"), *seams])
             for n in range(len(self.thresholds))
         ]
         unmerged = agglomeration.add_up([given.pop("partial"), *seams])
@@ -142,7 +135,7 @@ class Thresholded(OctreeStage):
 
     @property
     def _least_rows(self) -> int:
-        """Those of a group that takes as much memory as a leaf."""
+        """The rows of a group that takes as much memory as a leaf."""
         leaf_bytes = self.tree.leaves.box(0).size * self.cost.leaf_bytes
         return max(int(leaf_bytes / costs.BYTES_PER_GROUP_ROW), LEAST_GROUP)
 
@@ -160,13 +153,13 @@ class Thresholded(OctreeStage):
             self.publish(level, index, self._last_contacts(index), outcomes)
 
     def _graph(self, number: int, index: int) -> tuple[Rows, Rows]:
-        from wiremill.segmentation.agglomeration.agglomeration import gather
+        from wiremill.segmentation.agglomeration.agglomeration import combine
 
         given, _ = self.receive(self.tree.height, index)
-        return gather(given[f"objects_{number}"], [given[f"contacts_{number}"]])
+        return combine(given[f"objects_{number}"], [given[f"contacts_{number}"]])
 
     def _last_contacts(self, index: int) -> Rows:
-        """Those between supervoxels that no node held whole. Each goes to the home of its `a`."""
+        """The contacts of supervoxels that no node held whole. Each goes to the home of its `a`."""
         from wiremill.segmentation.agglomeration.agglomeration import add_up
 
         level, count = self.tree.height, len(self.tree.level(self.tree.height))
@@ -174,21 +167,26 @@ class Thresholded(OctreeStage):
         def send(node: int) -> list[Tables]:
             rows = add_up([self.receive(level, node)[0]["partial"]])
             homes = top_node(self.tree, rows["a"] - np.uint64(1))
-            return [{"contacts": own} for own in split(rows, homes, count)]
+            return [{"contacts": share} for share in split(rows, homes, count)]
 
         sent = Step(self.scratch / "last_contacts", count, send)
         sent.complete(index)
         return add_up([sent.joined(index)["contacts"]])
 
-    def _at(self, threshold: float, verdicts: list[Rows]) -> list[Rows]:
-        if self.judged_at is None or self.judged_at == threshold:
-            return verdicts
-        return [for_threshold(rows, self.judged_at, threshold) for rows in verdicts]
+    def _with_verdicts(self, contacts: Rows, verdicts: list[Rows], threshold: float) -> Rows:
+        from wiremill.segmentation.agglomeration.agglomeration import add_up
+
+        if self.judged_at is not None and self.judged_at != threshold:
+            verdicts = [for_threshold(rows, self.judged_at, threshold) for rows in verdicts]
+        return add_up([contacts, *verdicts]) if verdicts else contacts
 
     def _decide(
         self, level: int, index: int, graphs: list[tuple[Rows, Rows]], unmerged: Rows
     ) -> tuple[list[Outcome], Tables]:
-        """Agglomerate and publish; and what passes on. `unmerged` contacts join supervoxels."""
+        """Agglomerate a node's graph for each threshold. Returns the outcomes, and what passes on.
+
+        `unmerged` are the contacts between its supervoxels, for the table of the region graph.
+        """
         from wiremill.segmentation.agglomeration.agglomeration import agglomerate, split_idle
 
         node, outcomes, rest = self.tree.node(level, index), [], Tables()
@@ -203,7 +201,7 @@ class Thresholded(OctreeStage):
 
 
 class Draft(Thresholded):
-    """The merges that mean affinity is sure of, before the rest are judged."""
+    """Make the merges that mean affinity is sure of."""
 
     name = "draft"
     outputs = ("draft",)
@@ -214,6 +212,8 @@ class Draft(Thresholded):
 
 
 class Agglomeration(Thresholded):
+    """Merge supervoxels into cells."""
+
     name = "agglomeration"
     has_tables = True
     outputs = (
@@ -236,6 +236,8 @@ class Agglomeration(Thresholded):
 
 
 class Sweep(Thresholded):
+    """Merge supervoxels at other thresholds, to compare."""
+
     name = "sweep"
     outputs = ("sweep",)
 

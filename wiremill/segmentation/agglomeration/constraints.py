@@ -10,6 +10,7 @@ from wiremill.segmentation.settings import SemanticConstraint, SizeConstraint
 from wiremill.segmentation.weights import weight
 
 REASONS = ("", "size", "semantic", "somata")
+_SIZE, _SEMANTIC, _SOMATA = 1, 2, 3
 _SOMA, _AXON, _DENDRITE, _GLIA = 1, 2, 3, 4
 _CLASH = np.zeros((len(CLASSES), len(CLASSES)), bool)
 _CLASH[_GLIA, [_SOMA, _AXON, _DENDRITE]] = _CLASH[_AXON, [_DENDRITE, _SOMA]] = True
@@ -17,7 +18,7 @@ _CLASH |= _CLASH.T
 
 
 class MergeLimits(NamedTuple):
-    """A constraint applies to contacts whose mean weight is under its `below`."""
+    """The constraints' settings for a kernel. Each applies under a mean weight of its `below`."""
 
     size_below: int
     size_both: int
@@ -32,34 +33,36 @@ class MergeLimits(NamedTuple):
         return cls(*by_size, weight(semantic.below), semantic.voxels, semantic.share)
 
 
-@kernel
-def objection(
-    a: int,
-    b: int,
-    mean: np.int64,
-    voxels: np.ndarray,
-    supervoxels: np.ndarray,
-    somata: np.ndarray,
-    classes: np.ndarray,
-    limits: MergeLimits,
-) -> int:
-    """The first of `REASONS` against merging objects `a` and `b`, or 0.
+class Totals(NamedTuple):
+    """How many of each an object holds, (object,). `classes` are its voxels, (object, class)."""
 
-    The rules are those of "Agglomeration" in Macrina et al. `mean` is the contact's weight, rounded
-    down, and the arrays are as in `merge_best_first`.
+    voxels: np.ndarray
+    supervoxels: np.ndarray
+    somata: np.ndarray
+    classes: np.ndarray
+
+
+@kernel
+def objection(a: int, b: int, mean: np.int64, totals: Totals, limits: MergeLimits) -> int:
+    """The index of the first of `REASONS` against merging the objects `a` and `b`, or 0.
+
+    The rules are those of "Agglomeration" in Macrina et al. 2021. `mean` is the weight of their
+    contact, rounded down.
     """
+    voxels, supervoxels, somata, classes = totals
     fewer, more = min(supervoxels[a], supervoxels[b]), max(supervoxels[a], supervoxels[b])
     if mean < limits.size_below and fewer > limits.size_both and more > limits.size_one:
-        return 1
+        return _SIZE
     if mean < limits.class_below:
         kinds = class_of(classes[a], voxels[a], limits), class_of(classes[b], voxels[b], limits)
         if _CLASH[kinds]:
-            return 2
-    return 3 if somata[a] and somata[b] else 0
+            return _SEMANTIC
+    return _SOMATA if somata[a] and somata[b] else 0
 
 
 @kernel
 def class_of(counts: np.ndarray, voxels: int, limits: MergeLimits) -> int:
+    """An object's index in `CLASSES`, from its voxels in each; 0 if it is too small or mixed."""
     if voxels < limits.class_voxels or not len(counts):
         return 0
     commonest = 1 + np.argmax(counts[1:])

@@ -7,14 +7,8 @@ import numpy as np
 
 from wiremill.segmentation.jit import kernel
 
-CONTACT = np.dtype(
-    [
-        ("a", "u4"),
-        ("b", "u4"),
-        *((n, "u8") for n in ("sum", "count", "number", "vote")),
-        ("mean", "f8"),
-    ]
-)
+_COUNTS = [(name, "u8") for name in ("sum", "count", "number", "vote")]  # as in `region_graph`
+CONTACT = np.dtype([("a", "u4"), ("b", "u4"), *_COUNTS, ("mean", "f8")])
 _BY_VOTE = -1.0  # in place of a mean
 _ROUNDING = 1e-6  # far above the error of a float64 mean of weights up to 2**24
 

@@ -34,7 +34,7 @@ class Groups:
         return self.numbers[np.searchsorted(self.ids, ids)]
 
 
-def survey(ids: np.ndarray, pinned: np.ndarray, contacts: Rows, threshold: float) -> Tables:
+def find_trees(ids: np.ndarray, pinned: np.ndarray, contacts: Rows, threshold: float) -> Tables:
     """A node's `trees` with their rows, its `links`, and as `members` each object's tree.
 
     `strong` has the number of its contacts that could be merged, which is the work that is left.
@@ -62,18 +62,18 @@ def survey(ids: np.ndarray, pinned: np.ndarray, contacts: Rows, threshold: float
     }
 
 
-def group(surveys: Callable[[], Iterable[Tables]], most_rows: int) -> Groups:
+def group(forests: Callable[[], Iterable[Tables]], most_rows: int) -> Groups:
     """Join trees along their links, and pack them. Only a tree alone can pass `most_rows`.
 
-    Each tree's best link comes first, and then the others, the strongest first.
+    `forests` reads what `find_trees` gave in each node. Each tree's best link comes first, and then
+    the others, the strongest first.
     """
-    trees = condense(
-        (own["trees"] for own in surveys()), lambda rows: fold(rows, ("id",), {"rows": np.add})
-    )
+    listed = (forest["trees"] for forest in forests())
+    trees = condense(listed, lambda rows: fold(rows, ("id",), {"rows": np.add}))
     parts, best = [], np.full(len(trees["id"]), -np.inf, np.float32)
-    for own in surveys():
-        places = np.searchsorted(trees["id"], own["trees"]["id"]).astype(np.uint32)
-        links = own["links"]
+    for forest in forests():
+        places = np.searchsorted(trees["id"], forest["trees"]["id"]).astype(np.uint32)
+        links = forest["links"]
         parts.append((places[links["a"]], places[links["b"]], links["strength"]))
         for side in parts[-1][:2]:
             np.maximum.at(best, side, links["strength"])
@@ -86,7 +86,7 @@ def group(surveys: Callable[[], Iterable[Tables]], most_rows: int) -> Groups:
 
 
 def _strength(contacts: Rows, threshold: float) -> np.ndarray:
-    """About in the order of `contact_queue`, and 0 for a contact that would not be in it."""
+    """A number that orders contacts about as `contact_queue` does; 0 if one would not be in it."""
     above = contacts["sum"] > np.uint64(weights.weight(threshold)) * contacts["count"]
     mean = contacts["sum"] / np.maximum(contacts["count"], 1) / weights.ONE
     votes = contacts.get("vote", np.zeros(len(mean)))
@@ -98,6 +98,7 @@ def _strength(contacts: Rows, threshold: float) -> np.ndarray:
 def _join_and_pack(
     rows: np.ndarray, a: np.ndarray, b: np.ndarray, order: np.ndarray, most_rows: int
 ) -> np.ndarray:
+    """Each tree's group: unite along the links `a`-`b` while they fit, then fill groups in turn."""
     parent = np.arange(len(rows), dtype=np.uint32)
     for link in order:
         one, other = find(parent, a[link]), find(parent, b[link])

@@ -6,9 +6,9 @@ two ends, `2 * contact` and `2 * contact + 1`, that sit in the linked lists of i
 
 import numpy as np
 
-from wiremill.segmentation.agglomeration.constraints import MergeLimits, objection
+from wiremill.segmentation.agglomeration.constraints import MergeLimits, Totals, objection
 from wiremill.segmentation.agglomeration.contact_queue import offer, pop
-from wiremill.segmentation.jit import kernel
+from wiremill.segmentation.jit import kernel, pair_key
 
 DECISION = np.dtype([("contact", "i8"), ("a", "u8"), ("b", "u8"), ("reason", "u1")])
 
@@ -17,10 +17,7 @@ DECISION = np.dtype([("contact", "i8"), ("a", "u8"), ("b", "u8"), ("reason", "u1
 def merge_best_first(
     ids: np.ndarray,
     frozen: np.ndarray,
-    voxels: np.ndarray,
-    supervoxels: np.ndarray,
-    somata: np.ndarray,
-    classes: np.ndarray,
+    totals: Totals,
     contacts: np.ndarray,
     used: int,
     threshold: int,
@@ -33,24 +30,24 @@ def merge_best_first(
     - `ids`: its name. A merged object takes the lower one.
     - `frozen`: whether it may have contacts that this node cannot see. Its best contact then waits,
       and freezes the other side too.
-    - `voxels`, `supervoxels`, `somata`: how many it holds.
-    - `classes`: (object, class), its voxels in each semantic class.
+    - `totals`: what the constraints, `limits`, ask of it.
 
     `contacts` are `CONTACT` records between those rows. The first `used` are filled, and there is
     room for as many again. Merging ends at a mean of `threshold`, which is a weight, or 2²⁴ times
-    an affinity. `limits` are the constraints.
+    an affinity.
 
     Returns the row that each object was merged into, which contacts are alive, and a `DECISION` for
     each merge or refusal, in order.
     """
     into, alive = np.arange(len(ids)), np.arange(len(contacts)) < used
-    first, degree = np.full(len(ids), -1), np.zeros(len(ids), np.int64)
-    following, heap = np.empty(2 * len(contacts), np.int64), np.empty(len(contacts), np.uint32)
+    voxels, supervoxels, somata, classes = totals
+    first_end, degree = np.full(len(ids), -1), np.zeros(len(ids), np.int64)
+    next_end, heap = np.empty(2 * len(contacts), np.int64), np.empty(len(contacts), np.uint32)
     decisions, decided, waiting = np.empty(used, DECISION), 0, 0
-    between = {-1: -1}
+    contact_of = {-1: -1}  # by `pair_key`; the dummy gives numba the types
     for contact in range(used):
-        _attach(contacts, contact, first, degree, following)
-        between[_key(contacts[contact].a, contacts[contact].b)] = contact
+        _attach(contacts, contact, first_end, degree, next_end)
+        contact_of[pair_key(contacts[contact].a, contacts[contact].b)] = contact
         waiting = offer(heap, waiting, contacts, contact, threshold)
 
     while waiting:
@@ -63,55 +60,51 @@ def merge_best_first(
             frozen[a] = frozen[b] = True
             continue
         mean = np.int64(contacts[best].sum // max(contacts[best].count, np.uint64(1)))
-        reason = objection(a, b, mean, voxels, supervoxels, somata, classes, limits)
+        reason = objection(a, b, mean, totals, limits)
         decision, decided, alive[best] = decisions[decided], decided + 1, False
         decision.contact, decision.reason = best, reason
         decision.a, decision.b = min(ids[a], ids[b]), max(ids[a], ids[b])
         if reason:
             continue
 
+        # The object with fewer contacts goes, and each of those moves to the other.
         keep, gone = (a, b) if degree[a] >= degree[b] else (b, a)
         into[gone], ids[keep] = keep, decision.a
         for total in (voxels, supervoxels, somata):
             total[keep] += total[gone]
         classes[keep] += classes[gone]
-        end = first[gone]
+        end = first_end[gone]
         while end >= 0:
-            moved, this, end = end // 2, end, following[end]
+            moved, side, end = end // 2, end & 1, next_end[end]
             if not alive[moved]:
                 continue
-            other = contacts[moved].a if this & 1 else contacts[moved].b
-            twin = between.setdefault(_key(keep, other), moved)
-            if twin != moved and alive[twin]:
+            other = contacts[moved].a if side else contacts[moved].b
+            twin = contact_of.setdefault(pair_key(keep, other), moved)
+            if twin != moved and alive[twin]:  # a neighbour of both
                 _combine(contacts, twin, moved, used)
                 alive[twin], alive[moved], alive[used] = False, False, True
-                _attach(contacts, used, first, degree, following)
+                _attach(contacts, used, first_end, degree, next_end)
                 waiting = offer(heap, waiting, contacts, used, threshold)
                 moved, used = used, used + 1
             else:
-                contacts[moved].a, contacts[moved].b = (other, keep) if this & 1 else (keep, other)
-                following[this], first[keep] = first[keep], this
+                contacts[moved].a, contacts[moved].b = (other, keep) if side else (keep, other)
+                next_end[2 * moved + side], first_end[keep] = first_end[keep], 2 * moved + side
                 degree[keep] += 1
-            between[_key(keep, other)] = moved
+            contact_of[pair_key(keep, other)] = moved
 
     for decision in decisions[:decided][::-1]:  # later merges first, so each path is one step
         if not decision.reason:
-            for side in (contacts[decision.contact].a, contacts[decision.contact].b):
-                into[side] = into[into[side]]
+            for merged in (contacts[decision.contact].a, contacts[decision.contact].b):
+                into[merged] = into[into[merged]]
     return into, alive, decisions[:decided]
 
 
 @kernel
-def _key(a: int, b: int) -> int:
-    return np.int64(min(a, b)) << 32 | np.int64(max(a, b))  # type: ignore[return-value]
-
-
-@kernel
 def _attach(
-    contacts: np.ndarray, contact: int, first: np.ndarray, degree: np.ndarray, following: np.ndarray
+    contacts: np.ndarray, new: int, first_end: np.ndarray, degree: np.ndarray, next_end: np.ndarray
 ) -> None:
-    for side, owner in enumerate((contacts[contact].a, contacts[contact].b)):
-        following[2 * contact + side], first[owner] = first[owner], 2 * contact + side
+    for side, owner in enumerate((contacts[new].a, contacts[new].b)):
+        next_end[2 * new + side], first_end[owner] = first_end[owner], 2 * new + side
         degree[owner] += 1
 
 

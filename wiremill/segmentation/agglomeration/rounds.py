@@ -17,7 +17,7 @@ from functools import partial
 import numpy as np
 
 from wiremill.segmentation.agglomeration import grouping
-from wiremill.segmentation.agglomeration.agglomeration import Outcome, agglomerate, gather
+from wiremill.segmentation.agglomeration.agglomeration import Outcome, agglomerate, combine
 from wiremill.segmentation.agglomeration.constraints import MergeLimits
 from wiremill.segmentation.agglomeration.region_graph import between, empty_objects, sides
 from wiremill.segmentation.agglomeration.shared_steps import Step
@@ -26,14 +26,14 @@ from wiremill.volumes.grid import Octree
 from wiremill.volumes.rows import Rows, Tables, concatenate, lookup, split, take
 from wiremill.volumes.store import Store
 
-_OPEN, _SURVEY, _FINAL = range(3)  # the sections of a node's piece
+_OPEN, _FOREST, _FINAL = range(3)  # the sections of a node's piece
 _RESULTS = ("renames", "segments", "decisions")
 _SLOW = 0.98  # groups double in size after a round that leaves over this share of strong contacts
 
 
 @dataclass(frozen=True)
 class Rounds:
-    """`given` has the objects and contacts of a node of the top level.
+    """The rounds at one threshold. `given` reads the objects and contacts of a top-level node.
 
     A group has as many rows as the largest node, or `least_rows` if that is more.
     """
@@ -48,7 +48,7 @@ class Rounds:
     def outcome(self, node: int) -> Outcome:
         """The final ids of a node's objects, and its share of the segments and decisions."""
         pieces = [nodes.read(node, _FINAL) for nodes in self._run(node)]
-        renames, segments, decisions = (concatenate(own[n] for own in pieces) for n in _RESULTS)
+        renames, segments, decisions = (concatenate(one[n] for one in pieces) for n in _RESULTS)
         renames = take(renames, np.argsort(renames["id"]))
         for _ in range(2 * len(pieces)):  # a round can rename an id in a group, then in a node
             renames["to"] = lookup(renames["id"], renames["to"], renames["to"])
@@ -79,29 +79,29 @@ class Rounds:
         box = self.tree.node(self.tree.height, node)
         outcome = agglomerate(objects, contacts, pinned(objects, box), self.threshold, self.limits)
         objects, contacts = outcome.objects, outcome.contacts
-        survey = grouping.survey(objects["id"], pinned(objects, box), contacts, self.threshold)
-        left = {"objects": objects, "contacts": contacts, "members": survey.pop("members")}
+        forest = grouping.find_trees(objects["id"], pinned(objects, box), contacts, self.threshold)
+        left = {"objects": objects, "contacts": contacts, "members": forest.pop("members")}
         final = {name: getattr(outcome, name) for name in _RESULTS}
         if answers:
             final = {name: concatenate([answer[name], rows]) for name, rows in final.items()}
-        return [left, survey, final]
+        return [left, forest, final]
 
     def _plan(self, nodes: Step, earlier: Step | None, _: int) -> list[Tables]:
-        """For each node the groups of its trees; and last a summary."""
+        """The plan's sections: for each node the groups of its trees, and last a summary."""
 
-        def surveys() -> Iterator[Tables]:
-            return (nodes.read(node, _SURVEY) for node in self._nodes)
+        def forests() -> Iterator[Tables]:
+            return (nodes.read(node, _FOREST) for node in self._nodes)
 
-        totals = [(own["trees"]["rows"].sum(), own["strong"]["count"][0]) for own in surveys()]
+        totals = [(node["trees"]["rows"].sum(), node["strong"]["count"][0]) for node in forests()]
         rows, strong = np.transpose(totals)
         most_rows = max(int(rows.max()), self.least_rows)
         if earlier:
             before = self._summary(earlier)
             most_rows = before["most_rows"] * (2 if strong.sum() > _SLOW * before["strong"] else 1)
-        groups = grouping.group(surveys, most_rows)
+        groups = grouping.group(forests, most_rows)
         summary = {"groups": groups.count, "most_rows": most_rows, "strong": strong.sum()}
         return [
-            *({"trees": {"group": groups.of(own["trees"]["id"])}} for own in surveys()),
+            *({"trees": {"group": groups.of(forest["trees"]["id"])}} for forest in forests()),
             {"summary": {name: np.array(value) for name, value in summary.items()}},
         ]
 
@@ -126,12 +126,12 @@ class Rounds:
         given = dealt.joined(group)
         parts = given.pop("objects")
         asking, in_lower = parts.pop("node"), np.setdiff1d(sides(given["copies"]), parts["id"])
-        objects, contacts = gather(parts, [given.pop("contacts"), given.pop("copies")])
+        objects, contacts = combine(parts, [given.pop("contacts"), given.pop("copies")])
         objects, others = _with_neighbours(objects, contacts)
         outcome = agglomerate(objects, contacts, others, self.threshold, self.limits)
         del objects, contacts
 
-        to = lookup(outcome.renames["id"], outcome.renames["to"], parts["id"])
+        to = outcome.renamed(parts["id"])
         renamed, still_open = to != parts["id"], np.isin(to, outcome.objects["id"])
         whole = take(outcome.objects, np.searchsorted(outcome.objects["id"], to[still_open]))
         shared = {name: whole[name] for name in ("id", "supervoxels", "low", "high")}
@@ -148,16 +148,19 @@ class Rounds:
 
 
 def _take_in(answer: Tables) -> tuple[Rows, Rows]:
-    """A contact still has the old id of its side in another group, which may have been finished."""
+    """A node's objects and contacts, from the groups' answers.
+
+    A contact still has the old id of its side in another group, which may have been finished.
+    """
     objects, contacts = answer.pop("objects"), answer.pop("contacts")
     renames = take(answer["renames"], np.argsort(answer["renames"]["id"]))
     a, b = lookup(renames["id"], renames["to"], sides(contacts))
     still_open = np.isin(a, objects["id"]) & np.isin(b, objects["id"])
-    return gather(objects, [take(contacts | between(a, b), still_open)])
+    return combine(objects, [take(contacts | between(a, b), still_open)])
 
 
 def _with_neighbours(objects: Rows, contacts: Rows) -> tuple[Rows, np.ndarray]:
-    """With an empty row for each other side of `contacts`; and which rows those are."""
+    """`objects` with an empty row for each other side of `contacts`, and a mask of those rows."""
     others = empty_objects(np.setdiff1d(sides(contacts), objects["id"]), objects)
     rows = concatenate([objects, others])
     order = np.argsort(rows["id"])
@@ -165,6 +168,6 @@ def _with_neighbours(objects: Rows, contacts: Rows) -> tuple[Rows, np.ndarray]:
 
 
 def _sections(count: int, **tables: tuple[Rows, np.ndarray]) -> list[Tables]:
-    """From each table with the receiver of each of its rows."""
+    """The tables for each of `count` receivers, from tables and the receivers of their rows."""
     shares = {name: split(rows, receivers, count) for name, (rows, receivers) in tables.items()}
-    return [{name: own[receiver] for name, own in shares.items()} for receiver in range(count)]
+    return [{name: shares[name][receiver] for name in shares} for receiver in range(count)]

@@ -2,7 +2,7 @@
 
 A step has a file for each of its pieces. Every task of the wave makes whichever pieces are missing
 when it needs them, so none waits for another and one alone could do it all. Many tasks share the
-work, as each begins with a piece of its own and then picks at random. A piece must come out the
+work, as each begins with a piece of its piece and then picks at random. A piece must come out the
 same whoever makes it.
 """
 
@@ -23,7 +23,7 @@ _LONGEST_WAIT, _MOST_TASKS = 3.0, 10_000  # the former in seconds
 
 @dataclass(frozen=True)
 class Step:
-    """`make` gives the sections of one of `count` pieces, from those of the step `before`."""
+    """A step of `count` pieces. `make` gives one's sections, from those of the step `before`."""
 
     folder: Store
     count: int
@@ -42,7 +42,7 @@ class Step:
                 self._store(piece, sections)
 
     def read(self, piece: int, section: int) -> Tables:
-        """A piece that is damaged or gone is made again."""
+        """One section of a piece. A piece that is damaged or gone is made again."""
         try:
             return unflatten(self.folder.get_section(str(piece), section))
         except DamagedFileError:
@@ -50,9 +50,9 @@ class Step:
             return unflatten(self.folder.get_section(str(piece), section))
 
     def joined(self, section: int) -> Tables:
-        """That section of every piece."""
+        """One section of every piece, with its tables concatenated."""
         pieces = [self.read(piece, section) for piece in range(self.count)]
-        return {name: concatenate(own.pop(name) for own in pieces) for name in list(pieces[0])}
+        return {name: concatenate(piece.pop(name) for piece in pieces) for name in list(pieces[0])}
 
     def _store(self, piece: int, sections: Sequence[Tables]) -> None:
         self.folder.put_sections(str(piece), [flatten(tables) for tables in sections])

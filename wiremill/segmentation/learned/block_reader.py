@@ -24,7 +24,7 @@ _PART = (64, 256, 256)  # voxels that are read at once
 
 @dataclass(frozen=True)
 class Scene:
-    """The layers that are looked at, of which every `stride`-th voxel counts."""
+    """The layers that the classifier looks at, of which every `stride`-th voxel counts."""
 
     draft: Feed
     edges: Edges
@@ -48,7 +48,7 @@ class Scene:
             corner = np.subtract(part.start, box.start) // self.stride
             at = Box.at(corner, self.shape(part)).within(Box.at((0, 0, 0), shape))
             local, ids = self.draft.layer.read_labels(part)
-            known = [numbers.setdefault(own, len(numbers)) for own in ids.tolist()]
+            known = [numbers.setdefault(segment, len(numbers)) for segment in ids.tolist()]
             labels[at] = np.array(known, np.uint32)[local[sample]]
             hidden = missing(self.image, self.input_mask, part)
             image[at] = Masked(self.image, self.image.layer, hidden, part).read(part)[sample]
@@ -59,7 +59,7 @@ class Scene:
         return Survey.of(fastremap.renumber(labels)[0].astype("u4"), affinities, image, (z, y, x))
 
     def _affinities(self, part: Box) -> np.ndarray:
-        """The weakest edge on the way from each sampled voxel to the one before it."""
+        """The weakest edge from each sampled voxel to the one before it, (3, z, y, x) uint8."""
         wider = part.grown(triple(np.subtract(self.stride, 1)), (0, 0, 0)) & self.draft.box
         levels = self.edges.read(wider)
         if levels.dtype != np.uint8:
@@ -67,11 +67,11 @@ class Scene:
         if max(self.stride) == 1:
             return levels
         spans = zip(part.within(wider), self.stride, strict=True)
-        places, weakest = [np.arange(own.start, own.stop, step) for own, step in spans], []
-        for axis in (2, 1, 0):
+        places, weakest = [np.arange(span.start, span.stop, step) for span, step in spans], []
+        for channel, axis in enumerate((2, 1, 0)):
             way = (
-                [(own - back * (n == axis)).clip(0) for n, own in enumerate(places)]
+                np.ix_(*((along - back * (n == axis)).clip(0) for n, along in enumerate(places)))
                 for back in range(self.stride[axis])
             )
-            weakest.append(np.min([levels[2 - axis][np.ix_(*own)] for own in way], 0))
+            weakest.append(np.min([levels[channel][edges] for edges in way], 0))
         return np.stack(weakest)

@@ -17,7 +17,7 @@ STEPS = (1 << 16) - 1  # a probability is a whole number of these
 
 @dataclass(frozen=True, eq=False)
 class Classifier:
-    """`weights` has the features' `mean` and `deviation`, and for each layer N the arrays
+    """Perceptrons, by their `weights`: the features' `mean` and `deviation`, and for each layer N
     `N.weight` (member, in, out) and `N.bias` (member, 1, out).
     """
 
@@ -34,10 +34,10 @@ class Classifier:
 
     def standardised(self, features: np.ndarray) -> np.ndarray:
         scaled = (features - self.weights["mean"]) / self.weights["deviation"]
-        return np.asarray(scaled.clip(-LIMIT, LIMIT))
+        return scaled.clip(-LIMIT, LIMIT)
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
-        """The probability for each row of `features` that its two objects are one cell.
+        """The probability that each pair is one cell, from the (pair, feature) `features`.
 
         It is worked out in 64 bits and rounded to 16, so that machines agree on it.
         """
@@ -46,7 +46,8 @@ class Classifier:
             values = values.clip(0) if layer else values
             values = values @ self.weights[f"{layer}.weight"].astype(np.float64)
             values += self.weights[f"{layer}.bias"]
-        return np.asarray(np.rint((0.5 + 0.5 * np.tanh(values.mean(0)[:, 0] / 2)) * STEPS) / STEPS)
+        logits = values.mean(0)[:, 0]
+        return np.rint((0.5 + 0.5 * np.tanh(logits / 2)) * STEPS) / STEPS
 
 
 def open_join_model(name: str, voxel: Resolution) -> Model:

@@ -1,4 +1,4 @@
-"""Fit the classifier of joins to lessons."""
+"""Fit the classifier of joins to labelled blocks."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -21,29 +21,30 @@ UNLABELLED = 0.3  # the weight of the starting classifier's opinion, where label
 _FEWEST_JOINS = 50  # to learn from nothing
 
 
-def fit(lessons: Sequence[TrainingPairs], start: Classifier | None, seed: int = 0) -> Classifier:
-    """Learn from the pairs that a classifier meets in its own rounds: `start`, or a first one."""
-    if not any(len(lesson.overlaps["cell"]) for lesson in lessons):
+def fit(blocks: Sequence[TrainingPairs], start: Classifier | None, seed: int = 0) -> Classifier:
+    """Learn from the pairs that a classifier meets in its array rounds: `start`, or a first one."""
+    if not any(len(block.overlaps["cell"]) for block in blocks):
         raise WiremillError("the labels show no cell where the boundary net finds some")
     if start:
-        return fit_examples(_examples(lessons, start, start), start, seed)
-    examples = _examples(lessons, lambda features: np.zeros(len(features)), None)
+        return fit_examples(_examples(blocks, start, start), start, seed)
+    examples = _examples(blocks, lambda features: np.zeros(len(features)), None)
     if (count := int((examples["same"] > 0.5).sum())) < _FEWEST_JOINS:
         raise WiremillError(
             f"the labels show only {count} joins to learn from; give more, or raise steps"
         )
-    return fit_examples(_examples(lessons, fit_examples(examples, None, seed), None), None, seed)
+    return fit_examples(_examples(blocks, fit_examples(examples, None, seed), None), None, seed)
 
 
 def _examples(
-    lessons: Sequence[TrainingPairs],
+    blocks: Sequence[TrainingPairs],
     classify: Callable[[np.ndarray], np.ndarray],
     start: Classifier | None,
 ) -> Rows:
+    """The pairs that `classify` meets. Unlabelled ones count only if there is a `start` to keep."""
     tables = []
-    for lesson in lessons:
-        for judged in rounds(lesson.survey, classify, _BOLD):
-            rows = lesson.answers(judged)
+    for block in blocks:
+        for judged in rounds(block.survey, classify, _BOLD):
+            rows = block.answers(judged)
             known = rows.pop("known")
             rows["same"] = np.where(known, rows["same"], judged.probability)
             rows["weight"] *= np.where(known, 1, UNLABELLED)
@@ -52,21 +53,19 @@ def _examples(
 
 
 def fit_examples(examples: Rows, start: Classifier | None, seed: int = 0) -> Classifier:
-    """`examples` have `features`, the probability `same`, and a `weight`."""
+    """Learn from `examples`, with (pair, feature) `features`, a target `same` and a `weight`."""
     if start and not len(examples["same"]):
         return start
     rng = torch.Generator().manual_seed(seed)
     first = start or _untrained(examples["features"], rng)
     columns = first.standardised(examples["features"]), examples["same"], examples["weight"]
-    features, same, weight = (torch.tensor(own, dtype=torch.float32) for own in columns)
-    learnt = {
-        n: torch.tensor(own, requires_grad=True) for n, own in first.weights.items() if "." in n
-    }
+    features, same, weight = (torch.tensor(column, dtype=torch.float32) for column in columns)
+    layers = (name for name in first.weights if "." in name)
+    learnt = {name: torch.tensor(first.weights[name], requires_grad=True) for name in layers}
     steps = int(np.clip(_PASSES * len(same) // _BATCH, _FEWEST_STEPS, _STEPS))
     optimiser = torch.optim.AdamW(learnt.values(), weight_decay=_DECAY)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, _FURTHER_RATE if start else _RATE, steps
-    )
+    rate = _FURTHER_RATE if start else _RATE
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, steps)
     for _ in range(steps):
         batch = torch.randint(len(same), (len(learnt["0.weight"]), _BATCH), generator=rng)
         logits = _noisy_logits(learnt, features[batch], rng)
@@ -74,13 +73,13 @@ def fit_examples(examples: Rows, start: Classifier | None, seed: int = 0) -> Cla
         functional.binary_cross_entropy_with_logits(logits, same[batch], weight[batch]).backward()
         optimiser.step()
         schedule.step()
-    return Classifier(first.weights | {name: own.detach().numpy() for name, own in learnt.items()})
+    return Classifier(first.weights | {name: learnt[name].detach().numpy() for name in learnt})
 
 
 def _noisy_logits(
     learnt: dict[str, torch.Tensor], values: torch.Tensor, rng: torch.Generator
 ) -> torch.Tensor:
-    """Each member's for its own (member, example, feature), with noise and dropout."""
+    """The (member, example) logits of (member, example, feature) `values`, with dropout."""
     values = values + _NOISE * torch.randn(values.shape[1:], generator=rng)
     for layer in range(LAYERS):
         values = values.relu() if layer else values
@@ -96,4 +95,4 @@ def _untrained(features: np.ndarray, rng: torch.Generator) -> Classifier:
         drawn = torch.randn((_MEMBERS, inputs, outputs), generator=rng).numpy()
         weights[f"{layer}.weight"] = drawn / np.sqrt(3 * inputs)
         weights[f"{layer}.bias"] = np.zeros((_MEMBERS, 1, outputs))
-    return Classifier({name: own.astype(np.float32) for name, own in weights.items()})
+    return Classifier({name: array.astype(np.float32) for name, array in weights.items()})

@@ -28,7 +28,7 @@ _ROW_BITS, _PART_BITS, _PROBABILITY_BITS = 22, 26, 16
 
 @dataclass(frozen=True)
 class Votes:
-    """A table with a part for each `block`, whose rows reach no farther than `margin` beyond it."""
+    """The table of joins. The part for a `block` reaches at most `margin` voxels beyond it."""
 
     table: Table
     block: Triple
@@ -36,7 +36,7 @@ class Votes:
 
     @classmethod
     def recorded(cls, table: Table, facts: Mapping[str, Any]) -> Self:
-        """Those that agglomeration has used, from their `facts` in its entry of `run.json`."""
+        """The joins that agglomeration has used, from their `facts` in its entry of `run.json`."""
         return cls(table, triple(facts["block"]), triple(facts["margin"]))
 
     def near(self, box: Box, volume: Box) -> Rows:
@@ -52,9 +52,9 @@ class Votes:
         return concatenate(parts)
 
     def within(self, box: Box, segmentation: Layer) -> Rows:
-        """As `near`, from each end that is in `box`, and without those that a constraint refused.
+        """The joins that no constraint refused, once for each end in `box`, with their `segment`.
 
-        They have their `segment` too. A segment's supervoxels need these to be connected.
+        They have the columns of `near` too. A segment's supervoxels need them to be connected.
         """
         joins = self.near(box, segmentation.bounds)
         turned = {"a": joins["b"], "b": joins["a"], "ends": joins["ends"][:, ::-1]}
@@ -64,8 +64,7 @@ class Votes:
         return take(joins | {"segment": here}, here == there)
 
     def of_leaf(self, leaf: Leaf) -> tuple[Rows, Rows]:
-        """Both sides of each join with an end in `leaf`, by `id` and with the reach that the join
-        gives them; and the contacts that begin there."""
+        """The `id` and reach of both sides of `leaf`'s joins, and the contacts that begin in it."""
         volume = leaf.grid.bounds
         joins = self.near(leaf.box, volume)
         voxels = joins["ends"] - volume.start

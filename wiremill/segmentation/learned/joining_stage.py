@@ -24,14 +24,15 @@ if TYPE_CHECKING:
     from wiremill.segmentation.learned.rounds import Round
 
 LEAST_LISTED = 0.01
-_BLOCK, _CUBIC_BLOCK = (96, 512, 512), (256, 256, 256)  # at most, in the scene's voxels
-_MARGIN, _WIDEST_MARGIN = 600, 56  # in nm, and in the scene's voxels
+_BLOCK, _CUBIC_BLOCK = (96, 512, 512), (256, 256, 256)  # at most, in the classifier's voxels
+_MARGIN, _WIDEST_MARGIN = 600, 56  # in nm, and in the classifier's voxels
 
 
 @dataclass(frozen=True, kw_only=True)
 class Joining(Stage):
-    """A task judges all within a margin around its block, and lists what has its home in the block.
+    """Judge by shape and texture which pieces are one cell.
 
+    A task judges all within a margin around its block, and lists what has its home in the block.
     The blocks follow from the volume alone, so no setting of chunks changes the result.
     """
 
@@ -68,10 +69,8 @@ class Joining(Stage):
         widest = np.add(self.grid.chunk, np.multiply(self.margin, 2))
         read = float(np.minimum(widest, self.grid.bounds.shape).prod())
         seen = read / np.prod(self.scene.stride)
-        memory, seconds = (
-            INTERPRETER + 2e8 + 22 * seen + fetched_bytes(self) * read,
-            4e-8 * read + 2e-7 * seen,
-        )
+        memory = INTERPRETER + 2e8 + 22 * seen + fetched_bytes(self) * read
+        seconds = 4e-8 * read + 2e-7 * seen
         return [Wave("judge", len(self.grid), self.judge, memory, seconds, self.grid)]
 
     def judge(self, index: int) -> None:

@@ -14,7 +14,7 @@ _BARS = (0.95, 0.9, 0.8, 0.7, 0.6, 0, 0, 0)  # each round's, where it is above t
 
 
 class Round(NamedTuple):
-    """Each object was part of its group `before`, and is part of its group `after`."""
+    """A round's `pairs`, which of them `joined`, and each object's group `before` and `after`."""
 
     pairs: Pairs
     probability: np.ndarray
@@ -24,16 +24,16 @@ class Round(NamedTuple):
 
 
 def rounds(
-    survey: Survey, classify: Callable[[np.ndarray], np.ndarray], least: float
+    statistics: Survey, classify: Callable[[np.ndarray], np.ndarray], least: float
 ) -> Iterator[Round]:
     """In a round, a group joins at most one larger group: the likeliest, if that passes the bar.
 
     So a spine gets one parent. A second one would then have to pass as that parent's continuation.
     The last round joins nothing, and has the probabilities of what stays apart.
     """
-    groups = np.arange(len(survey.objects))
+    groups = np.arange(len(statistics.objects))
     for bar in (*_BARS, 1):
-        pairs = describe(survey, groups)
+        pairs = describe(statistics, groups)
         probability = classify(pairs.features)
         order = np.argsort(-probability, kind="stable")
         best = order[np.unique(pairs.small[order], return_index=True)[1]]
@@ -46,7 +46,7 @@ def rounds(
         groups = after
 
 
-def joined(survey: Survey, classify: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def joined(statistics: Survey, classify: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Each object's group in the end, with the usual bar. Background stays 0."""
-    *_, last = rounds(survey, classify, Learned().probability)
+    *_, last = rounds(statistics, classify, Learned().probability)
     return last.after

@@ -12,7 +12,7 @@ from wiremill.nets.training.augment import PLAIN, Augmentation
 from wiremill.nets.training.blocks import LabelledBlock, draw_block
 from wiremill.nets.training.examples import Examples
 from wiremill.nets.training.recipe import Recipe, Volume
-from wiremill.segmentation.learned.block_statistics import Survey
+from wiremill.segmentation.learned.block_statistics import CONTACT, OBJECT, SUB_BLOCK, Survey
 from wiremill.segmentation.learned.classifier import Classifier, open_join_model
 from wiremill.segmentation.learned.fitting import fit
 from wiremill.segmentation.learned.recipe import JoinRecipe
@@ -22,17 +22,17 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 _VALIDATION_BLOCKS = 2  # of each volume
+_STORED = {"objects": OBJECT, "contacts": CONTACT, "crumbs": SUB_BLOCK}  # a kept example's tables
 
 
 class JoinTraining:
-    """Each example's lesson is kept beside the output until the end, so that training resumes."""
+    """Trains a classifier. Its examples are kept beside the output, so that it can resume."""
 
     def __init__(self, recipe: JoinRecipe, as_layers: Callable[[Volume], Volume]) -> None:
         store, name = Store.holding(recipe.output)
         check_unused(recipe.output)
-        volumes, held_out = (
-            list(map(as_layers, own)) for own in (recipe.volumes, recipe.validation)
-        )
+        volumes = list(map(as_layers, recipe.volumes))
+        held_out = list(map(as_layers, recipe.validation))
         voxel = Layer.open(str(volumes[0].image)).resolution
         self.recipe, self.runner = recipe, runner_on_all_cores(recipe.start_from, voxel)
         if not isinstance(self.runner.model, Model):
@@ -43,25 +43,23 @@ class JoinTraining:
             donor = open_join_model(recipe.classifier_from, voxel)
         self.inherited = Classifier.of(donor) if donor.card.joins else None
         patches = Recipe.model_construct(output=recipe.output, volumes=[], patch=recipe.patch)
-        self.volumes, self.held_out = (
-            [Examples(volume, patches, self.start.card) for volume in own]
-            for own in (volumes, held_out)
-        )
+        self.volumes = [Examples(volume, patches, self.start.card) for volume in volumes]
+        self.held_out = [Examples(volume, patches, self.start.card) for volume in held_out]
         self.usual = self.start.card.segment or Thresholds()
         self.joins = Joins(threshold=recipe.threshold, min_size=recipe.min_size)
         self.first = self.joins.first_pass(self.usual)
         drawn = [recipe.patch, self.joins, recipe.augment, recipe.seed, self.start.digest]
-        data = [[own.identity(), own.bounds, own.invert] for own in self.volumes]
+        data = [[source.identity(), source.bounds, source.invert] for source in self.volumes]
         odds = [volume.weight for volume in volumes]
         self.kept = store / f"{name}.lessons"
         self.key = digest_of(facts_of([*drawn, data, odds]))
 
     def run(self, on_step: Callable[[int], None] = lambda _: None) -> Classifier:
-        lessons = []
+        examples = []
         for step in range(self.recipe.steps):
-            lessons.append(self._lesson(step))
+            examples.append(self._example(step))
             on_step(step + 1)
-        classifier = fit(lessons, self.inherited, self.recipe.seed)
+        classifier = fit(examples, self.inherited, self.recipe.seed)
         keys = {"joins": self.joins, "format_version": FORMAT_VERSION}
         whole = Model.open(self.start.file.url, "affinities").card  # with its calibration
         card = whole.model_copy(update=keys)
@@ -78,26 +76,23 @@ class JoinTraining:
             source = self.held_out[number // _VALIDATION_BLOCKS]
             block, affinities = self._predicted(source, PLAIN, np.random.default_rng(number))
             draft = draft_of(affinities, self.first)
-            survey = TrainingPairs.of(
-                draft, affinities, block.image, block.voxel, block.labels
-            ).survey
+            pairs = TrainingPairs.of(draft, affinities, block.image, block.voxel, block.labels)
             found["mean"].append((draft_of(affinities, self.usual), block.labels))
-            found["learned"].append((joined(survey, classifier)[draft], block.labels))
+            found["learned"].append((joined(pairs.survey, classifier)[draft], block.labels))
         return found
 
-    def _lesson(self, step: int) -> TrainingPairs:
+    def _example(self, step: int) -> TrainingPairs:
         if not self.kept.exists(name := f"{self.key}-{step}"):
             rng = np.random.default_rng([self.recipe.seed, step])
             odds = np.array([volume.weight for volume in self.recipe.volumes])
             source = self.volumes[rng.choice(len(odds), p=odds / odds.sum())]
             block, affinities = self._predicted(source, self.recipe.augment, rng)
             draft = draft_of(affinities, self.first)
-            lesson = TrainingPairs.of(draft, affinities, block.image, block.voxel, block.labels)
-            self.kept.put_arrays(name, vars(lesson.survey) | lesson.overlaps)
+            pairs = TrainingPairs.of(draft, affinities, block.image, block.voxel, block.labels)
+            tables = dict(zip(_STORED, vars(pairs.survey).values(), strict=True))
+            self.kept.put_arrays(name, tables | pairs.overlaps)
         rows = self.kept.get_arrays(name)
-        return TrainingPairs(
-            Survey(rows.pop("objects"), rows.pop("contacts"), rows.pop("crumbs")), rows
-        )
+        return TrainingPairs(Survey(*(rows.pop(key).view(_STORED[key]) for key in _STORED)), rows)
 
     def _predicted(
         self, source: Examples, augment: Augmentation, rng: np.random.Generator

@@ -1,4 +1,4 @@
-"""What labels say about the objects of a block, and how a classifier does on them."""
+"""What labels say about the pairs of objects in a block."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -31,8 +31,9 @@ def weight_of(volume: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class TrainingPairs:
-    """`overlaps` counts the `voxels` that each `object` has of each true `cell` in each `sheet`.
+    """A block's statistics, and its `overlaps` with the labels.
 
+    They count the `voxels` that each `object` has of each true `cell` in each `sheet`.
     A sheet is a part of the block in which ids agree. Dense labels are one sheet.
     """
 
@@ -56,23 +57,19 @@ class TrainingPairs:
         known = (cells > 0) & (sheets > 0) & (draft > 0)
         ids = fastremap.renumber(cells[known])[0].astype(np.int64)
         parts = draft[known], sheets[known], ids
-        shape = [int(own.max(initial=0)) + 1 for own in parts]
+        shape = [int(part.max(initial=0)) + 1 for part in parts]
         keys, voxels = np.unique(np.ravel_multi_index(parts, shape), return_counts=True)
-        overlaps = dict(
-            zip(("object", "sheet", "cell"), np.unravel_index(keys, shape), strict=True)
-        )
-        survey = Survey.of(draft, affinities, normalise(image), voxel)
-        return cls(survey, overlaps | {"voxels": voxels})
-
-    def grouped(self, groups: np.ndarray) -> Rows:
-        rows = self.overlaps | {"object": groups[self.overlaps["object"]]}
-        return fold(rows, ("object", "sheet", "cell"), {"voxels": np.add})
+        objects, sheets, cells = np.unravel_index(keys, shape)
+        overlaps = {"object": objects, "sheet": sheets, "cell": cells, "voxels": voxels}
+        return cls(Survey.of(draft, affinities, normalise(image), voxel), overlaps)
 
     def answers(self, judged: Round) -> Rows:
-        """For each pair: `features`, whether it is one cell (`same`), if that is `known`, and its
-        `weight`. A group's cell in a sheet is the one of which it has most.
+        """Each pair's `features`, `weight`, whether it is one cell (`same`) and if that is `known`.
+
+        A group's cell in a sheet is the one of which it has most.
         """
-        rows, pairs = self.grouped(judged.before), judged.pairs
+        pairs, grouped = judged.pairs, {"object": judged.before[self.overlaps["object"]]}
+        rows = fold(self.overlaps | grouped, ("object", "sheet", "cell"), {"voxels": np.add})
         main = fold(take(rows, np.argsort(-rows["voxels"], kind="stable")), ("object", "sheet"), {})
 
         def shared(columns: np.ndarray) -> np.ndarray:

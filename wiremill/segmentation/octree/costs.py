@@ -11,10 +11,10 @@ CLOSING_LEVELS = 4  # of a staggered octree, whose nodes each get at most as muc
 
 @dataclass(frozen=True)
 class Cost:
-    """A node receives rows for the faces that it closes, and for what outgrew its children.
+    """The memory and time of a stage's tasks.
 
-    The latter are neurites, which go by the area of the node's three cross-sections; and whatever
-    waits along them, which goes by its volume.
+    A node receives rows for the faces that it closes, and long rows for what outgrew its children:
+    neurites, by the area of its three cross-sections, and what waits along them, by its volume.
     """
 
     leaf_bytes: float  # per voxel, like the next two
@@ -38,18 +38,15 @@ class Cost:
 def _measure(tree: Octree, level: int) -> tuple[float, float]:
     """The cross-sections and the volume of a whole node, in voxels."""
     side, leaves = tree.level(level).chunk[0], tree.leaves
-    z, y, x = (
-        min(side * n, whole) for n, whole in zip(leaves.chunk, leaves.bounds.shape, strict=True)
-    )
+    z, y, x = map(min, (side * n for n in leaves.chunk), leaves.bounds.shape)
     return z * y + y * x + x * z, z * y * x
 
 
 def _open_faces(tree: Octree, level: int) -> float:
     """The area between the nested nodes of the level below, as a share for one of `level`."""
     counts, sides = tree.level(level - 1).shape, tree.leaves.bounds.shape
-    return _measure(tree, level)[1] * sum(
-        (n - 1) / side for n, side in zip(counts, sides, strict=True)
-    )
+    area_per_voxel = sum((n - 1) / side for n, side in zip(counts, sides, strict=True))
+    return _measure(tree, level)[1] * area_per_voxel
 
 
 WATERSHED = Cost(18, 30, 23, 0.4, 0.015, 0, 100, 1000)
@@ -60,7 +57,7 @@ _ROUNDS = 3  # as measured; a real cubic millimetre may take many more
 
 
 def in_rounds(top: Wave, tree: Octree, least_rows: int, thresholds: int) -> Wave:
-    """A task of the `top` level may be a node, a group and the planner, one after the other.
+    """The `top` wave with the cost of rounds, in which a task may be node, group and planner.
 
     Each node exchanges a section with each of about as many groups, in two requests.
     """

@@ -19,12 +19,13 @@ def face(array: np.ndarray, channel: int, position: int) -> np.ndarray:
 
 
 def step(channel: int, distance: int = 1) -> Triple:
+    """The z, y, x offset of `distance` voxels along `channel`."""
     return triple(distance * (axis == 2 - channel) for axis in range(3))
 
 
 @dataclass(frozen=True)
 class Leaf:
-    """A face is open if another leaf lies beyond it."""
+    """One chunk of `grid`. A face of it is open if another leaf lies beyond."""
 
     grid: Grid
     index: int
@@ -37,10 +38,6 @@ class Leaf:
     def box(self) -> Box:
         return self.grid.box(self.index)
 
-    @property
-    def node(self) -> Box:
-        return Box.at(self.grid.cell(self.index), (1, 1, 1))
-
     def near_open(self, channel: int) -> bool:
         return self.before(channel) is not None
 
@@ -48,10 +45,9 @@ class Leaf:
         return self.grid.neighbour(self.index, step(channel)) is not None
 
     def reach(self, near: np.ndarray, far: np.ndarray) -> Rows:
-        """That of items which touch the faces where `near` and `far`, (item, z y x), are true."""
-        low = np.maximum(np.array(self.node.start, CELL) - near, 0)
-        high = np.minimum(np.array(self.node.stop, CELL) + far, np.array(self.grid.shape, CELL))
-        return {"low": low, "high": high}
+        """The reach of items that touch the faces where `near` and `far`, (item, 3), are true."""
+        cell, limit = np.array([self.grid.cell(self.index), self.grid.shape], CELL)
+        return {"low": np.maximum(cell - near, 0), "high": np.minimum(cell + 1 + far, limit)}
 
     def before(self, channel: int) -> int | None:
         """The leaf on the other side of the near face."""

@@ -46,7 +46,9 @@ def recorded_tree(leaves: Grid, sizes: Sequence[int]) -> Octree | None:
 
 @dataclass(frozen=True, kw_only=True)
 class OctreeStage(Stage):
-    """Leaves store their voxels' local labels, nodes store the ids that they change, and the remap
+    """A stage that labels a volume chunk by chunk, and reconciles the chunks (Lu et al. 2021).
+
+    Leaves store their voxels' local labels, nodes store the ids that they change, and the remap
     takes each leaf's ids through its ancestors' changes. There is one set of ids for each layer.
     """
 
@@ -61,10 +63,12 @@ class OctreeStage(Stage):
     chunk: Triple
 
     @abstractmethod
-    def leaf(self, index: int) -> None: ...
+    def leaf(self, index: int) -> None:
+        """Label one chunk, and end with `save_labels` and `save_leaf`."""
 
     @abstractmethod
-    def node(self, level: int, index: int) -> None: ...
+    def node(self, level: int, index: int) -> None:
+        """`receive` what the children left open, then `save_renames` and `send` the rest."""
 
     @abstractmethod
     def echo(self, items: Rows) -> Rows:
@@ -123,10 +127,10 @@ class OctreeStage(Stage):
         ids: Sequence[np.ndarray],
         open_ids: Sequence[np.ndarray],
     ) -> None:
-        """For each layer: the id of each label so far, and the ids that a node may yet change."""
+        """Store (z, y, x) `labels`; and by layer their `ids` so far, and those that may change."""
         tables = {"voxels": {"label": labels.astype(np.min_scalar_type(len(ids[0])), copy=False)}}
-        for number, (own, unfinished) in enumerate(zip(ids, open_ids, strict=True)):
-            tables[str(number)] = {"id": own, "unfinished": np.isin(own, unfinished)}
+        for number, (so_far, unfinished) in enumerate(zip(ids, open_ids, strict=True)):
+            tables[str(number)] = {"id": so_far, "unfinished": np.isin(so_far, unfinished)}
         self._save(0, index, "labels", tables)
 
     def save_leaf(
@@ -155,14 +159,14 @@ class OctreeStage(Stage):
         self.scratch.put_sections(_file(level, index, _SENT), sections)
 
     def receive(self, level: int, index: int) -> tuple[Tables, Iterator[Face]]:
-        """All that the children sent, and at level 1 their near faces.
+        """The tables that a node's children sent, and at level 1 the faces before each of them.
 
         Level 1 reduces the faces to edges between items, so no later node ever reads a voxel.
         """
         below = self.tree.children(level, index)
         sent = [self._sent(level - 1, child, index) for child in below]
-        sides = [[own.pop(str(channel)) for channel in CHANNELS] for own in sent if level == 1]
-        tables = {name: concatenate(own.pop(name) for own in sent) for name in list(sent[0])}
+        sides = [[child.pop(str(channel)) for channel in CHANNELS] for child in sent if level == 1]
+        tables = {name: concatenate(child.pop(name) for child in sent) for name in list(sent[0])}
         return tables, chain.from_iterable(map(self._faces, below, sides))
 
     def _faces(self, index: int, near: list[Rows]) -> Iterator[Face]:

@@ -19,7 +19,7 @@ from wiremill.volumes.tables import read_parquet
 
 @dataclass(frozen=True)
 class OctreeTable(Table):
-    """A part for each node of `tree`, level by level. Only the top stores those without rows."""
+    """A table with a part for each node of `tree`, by level. Only the top stores empty parts."""
 
     tree: Octree = field(kw_only=True)
 
@@ -38,13 +38,13 @@ class OctreeTable(Table):
         return cls.of(table, tree)
 
     def read(self, part: int, columns: Sequence[str] | None = None) -> Rows:
-        """{} for a node that stored nothing."""
+        """The rows of a part, or {} if its node stored nothing."""
         level = int(np.searchsorted(self._firsts, part, "right")) - 1
         name = f"{wave_name(level)}-{part - self._firsts[level]}.parquet"
         return read_parquet(self.store, name, columns, optional=level < self.tree.height)
 
     def parts_around(self, supervoxels: np.ndarray) -> set[int]:
-        """Where contacts among `supervoxels` can be: in a node that holds all of one side."""
+        """The parts that can hold contacts among `supervoxels`: those of their ancestors."""
         homes = np.unique(self.tree.leaves.home(supervoxels - np.uint64(1))).tolist()
         levels = list(enumerate(self._firsts))
         return {first + self.tree.ancestor(leaf, n) for leaf in homes for n, first in levels}

@@ -1,1 +1,1 @@
-"""From affinities to supervoxels."""
+"""From affinities to supervoxels, by steps 1 to 4 of docs/reference/segmentation.md."""

@@ -24,14 +24,15 @@ def find_basins(
     y and z, the 2D levels of the edges that leave the chunk's far face, and `inner` says whether
     the edges that leave its near face exist.
 
-    Returns the (z, y, x) labels, in `out` if that is given, and each voxel's own links; and for
-    each label its first voxel and its size in voxels.
+    Returns the (z, y, x) labels, in `out` if that is given, and the bits of the links that each
+    voxel chose; and for each label its first voxel's number and its size in voxels.
     """
     # Large arrays come from numpy, which asks for huge pages where numba does not.
     scalar, links = levels.dtype.type, np.empty(levels.shape[1:], np.uint8)
     _choose_links(levels, beyond, np.array(inner), scalar(low), scalar(high), links)
     labels = np.empty(links.shape, np.uint32) if out is None else out
-    parent = np.empty(links.size + 1, np.uint32)  # pages that no run reaches cost nothing
+    # Union-find works on runs of linked voxels along x. Pages that no run reaches cost nothing.
+    parent = np.empty(links.size + 1, np.uint32)
     starts = np.empty(links.size + 1, np.uint32)
     runs = _link_runs(links, labels, parent, starts)
     first = starts[number_sets(parent[:runs])]
@@ -48,6 +49,7 @@ def _choose_links(
     high: int,
     links: np.ndarray,
 ) -> None:
+    """Fill `links`, row by row, from the levels of each voxel's six edges; absent ones are 0."""
     (_, depth, height, width), (beyond_x, beyond_y, beyond_z) = levels.shape, beyond
     along, nothing = np.zeros(width + 1, levels.dtype), np.zeros(width, levels.dtype)
     for z in range(depth):
@@ -75,7 +77,10 @@ def _choose_row(
     high: int,
     links: np.ndarray,
 ) -> None:
-    """The arguments come in order of edge number, so of equal edges the first wins."""
+    """Link each voxel of a row along its strongest edge, and those before it that pass `high`.
+
+    The six (x,) levels come in order of edge number, so of equal edges the first wins.
+    """
     for x in range(len(links)):
         best = max(max(max(back_x[x], back_y[x]), max(back_z[x], on_x[x])), max(on_y[x], on_z[x]))
         way = ON_Y if on_y[x] == best else ON_Z
@@ -91,21 +96,21 @@ def _choose_row(
 def _link_runs(
     links: np.ndarray, labels: np.ndarray, parent: np.ndarray, starts: np.ndarray
 ) -> int:
-    """Number the linked runs along x, and unite them with those of the rows before in y and z."""
+    """Put each voxel's run in `labels`, unite the runs that link in y or z, and count the runs."""
     depth, height, width = links.shape
-    joined = np.zeros((2, height, width), np.uint8)  # to the voxel before in x; two planes in turn
+    along_x = np.zeros((2, height, width), np.uint8)  # linked to the voxel before; planes in turn
     across, (mask, places) = np.empty(width, np.uint8), new_row_mask(width)
     parent[0], runs = 0, 1
     for z in range(depth):
         for y in range(height):
-            row, here, run = links[z, y], joined[z & 1, y], labels[z, y]
-            _join_row(row[1:], row, BACK_X, ON_X, here[1:])
-            runs = _number_runs(row, here, (z * height + y) * width, runs, run, parent, starts)
+            row, continues, run = links[z, y], along_x[z & 1, y], labels[z, y]
+            _join_row(row[1:], row, BACK_X, ON_X, continues[1:])
+            runs = _number_runs(row, continues, (z * height + y) * width, runs, run, parent, starts)
             for z0, y0, back, on in ((z, y - 1, BACK_Y, ON_Y), (z - 1, y, BACK_Z, ON_Z)):
                 if z0 < 0 or y0 < 0:
                     continue
                 _join_row(row, links[z0, y0], back, on, across)
-                _new_pairs(across, here, joined[z0 & 1, y0], mask)
+                _new_pairs(across, continues, along_x[z0 & 1, y0], mask)
                 run_before = labels[z0, y0]
                 for place in range(set_places(mask, places)):
                     unite(parent, run[places[place]], run_before[places[place]])
@@ -116,6 +121,7 @@ def _link_runs(
 def _join_row(
     row: np.ndarray, before: np.ndarray, back: np.uint8, on: np.uint8, out: np.ndarray
 ) -> None:
+    """Two voxels are linked if either has chosen the edge between them."""
     for x in range(len(out)):
         out[x] = ((row[x] & back) | (before[x] & on)) != 0
 
@@ -123,18 +129,19 @@ def _join_row(
 @kernel
 def _number_runs(
     links: np.ndarray,
-    joined: np.ndarray,
+    along_x: np.ndarray,
     voxel: int,
     runs: int,
     labels: np.ndarray,
     parent: np.ndarray,
     starts: np.ndarray,
 ) -> int:
+    """Number the runs of a row whose first voxel is `voxel`, from `runs` on; return the next."""
     first, count = runs, np.uint64(runs)
     for x in range(len(links)):
         live = np.uint64(links[x] >> 6)
         starts[count] = voxel + x
-        count += live - np.uint64(joined[x])
+        count += live - np.uint64(along_x[x])  # a live voxel starts a run, unless it continues one
         labels[x] = (count - np.uint64(1)) * live
     for run in range(first, np.int64(count)):
         parent[np.uint64(run)] = run
@@ -142,16 +149,16 @@ def _number_runs(
 
 
 @kernel
-def _new_pairs(across: np.ndarray, joined: np.ndarray, before: np.ndarray, out: np.ndarray) -> None:
+def _new_pairs(across: np.ndarray, along: np.ndarray, before: np.ndarray, out: np.ndarray) -> None:
     """Keep the links across rows, but not one that joins the same runs as the link before it."""
     out[0] = across[0]
     for x in range(len(across) - 1):
-        out[x + 1] = across[x + 1] & ~(across[x] & joined[x + 1] & before[x + 1])
+        out[x + 1] = across[x + 1] & ~(across[x] & along[x + 1] & before[x + 1])
 
 
 @kernel
 def _sizes(runs: np.ndarray, basin: np.ndarray, starts: np.ndarray, count: int) -> np.ndarray:
-    """A run reaches to the start of the next, less any background between them."""
+    """Each basin's voxels. A run reaches to the start of the next, less background between them."""
     sizes = np.zeros(count, np.uint32)
     for run in range(1, len(basin)):
         stop = np.int64(starts[run + 1]) if run + 1 < len(basin) else np.int64(len(runs))

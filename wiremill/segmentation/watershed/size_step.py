@@ -14,10 +14,11 @@ def join_small(
     b: np.ndarray,
     min_size: int,
 ) -> np.ndarray:
-    """Take the edges `a`-`b` in order, updating the first three arrays. Returns which must wait.
+    """Join the sides of each edge `a`-`b` if one is under `min_size`. Returns the edges that wait.
 
     This is the size-dependent single linkage of Zlateski and Seung 2015. `parent` (a union-find
-    forest), `size` (voxels) and `frozen` are (piece,); `a` and `b` are (edge,), strongest first.
+    forest), `size` (voxels) and `frozen` are (piece,), and are updated in place. `a`, `b` and the
+    returned mask are (edge,), strongest first.
 
     A frozen piece may have grown through edges that this node cannot see. A shadow of the joins
     takes every edge as if it had not, which gives a lower bound on each size: a cluster that is big

@@ -28,8 +28,8 @@ _PIECE_PARTS = {"lowest": np.minimum, "size": np.add, "voxels": np.add, **REACH_
 
 
 @dataclass(frozen=True)
-class FloodedLeaf:
-    """`ids[labels]` is the chunk's supervoxels, except for the `remainder`'s pieces.
+class ChunkWatershed:
+    """A chunk's supervoxels are `ids[labels]`, but the `remainder`'s pieces may yet change.
 
     `near` and `far` list the live edges through each face, in the order that the neighbour does.
     """
@@ -41,16 +41,17 @@ class FloodedLeaf:
     far: list[Rows]
 
 
-def flood(
+def of_chunk(
     levels: np.ndarray,
     beyond: tuple[np.ndarray, ...],
     leaf: Leaf,
     rules: Rules,
     out: np.ndarray | None = None,
-) -> FloodedLeaf:
+) -> ChunkWatershed:
     """The watershed of one chunk, as far as it can be known there (Lu et al. 2021).
 
-    `levels`, `beyond` and `out` are as for `find_basins`; `beyond` is 0 at the volume's end.
+    The affinities' `levels` are (3, z, y, x). `beyond` has the levels that leave the three far
+    faces, 0 at the volume's end. The labels go to `out`, (z, y, x) uint32, if that is given.
     """
     low = weights.highest_level(weights.weight(rules.low), levels.dtype)
     high = max(low, weights.highest_level(max(weights.weight(rules.high) - 1, 0), levels.dtype))
@@ -75,10 +76,10 @@ def flood(
     ids = np.append(np.uint64(0), leaf.voxel_numbers(first[1:]) + np.uint64(1))
     voxels = sizes.astype(np.int64)
     pieces = {"lowest": ids, "size": voxels, "voxels": voxels}
-    sets, merged, bonds = _settle(
-        pieces, np.arange(len(ids), dtype=np.uint32), frozen, bonds, rules
-    )
+    unlinked = np.arange(len(ids), dtype=np.uint32)
+    sets, merged, bonds = _join_small_pieces(pieces, unlinked, frozen, bonds, rules)
 
+    # What touches a face, or has a bond that waits, goes on to the octree under its id so far.
     ids, touched = merged["id"], np.zeros((2, len(merged["id"]), 3), bool)
     for side, crossings in enumerate((near, far)):
         for channel, crossing in enumerate(crossings):
@@ -95,7 +96,7 @@ def flood(
     }
     ids, without_dust = np.unique(ids, return_inverse=True)
     labels = relabel(labels, without_dust.astype(np.uint32)[sets], labels)
-    return FloodedLeaf(labels, ids, {"pieces": pieces, "bonds": bonds}, near, far)
+    return ChunkWatershed(labels, ids, {"pieces": pieces, "bonds": bonds}, near, far)
 
 
 def sew(near: Rows, far: Rows) -> Rows:
@@ -106,7 +107,7 @@ def sew(near: Rows, far: Rows) -> Rows:
 
 
 def merge(given: Tables, node: Box, leaves: Grid, rules: Rules) -> tuple[Tables, Rows]:
-    """Settle what `node` can. Returns what is left, and the ids that changed (`to`).
+    """Join the pieces that `node` can. Returns the remainder, and each `id` that changed `to` what.
 
     A pinned piece keeps its id, and lends it to those that join it. If several are in one basin,
     the others stay as echoes that are linked to the first.
@@ -124,8 +125,9 @@ def merge(given: Tables, node: Box, leaves: Grid, rules: Rules) -> tuple[Tables,
 
     low, high = np.maximum(pieces["low"], node.start), np.minimum(pieces["high"], node.stop)
     inside = pieces | {"low": low.astype(CELL), "high": high.astype(CELL)}
-    sets, merged, bonds = _settle(inside, parent, frozen, bonds, rules)
+    sets, merged, bonds = _join_small_pieces(inside, parent, frozen, bonds, rules)
 
+    # The first pinned piece of a set is its head, and names it.
     pins = np.flatnonzero(frozen)
     held, firsts = np.unique(sets[pins], return_index=True)
     heads, others = pins[firsts], np.delete(pins, firsts)
@@ -147,15 +149,15 @@ def merge(given: Tables, node: Box, leaves: Grid, rules: Rules) -> tuple[Tables,
 
 
 def echo(pieces: Rows, rules: Rules) -> Rows:
-    """A copy that says no more than whether a piece is big, so that it may be added to it."""
+    """Copies of `pieces` that only say whether each is big, so that adding them does no harm."""
     limits = {"size": rules.min_size, "voxels": rules.dust_size}
     return pieces | {name: (pieces[name] >= enough) * enough for name, enough in limits.items()}
 
 
-def _settle(
+def _join_small_pieces(
     pieces: Rows, parent: np.ndarray, frozen: np.ndarray, bonds: Rows, rules: Rules
 ) -> tuple[np.ndarray, Rows, Rows]:
-    """Step 3 on `pieces`, which are linked as in `parent`; `bonds` index them.
+    """The size step on `pieces`, which the forest `parent` links into basins; `bonds` index them.
 
     Returns each piece's set; the sets as pieces, with whether they are `unfinished`, and the `id` 0
     for dust; and the bonds that wait, which index the sets.

@@ -12,6 +12,8 @@ from wiremill.volumes.rows import Rows, concatenate
 
 @dataclass(frozen=True, kw_only=True)
 class Watershed(OctreeStage):
+    """Cut the volume into supervoxels."""
+
     name = "watershed"
     outputs = ("supervoxels",)
     cost = costs.WATERSHED
@@ -26,12 +28,11 @@ class Watershed(OctreeStage):
 
         leaf = Leaf(self.tree.leaves, index)
         levels = self.edges.read(leaf.box)
-        flooded = watershed.flood(
-            levels, self.edges.beyond(leaf.box, levels.dtype), leaf, self.rules
-        )
+        beyond = self.edges.beyond(leaf.box, levels.dtype)
+        chunk = watershed.of_chunk(levels, beyond, leaf, self.rules)
         del levels
-        self.save_labels(index, flooded.labels, [flooded.ids], [flooded.remainder["pieces"]["id"]])
-        self.save_leaf(index, flooded.remainder, flooded.near, flooded.far)
+        self.save_labels(index, chunk.labels, [chunk.ids], [chunk.remainder["pieces"]["id"]])
+        self.save_leaf(index, chunk.remainder, chunk.near, chunk.far)
 
     def node(self, level: int, index: int) -> None:
         from wiremill.segmentation.watershed import watershed
