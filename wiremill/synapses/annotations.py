@@ -21,11 +21,13 @@ from wiremill.volumes.tables import points
 _LIMIT = 10_000  # synapses in a cell of space, roughly
 _LINE = np.dtype([("pre", "<f4", 3), ("post", "<f4", 3), ("size", "<u4")])
 _RELATED = np.dtype([("line", _LINE), *((s, [("count", "<u4"), ("id", "<u8")]) for s in SIDES)])
-_LOTS = 1 << 30
+_LOTS = 1 << 30  # an id's hash is a lot among so many, which shuffles synapses reproducibly
 
 
 @dataclass(frozen=True)
 class Annotations:
+    """The annotations of about `expected` synapses in `box`, whose voxels are `resolution` nm."""
+
     store: Store
     box: Box
     resolution: Resolution
@@ -42,7 +44,7 @@ class Annotations:
         return [grid.astype(int) for grid in grids]
 
     def info(self) -> dict[str, Any]:
-        sharded = {"sharding": sharding(self.shards)}
+        sharded, (z, y, x) = {"sharding": sharding(self.shards)}, self.resolution
         spatial = (
             {"key": f"spatial{level}", "grid_shape": grid.tolist(), "limit": _LIMIT, **sharded}
             | {"chunk_size": (flip(self.box.shape) / grid).tolist()}
@@ -50,9 +52,7 @@ class Annotations:
         )
         return {
             "@type": "neuroglancer_annotations_v1",
-            "dimensions": {
-                a: [nm, "nm"] for a, nm in zip("xyz", flip(self.resolution), strict=True)
-            },
+            "dimensions": {"x": [x, "nm"], "y": [y, "nm"], "z": [z, "nm"]},
             "lower_bound": flip(self.box.start),
             "upper_bound": flip(self.box.stop),
             "annotation_type": "LINE",
@@ -100,12 +100,13 @@ class Annotations:
 
 
 def _singly(rows: Rows) -> tuple[np.ndarray, np.ndarray, bytes]:
+    """The keys, each one's end in bytes, and the bytes of an index with one synapse to a key."""
     ends = np.arange(1, len(rows["key"]) + 1) * _RELATED.itemsize
     return rows["key"], ends, rows["record"].tobytes()
 
 
 def _in_lists(rows: Rows) -> tuple[np.ndarray, np.ndarray, bytes]:
-    """For each key: a count, then that many lines, then their ids. All are whole 32-bit words."""
+    """As `_singly`, with a list for each key: a count, that many lines, and then their ids."""
     starts, width = group_starts(rows["key"]), _LINE.itemsize // 4
     counts = np.diff(starts, append=len(rows["key"]))
     lengths = 2 + counts * (width + 2)

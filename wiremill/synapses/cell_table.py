@@ -33,7 +33,7 @@ NODE_COLUMNS |= {"class": "u1", "spine": "i4"}
 
 
 def write_cells(store: Store, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
-    """A column that a row lacks is null there."""
+    """Write a part of the table of cells. A column that a row lacks is null there."""
     import pyarrow.parquet
 
     with store.writing(name) as draft, draft.open("wb") as file:
@@ -42,7 +42,7 @@ def write_cells(store: Store, name: str, rows: Sequence[Mapping[str, Any]]) -> N
 
 
 def read_cells(table: Store) -> Iterator["pyarrow.Table"]:
-    """Its parts, one at a time."""
+    """The parts of the table of cells, one at a time."""
     import pyarrow.parquet
 
     for part in range(count_parts(table)):
@@ -51,9 +51,11 @@ def read_cells(table: Store) -> Iterator["pyarrow.Table"]:
 
 
 def count_parts(table: Store) -> int:
-    """They are a power of two, so a lost one is missed when it is read."""
+    """A table's number of parts, rounded up to a power of two so that a lost one is missed."""
     numbers = (name.removesuffix(".parquet") for name in table.names())
-    return 1 << max((int(own) for own in numbers if own.isdecimal()), default=0).bit_length()
+    return (
+        1 << max((int(number) for number in numbers if number.isdecimal()), default=0).bit_length()
+    )
 
 
 def cells_of(connections: Rows) -> "pyarrow.Table":

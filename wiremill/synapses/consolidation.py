@@ -27,7 +27,7 @@ def orient(rows: Rows) -> Rows:
 
 
 def admitted(rows: Rows, oriented: bool, autapses: bool) -> Rows:
-    """The clefts that can become synapses."""
+    """The clefts that can become synapses: `oriented` if asked, and without unwanted `autapses`."""
     rows = orient(rows) if oriented else rows
     return take(rows, (rows["pre_id"] != rows["post_id"]) | autapses)
 
@@ -35,8 +35,8 @@ def admitted(rows: Rows, oriented: bool, autapses: bool) -> Rows:
 def merge_nearby(rows: Rows, distance: float, resolution: Resolution) -> Rows:
     """One synapse for each chain of clefts with the same partners, `distance` nm apart at most.
 
-    Macrina et al. merge duplicates so. It has their summed `size`, their number as `clefts`, and
-    the rest from the largest.
+    Macrina et al. 2021 merge duplicates so. The synapse has their summed `size`, their number as
+    `clefts`, and the rest from the largest. Places are in voxels of `resolution` nm.
     """
     from scipy.spatial import KDTree
 

@@ -15,13 +15,14 @@ from wiremill.volumes.store import Store
 
 
 def from_cremi(volume: Volume, store: Store) -> Volume:
+    """`volume`, with layers in `store` from its CREMI file for those that it does not name."""
     source = Store(str(volume.cremi))
     try:
         folder, name = Store.holding(source.url)
         with h5py.File(source.path or io.BytesIO(folder.require(name))) as file:
             made = _unpack(file, store)
-        own = {key: getattr(volume, key) for key in made if getattr(volume, key)}
-        return volume.model_copy(update=made | own | {"cremi": None})
+        given = {key: getattr(volume, key) for key in made if getattr(volume, key)}
+        return volume.model_copy(update=made | given | {"cremi": None})
     except (OSError, LookupError, ValueError) as error:
         raise WiremillError(f"{source} cannot be read as a CREMI file: {error}") from None
 

@@ -8,12 +8,14 @@ from scipy import ndimage
 from wiremill.volumes.box import Resolution
 
 _REACH = 40.0  # nm from the cleft within which a segment is a candidate
-_DOUBT = 130_000.0  # cubic nm of zero vote added to each candidate, so that a sliver cannot win
+_PRIOR = 130_000.0  # cubic nm of zero vote added to each candidate, so that a sliver cannot win
 _LEAST_SCORE = 0.1  # under it, the net sees no such partner at all
 _FELLOW_SCORE, _FELLOW_VOTES = 0.5, 0.2  # what a further partner needs, as shares of the first's
 
 
 class Side(NamedTuple):
+    """A partner: its ids, a z, y, x voxel of it in the window, and the net's mean vote for it."""
+
     segment: int
     supervoxel: int
     point: np.ndarray
@@ -46,9 +48,10 @@ def choose_partners(
         return []
 
     def mean(votes: np.ndarray, voters: np.ndarray | None = None) -> np.ndarray:
-        return np.bincount(members, votes) / (np.bincount(members, voters) + doubt)
+        return np.bincount(members, votes) / (np.bincount(members, voters) + prior)
 
-    doubt, (pre, post) = _DOUBT / np.prod(resolution), prediction[:, near]
+    prior, (pre, post) = _PRIOR / np.prod(resolution), prediction[:, near]
+    # (side, presynaptic candidate, postsynaptic candidate); an autapse is on the diagonal.
     scores = np.stack(np.broadcast_arrays(mean(pre)[:, None], mean(post)))
     for table, lead in zip(scores, (pre - post, post - pre), strict=True):
         np.fill_diagonal(table, mean(lead.clip(0), lead > 0))
@@ -57,8 +60,8 @@ def choose_partners(
         return []
 
     def side(member: int, votes: np.ndarray, score: float) -> Side:
-        own = near & (segments == ids[member])
-        return Side(int(ids[member]), *_anchor(votes, own, supervoxels), float(score))
+        part = near & (segments == ids[member])
+        return Side(int(ids[member]), *_anchor(votes, part, supervoxels), float(score))
 
     sides = list(map(side, (a, b), prediction, scores[:, a, b]))
     if polyadic:
@@ -76,19 +79,19 @@ def share_out(
     """For each of `partners`, the mask of the voxels of `cleft` to which it is the nearest."""
     if len(partners) == 1:
         return [cleft]
-    away = [ndimage.distance_transform_edt(segments != own.segment, resolution) for own in partners]
+    away = [ndimage.distance_transform_edt(segments != one.segment, resolution) for one in partners]
     return [cleft & (np.argmin(away, 0) == number) for number in range(len(partners))]
 
 
-def _anchor(votes: np.ndarray, own: np.ndarray, supervoxels: np.ndarray) -> tuple[int, np.ndarray]:
-    """The supervoxel of `own` with the most votes, and a voxel well inside its part of `own`."""
-    ids, members = np.unique(supervoxels[own], return_inverse=True)
-    best = ids[np.bincount(members, votes[own]).argmax()]
-    own = own & (supervoxels == best)
-    depth = ndimage.uniform_filter(votes * own, (1, 5, 5), mode="constant")
-    return int(best), np.argwhere(own)[depth[own].argmax()]
+def _anchor(votes: np.ndarray, part: np.ndarray, supervoxels: np.ndarray) -> tuple[int, np.ndarray]:
+    """The supervoxel with the most `votes` in the mask `part`, and a voxel well inside both."""
+    ids, members = np.unique(supervoxels[part], return_inverse=True)
+    best = ids[np.bincount(members, votes[part]).argmax()]
+    part = part & (supervoxels == best)
+    depth = ndimage.uniform_filter(votes * part, (1, 5, 5), mode="constant")
+    return int(best), np.argwhere(part)[depth[part].argmax()]
 
 
 def nearest_voxel(mask: np.ndarray, point: np.ndarray, resolution: Resolution) -> np.ndarray:
     voxels = np.argwhere(mask)
-    return np.asarray(voxels[np.square((voxels - point) * resolution).sum(1).argmin()])
+    return voxels[np.square((voxels - point) * resolution).sum(1).argmin()]

@@ -32,8 +32,9 @@ _CACHE = 24_000_000  # voxels of each layer
 
 @dataclass(frozen=True, kw_only=True)
 class Partners(Stage):
-    """Each cleft is judged once, in a window around its centroid, whatever chunks it crosses.
+    """Assign each cleft its pre- and postsynaptic cell.
 
+    Each cleft is judged once, in a window around its centroid, whatever chunks it crosses.
     With the `probability` from which the clefts were cut at `threshold`, each gets a `confidence`.
     A `polyadic` cleft is shared out among its partners, and each part names it as its `site`.
     """
@@ -76,19 +77,19 @@ class Partners(Stage):
         clefts = read_parquet(self.output / Clefts.outputs[1], f"{index}.parquet")
         centroids, box = points(clefts), self.grid.box(index)
         voxel = self.clefts.layer.resolution
-        judge = _Judge(with_fetched(self, box, voxel) if len(centroids) else self)
+        assigner = _Assigner(with_fetched(self, box, voxel) if len(centroids) else self)
         # In the order of storage chunks, so that the caches serve.
         order = np.lexsort((centroids // STORAGE_CHUNK).T[::-1])
         cases = zip(clefts["id"][order], clefts["size"][order], centroids[order], strict=True)
-        judged = map_ahead(lambda case: list(judge(*case)), cases, self.partners.threads)
-        rows = [row for own in judged for row in own]
+        judged = map_ahead(lambda case: list(assigner(*case)), cases, self.partners.threads)
+        rows = [row for rows_of_cleft in judged for row in rows_of_cleft]
         table = np.sort(np.array(rows, list(self.columns.items())), order="id")
         columns = {name: table[name] for name in self.columns}
         write_parquet(self.output / ASSIGNMENTS, f"{index}.parquet", columns)
 
 
-class _Shared(Cached):
-    """For threads at neighbouring clefts, which would each fetch the same chunks."""
+class _LockedCache(Cached):
+    """A cache for threads at neighbouring clefts, which would each fetch the same chunks."""
 
     def __init__(self, feed: Feed, volume: Box) -> None:
         super().__init__(feed.layer, Grid(volume, STORAGE_CHUNK), _CACHE)
@@ -99,10 +100,12 @@ class _Shared(Cached):
             return super().read(box)
 
 
-class _Judge:
+class _Assigner:
+    """Gives the rows of one cleft after another, reading the stage's layers through caches."""
+
     def __init__(self, stage: Partners) -> None:
         def cached(feed: Feed) -> Cached:
-            return _Shared(feed, self.volume)
+            return _LockedCache(feed, self.volume)
 
         self.stage, self.volume = stage, stage.grid.bounds
         self.resolution = stage.image.layer.resolution
@@ -112,7 +115,7 @@ class _Judge:
         self.probability = cached(stage.probability) if stage.probability else None
 
     def __call__(self, cleft: int, size: int, centroid: np.ndarray) -> Iterator[tuple[float, ...]]:
-        """A row of the stage's columns for each postsynaptic partner of the cleft."""
+        """A row for each postsynaptic partner of a cleft of `size` voxels at a z, y, x voxel."""
         from wiremill.synapses.partners import choose_partners, nearest_voxel, share_out
 
         window, mask, answer = self._ask(self.stage.partners, cleft, centroid)
@@ -122,8 +125,8 @@ class _Judge:
             return
         inhibitory = np.nan
         if self.stage.signs:
-            _, own, answer = self._ask(self.stage.signs, cleft, centroid)
-            inhibitory = answer[0][own].mean()
+            _, inside, answer = self._ask(self.stage.signs, cleft, centroid)
+            inhibitory = answer[0][inside].mean()
         optional = [*self._confidence(window, mask), *([cleft] if self.stage.polyadic else [])]
         pre, *posts = (self._describe(side, window, labels[0]) for side in sides)
         parts = share_out(mask, labels[0], sides[1:], self.resolution)
@@ -149,7 +152,7 @@ class _Judge:
     def _ask(
         self, net: Attention, cleft: int, centroid: np.ndarray
     ) -> tuple[Box, np.ndarray, np.ndarray]:
-        """A window, the cleft's mask in it, and the net's answer."""
+        """A window, the cleft's (z, y, x) mask in it, and the net's (channel, z, y, x) answer."""
         volume, layer = self.volume, self.stage.image.layer
         window = Box.around(np.rint(centroid).astype(int), net.window)
         if not (self.clefts.read(window) == cleft).any():  # a ring, wider than the window
@@ -162,10 +165,11 @@ class _Judge:
         return window, mask, net(image, mask)
 
     def _describe(self, side: "Side", window: Box, segments: np.ndarray) -> tuple[float, ...]:
+        """A partner's columns. Its class is that of over half its voxels in the window, if any."""
         kind = 0
         if semantic := self.stage.semantic:
             seen = window & self.volume
-            own = segments[seen.within(window)] == side.segment
-            votes = np.bincount(read_classes(semantic.layer, seen, self.resolution)[own])
+            inside = segments[seen.within(window)] == side.segment
+            votes = np.bincount(read_classes(semantic.layer, seen, self.resolution)[inside])
             kind = int(votes.argmax()) if 2 * votes.max() > votes.sum() else 0
         return side.segment, side.supervoxel, *flip(side.point + window.start), side.score, kind

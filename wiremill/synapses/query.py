@@ -42,7 +42,7 @@ class Connectome:
     def __init__(self, output: str | PathLike[str]) -> None:
         folder = RunFolder(Store(to_url(str(output))))
         self._run = folder if folder.record() else None
-        self._tables: dict[str, Store | Rows] = {}
+        self._tables: dict[str, Rows] = {}  # of a source that is no run
         if not self._run:
             rows = read_synapses(folder.store.url)
             if "weight" in rows:  # a pair may have several rows, as one for each brain region
@@ -51,9 +51,7 @@ class Connectome:
             else:
                 self._tables = {CONNECTIONS: connections(rows), SYNAPSES: rows}
         elif folder.has(SYNAPSES) or not folder.has(CELLS):
-            self._tables = {
-                name: folder.result(name, "synapses") for name in (CONNECTIONS, SYNAPSES)
-            }
+            folder.result(CONNECTIONS, "synapses")  # refuses a run with nothing to ask about
 
     def cells(self) -> "pyarrow.Table":
         """A row for each cell, by id, with null for what is not known.
@@ -100,8 +98,8 @@ class Connectome:
 
     def partners(self, cell: int) -> list[Connection]:
         """The connections from and onto `cell`, strongest first."""
-        own = _id(cell)
-        parts = (take(r, (r["pre_id"] == own) | (r["post_id"] == own)) for r in self._parts())
+        asked = _id(cell)
+        parts = (take(r, (r["pre_id"] == asked) | (r["post_id"] == asked)) for r in self._parts())
         return _connections(_strongest(concatenate(parts)))
 
     def strongest(self, count: int = 20) -> list[Connection]:
@@ -142,11 +140,11 @@ class Connectome:
         return list(itertools.islice(short, max(count, 0)))
 
     def _parts(self, name: str = CONNECTIONS) -> Iterator[Rows]:
-        if self._run and not self._tables:
+        if self._run:
             return read_parts(self._run.result(name, "synapses"))
-        if (table := self._tables.get(name)) is None:
+        if name not in self._tables:
             raise WiremillError("the table lists connections, and not their single synapses")
-        return read_parts(table) if isinstance(table, Store) else iter([table])
+        return iter([self._tables[name]])
 
 
 def _id(cell: int) -> np.uint64:

@@ -1,4 +1,4 @@
-"""The `synapses` and `components` keys of a run spec."""
+"""The `synapses` key of a run spec."""
 
 from wiremill.components.settings import Amount, Threshold
 from wiremill.nets.inference.settings import InferenceSettings

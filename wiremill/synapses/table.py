@@ -5,11 +5,9 @@ import math
 from wiremill.engine.planner import Planner
 from wiremill.engine.stage import Feed, Table
 
-ASSIGNMENTS, SYNAPSES, CONNECTIONS = (
-    "assignments.parquet",
-    "synapses.parquet",
-    "connections.parquet",
-)
+ASSIGNMENTS = "assignments.parquet"
+SYNAPSES = "synapses.parquet"
+CONNECTIONS = "connections.parquet"
 SIDES = ("pre", "post")
 SIDE = {"id": "u8", "supervoxel_id": "u8", "x": "i4", "y": "i4", "z": "i4", "score": "f4"}
 SIDE |= {"class": "u1"}
@@ -21,7 +19,7 @@ ROW_BYTES = 120
 
 
 def expected_synapses(feed: Feed) -> float:
-    """Cortex has about one in a cubic micrometre."""
+    """An estimate of the synapses in a layer: cortex has about one in a cubic micrometre."""
     return feed.box.size * math.prod(feed.layer.resolution) * 1e-9
 
 

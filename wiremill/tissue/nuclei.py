@@ -59,9 +59,8 @@ def facing_pieces(ends: np.ndarray, blunt: np.ndarray) -> np.ndarray:
     """The (pair, 2) pieces that face each other across a cut, by their (n, 2, 3) `ends` in nm."""
     from scipy.spatial import KDTree
 
-    near = KDTree(ends[:, 1]).sparse_distance_matrix(
-        KDTree(ends[:, 0]), _GAP, output_type="ndarray"
-    )
+    tops, bottoms = KDTree(ends[:, 0]), KDTree(ends[:, 1])
+    near = bottoms.sparse_distance_matrix(tops, _GAP, output_type="ndarray")
     above, below = near["i"], near["j"]
     apart = ends[above, 1, 0] < ends[below, 0, 0]
     return np.column_stack([above, below])[apart & (blunt[above, 1] | blunt[below, 0])]
@@ -72,8 +71,8 @@ def largest_of_nucleus(
 ) -> np.ndarray:
     """For each piece, the index of the largest piece that is taken for the same nucleus.
 
-    Pieces are one if they are a pair of `facing`, or if balls of their `volumes` about their (n, 3)
-    `centroids` would overlap deeply. A piece over `most` counts as that large.
+    Pieces are one if they are a pair of `facing`, or if balls of their `volumes` in nm³ about their
+    (n, 3) `centroids` in nm would overlap deeply. A piece over `most` nm³ counts as that large.
     """
     from scipy.spatial import KDTree
 
@@ -84,4 +83,4 @@ def largest_of_nucleus(
     near = np.linalg.norm(centroids[a] - centroids[b], axis=1) < reach[a] + reach[b]
     groups = components(len(volumes), *np.hstack([[a[near], b[near]], facing.T]))
     order = np.argsort(-volumes, kind="stable")
-    return np.asarray(order[np.unique(groups[order], return_index=True)[1]][groups])
+    return order[np.unique(groups[order], return_index=True)[1]][groups]

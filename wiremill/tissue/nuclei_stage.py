@@ -36,7 +36,10 @@ _WINDOW_BYTES = 16  # for each of its voxels
 
 @dataclass(frozen=True, kw_only=True)
 class Nuclei(Components):
-    """Volumes are in nm³. The somata are voxels of `box`, the run's, which are `voxel` nm."""
+    """Find the nuclei, and list a soma for each.
+
+    Volumes are in nm³. The somata are voxels of `box`, the run's, which are `voxel` nm.
+    """
 
     name = NUCLEI
     outputs = (NUCLEI, "nuclei.parquet", SOMATA)
@@ -62,7 +65,7 @@ class Nuclei(Components):
     def values(self, box: Box) -> np.ndarray:
         layer = self.source.layer
         classes = check_tissue(layer.read(box), layer.store)
-        return np.asarray(classes == tissue_number("nucleus")).view(np.uint8)
+        return (classes == tissue_number("nucleus")).view(np.uint8)
 
     def join(self, index: int) -> None:
         super().join(index)
@@ -87,8 +90,8 @@ class Nuclei(Components):
     def _measure(self, rows: Rows) -> Rows:
         extents = list(map(Box, *(map(triple, points(rows, suffix=end)) for end in "01")))
         shapes = list(map(self._look_at, rows["id"].tolist(), extents))
-        face = [own.grown((1, 1, 1), (1, 1, 1)) not in self.source.box for own in extents]
-        found = {key: np.array([own[key] for own in shapes]) for key in shapes[0]}
+        face = [extent.grown((1, 1, 1), (1, 1, 1)) not in self.source.box for extent in extents]
+        found = {key: np.array([shape[key] for shape in shapes]) for key in shapes[0]}
         found["face"] = np.array(face)
         return found | {"id": rows["id"], "size": rows["size"], "centroid": points(rows)}
 
@@ -115,9 +118,8 @@ class Nuclei(Components):
         largest = largest_of_nucleus(pieces["centroid"] * coarse, volumes, self.max_volume, facing)
         totals = np.bincount(largest, volumes)
         doubts = {"large": totals > self.max_volume, "pieces": np.bincount(largest) > 1}
-        doubts |= {
-            name: np.bincount(largest, pieces[name]) > 0 for name in ("waisted", "long", "face")
-        }
+        for name in ("waisted", "long", "face"):
+            doubts[name] = np.bincount(largest, pieces[name]) > 0
         voxels = np.floor((pieces["point"] + 0.5) * coarse / self.voxel).astype(np.int64)
         voxels = voxels.clip(self.box.start, np.subtract(self.box.stop, 1))
         return [
@@ -132,7 +134,7 @@ class Nuclei(Components):
 
 
 def summarise_somata(output: Store) -> tuple[int, list[str]]:
-    """How many a finished stage listed, and what the user should know of them."""
+    """How many somata a finished stage listed, and what the user should know of them."""
     summary = output.get_json(_SUMMARY)
     count, doubts = summary["somata"], summary["doubts"]
     if not count:
@@ -146,7 +148,7 @@ def summarise_somata(output: Store) -> tuple[int, list[str]]:
 
 
 def listed_somata(folder: RunFolder) -> Table | None:
-    """The list that a folder's last run made, or that results in it were made from."""
+    """The list of somata that a folder's last run made, or that results in it were made from."""
     record = folder.require()
     used = any(NUCLEI in entry["after"] for entry in record["stages"].values())
     if not (NUCLEI in record["plan"] or (used and folder.has(SOMATA))):
@@ -156,7 +158,7 @@ def listed_somata(folder: RunFolder) -> Table | None:
 
 
 def check_unedited(output: Store) -> None:
-    """No fingerprint would notice corrections in the run's own list, and a rerun may delete it."""
+    """Refuse an edited list of somata: no fingerprint would notice, and a rerun may delete it."""
     summary, content = output.get_json(_SUMMARY), output.get(SOMATA)
     if summary and content is not None and summary["digest"] != _digest(content):
         raise WiremillError(

@@ -21,7 +21,7 @@ class TissueSettings(Settings):
     min_nucleus: Length = 10
     """Smaller nuclei are dropped, in cubic micrometres."""
     max_nucleus: Length = 1500
-    """Larger nuclei are marked as doubtful, in cubic micrometres."""
+    """Larger nuclei are marked `large` in `somata.csv`, in cubic micrometres."""
     chunk_size: Size = (512, 512, 64)
     """The voxels of one task, at the low resolution. It never changes the result."""
     precision: Precision = "auto"

@@ -31,10 +31,10 @@ _BRIDGED = 2  # coarse sections; the net has learnt to see through so many missi
 
 @dataclass(frozen=True, kw_only=True)
 class Tissue(Stage):
-    """Writes the number of the likeliest taught class, on the net's own voxels.
+    """Map neuropil, nuclei, myelin and blood vessels.
 
-    `step` is one of those in the image's voxels, and `chunk` counts them. The class is 0 under
-    `output_mask` and where there is no image.
+    Each of the net's voxels gets the likeliest taught class, or 0 under `output_mask` and where
+    there is no image. `step` is such a voxel in the image's voxels, and `chunk` counts them.
     """
 
     name = TISSUE
@@ -70,8 +70,7 @@ class Tissue(Stage):
         return [self.layer]
 
     def create(self) -> None:
-        (layer,) = self.layers()
-        layer.create(self.provenance() | {"untaught": self.untaught})
+        self.layer.create(self.provenance() | {"untaught": self.untaught})
 
     def waves(self) -> list[Wave]:
         per_voxel = 45 + (TORCH_BYTES + 20 * math.prod(_PIECE)) / self.grid.box(0).size
@@ -87,7 +86,7 @@ class Tissue(Stage):
 
         def within(part: Box) -> np.ndarray:
             picks = zip(mirrored(part, bounds), seen.start, strict=True)
-            return np.asarray(image[np.ix_(*(own - first for own, first in picks))])
+            return image[np.ix_(*(along - first for along, first in picks))]
 
         def predict(patch: Box) -> np.ndarray | None:
             data = within(patch)
@@ -115,13 +114,13 @@ class Tissue(Stage):
 
 
 def _reflected(box: Box, bounds: Box) -> Box:
-    """All of `bounds` that `box` shows, if it holds their mirror images beyond them."""
+    """The part of `bounds` that `box` shows, where space beyond them holds their mirror images."""
     picks = mirrored(box, bounds)
-    return Box(triple(own.min() for own in picks), triple(own.max() + 1 for own in picks))
+    return Box(triple(along.min() for along in picks), triple(along.max() + 1 for along in picks))
 
 
 def _wide_gaps(absent: np.ndarray) -> np.ndarray:
-    """What is `absent` for over `_BRIDGED` sections in a row, without so many at either end."""
+    """The voxels in gaps of over `_BRIDGED` sections. `absent` has so many more at either end."""
     windows = np.lib.stride_tricks.sliding_window_view
     return np.asarray(windows(windows(absent, _BRIDGED + 1, 0).all(-1), _BRIDGED + 1, 0).any(-1))
 
