@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import wiremill
-from tests.helpers import make_layer, read, rows, run, smooth_affinities, stages_of
-from wiremill.errors import WiremillError
+from tests.helpers import make_layer, plan_of, read, rows, run, smooth_affinities, stages_of
+from wiremill.errors import Note, WiremillError
 from wiremill.segmentation.octree import renames
 from wiremill.volumes.box import Box
 from wiremill.volumes.grid import Grid
@@ -131,3 +131,10 @@ def test_a_leaf_fetches_only_its_part_of_the_renames_with_ids_past_2_to_the_53(
     assert own.min() > 1 << 53
     np.testing.assert_array_equal(renames.apply_renames(store, "node", own, leaves), own - 1)
     assert sum(map(len, fetched)) < (tmp_path / "node").stat().st_size / 20
+
+
+def test_a_spec_with_the_retired_key_above_still_opens(affinities, tmp_path):
+    inputs = {"affinities": make_layer(tmp_path / "affinities", affinities)}
+    with pytest.warns(Note, match="above is ignored"):
+        plan = plan_of(tmp_path / "run", inputs=inputs, segment={"hybrid": {"above": 0.1}})
+    assert plan.spec["segment"]["hybrid"] == {"budget": 2000, "below": 0.2}

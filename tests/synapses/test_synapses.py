@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 
-from tests.helpers import contents, invoke, make_layer, read, rows, run, run_plan
+from tests.helpers import contents, invoke, make_layer, plan_of, read, rows, run, run_plan
 from wiremill.components.components_stage import Clefts
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
 from wiremill.engine.stage import Feed
+from wiremill.errors import Note
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store, to_url
 
@@ -132,3 +133,10 @@ def test_no_synapses_give_an_empty_table_and_graph(tmp_path):
     for form in ("cave", "csv", "matrix", "plots"):
         invoke("export", tmp_path / "run", "--format", form)
         assert any((tmp_path / "run/exports" / form).glob("[!.]*"))
+
+
+def test_a_spec_with_the_retired_key_near_membranes_still_opens(sample, tmp_path):
+    inputs = {"image": str(sample / "image"), "segmentation": str(sample / "labels")}
+    with pytest.warns(Note, match="near_membranes is ignored"):
+        plan = plan_of(tmp_path, inputs=inputs, synapses={"near_membranes": True})
+    assert "near_membranes" not in plan.spec["synapses"]
