@@ -7,9 +7,11 @@ import h5py
 import jsonschema
 import numpy as np
 import pytest
+import typer
 import yaml
 
 from tests.helpers import cli, invoke, make_layer, smooth_affinities, write_spec
+from wiremill.cli.app import app
 from wiremill.cli.demo import SPEC
 from wiremill.errors import WiremillError
 from wiremill.nets.models import Model
@@ -143,6 +145,14 @@ def test_check_plans_ten_million_chunks(tmp_path):
     assert f"{levels + len(grid):,}" in plan.stdout
 
 
+def test_the_help_gives_each_command_one_whole_line_under_a_heading(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    sections = cli("--help").stdout.partition("Reconstruct:")[2]
+    rows = [line for line in sections.splitlines() if line.startswith(" ")]
+    assert sorted(row.split()[0] for row in rows) == sorted(typer.main.get_command(app).commands)
+    assert all(row.endswith(".") and not row.endswith("...") for row in rows)
+
+
 def test_the_schema_accepts_the_demo_and_refuses_a_typo():
     validator = jsonschema.Draft202012Validator(json.loads(cli("schema").stdout))
     assert validator.is_valid(yaml.safe_load(SPEC))
@@ -152,7 +162,7 @@ def test_the_schema_accepts_the_demo_and_refuses_a_typo():
 @pytest.mark.parametrize(
     ("module", "unwanted"),
     [
-        ("wiremill.cli.app", "numpy pydantic airflow"),
+        ("wiremill.cli.app", "numpy pydantic airflow rich"),
         ("wiremill.cli.runs", "torch numba airflow cloudvolume scipy matplotlib"),
         ("wiremill.segmentation.in_memory", "torch airflow cloudvolume"),
         (

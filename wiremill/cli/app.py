@@ -9,11 +9,44 @@ from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperGroup
 
 from wiremill.errors import Note, WiremillError
 from wiremill.release import VERSION
 
+_SECTIONS = {
+    "Reconstruct": ("demo", "check", "run", "status", "cancel", "schema"),
+    "Bring data in": ("import", "upload"),
+    "Look and proofread": ("view", "evaluate", "proofread", "edit"),
+    "Fit the models to your tissue": ("cutout", "adapt", "train"),
+    "Analyse and export": (
+        "query",
+        "motifs",
+        "layers",
+        "classify",
+        "similar",
+        "transform",
+        "export",
+    ),
+    "Run a service": ("up", "slack", "worker", "secrets", "airflow"),
+}
+
+
+class _CommandsInSections(TyperGroup):
+    """Lists the commands under headings. Typer's own panels would load Rich, and read markup."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for title, names in _SECTIONS.items():
+            rows = [
+                (name.ljust(width), self.commands[name].get_short_help_str(80)) for name in names
+            ]
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
+
 app = typer.Typer(
+    cls=_CommandsInSections,
     help="Turn serial-section electron microscopy into a wiring diagram.",
     no_args_is_help=True,
     add_completion=False,
@@ -118,7 +151,7 @@ def demo(
     folder: Annotated[Path, Argument(metavar="[DIR]")] = Path("wiremill-demo"),
     engine: EngineOption = Engine.airflow,
 ) -> None:
-    """Simulate a small sample, reconstruct it with the real nets, and print the scores."""
+    """Reconstruct a small simulated sample, and print its scores."""
     from wiremill.cli.demo import run_demo
 
     run_demo(folder, engine == Engine.local)
@@ -147,7 +180,11 @@ def import_(
         bool | None, Option(help="Put many chunks in each file. [default: in a bucket]")
     ] = None,
 ) -> None:
-    """Make a Precomputed layer, or resume making it. Plain arrays are z, y, x."""
+    """Convert images or labels into a layer that a spec can read.
+
+    The layer is in the Precomputed format. Plain arrays are read as z, y, x. An import that was
+    interrupted resumes.
+    """
     from wiremill.cli.volumes import import_layer
     from wiremill.volumes.importers.source import Request
 
@@ -159,7 +196,7 @@ def import_(
 def check(
     spec: SpecFile, sets: Sets = None, redo: Redo = None, cluster: ClusterFile = None
 ) -> None:
-    """Validate a spec and its data, and print the plan."""
+    """Check a spec and its data, and print the plan."""
     from wiremill.cli.runs import command_line, preview, read_specs
 
     command = command_line("run", spec, set=sets, cluster=cluster, redo=redo)
@@ -180,7 +217,7 @@ def run(
     redo: Redo = None,
     cluster: ClusterFile = None,
 ) -> None:
-    """Run a spec, or resume it."""
+    """Run a spec, or resume an interrupted run."""
     from wiremill.cli.runs import command_line, read_specs, refusals_naming, run_spec
 
     local = engine == Engine.local
@@ -192,7 +229,7 @@ def run(
 
 @app.command()
 def status(output: Output, as_json: Json = False) -> None:
-    """Show a run's progress, failures and time left, by stage."""
+    """Show a run's progress, failures and time left."""
     from wiremill.cli.runs import show_status
 
     show_status(output, as_json)
@@ -200,7 +237,7 @@ def status(output: Output, as_json: Json = False) -> None:
 
 @app.command()
 def cancel(output: Output) -> None:
-    """Stop the run that is writing a folder. Its finished tasks are kept."""
+    """Stop a run, and keep the work that it has finished."""
     from wiremill.cli.service import cancel_run
 
     cancel_run(output)
@@ -227,7 +264,7 @@ def evaluate(
     distance: Annotated[float, Option(min=1, help="Within which synapses match, in nm.")] = 300,
     as_json: Json = False,
 ) -> None:
-    """Score a reconstruction against true labels, skeletons or synapses."""
+    """Score a run against true labels, skeletons or synapses."""
     from wiremill.cli.review import evaluate_layer
 
     listed = true_synapses, true_skeletons
@@ -239,7 +276,10 @@ def transform(
     output: Output,
     points: Annotated[str, Argument(metavar="POINTS.csv", help="x,y,z, and for tiles their name.")],
 ) -> None:
-    """Map points into the aligned volume, and print them as CSV, row for row."""
+    """Map points from tiles or sections into the aligned volume.
+
+    They are printed as CSV, row for row.
+    """
     from wiremill.cli.exports import print_points
 
     print_points(output, points)
@@ -254,7 +294,10 @@ def view(
         bool, Option(help="Keep out this machine's other users, by a secret link.")
     ] = True,
 ) -> None:
-    """Serve Neuroglancer with every layer of a run, on loopback, until interrupted."""
+    """Look at a run in Neuroglancer.
+
+    It serves every layer and the report, on loopback, until interrupted.
+    """
     from wiremill.cli.serving import view_run
 
     view_run(output, port, browser, token)
@@ -264,7 +307,10 @@ def view(
 def proofread(
     output: Output, folder: Folder = None, port: Port = None, browser: Browser = True
 ) -> None:
-    """Serve a page for merging and cutting cells, on loopback, until interrupted."""
+    """Merge and cut cells in the browser.
+
+    It serves the page on loopback, until interrupted, and keeps each edit in a journal.
+    """
     from wiremill.cli.serving import proofread_run
 
     proofread_run(output, folder, port, browser)
@@ -284,7 +330,7 @@ def edit(
     workers: Workers = None,
     redo: Redo = None,
 ) -> None:
-    """Merge and cut segments, into a new segmentation and connectome."""
+    """Apply merges and cuts, to make a new run and its connectome."""
     from wiremill.cli.review import edit_run
     from wiremill.cli.runs import command_line, refusals_naming
 
@@ -302,12 +348,12 @@ def cutout(
         str | None, Option(metavar="X,Y,Z", help="In voxels. [default: 2.4 x 2.4 x 0.6 µm]")
     ] = None,
     at: Annotated[
-        str | None, Option(metavar="X,Y,Z", help="Its middle. [default: where doubt is highest]")
+        str | None, Option(metavar="X,Y,Z", help="Its middle. [default: the most uncertain]")
     ] = None,
     form: Annotated[CutoutFormat, Option("--format", help="What to write.")] = CutoutFormat.tiff,
     folder: Folder = None,
 ) -> None:
-    """Write a box of the image and the cells, to correct in a painting tool for `adapt`."""
+    """Write a box of image and cells, to correct by hand for `adapt`."""
     from wiremill.cli.cutouts import cut_out
 
     cut_out(output, folder, form.value, count, size, at)
@@ -346,7 +392,7 @@ def query(
     count: Annotated[int | None, Option(min=1, help="[default: 20, or all partners]")] = None,
     as_json: Json = False,
 ) -> None:
-    """List the strongest connections, a cell's partners, or the paths between two cells."""
+    """List strong connections, a cell's partners, or paths to a cell."""
     from wiremill.cli.display import libraries_aside
     from wiremill.cli.exports import print_connections, print_paths
     from wiremill.synapses.query import Connectome
@@ -393,7 +439,10 @@ def motifs(
     to: Results = None,
     as_json: Json = False,
 ) -> None:
-    """Test reciprocity and three-cell motifs against random graphs with the same degrees."""
+    """Test reciprocity and three-cell motifs against chance.
+
+    Chance is a set of random graphs with the same degrees.
+    """
     from wiremill.cli.analysis import show_motifs
 
     show_motifs(source, cells, min_synapses, shuffles, seed, to, as_json)
@@ -406,7 +455,10 @@ def classify(
     to: Results = None,
     as_json: Json = False,
 ) -> None:
-    """Label all cells of a run with `embeddings`, from the few that you have labelled."""
+    """Label all cells from the few that you have labelled.
+
+    The run must have `embeddings`.
+    """
     from wiremill.cli.classifying import classify_cells
 
     classify_cells(output, labels, to, as_json)
@@ -420,7 +472,10 @@ def similar(
     min_nodes: Annotated[int, Option(min=1, help="Leave out smaller segments.")] = 1,
     as_json: Json = False,
 ) -> None:
-    """List the cells that are most like one, in a run with `embeddings`."""
+    """List the cells that are most like a given cell.
+
+    The run must have `embeddings`.
+    """
     from wiremill.cli.classifying import print_similar
 
     print_similar(output, cell, count, min_nodes, as_json)
@@ -446,7 +501,10 @@ def adapt(
     ] = None,
     minutes: Annotated[float, Option(help="About how long to take.")] = 10,
 ) -> None:
-    """Fit the boundary model to your tissue, and report its score before and after."""
+    """Fit the boundary model to your images, paint or proofreading.
+
+    It reports the model's score before and after.
+    """
     from wiremill.cli.training import adapt_model
 
     adapt_model(image, labels, output, minutes)
@@ -470,7 +528,10 @@ def up(
     port: Annotated[int | None, Option(min=1, max=65535, help="[default: 8080, if free]")] = None,
     cluster: ClusterFile = None,
 ) -> None:
-    """Serve the embedded Airflow and its web UI on loopback, until interrupted."""
+    """Start Airflow and its web UI on this machine.
+
+    It serves on loopback, until interrupted.
+    """
     from wiremill.cli.service import serve
 
     serve(port, cluster)
@@ -517,7 +578,10 @@ def upload(
         bool, Option("--once", help="End when all that is there is sent and checked.")
     ] = False,
 ) -> None:
-    """Send tiles to the service as they are imaged, and print each section's quality check."""
+    """Send tiles to the service as the microscope writes them.
+
+    It prints each section's quality check.
+    """
     from wiremill.cli.upload import upload_folder
 
     upload_folder(folder, to, lists, marker, settle, once)
@@ -531,7 +595,7 @@ def worker(
     serve_logs: Annotated[bool, Option("--serve-logs", help="Serve task logs to the UI.")] = False,
     ping: Annotated[bool, Option("--ping", help="Only check that a worker here answers.")] = False,
 ) -> None:
-    """Work for a cluster."""
+    """Run a cluster's tasks on this machine."""
     from wiremill.service.launch import become_worker, ping_workers
 
     if ping:
