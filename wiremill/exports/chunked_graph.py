@@ -27,9 +27,11 @@ _STEPS = ((0, 0, 1), (0, 1, 0), (1, 0, 0))
 
 @dataclass(frozen=True, kw_only=True)
 class ChunkedGraph(Stage):
-    """A piece is what a chunk holds of a supervoxel. Its id says its chunk and its rank there.
+    """Write the supervoxel graph for PyChunkedGraph.
 
-    `links` are the pairs of supervoxels that edits have merged, and that may not touch.
+    PyChunkedGraph's supervoxels end at the faces of its chunks, so ours are cut into pieces there.
+    A piece's id holds its chunk and its rank in that chunk. `links` are the pairs of supervoxels
+    that edits have merged, and that may not touch.
     """
 
     name = "pychunkedgraph"

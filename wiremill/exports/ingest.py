@@ -18,7 +18,10 @@ CONFIG = "ingest.yaml"
 
 @dataclass(frozen=True, kw_only=True)
 class Ingest(Stage):
-    """`pieces` are the graph's supervoxels."""
+    """Write the settings and synapses for loading into CAVE.
+
+    `pieces` is the layer of supervoxels that `ChunkedGraph` wrote, with chunks of `chunk` voxels.
+    """
 
     name = "ingest"
     outputs = (CONFIG, CAVE_CSV)

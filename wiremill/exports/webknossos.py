@@ -46,7 +46,11 @@ class _Mag(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Webknossos(Stage):
-    """Its ids count from 1 without gaps. `scales` has each layer's name with each voxel size."""
+    """Write a dataset for proofreading in webKnossos.
+
+    The dataset's supervoxels are numbered from 1 without gaps. `scales` pairs each layer's name
+    with each of its voxel sizes, as z, y, x in nm.
+    """
 
     name = "webknossos"
     outputs = (PROPERTIES, "color", "segmentation", NAMES)

@@ -106,7 +106,11 @@ def evaluate(
 
 @dataclass(frozen=True, kw_only=True)
 class Score(Stage):
-    """Scores the segmentation, which comes first in `segmentations`, and each of the sweep's."""
+    """Score the reconstruction against the ground truth.
+
+    `segmentations` has the run's segmentation first, and then one for each of the sweep's
+    `thresholds`.
+    """
 
     name = "score"
     outputs = (SCORES,)

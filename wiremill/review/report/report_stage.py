@@ -19,9 +19,11 @@ REPORT, PROPERTIES = "report.html", "segment_properties"
 
 @dataclass(frozen=True, kw_only=True)
 class Report(Stage):
-    """`after` has the name and the fingerprint of each stage that it describes.
+    """Write the report.
 
-    `segments` only says where the list's parts are, and is no part of the fingerprint.
+    `after` has the name and the fingerprint of each stage that the report describes. If it
+    `lists_segments`, it also writes the list of segments that Neuroglancer shows. `segments` only
+    says where that list's parts are, and is no part of the fingerprint.
     """
 
     name = "report"
