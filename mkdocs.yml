@@ -48,7 +48,7 @@ nav:
       - reference/references.md
   - Internals:
       - internals/architecture.md
-      - internals/adding-a-stage.md
+      - internals/adding-a-step.md
       - internals/octree.md
       - internals/dags.md
       - internals/dependencies.md

@@ -108,10 +108,10 @@ assert "dark" in keys_of("reconstruct")
 """
 
 
-def test_a_stage_is_one_module_and_one_registration(tissue, tmp_path):
+def test_a_step_is_one_module_and_one_registration(tissue, tmp_path):
     package = shutil.copytree(ROOT / "wiremill", tmp_path / "wiremill")
-    module, imports, key = blocks("adding-a-stage.md", "python")
-    (package / "segmentation/dark_stage.py").write_text(module)
+    module, imports, key = blocks("adding-a-step.md", "python")
+    (package / "pipeline/steps/dark.py").write_text(module)
     spec = (package / "pipeline/spec.py").read_text()
     spec = spec.replace("class Limits", f"{imports}class Limits")
     (package / "pipeline/spec.py").write_text(spec.replace("    report:", f"{key}    report:"))
