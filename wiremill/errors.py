@@ -1,6 +1,8 @@
 """The errors and the notes that users are meant to read."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class WiremillError(Exception):
@@ -16,6 +18,15 @@ class DamagedFileError(WiremillError):
 
     def __str__(self) -> str:
         return f"{self.url.removeprefix('file://')} {self.problem}"
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Put the spec's key before the message of an error."""
+    try:
+        yield
+    except WiremillError as error:
+        raise WiremillError(f"{key}: {error}") from None
 
 
 def refuse_newer(file: object, version: int, known: int) -> None:

@@ -2,14 +2,15 @@
 
 from wiremill.alignment.fine.masks_stage import Masks
 from wiremill.alignment.stored import MISALIGNMENT
-from wiremill.engine.planner import Planner, Step, blaming
+from wiremill.errors import blaming
 from wiremill.pipeline.inputs import check_covered
+from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.spec import Spec
+from wiremill.pipeline.step import Step
 from wiremill.review.evaluation.scoring import Listed, Score
 from wiremill.review.report.report_stage import Report
 from wiremill.segmentation.octree.octree_table import OctreeTable
 from wiremill.segmentation.segment_list_stage import SEGMENTS, SegmentList
-from wiremill.synapses.table import synapse_table
 
 
 def _plan_masks(planner: Planner, spec: Spec) -> None:
@@ -50,7 +51,7 @@ def _plan_score(planner: Planner, spec: Spec) -> None:
             listed=listed,
             segmentations=tuple(feeds[name] for name in names),
             thresholds=sweep,
-            synapses=synapse_table(planner) if listed.synapses else None,
+            synapses=planner.synapses() if listed.synapses else None,
         )
     )
 

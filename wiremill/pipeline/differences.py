@@ -9,13 +9,13 @@ from typing import Any
 from wiremill.engine.folder.entries import offered_as
 from wiremill.engine.folder.record import StageEntry, StepInputs, StepRecord
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.engine.planner import Step
 from wiremill.engine.settings import Settings, dotted
 from wiremill.engine.stage import Feed, found_in
 from wiremill.errors import WiremillError
 from wiremill.nets.models import ModelFile
 from wiremill.nets.starters import STARTER
-from wiremill.pipeline.given import RunPlanner
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 
 _SHOWN = ("bbox", "inputs.invert", "inputs.resolution", "tissue.mask")  # the others are digests
 
@@ -32,7 +32,7 @@ class Asked:
     written: Mapping[str, Any]
     layers: Mapping[str, Feed]
     sources: Mapping[str, Any]
-    planner: RunPlanner
+    planner: Planner
 
     @classmethod
     def of(
@@ -41,7 +41,7 @@ class Asked:
         step: Step,
         written: Mapping[str, Any],
         settings: Settings,
-        planner: RunPlanner,
+        planner: Planner,
     ) -> "Asked":
         feeds = (feed for offered in planner.feeds.values() for feed in found_in(offered, Feed))
         sources = dict(step.sources(planner, settings))

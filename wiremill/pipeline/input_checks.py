@@ -8,9 +8,8 @@ import numpy as np
 from wiremill.components.components_stage import GRADED
 from wiremill.engine.folder.entries import offered_as
 from wiremill.engine.plan import Plan
-from wiremill.engine.planner import blaming
 from wiremill.engine.stage import Feed
-from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.errors import DamagedFileError, WiremillError, blaming
 from wiremill.nets.inference.masked_image import full_scale
 from wiremill.nets.tasks import check_tissue
 from wiremill.pipeline.inputs import OWN_RESOLUTION, ROLES, open_inputs

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
-from wiremill.engine.planner import blaming
 from wiremill.engine.settings import Location, Settings, VoxelSize
 from wiremill.engine.stage import Feed, Stage
-from wiremill.errors import DamagedFileError, WiremillError
+from wiremill.errors import DamagedFileError, WiremillError, blaming
 from wiremill.volumes import contents
 from wiremill.volumes.box import Box, describe, flip
 from wiremill.volumes.layer import Layer

@@ -7,17 +7,17 @@ from wiremill.engine.folder.known_inputs import KnownInputs
 from wiremill.engine.folder.opening import Changes
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.plan import Plan
-from wiremill.engine.planner import Step
 from wiremill.engine.settings import validate
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.pipeline import derived_steps
-from wiremill.pipeline.given import RunPlanner
 from wiremill.pipeline.inputs import check_whole, open_inputs
+from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.refusal import check_dependents, refusal, results_of
 from wiremill.pipeline.resolving import ALL, for_folder
 from wiremill.pipeline.reuse import NeedsRedoError, Reuse
 from wiremill.pipeline.spec import STEPS, Spec
+from wiremill.pipeline.step import Step
 from wiremill.pipeline.steps.tissue import check_somata_kept
 from wiremill.release import VERSION
 from wiremill.volumes.store import Store
@@ -63,7 +63,7 @@ def replan(spec: Spec) -> Plan:
         if key not in STEPS:
             step.plan(planner, spec)
         elif stages and kept.issuperset(stages):
-            planner.keep_step(step, stages, spec.steps[key])
+            step.keep(planner, stages, spec.steps[key])
         else:
             step.plan(planner, spec.steps[key])
     return Plan(folder, tuple(planner.stages), spec.resolved())
@@ -93,9 +93,9 @@ def _reuse(spec: Spec, given: Mapping[str, Feed], redo: Collection[str]) -> Reus
     return reuse
 
 
-def _planner(spec: Spec, given: Mapping[str, Feed], opened: bool) -> RunPlanner:
+def _planner(spec: Spec, given: Mapping[str, Feed], opened: bool) -> Planner:
     output = Store(spec.output, bool(spec.storage.sharded))
-    return RunPlanner(
+    return Planner(
         output, given, inputs=spec.inputs, bbox=spec.box, steps=spec.steps, opened=opened
     )
 

@@ -22,7 +22,7 @@ from wiremill.errors import WiremillError
 from wiremill.nets.inference.external import SUFFIXES
 from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
-from wiremill.pipeline.given import RunPlanner
+from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.spec import STEPS, Spec
 from wiremill.volumes.box import flip
 from wiremill.volumes.layer import SHARD
@@ -66,7 +66,7 @@ def with_settings(spec: Spec, key: str, settings: Mapping[str, Any]) -> Spec:
     return spec
 
 
-def with_defaults(spec: Spec, key: str, planner: RunPlanner) -> Spec:
+def with_defaults(spec: Spec, key: str, planner: Planner) -> Spec:
     """`spec` with what the models of one step choose, so that it means the same to any worker."""
     chosen = STEPS[key].defaults(planner, spec.steps[key])
     given = {name for name, value in dotted(spec.written[key]).items() if value is not None}

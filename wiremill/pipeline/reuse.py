@@ -13,12 +13,12 @@ from wiremill.engine.folder.damage import found_damage, is_changed_by_hand, repo
 from wiremill.engine.folder.entries import model_digests, with_followers, writer_of
 from wiremill.engine.folder.record import StepRecord
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.engine.planner import Step
 from wiremill.engine.stage import WORK, Stage
 from wiremill.pipeline.differences import Asked
-from wiremill.pipeline.given import RunPlanner
+from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.resolving import ALL, recorded_under_written, with_defaults, with_settings
 from wiremill.pipeline.spec import Spec
+from wiremill.pipeline.step import Step
 from wiremill.release import VERSION
 from wiremill.volumes.store import Store
 
@@ -52,7 +52,7 @@ class Reuse:
       does, only the stages that it reaches are made again.
     """
 
-    def __init__(self, planner: RunPlanner, spec: Spec, redo: Collection[str]) -> None:
+    def __init__(self, planner: Planner, spec: Spec, redo: Collection[str]) -> None:
         self.planner, self.spec, self._redo = planner, spec, redo
         self._written = spec.written
         self._folder, self._entries = RunFolder(planner.output), planner.recorded
@@ -90,7 +90,7 @@ class Reuse:
             self.wiped += stages
         damage = self._find_damage(key, stages)
         if holds and not (follows or differences or damage) and all(map(self.is_finished, stages)):
-            self.planner.keep_step(step, stages, self.spec.steps[key])
+            step.keep(self.planner, stages, self.spec.steps[key])
             self.steps[key] = recorded | {"settings": settings}
             return
 

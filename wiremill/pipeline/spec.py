@@ -9,9 +9,9 @@ from wiremill.analysis.cells.settings import CellSettings
 from wiremill.analysis.embeddings.settings import EmbeddingSettings
 from wiremill.analysis.strength.settings import StrengthSettings
 from wiremill.components.settings import ComponentSettings
-from wiremill.engine.planner import Step
 from wiremill.engine.settings import Corners, Length, Location, Settings
 from wiremill.pipeline.inputs import Inputs
+from wiremill.pipeline.step import Step
 from wiremill.pipeline.steps.affinities import AFFINITIES_STEP
 from wiremill.pipeline.steps.align import ALIGN_STEP
 from wiremill.pipeline.steps.cells import CELLS_STEP

@@ -13,8 +13,7 @@ from wiremill.alignment.stored import FIELD
 from wiremill.alignment.tiles.listing import lists_in
 from wiremill.alignment.tiles.tile_lists import read_tile_list
 from wiremill.engine.folder.run_folder import RECORD, RunFolder
-from wiremill.engine.planner import blaming
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, blaming
 from wiremill.pipeline.spec import Spec
 from wiremill.slack.roots import Roots
 from wiremill.volumes.store import Store, to_url

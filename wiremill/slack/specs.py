@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from wiremill.engine.planner import blaming
 from wiremill.engine.settings import override, validate
 from wiremill.engine.yaml_files import as_mapping, parse_document, read_document
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, blaming
 from wiremill.pipeline import seuron
 from wiremill.pipeline.spec import Spec
 from wiremill.slack.reach import confine, confine_layer

@@ -2,8 +2,7 @@
 
 import math
 
-from wiremill.engine.planner import Planner
-from wiremill.engine.stage import Feed, Table
+from wiremill.engine.stage import Feed
 
 ASSIGNMENTS = "assignments.parquet"
 SYNAPSES = "synapses.parquet"
@@ -21,8 +20,3 @@ ROW_BYTES = 120
 def expected_synapses(feed: Feed) -> float:
     """An estimate of the synapses in a layer: cortex has about one in a cubic micrometre."""
     return feed.box.size * math.prod(feed.layer.resolution) * 1e-9
-
-
-def synapse_table(planner: Planner) -> Table | None:
-    """The synapses of a plan so far, if it has any."""
-    return planner.table(SYNAPSES, wave="merge")

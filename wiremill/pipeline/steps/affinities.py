@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from wiremill.engine.planner import Planner, blaming, net_step
+from wiremill.errors import blaming
 from wiremill.nets.inference.settings import InferenceSettings
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import net_step
 from wiremill.segmentation.affinities_stage import Affinities
 from wiremill.segmentation.model_check_stage import ModelCheck
 from wiremill.volumes.box import describe

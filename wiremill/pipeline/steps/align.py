@@ -16,12 +16,12 @@ from wiremill.alignment.stored import ALIGNMENT, DEFECTS, FIELD, ROUGH
 from wiremill.alignment.window import coarsened, refined
 from wiremill.engine.fingerprints import facts_of
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.engine.planner import Step, blaming, image_view
 from wiremill.engine.stage import Table
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, blaming
 from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
-from wiremill.pipeline.given import RunPlanner
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step, image_view
 from wiremill.pipeline.steps.stitch import (
     placing_keys,
     resolution_of,
@@ -31,7 +31,7 @@ from wiremill.volumes.resample import covers
 from wiremill.volumes.store import Store
 
 
-def plan(planner: RunPlanner, settings: AlignSettings) -> None:
+def plan(planner: Planner, settings: AlignSettings) -> None:
     output, source, resolution = planner.output, _unaligned(planner), resolution_of(planner)
     mask = planner.withdraw(DEFECTS)  # the run's own layer of that name is in the rough frame
     alignment = _plan_rough(planner, settings).table(ALIGNMENT)
@@ -74,11 +74,11 @@ def plan(planner: RunPlanner, settings: AlignSettings) -> None:
     )
 
 
-def _unaligned(planner: RunPlanner) -> TileSections | LayerSections:
+def _unaligned(planner: Planner) -> TileSections | LayerSections:
     return planner.stitched or LayerSections(replace(planner.feed("image"), role="unaligned"))
 
 
-def _plan_rough(planner: RunPlanner, settings: AlignSettings) -> RoughAlignment:
+def _plan_rough(planner: Planner, settings: AlignSettings) -> RoughAlignment:
     return planner.add(
         RoughAlignment(
             output=planner.output,
@@ -92,7 +92,7 @@ def _plan_rough(planner: RunPlanner, settings: AlignSettings) -> RoughAlignment:
 
 
 @blaming("align.earlier")
-def _earlier(planner: RunPlanner, settings: AlignSettings) -> Earlier | None:
+def _earlier(planner: Planner, settings: AlignSettings) -> Earlier | None:
     if not (settings.earlier and settings.sections):
         return None
     if Store(settings.earlier) == planner.output / ALIGNMENT:
@@ -101,13 +101,13 @@ def _earlier(planner: RunPlanner, settings: AlignSettings) -> Earlier | None:
 
 
 @blaming("inputs.crack_points")
-def _crack_points(planner: RunPlanner) -> CrackPoints | None:
+def _crack_points(planner: Planner) -> CrackPoints | None:
     if not (url := planner.inputs.crack_points):
         return None
     return CrackPoints.open(url, resolution_of(planner), _unaligned(planner).numbers())
 
 
-def _alignment_sources(planner: RunPlanner, settings: AlignSettings) -> dict[str, Any]:
+def _alignment_sources(planner: Planner, settings: AlignSettings) -> dict[str, Any]:
     return {
         **image_view(planner),
         **tiles_box(planner),
@@ -116,13 +116,13 @@ def _alignment_sources(planner: RunPlanner, settings: AlignSettings) -> dict[str
     }
 
 
-def _withdraw_given_defects(planner: RunPlanner, settings: AlignSettings) -> None:
+def _withdraw_given_defects(planner: Planner, settings: AlignSettings) -> None:
     if DEFECTS in planner.feeds and not planner.feed(DEFECTS).maker:
         planner.withdraw(DEFECTS)
 
 
 def _plan_fine(
-    planner: RunPlanner, settings: AlignSettings, factor: int, alignment: Table
+    planner: Planner, settings: AlignSettings, factor: int, alignment: Table
 ) -> FineAlignment:
     fine, held, rough = settings.field, None, planner.feed(ROUGH)
     with blaming("align.field.model"):

@@ -11,23 +11,22 @@ from wiremill.analysis.cells.marks import OUTDATED, Marks
 from wiremill.analysis.cells.settings import CellSettings
 from wiremill.engine.fingerprints import facts_of
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.engine.planner import Step, blaming
 from wiremill.engine.stage import Feed
-from wiremill.errors import WiremillError
-from wiremill.pipeline.given import RunPlanner
+from wiremill.errors import WiremillError, blaming
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 from wiremill.pipeline.steps.tissue import somata_of
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.proofreading.history import History
 from wiremill.proofreading.journal import FOLDER, JOURNAL, is_journal, read_journal
 from wiremill.review.overview import Overview
 from wiremill.shapes.skeletons_stage import Skeletons
-from wiremill.synapses.table import synapse_table
 from wiremill.volumes.box import Box, Triple, flip, triple
 from wiremill.volumes.contents import glance
 
 
 @blaming("cells")
-def plan(planner: RunPlanner, settings: CellSettings) -> None:
+def plan(planner: Planner, settings: CellSettings) -> None:
     skeletons = planner.table(Skeletons.outputs[0])
     somata = somata_of(planner, planner.feed("segmentation").box)
     if settings.layers and not somata:
@@ -37,7 +36,7 @@ def plan(planner: RunPlanner, settings: CellSettings) -> None:
             output=planner.output,
             segmentation=planner.feed("segmentation"),
             semantic=_semantic(planner) if skeletons else None,
-            synapses=synapse_table(planner),
+            synapses=planner.synapses(),
             skeletons=skeletons,
             somata=somata,
             given_layers=GivenLayers.open(settings.layers) if settings.layers else None,
@@ -49,7 +48,7 @@ def plan(planner: RunPlanner, settings: CellSettings) -> None:
     )
 
 
-def _semantic(planner: RunPlanner) -> Feed | None:
+def _semantic(planner: Planner) -> Feed | None:
     if "semantic" in planner.feeds or not planner.edited_runs:
         return planner.feeds.get("semantic")
     earlier = Overview(planner.edited_runs[0])
@@ -62,7 +61,7 @@ def _semantic(planner: RunPlanner) -> Feed | None:
     return None
 
 
-def _marks(planner: RunPlanner) -> Marks | None:
+def _marks(planner: Planner) -> Marks | None:
     """The cells' statuses: from the journal that the run was made from, then from its own."""
     segmentation, folder = planner.feed("segmentation"), RunFolder(planner.output)
     journal, entries = (planner.output / FOLDER / JOURNAL).url, []
@@ -95,18 +94,18 @@ def _edited(supervoxels: list[int], volume: Box) -> list[tuple[Triple, str]]:
 
 
 @blaming("cells")
-def _sources(planner: RunPlanner, settings: CellSettings) -> dict[str, Any]:
+def _sources(planner: Planner, settings: CellSettings) -> dict[str, Any]:
     sources = {
         "somata": somata_of(planner, planner.feed("segmentation").box),
         "cells.layers": GivenLayers.open(settings.layers) if settings.layers else None,
-        "synapses": synapse_table(planner),
+        "synapses": planner.synapses(),
         "skeletons": planner.table(Skeletons.outputs[0]),
         "marks": _marks(planner),
     }
     return {name: facts_of(source) for name, source in sources.items()}
 
 
-def _grows(planner: RunPlanner, settings: CellSettings, name: str, before: Any) -> bool:
+def _grows(planner: Planner, settings: CellSettings, name: str, before: Any) -> bool:
     """The table takes in, unasked, results that the run has gained and proofreaders' statuses."""
     return before is None or name == "marks"
 

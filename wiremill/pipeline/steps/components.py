@@ -2,7 +2,8 @@
 
 from wiremill.components.components_stage import Components
 from wiremill.components.settings import ComponentSettings
-from wiremill.engine.planner import Planner, Step
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 from wiremill.volumes.box import flip
 
 

@@ -2,16 +2,17 @@
 
 from wiremill.analysis.strength.settings import StrengthSettings
 from wiremill.analysis.strength.strength_stage import STRENGTH, ConnectionStrength
-from wiremill.engine.planner import Planner, Step, blaming
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, blaming
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 from wiremill.shapes.skeletons_stage import Skeletons
-from wiremill.synapses.table import SYNAPSES, synapse_table
+from wiremill.synapses.table import SYNAPSES
 
 
 @blaming(STRENGTH)
 def plan(planner: Planner, settings: StrengthSettings) -> None:
     connectome, skeletons = planner.entry(SYNAPSES), planner.table(Skeletons.outputs[0])
-    if not (connectome and skeletons and (synapses := synapse_table(planner))):
+    if not (connectome and skeletons and (synapses := planner.synapses())):
         raise WiremillError(f"it needs `{'skeletons' if connectome else 'synapses'}: {{}}`")
     if "semantic" not in planner.feeds:
         raise WiremillError(

@@ -1,10 +1,11 @@
 """The key `copies`: write results to places outside the run's folder too."""
 
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.engine.planner import Planner, Step, blaming
 from wiremill.engine.settings import Location, Settings
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, blaming
 from wiremill.pipeline.copies_stage import Copies
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 from wiremill.volumes.store import Store
 
 

@@ -1,6 +1,7 @@
 """The key `corrections`: propose cuts where agglomeration has joined unlike compartments."""
 
-from wiremill.engine.planner import Planner, Step
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 from wiremill.proofreading.corrections_stage import Corrections
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration
 from wiremill.segmentation.edges import Edges

@@ -8,12 +8,12 @@ from pydantic import Field
 
 from wiremill.engine.fingerprints import digest_of, facts_of, same_facts
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.engine.planner import Step, blaming
 from wiremill.engine.settings import Location, Settings
 from wiremill.engine.stage import Stage
-from wiremill.errors import WiremillError
-from wiremill.pipeline.given import RunPlanner
+from wiremill.errors import WiremillError, blaming
+from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.pyramids_stage import Pyramids
+from wiremill.pipeline.step import Step
 from wiremill.proofreading.dependents import register
 from wiremill.proofreading.edit_stage import Editing
 from wiremill.proofreading.edits import EDITS, Edit, divisions_of, read_edits
@@ -39,7 +39,7 @@ class EditSettings(Settings):
 
 
 @blaming("edit")
-def plan(planner: RunPlanner, settings: EditSettings) -> None:
+def plan(planner: Planner, settings: EditSettings) -> None:
     """Edits of an edited run are applied, after its own, to the run that has the supervoxels."""
     output, (origin, edits) = planner.output, _read(planner, settings)
     editing = Editing(
@@ -66,7 +66,7 @@ def plan(planner: RunPlanner, settings: EditSettings) -> None:
         )
 
 
-def _read(planner: RunPlanner, settings: EditSettings) -> tuple[Origin, tuple[Edit, ...]]:
+def _read(planner: Planner, settings: EditSettings) -> tuple[Origin, tuple[Edit, ...]]:
     """The run to edit, and all edits since the first run."""
     origin = Origin.of(RunFolder.at(settings.run))
     if RunFolder(planner.output) in origin.runs:
@@ -78,7 +78,7 @@ def _read(planner: RunPlanner, settings: EditSettings) -> tuple[Origin, tuple[Ed
     return origin, (*origin.edits, *_new_edits(planner, origin, settings))
 
 
-def _new_edits(planner: RunPlanner, origin: Origin, settings: EditSettings) -> list[Edit]:
+def _new_edits(planner: Planner, origin: Origin, settings: EditSettings) -> list[Edit]:
     if not is_journal(settings.file):
         if settings.entries:
             raise WiremillError(f"entries goes with a journal, which {Store(settings.file)} is not")
@@ -92,7 +92,7 @@ def _new_edits(planner: RunPlanner, origin: Origin, settings: EditSettings) -> l
     return list(changes)
 
 
-def _follow(planner: RunPlanner, origin: Origin, renaming: Renaming) -> None:
+def _follow(planner: Planner, origin: Origin, renaming: Renaming) -> None:
     """Have the later steps draw on the runs that were edited."""
     planner.edited_runs = origin.runs
     planner.spare = partial(_sparing, origin, renaming)
@@ -112,14 +112,14 @@ def _sparing(origin: Origin, renaming: Renaming, stage: Stage) -> Stage:
 
 
 @blaming("edit")
-def _if_kept(planner: RunPlanner, settings: EditSettings) -> None:
+def _if_kept(planner: Planner, settings: EditSettings) -> None:
     origin, edits = _read(planner, settings)
     fingerprint = str(planner.entries[Editing.name]["fingerprint"])
     _follow(planner, origin, Renaming(planner.output, fingerprint, divisions_of(edits)))
 
 
 @blaming("edit")
-def _sources(planner: RunPlanner, settings: EditSettings) -> dict[str, Any]:
+def _sources(planner: Planner, settings: EditSettings) -> dict[str, Any]:
     origin, edits = _read(planner, settings)
     synapses = origin.first.fingerprint(ASSIGNMENTS) if origin.first.has(SYNAPSES) else None
     return {
@@ -129,7 +129,7 @@ def _sources(planner: RunPlanner, settings: EditSettings) -> dict[str, Any]:
     }
 
 
-def _grows(planner: RunPlanner, settings: EditSettings, name: str, before: Any) -> bool:
+def _grows(planner: Planner, settings: EditSettings, name: str, before: Any) -> bool:
     """More edits after the same ones, or the first run's new synapses, only add to the result."""
     if name != "edit.file":
         return before is None

@@ -6,18 +6,18 @@ from wiremill.analysis.embeddings.blocks import Segmented
 from wiremill.analysis.embeddings.embeddings_stage import Embeddings
 from wiremill.analysis.embeddings.model import EncoderModel
 from wiremill.analysis.embeddings.settings import EmbeddingSettings
-from wiremill.engine.planner import Step, blaming, image_view
 from wiremill.engine.stage import Feed
-from wiremill.errors import WiremillError
-from wiremill.pipeline.given import RunPlanner
+from wiremill.errors import WiremillError, blaming
+from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.pyramids_stage import Pyramids
+from wiremill.pipeline.step import Step, image_view
 from wiremill.review.overview import Overview
 from wiremill.volumes.box import flip
 from wiremill.volumes.contents import glance
 
 
 @blaming("embeddings")
-def plan(planner: RunPlanner, settings: EmbeddingSettings) -> None:
+def plan(planner: Planner, settings: EmbeddingSettings) -> None:
     model = EncoderModel.open(settings.model)
     image, mask = _first_image(planner) if planner.edited_runs else _own_image(planner)
     planner.add(
@@ -32,19 +32,19 @@ def plan(planner: RunPlanner, settings: EmbeddingSettings) -> None:
     )
 
 
-def _segmentation(planner: RunPlanner) -> Feed:
+def _segmentation(planner: Planner) -> Feed:
     """The segmentation. A given one counts itself, or its copy for meshes would redo this."""
     return planner.given.get("segmentation") or planner.feed("segmentation")
 
 
-def _own_image(planner: RunPlanner) -> tuple[Feed, Feed | None]:
+def _own_image(planner: Planner) -> tuple[Feed, Feed | None]:
     """The image and the input mask. A given image counts itself, and not the pyramids' copy."""
     image = planner.feed("image")
     image = planner.given["image"] if image.maker == Pyramids.name else image
     return planner.as_nets_see(image), planner.feeds.get("input_mask")
 
 
-def _first_image(planner: RunPlanner) -> tuple[Feed, Feed | None]:
+def _first_image(planner: Planner) -> tuple[Feed, Feed | None]:
     """The image and the input mask of the run that was edited, as its own nets saw them."""
     earlier, first = Overview(planner.edited_runs[0]), planner.edited_runs[-1]
     if not earlier.image:

@@ -3,14 +3,15 @@
 from typing import Literal
 
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.engine.planner import Planner, Step, blaming, is_new
 from wiremill.engine.settings import Location, Settings, Size
 from wiremill.engine.stage import Feed
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, blaming
 from wiremill.exports.chunked_graph import CHUNK, ChunkedGraph, ingestible
 from wiremill.exports.ingest import Ingest
 from wiremill.exports.webknossos import Webknossos, scales_of
+from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.pyramids_stage import Pyramids
+from wiremill.pipeline.step import Step, is_new
 from wiremill.proofreading.edits import Link
 from wiremill.proofreading.origin import Origin
 from wiremill.review.overview import Overview

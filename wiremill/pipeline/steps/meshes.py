@@ -1,6 +1,7 @@
 """The key `meshes`: a surface for each segment."""
 
-from wiremill.engine.planner import Planner, Step
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 from wiremill.shapes.meshes_stage import _VOXEL, Meshes
 from wiremill.shapes.settings import MeshSettings
 from wiremill.volumes.box import flip, triple

@@ -2,10 +2,11 @@
 
 from wiremill.alignment.fine.masks_stage import Masks
 from wiremill.alignment.stored import DEFECTS, FIELD, MISALIGNMENT, ROUGH
-from wiremill.engine.planner import Planner, Step, is_new
 from wiremill.engine.settings import Settings
 from wiremill.engine.stage import Feed
+from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.pyramids_stage import Pyramids
+from wiremill.pipeline.step import Step, is_new
 from wiremill.tissue.nuclei_stage import NUCLEI
 from wiremill.tissue.tissue_stage import TISSUE
 from wiremill.volumes.layer import Layer

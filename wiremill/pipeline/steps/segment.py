@@ -5,11 +5,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from wiremill.engine.planner import MASKS, Step, blaming, image_view
+from wiremill.errors import blaming
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
-from wiremill.pipeline.given import RunPlanner
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import MASKS, Step, image_view
 from wiremill.pipeline.steps.tissue import somata_of
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
 from wiremill.segmentation.edges import Edges
@@ -25,7 +26,7 @@ from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.volumes.box import Resolution, flip, triple
 
 
-def plan(planner: RunPlanner, settings: SegmentSettings) -> None:
+def plan(planner: Planner, settings: SegmentSettings) -> None:
     output, chunk = planner.output, flip(settings.chunk_size)
     flooded, verdicts = None, list[Verdicts]()
     if settings.method != "watershed":
@@ -78,7 +79,7 @@ def plan(planner: RunPlanner, settings: SegmentSettings) -> None:
 
 
 @blaming("segment.learned")
-def _joining(planner: RunPlanner, settings: Learned, edges: Edges) -> Joining:
+def _joining(planner: Planner, settings: Learned, edges: Edges) -> Joining:
     feeds, supervoxels = planner.feeds_for_nets, planner.feed("supervoxels")
     voxel = supervoxels.layer.resolution
     model = open_join_model(str(settings.model), voxel)
@@ -93,7 +94,7 @@ def _joining(planner: RunPlanner, settings: Learned, edges: Edges) -> Joining:
     )
 
 
-def _defaults(planner: RunPlanner, settings: SegmentSettings) -> dict[str, Any]:
+def _defaults(planner: Planner, settings: SegmentSettings) -> dict[str, Any]:
     """The thresholds on the models' cards. Agglomeration is learned if a classifier is at hand."""
     if settings.method == "ffn":
         return {}
@@ -124,7 +125,7 @@ def _boundary_model(
     return runner.model if isinstance(runner.model, Model) else None, step
 
 
-def _sources(planner: RunPlanner, settings: SegmentSettings) -> dict[str, Any]:
+def _sources(planner: Planner, settings: SegmentSettings) -> dict[str, Any]:
     main = planner.feeds.get("affinities") or planner.feed("image")
     somata = somata_of(planner, main.box)
     return image_view(planner) | {"somata": somata and somata.digest}

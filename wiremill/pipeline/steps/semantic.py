@@ -1,6 +1,8 @@
 """The key `semantic`: label each voxel's compartment."""
 
-from wiremill.engine.planner import Planner, blaming, net_step
+from wiremill.errors import blaming
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import net_step
 from wiremill.segmentation.semantic_stage import Semantic
 from wiremill.segmentation.settings import SemanticSettings
 

@@ -1,6 +1,7 @@
 """The key `skeletons`: a centre line for each segment."""
 
-from wiremill.engine.planner import Planner, Step
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 from wiremill.shapes.settings import SkeletonSettings
 from wiremill.shapes.skeletons_stage import Skeletons
 from wiremill.volumes.box import flip

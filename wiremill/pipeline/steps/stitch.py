@@ -14,10 +14,10 @@ from wiremill.alignment.stored import LENS, MONTAGES, STITCHING
 from wiremill.alignment.tiles.tile_set import TileSet
 from wiremill.engine.fingerprints import facts_of
 from wiremill.engine.folder.entries import with_followers
-from wiremill.engine.planner import Step, blaming
 from wiremill.engine.settings import S
-from wiremill.errors import WiremillError
-from wiremill.pipeline.given import RunPlanner
+from wiremill.errors import WiremillError, blaming
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import Step
 from wiremill.review.report.report_stage import Report
 from wiremill.volumes.box import Resolution, flip
 
@@ -25,7 +25,7 @@ _LATER = {"on_failure", "render", "margin", "lens", "matches", "earlier", "secti
 _LATER |= {"fine", "pixel", "detect", "defects", "field", "composite"}
 
 
-def plan(planner: RunPlanner, settings: StitchSettings) -> None:
+def plan(planner: Planner, settings: StitchSettings) -> None:
     output, montages = planner.output, _plan_montages(planner, settings)
     if settings.on_failure != "mark":
         summary, may_ask = montages.table(STITCHING), settings.on_failure == "ask"
@@ -36,7 +36,7 @@ def plan(planner: RunPlanner, settings: StitchSettings) -> None:
         planner.add(Stitched(output=output, source=source, alignment=None, **frame))
 
 
-def _offer_sections(planner: RunPlanner, settings: StitchSettings) -> TileSections:
+def _offer_sections(planner: Planner, settings: StitchSettings) -> TileSections:
     """The stitched sections, as alignment reads them."""
     tiles, montages = _tiles(planner, settings), planner.table(MONTAGES)
     assert montages
@@ -50,7 +50,7 @@ def _offer_sections(planner: RunPlanner, settings: StitchSettings) -> TileSectio
 
 
 @blaming("inputs.tiles")
-def _tiles(planner: RunPlanner, settings: StitchSettings) -> TileSet:
+def _tiles(planner: Planner, settings: StitchSettings) -> TileSet:
     """The run's tiles. They are listed once, and workers take the list that was saved then."""
     images = settings.render or "align" in planner.steps or not settings.matches
     if planner.opened:
@@ -68,7 +68,7 @@ def _tiles(planner: RunPlanner, settings: StitchSettings) -> TileSet:
 
 
 @blaming("stitch.lens")
-def _calibration(planner: RunPlanner, url: str) -> Calibration:
+def _calibration(planner: Planner, url: str) -> Calibration:
     return Calibration.open(url, planner.output, planner.opened)
 
 
@@ -77,7 +77,7 @@ def _matches(settings: StitchSettings) -> GivenMatches | None:
     return GivenMatches.open(settings.matches) if settings.matches else None
 
 
-def _plan_montages(planner: RunPlanner, settings: StitchSettings) -> Montages:
+def _plan_montages(planner: Planner, settings: StitchSettings) -> Montages:
     output, tiles, lens, given = planner.output, _tiles(planner, settings), None, _matches(settings)
     if settings.lens:
         calibration = _calibration(planner, settings.lens)
@@ -94,7 +94,7 @@ def _plan_montages(planner: RunPlanner, settings: StitchSettings) -> Montages:
     )
 
 
-def _stitching_sources(planner: RunPlanner, settings: StitchSettings) -> dict[str, Any]:
+def _stitching_sources(planner: Planner, settings: StitchSettings) -> dict[str, Any]:
     sources = {"inputs.tiles": _tiles(planner, settings), "stitch.matches": _matches(settings)}
     digests = {name: facts_of(source) for name, source in sources.items()}
     if settings.lens:
@@ -109,12 +109,12 @@ def _stitching_sources(planner: RunPlanner, settings: StitchSettings) -> dict[st
     return digests | tiles_box(planner) | {"inputs.resolution": planner.inputs.resolution}
 
 
-def tiles_box(planner: RunPlanner) -> dict[str, Any]:
+def tiles_box(planner: Planner) -> dict[str, Any]:
     """The source that stands for `bbox` where no layer has that box."""
     return {"bbox": planner.bbox.xyz} if planner.bbox and planner.inputs.tiles else {}
 
 
-def _goes_on(planner: RunPlanner, settings: StitchSettings, name: str, before: Any) -> bool:
+def _goes_on(planner: Planner, settings: StitchSettings, name: str, before: Any) -> bool:
     """Whether the tiles have only gained sections, or been retaken where only a montage goes."""
     since = _tiles(planner, settings).since
     if name != "inputs.tiles" or not since or since.digest != before or since.lost:
@@ -125,7 +125,7 @@ def _goes_on(planner: RunPlanner, settings: StitchSettings, name: str, before: A
     return bool(since.same and (since.added or not loses_more))
 
 
-def resolution_of(planner: RunPlanner) -> Resolution:
+def resolution_of(planner: Planner) -> Resolution:
     """The (z, y, x) voxel size of the tiles or of the unaligned image, in nm."""
     if planner.inputs.tiles and planner.inputs.resolution:
         return flip(planner.inputs.resolution)

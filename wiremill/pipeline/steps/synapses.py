@@ -5,11 +5,13 @@ from typing import Any
 from wiremill.components.components_stage import Clefts
 from wiremill.components.settings import CHUNK
 from wiremill.engine.folder.run_folder import RunFolder
-from wiremill.engine.planner import MASKS, Planner, Step, blaming, image_view
 from wiremill.engine.stage import Feed
+from wiremill.errors import blaming
 from wiremill.nets.inference.cleft_window import Attention
 from wiremill.nets.inference.external import SUFFIXES
 from wiremill.nets.models import Model
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import MASKS, Step, image_view
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.detection_stage import CleftDetection
 from wiremill.synapses.partners_stage import Partners

@@ -3,15 +3,15 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from wiremill.engine.planner import MASKS, Step, blaming, image_view
 from wiremill.engine.stage import Feed
-from wiremill.errors import WiremillError
+from wiremill.errors import WiremillError, blaming
 from wiremill.nets.inference.runner import Runner
 from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
 from wiremill.nets.tasks import HEADS, tissue_number
-from wiremill.pipeline.given import RunPlanner
+from wiremill.pipeline.planner import Planner
+from wiremill.pipeline.step import MASKS, Step, image_view
 from wiremill.segmentation.annotations import FoundSomata, Somata
 from wiremill.tissue.nuclei_stage import SOMATA, Nuclei, check_unedited, listed_somata
 from wiremill.tissue.settings import TissueSettings
@@ -22,7 +22,7 @@ from wiremill.volumes.store import Store
 
 
 @blaming("tissue")
-def plan(planner: RunPlanner, settings: TissueSettings) -> None:
+def plan(planner: Planner, settings: TissueSettings) -> None:
     main = planner.feeds.get("image") or next(iter(planner.feeds.values()))
     if given := planner.feeds.get(TISSUE):
         if settings.model != STARTER:
@@ -50,14 +50,14 @@ def plan(planner: RunPlanner, settings: TissueSettings) -> None:
         raise WiremillError("with inputs.tissue, say what it is for: `somata: true`, or a mask")
 
 
-def _offer_mask(planner: RunPlanner, settings: TissueSettings) -> None:
+def _offer_mask(planner: Planner, settings: TissueSettings) -> None:
     if not planner.opened:
         check_unedited(planner.output)
     if settings.mask:
         planner.mask_out(TISSUE, tuple(sorted(set(map(tissue_number, settings.mask)))))
 
 
-def _classifying(planner: RunPlanner, settings: TissueSettings) -> Tissue:
+def _classifying(planner: Planner, settings: TissueSettings) -> Tissue:
     feeds, card = planner.feeds_for_nets, Model.open(settings.model, "tissue").card
     # Contrast is set patch by patch, and one nucleus can fill a patch; so they are as in training.
     keys = InferenceSettings(
@@ -88,7 +88,7 @@ def _check_taught(settings: TissueSettings, untaught: Collection[str], source: s
         )
 
 
-def _plan_nuclei(planner: RunPlanner, settings: TissueSettings, main: Feed) -> None:
+def _plan_nuclei(planner: Planner, settings: TissueSettings, main: Feed) -> None:
     classes, voxel, listed = planner.feed(TISSUE), main.layer.resolution, planner.inputs.somata
     if listed and Store(listed) == planner.output / SOMATA:
         raise WiremillError(f"the run may replace {Store(listed)}; move it elsewhere first")
@@ -124,7 +124,7 @@ def check_somata_kept(output: Store, replaced: Collection[str]) -> None:
         check_unedited(output)
 
 
-def somata_of(planner: RunPlanner, volume: Box) -> Somata | FoundSomata | None:
+def somata_of(planner: Planner, volume: Box) -> Somata | FoundSomata | None:
     """The one place that decides where a run's somata come from: a user's list, or else nuclei."""
     lists = (run.spec()["inputs"].get("somata") for run in planner.edited_runs)
     if url := planner.inputs.somata or next(filter(None, lists), None):
