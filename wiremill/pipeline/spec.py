@@ -5,41 +5,31 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import model_validator
 
 from wiremill.alignment.settings import AlignSettings, StitchSettings
-from wiremill.analysis.cells.settings import CellSettings
-from wiremill.analysis.embeddings.settings import EmbeddingSettings
 from wiremill.analysis.strength.settings import StrengthSettings
-from wiremill.components.settings import ComponentSettings
 from wiremill.engine.settings import Corners, Length, Location, Settings
 from wiremill.pipeline.inputs import Inputs
 from wiremill.pipeline.step import Step
-from wiremill.pipeline.steps.affinities import AFFINITIES_STEP
+from wiremill.pipeline.steps.affinities import AFFINITIES_STEP, AffinitySettings
 from wiremill.pipeline.steps.align import ALIGN_STEP
-from wiremill.pipeline.steps.cells import CELLS_STEP
-from wiremill.pipeline.steps.components import COMPONENTS_STEP
+from wiremill.pipeline.steps.cells import CELLS_STEP, CellSettings
+from wiremill.pipeline.steps.components import COMPONENTS_STEP, ComponentSettings
 from wiremill.pipeline.steps.connection_strength import CONNECTION_STRENGTH_STEP
 from wiremill.pipeline.steps.copies import COPIES_STEP, CopySettings
-from wiremill.pipeline.steps.corrections import CORRECTIONS_STEP
+from wiremill.pipeline.steps.corrections import CORRECTIONS_STEP, CorrectionSettings
 from wiremill.pipeline.steps.edit import EDIT_STEP, EditSettings
-from wiremill.pipeline.steps.embeddings import EMBEDDINGS_STEP
+from wiremill.pipeline.steps.embeddings import EMBEDDINGS_STEP, EmbeddingSettings
 from wiremill.pipeline.steps.export import EXPORT_STEP, ExportSettings
-from wiremill.pipeline.steps.meshes import MESHES_STEP
+from wiremill.pipeline.steps.meshes import MESHES_STEP, MeshSettings
 from wiremill.pipeline.steps.pyramids import PYRAMIDS_STEP, PyramidSettings
 from wiremill.pipeline.steps.segment import SEGMENT_STEP
-from wiremill.pipeline.steps.semantic import SEMANTIC_STEP
+from wiremill.pipeline.steps.semantic import SEMANTIC_STEP, SemanticSettings
 from wiremill.pipeline.steps.skeletons import SKELETONS_STEP
 from wiremill.pipeline.steps.stitch import STITCH_STEP
-from wiremill.pipeline.steps.synapses import SYNAPSES_STEP
-from wiremill.pipeline.steps.tissue import TISSUE_STEP
+from wiremill.pipeline.steps.synapses import SYNAPSES_STEP, SynapseSettings
+from wiremill.pipeline.steps.tissue import TISSUE_STEP, TissueSettings
 from wiremill.pipeline.storage import Prices, Storage
-from wiremill.segmentation.settings import (
-    AffinitySettings,
-    CorrectionSettings,
-    SegmentSettings,
-    SemanticSettings,
-)
-from wiremill.shapes.settings import MeshSettings, SkeletonSettings
-from wiremill.synapses.settings import SynapseSettings
-from wiremill.tissue.settings import TissueSettings
+from wiremill.segmentation.settings import SegmentSettings
+from wiremill.shapes.settings import SkeletonSettings
 from wiremill.volumes.box import Box
 
 

@@ -1,4 +1,4 @@
-"""The `affinities`, `semantic`, `segment` and `corrections` keys of a run spec."""
+"""The `segment` key of a run spec."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
@@ -6,7 +6,6 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from wiremill.engine.settings import Count, Fraction, Settings, Size
-from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.nets.models import ModelName, Precision
 from wiremill.nets.starters import STARTER
 
@@ -21,14 +20,6 @@ class Rules:
     high: float
     min_size: int
     dust_size: int
-
-
-class AffinitySettings(InferenceSettings):
-    """Boundary detection."""
-
-
-class SemanticSettings(InferenceSettings):
-    """Labelling of soma, axon, dendrite, glia and vessel, for `segment.semantic_constraint`."""
 
 
 class SizeConstraint(Settings):
@@ -166,12 +157,3 @@ class SegmentSettings(Settings):
         if len(set(self.sweep)) < len(self.sweep):
             raise ValueError("sweep lists a threshold twice")
         return self
-
-
-class CorrectionSettings(Settings):
-    """Proposals of cuts where one segment joins parts of different classes."""
-
-    min_gain: Count = 5
-    """How many more skeleton nodes must have their part's main class after a cut."""
-    chunk_size: Size = (256, 256, 64)
-    """The voxels of one task. It moves nodes near the chunks' faces."""

@@ -11,8 +11,6 @@ from wiremill.volumes.box import Box, Resolution, Triple, flip, triple
 from wiremill.volumes.id_shards import count_shards
 from wiremill.volumes.rows import Rows, group_starts
 
-_VOXEL = 36  # nm
-
 
 @dataclass(frozen=True, kw_only=True)
 class Meshes(Shapes):

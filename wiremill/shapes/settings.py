@@ -1,4 +1,4 @@
-"""The `meshes` and `skeletons` keys of a run spec."""
+"""The `skeletons` key of a run spec."""
 
 from typing import Annotated
 
@@ -7,17 +7,6 @@ from pydantic import Field
 from wiremill.engine.settings import Length, Settings, Size
 
 Distance = Annotated[float, Field(ge=0)]
-
-
-class MeshSettings(Settings):
-    """Multi-resolution meshes of the segmentation."""
-
-    chunk_size: Size = (256, 256, 64)
-    """The voxels of one task."""
-    voxel: Distance | None = None
-    """The most nm between meshed voxels: 36, or 0 (every voxel) with `max_error`."""
-    max_error: Distance = 0
-    """How far simplifying may move the finest mesh, in nm. It is slow, and saves much storage."""
 
 
 class SkeletonSettings(Settings):

@@ -11,6 +11,10 @@ from wiremill.segmentation.model_check_stage import ModelCheck
 from wiremill.volumes.box import describe
 
 
+class AffinitySettings(InferenceSettings):
+    """Boundary detection."""
+
+
 def plan(planner: Planner, settings: InferenceSettings) -> None:
     with blaming("affinities"):
         stage = planner.add(Affinities.of(planner.output, planner.feeds_for_nets, settings))

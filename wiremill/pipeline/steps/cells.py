@@ -8,9 +8,9 @@ import numpy as np
 from wiremill.analysis.cells.cells_stage import Cells
 from wiremill.analysis.cells.layering import GivenLayers
 from wiremill.analysis.cells.marks import OUTDATED, Marks
-from wiremill.analysis.cells.settings import CellSettings
 from wiremill.engine.fingerprints import facts_of
 from wiremill.engine.folder.run_folder import RunFolder
+from wiremill.engine.settings import Length, Location, Settings, Size
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError, blaming
 from wiremill.pipeline.planner import Planner
@@ -23,6 +23,19 @@ from wiremill.review.overview import Overview
 from wiremill.shapes.skeletons_stage import Skeletons
 from wiremill.volumes.box import Box, Triple, flip, triple
 from wiremill.volumes.contents import glance
+
+
+class CellSettings(Settings):
+    """A table of cells; and with `skeletons`, their nodes with compartments and synapses."""
+
+    chunk_size: Size = (256, 256, 64)
+    """The voxels of one task. It never changes the result."""
+    min_compartment: Length = 2000
+    """The nm of cable that must speak for each change of compartment along a skeleton."""
+    max_spine: Length = 5000
+    """The most nm of cable from a dendrite's axis to the tip of a spine."""
+    layers: Location | None = None
+    """The folder of `wiremill layers`. By default cortical layers are fitted, and used if clear."""
 
 
 @blaming("cells")

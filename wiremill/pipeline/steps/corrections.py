@@ -1,13 +1,22 @@
 """The key `corrections`: propose cuts where agglomeration has joined unlike compartments."""
 
+from wiremill.engine.settings import Count, Settings, Size
 from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.step import Step
 from wiremill.proofreading.corrections_stage import Corrections
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration
 from wiremill.segmentation.edges import Edges
 from wiremill.segmentation.learned.join_table import JOINS, Votes
-from wiremill.segmentation.settings import CorrectionSettings
 from wiremill.volumes.box import flip
+
+
+class CorrectionSettings(Settings):
+    """Proposals of cuts where one segment joins parts of different classes."""
+
+    min_gain: Count = 5
+    """How many more skeleton nodes must have their part's main class after a cut."""
+    chunk_size: Size = (256, 256, 64)
+    """The voxels of one task. It moves nodes near the chunks' faces."""
 
 
 def plan(planner: Planner, settings: CorrectionSettings) -> None:

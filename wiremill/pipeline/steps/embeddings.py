@@ -1,19 +1,37 @@
 """The key `embeddings`: a vector that describes each cell, also in a run made from edits."""
 
 from dataclasses import replace
+from typing import Annotated
+
+from pydantic import Field
 
 from wiremill.analysis.embeddings.blocks import Segmented
 from wiremill.analysis.embeddings.embeddings_stage import Embeddings
 from wiremill.analysis.embeddings.model import EncoderModel
-from wiremill.analysis.embeddings.settings import EmbeddingSettings
+from wiremill.engine.settings import Settings, Size
 from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError, blaming
+from wiremill.nets.models import ModelName, Precision
+from wiremill.nets.starters import STARTER
 from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.pyramids_stage import Pyramids
 from wiremill.pipeline.step import Step, image_view
 from wiremill.review.overview import Overview
 from wiremill.volumes.box import flip
 from wiremill.volumes.contents import glance
+
+
+class EmbeddingSettings(Settings):
+    """A vector for the shape and texture of each cell, for `wiremill classify` and `similar`."""
+
+    model: ModelName = STARTER
+    """`starter`, or the path or URL of a model of the task `embeddings`."""
+    spacing: Annotated[float, Field(ge=100)] = 1000
+    """A cell gets a node in each cube of this side, in nm, that its skeleton runs through."""
+    chunk_size: Size = (192, 192, 192)
+    """The model's voxels in one task. It moves nodes, and so changes the embeddings a little."""
+    precision: Precision = "auto"
+    """`auto` uses bfloat16 where it can. `float32` is slower, but exact."""
 
 
 @blaming("embeddings")

@@ -11,6 +11,7 @@ from wiremill.nets.models import Model
 from wiremill.nets.starters import STARTER
 from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.step import MASKS, Step, image_view
+from wiremill.pipeline.steps.affinities import AffinitySettings
 from wiremill.pipeline.steps.tissue import somata_of
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
 from wiremill.segmentation.edges import Edges
@@ -21,7 +22,7 @@ from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentat
 from wiremill.segmentation.learned.block_reader import Scene
 from wiremill.segmentation.learned.classifier import open_join_model
 from wiremill.segmentation.learned.joining_stage import Joining
-from wiremill.segmentation.settings import AffinitySettings, Learned, SegmentSettings
+from wiremill.segmentation.settings import Learned, SegmentSettings
 from wiremill.segmentation.watershed.watershed_stage import Watershed
 from wiremill.volumes.box import Resolution, flip, triple
 

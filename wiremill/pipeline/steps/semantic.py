@@ -1,10 +1,14 @@
 """The key `semantic`: label each voxel's compartment."""
 
 from wiremill.errors import blaming
+from wiremill.nets.inference.settings import InferenceSettings
 from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.step import net_step
 from wiremill.segmentation.semantic_stage import Semantic
-from wiremill.segmentation.settings import SemanticSettings
+
+
+class SemanticSettings(InferenceSettings):
+    """Labelling of soma, axon, dendrite, glia and vessel, for `segment.semantic_constraint`."""
 
 
 @blaming("semantic")

@@ -3,19 +3,20 @@
 from typing import Any
 
 from wiremill.components.components_stage import Clefts
-from wiremill.components.settings import CHUNK
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.stage import Feed
 from wiremill.errors import blaming
 from wiremill.nets.inference.cleft_window import Attention
 from wiremill.nets.inference.external import SUFFIXES
-from wiremill.nets.models import Model
+from wiremill.nets.inference.settings import InferenceSettings
+from wiremill.nets.models import Model, ModelName
+from wiremill.nets.starters import STARTER
 from wiremill.pipeline.planner import Planner
 from wiremill.pipeline.step import MASKS, Step, image_view
+from wiremill.pipeline.steps.components import CHUNK, Amount, Threshold
 from wiremill.synapses.connectome_stage import ConnectomeStage
 from wiremill.synapses.detection_stage import CleftDetection
 from wiremill.synapses.partners_stage import Partners
-from wiremill.synapses.settings import SynapseSettings
 from wiremill.synapses.table import ASSIGNMENTS
 from wiremill.volumes.box import flip
 from wiremill.volumes.grid import Grid
@@ -23,6 +24,29 @@ from wiremill.volumes.layer import Layer
 from wiremill.volumes.store import Store
 
 _FEW_TASKS, _SMALL_CHUNK = 16, (64, 256, 256)  # so that a small volume keeps several cores busy
+
+
+class SynapseSettings(InferenceSettings):
+    """Cleft detection, partner assignment and the connectome. `model` is the cleft net."""
+
+    retired = ("near_membranes",)
+
+    threshold: Threshold = 0.5
+    """Voxels with a higher probability are cleft. The default is the model's; without one, 0.5."""
+    min_volume: Amount = 102_400
+    """Smaller clefts are dropped, in nm³. The default is the model's; without one, 102,400."""
+    partner_model: ModelName = STARTER
+    """The partner net: `starter`, or the path or URL of a model file."""
+    sign_model: ModelName | None = None
+    """A net that tells inhibitory synapses from excitatory ones. There is no starter."""
+    merge_distance: Amount = 700
+    """Clefts this near, in nm, with the same partners are one synapse."""
+    autapses: bool = False
+    """Keep synapses of a segment onto itself. Most are a sign of a merge error."""
+    orient: bool = False
+    """Reverse a synapse where the semantic layer says that it runs towards the axon."""
+    polyadic: bool = False
+    """A cleft may have several postsynaptic partners, as in flies. Each is then one synapse."""
 
 
 def plan(planner: Planner, settings: SynapseSettings) -> None:
