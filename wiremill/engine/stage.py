@@ -112,8 +112,8 @@ class Stage(ABC):
     - `waves`: the work.
 
     Most also define `layers` or `storage`. The other hooks are for special needs: `serves`,
-    `owned`, `create`, `feed`, `makes`, `makers`, `count_files`, `extends` and `notes`. Each says
-    below when to override it. What is marked `final` is there to be used, and is no hook.
+    `owned`, `create`, `provenance`, `feed`, `makes`, `makers`, `count_files`, `extends` and
+    `notes`. Each says below when to override it. What is marked `final` is no hook.
     """
 
     name: ClassVar[str]
@@ -155,6 +155,11 @@ class Stage(ABC):
         for layer in self.layers():
             layer.create(self.provenance())
 
+    def provenance(self) -> dict[str, Any]:
+        """What the `provenance` file of each of its layers says. Override it to add to that."""
+        facts = {"task": self.name, "fingerprint": self.fingerprint, **self.facts()}
+        return facts | {"version": VERSION}
+
     def feed(self, layer: Layer) -> Feed:
         """One of its layers as an input of later stages. A copy overrides it to name its source."""
         return Feed(layer, layer.bounds, self.fingerprint, self.name)
@@ -189,12 +194,6 @@ class Stage(ABC):
     def fingerprint(self) -> str:
         """The digest of its facts and the release. Only done marks under it count as its own."""
         return self.recorded_as or digest_of([self.name, VERSION, self.facts()])
-
-    @final
-    def provenance(self) -> dict[str, Any]:
-        """What the `provenance` file of each of its layers says."""
-        facts = {"task": self.name, "fingerprint": self.fingerprint, **self.facts()}
-        return facts | {"version": VERSION}
 
     @final
     @property

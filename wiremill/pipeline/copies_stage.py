@@ -31,7 +31,7 @@ class Copies(Stage):
         stores = (Store(url, self.output.sharded) for url in self.places)
         return [Layer.new(store, self.grid, resolution, "uint64") for store in stores]
 
-    def provenance(self) -> dict[str, Any]:  # type: ignore[misc]
+    def provenance(self) -> dict[str, Any]:
         return super().provenance() | {"of": self.output.url}
 
     def create(self) -> None:

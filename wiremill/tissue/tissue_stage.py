@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -69,8 +69,8 @@ class Tissue(Stage):
     def layers(self) -> list[Layer]:
         return [self.layer]
 
-    def create(self) -> None:
-        self.layer.create(self.provenance() | {"untaught": self.untaught})
+    def provenance(self) -> dict[str, Any]:
+        return super().provenance() | {"untaught": self.untaught}
 
     def waves(self) -> list[Wave]:
         per_voxel = 45 + (TORCH_BYTES + 20 * math.prod(_PIECE)) / self.grid.box(0).size

@@ -11,11 +11,7 @@ from wiremill.pipeline.step import Step
 from wiremill.volumes.box import flip
 
 CHUNK = (512, 512, 80)
-
-
 Threshold = Annotated[float, Field(ge=0, lt=1)]
-
-
 Amount = Annotated[float, Field(ge=0)]
 
 
