@@ -8,7 +8,7 @@ import torch
 
 from tests.helpers import invoke, make_layer, plan_of, run, write_spec
 from wiremill.adaptation.adapt import adapt
-from wiremill.adaptation.request import Order
+from wiremill.adaptation.request import Request
 from wiremill.adaptation.tuning import Tuning
 from wiremill.errors import WiremillError
 from wiremill.nets.models import Model
@@ -49,7 +49,7 @@ def test_a_model_with_myelin_and_instance_norms_can_be_adapted(tissue, sample, t
     keys |= {"loss": {"long_range": [[4, 0, 0]]}, "steps": 1, "volumes": [volume]}
     invoke("train", write_spec(tmp_path / "train.json", task="affinities", output="own", **keys))
     image, labels = make_layer(tmp_path / "image", tissue.image[PART]), painted(tissue, tmp_path)
-    request = Order.open(to_url(image), to_url(labels), to_url(tmp_path / "model"), 0.01)
+    request = Request.open(to_url(image), to_url(labels), to_url(tmp_path / "model"), 0.01)
     adapt(replace(request, start=to_url(tmp_path / "own")), print)
     card = Model.open(request.output, "affinities").card
     assert card.heads[3] == "myelin" and card.calibration is None

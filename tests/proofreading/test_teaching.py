@@ -82,7 +82,7 @@ def test_answers_teach_the_classifier_and_leave_the_net(output, tmp_path):
         with desk.work.current():  # a tissue in which what looks like one cell is not
             desk.api.questions.answer("ann", int(number), "different", len(desk.work.history))
     said = []
-    order = proofread.Order.open(to_url(output), None, to_url(model), 1)
+    order = proofread.Request.open(to_url(output), None, to_url(model), 1)
     assert proofread.adapt_to_run(order, said.append) is None
     before, after = map(float, re.search(r"from (\S+) to (\S+) bits", said[-1]).groups())
     assert after < 0.8 * before

@@ -10,7 +10,7 @@ import numpy as np
 from wiremill.adaptation import blocks, held_out
 from wiremill.adaptation.labels import Labels
 from wiremill.adaptation.painted import Paint
-from wiremill.adaptation.request import Order
+from wiremill.adaptation.request import Request
 from wiremill.adaptation.self_training import Outcome, Say, improve
 from wiremill.engine.workers.pool import reuse_freed_memory
 from wiremill.errors import WiremillError
@@ -31,53 +31,53 @@ class _Place(NamedTuple):
     box: Box
 
 
-def adapt(order: Order, say: Say) -> Outcome:
-    """Write the model of `order`, in about its minutes."""
-    deadline = time.monotonic() + 60 * order.minutes
+def adapt(request: Request, say: Say) -> Outcome:
+    """Write the model of `request`, in about its minutes."""
+    deadline = time.monotonic() + 60 * request.minutes
     reuse_freed_memory()
-    starter = runner_on_all_cores(order.start, order.image.resolution)
+    starter = runner_on_all_cores(request.start, request.image.resolution)
     assert isinstance(starter.model, Model)
-    step = starter.step_for(order.image.resolution)
-    boxes = _boxes(order, starter, step, say)
-    first = blocks.read_block(order.image, None, boxes[0].box, step, False).image
+    step = starter.step_for(request.image.resolution)
+    boxes = _boxes(request, starter, step, say)
+    first = blocks.read_block(request.image, None, boxes[0].box, step, False).image
     if not (patches := suitability.patches_of(first, starter)):
-        raise WiremillError(f"{order.image.store} is mostly black or blank in {boxes[0].box}")
+        raise WiremillError(f"{request.image.store} is mostly black or blank in {boxes[0].box}")
     if inverted := suitability.judge(starter, patches).inverted:
         say("The membranes are bright, so the model will invert the image.")
-    if (scale := _best_scale(order, starter, boxes[0], step, inverted)) != step:
-        step, boxes = scale, _boxes(order, starter, scale, say)
-    voxel = flip(np.multiply(order.image.resolution, step).round(6).tolist())
-    name = "the run's model" if order.run else starter.describe()
+    if (scale := _best_scale(request, starter, boxes[0], step, inverted)) != step:
+        step, boxes = scale, _boxes(request, starter, scale, say)
+    voxel = flip(np.multiply(request.image.resolution, step).round(6).tolist())
+    name = "the run's model" if request.run else starter.describe()
     say(f"Starting from {name}, at {describe(flip(voxel))} nm.")
     usual = starter.model.card.segment or Thresholds()
     keys = {"resolution": voxel, "pixel_range": None, "segment": usual, "invert": inverted}
     card = starter.model.card.model_copy(update=keys | {"format_version": FORMAT_VERSION})
 
-    images = (blocks.read_block(order.image, *place, step, inverted) for place in boxes)
+    images = (blocks.read_block(request.image, *place, step, inverted) for place in boxes)
     with TemporaryDirectory(prefix="wiremill-") as folder:
         outcome = improve(list(images), starter, card, deadline, Store(to_url(folder)), say)
     joins = outcome.joins.weights if outcome.joins else None
-    check_unused(order.output)
-    save_model(order.output, outcome.card, outcome.weights, joins)
+    check_unused(request.output)
+    save_model(request.output, outcome.card, outcome.weights, joins)
     return outcome
 
 
-def _boxes(order: Order, starter: Runner, step: Resolution, say: Say) -> list[_Place]:
+def _boxes(request: Request, starter: Runner, step: Resolution, say: Say) -> list[_Place]:
     """The places to train on: as many as the time allows, and one at least."""
     shape = _CUBIC_BLOCK if starter.isotropic else _BLOCK
     paint = [
         (_Place(labels, box), count)
-        for labels in order.paints
-        for box, count in blocks.painted_boxes(order.image, labels, shape, step).items()
+        for labels in request.paints
+        for box, count in blocks.painted_boxes(request.image, labels, shape, step).items()
     ]
-    unpainted = (_Place(None, box) for box in blocks.tissue_boxes(order.image, shape, step))
-    places, room = list[_Place](), order.minutes * _VOXELS_A_MINUTE * math.prod(step)
+    unpainted = (_Place(None, box) for box in blocks.tissue_boxes(request.image, shape, step))
+    places, room = list[_Place](), request.minutes * _VOXELS_A_MINUTE * math.prod(step)
     for place in [place for place, _ in paint] or unpainted:
         if (room := room - place.box.size) < 0 and places:
             break
         places.append(place)
     if not places:
-        raise WiremillError(f"{order.image.store} is blank wherever it was sampled")
+        raise WiremillError(f"{request.image.store} is blank wherever it was sampled")
     if len(places) < len(counts := [count for _, count in paint]):
         share = sum(counts[: len(places)]) / sum(counts)
         say(f"Using {share:.0%} of the paint; more --minutes would use more.")
@@ -85,7 +85,7 @@ def _boxes(order: Order, starter: Runner, step: Resolution, say: Say) -> list[_P
 
 
 def _best_scale(
-    order: Order, starter: Runner, place: _Place, step: Resolution, inverted: bool
+    request: Request, starter: Runner, place: _Place, step: Resolution, inverted: bool
 ) -> Resolution:
     """The net's voxel in the image's voxels: `step`, unless another gives clearly fewer errors.
 
@@ -95,7 +95,7 @@ def _best_scale(
     usual = starter.model.card.segment or Thresholds()
 
     def error(step: Resolution) -> float:
-        part = blocks.read_block(order.image, *place, step, inverted)
+        part = blocks.read_block(request.image, *place, step, inverted)
         if not place.labels:
             return suitability.doubt(starter, suitability.patches_of(part.image, starter))
         affinities = starter.over(part.image)

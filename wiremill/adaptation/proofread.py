@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from wiremill.adaptation.adapt import adapt
 from wiremill.adaptation.answers import learn_from
 from wiremill.adaptation.labels import FinishedCells, Labels
-from wiremill.adaptation.request import Order, cutout_labels
+from wiremill.adaptation.request import Request, cutout_labels
 from wiremill.adaptation.self_training import Outcome, Say
 from wiremill.errors import WiremillError
 from wiremill.nets import starters
@@ -23,13 +23,13 @@ from wiremill.volumes.store import to_url
 _FOR_JOINS = 0.25  # of the time, if there is paint too
 
 
-def adapt_to_run(order: Order, say: Say) -> Outcome | None:
-    """Write the model of `order`. Without paint there is no outcome, and the net stays as it is."""
-    assert order.run
-    began, work = time.monotonic(), Workspace(order.run, order.folder)
+def adapt_to_run(request: Request, say: Say) -> Outcome | None:
+    """Write the model of `request`. Without paint, the net stays and there is no outcome."""
+    assert request.run
+    began, work = time.monotonic(), Workspace(request.run, request.folder)
     verdicts, paints = Verdicts.of(work), list[Labels]()
     for cutout in Cutout.all_in(work.folder):
-        if labels := cutout_labels(cutout, order.image):
+        if labels := cutout_labels(cutout, request.image):
             paints.append(labels)
         else:
             say(f"{cutout.folder} is unchanged, and is left out.")
@@ -40,9 +40,9 @@ def adapt_to_run(order: Order, say: Say) -> Outcome | None:
     )
     say("Answers and edits: {:,}. Finished cells: {:,}. Corrected cutouts: {:,}.".format(*counts))
     paints += [FinishedCells(verdicts)] if len(verdicts.finished) else []
-    model, taught = _model_of(work, order), None
+    model, taught = _model_of(work, request), None
     if "votes" in work.origin.first.facts("segmentation"):
-        deadline = began + 60 * order.minutes * (_FOR_JOINS if paints else 1)
+        deadline = began + 60 * request.minutes * (_FOR_JOINS if paints else 1)
         taught = learn_from(verdicts, Classifier.of(model), deadline)
     if not (taught or paints):
         raise WiremillError(
@@ -59,19 +59,19 @@ def adapt_to_run(order: Order, say: Say) -> Outcome | None:
         say("The run's model drew the finished cells, so the scores below favour it.")
     joins = taught.classifier.weights if taught else model.join_weights()
     if not paints:
-        check_unused(order.output)
-        save_model(order.output, model.card, model.weights(), joins)
+        check_unused(request.output)
+        save_model(request.output, model.card, model.weights(), joins)
         return None
     with TemporaryDirectory(prefix="wiremill-") as folder:
         save_model(start := to_url(Path(folder, "start")), model.card, model.weights(), joins)
-        left = max(order.minutes - (time.monotonic() - began) / 60, order.minutes / 2)
-        return adapt(replace(order, paints=tuple(paints), minutes=left, start=start), say)
+        left = max(request.minutes - (time.monotonic() - began) / 60, request.minutes / 2)
+        return adapt(replace(request, paints=tuple(paints), minutes=left, start=start), say)
 
 
-def _model_of(work: Workspace, order: Order) -> Model:
+def _model_of(work: Workspace, request: Request) -> Model:
     """The model that judged the run's joins, or else made its affinities, or else the starter."""
     spec = work.origin.first.spec()
     name = spec.get("segment", {}).get("learned", {}).get("model")
     name = name or spec.get("affinities", {}).get("model", starters.STARTER)
     name = starters.STARTER if name.lower().endswith(SUFFIXES) else name
-    return Model.open(name, "affinities", order.image.resolution)
+    return Model.open(name, "affinities", request.image.resolution)

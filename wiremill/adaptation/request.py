@@ -21,7 +21,7 @@ from wiremill.volumes.store import Store
 
 
 @dataclass(frozen=True)
-class Order:
+class Request:
     """A request to adapt a model to an `image` at the scale of `paints`, and save it at `output`.
 
     A proofread `run` has its journal and cutouts in `folder`, and its paint is found later.

@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING
 
-from wiremill.adaptation.request import Order
+from wiremill.adaptation.request import Request
 from wiremill.analysis.embeddings.recipe import EmbeddingRecipe
 from wiremill.cli.display import bars, err, out, print_table
 from wiremill.engine.workers import gpus
@@ -132,22 +132,22 @@ def _train_joins(recipe: JoinRecipe) -> None:
 
 
 def adapt_model(image: str, labels: str | None, output: str, minutes: float) -> None:
-    order = Order.open(to_url(image), labels and to_url(labels), to_url(output), minutes)
+    request = Request.open(to_url(image), labels and to_url(labels), to_url(output), minutes)
     from wiremill.adaptation.adapt import adapt
     from wiremill.adaptation.proofread import adapt_to_run
 
     _say_device()
-    if outcome := (adapt_to_run if order.run else adapt)(order, err.print):
-        _print_outcome(outcome, order)
-        out.print(f"\nWrote {Store(order.output)}. Name it as `affinities.model` in your spec.")
+    if outcome := (adapt_to_run if request.run else adapt)(request, err.print):
+        _print_outcome(outcome, request)
+        out.print(f"\nWrote {Store(request.output)}. Name it as `affinities.model` in your spec.")
     else:
         out.print(
-            f"Wrote {Store(order.output)}, with the boundary net as it was. Name it as "
+            f"Wrote {Store(request.output)}, with the boundary net as it was. Name it as "
             "`segment.learned.model` in a spec with another output."
         )
 
 
-def _print_outcome(outcome: "Outcome", order: Order) -> None:
+def _print_outcome(outcome: "Outcome", request: Request) -> None:
     before, after = outcome.before, outcome.after
     rows = (
         [n, f"{before[key]:.3f}", f"{after[key]:.3f}"] for key, n in _SCORES.items() if key in after
@@ -160,7 +160,7 @@ def _print_outcome(outcome: "Outcome", order: Order) -> None:
             "These scores are within sections: the paint does not show what joins across them."
         )
     if not outcome.kept:
-        start = "run's" if order.run else "starter's"
+        start = "run's" if request.run else "starter's"
         out.print(f"That is no clear gain, so the model keeps the {start} weights.")
     if not outcome.joins:
         out.print("Mean affinity did better than learned agglomeration, so runs will use that.")

@@ -7,7 +7,7 @@ from typing import Any
 
 from airflow.sdk import Context
 
-from wiremill.adaptation.request import Order
+from wiremill.adaptation.request import Request
 from wiremill.cluster_mgmt.cluster import Demand
 from wiremill.cluster_mgmt.scaled import load_cluster
 from wiremill.engine.settings import Location, Settings, validate
@@ -56,7 +56,7 @@ class ClaimAdapter(_TrainingTask):
 
     def work(self, context: Context) -> None:
         places, minutes = _places(context), context["params"]["minutes"]
-        seconds = 60 * Order.open(places.image, places.labels, places.output, minutes).minutes
+        seconds = 60 * Request.open(places.image, places.labels, places.output, minutes).minutes
         self.claim(context, "adapt", seconds)
 
 

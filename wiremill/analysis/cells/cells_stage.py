@@ -11,7 +11,7 @@ import numpy as np
 
 from wiremill.analysis.cells import class_counts
 from wiremill.analysis.cells.ends import NO_ENDS, READ, ends_of
-from wiremill.analysis.cells.layering import GivenLayers, doubts, fit_layers, read_layers
+from wiremill.analysis.cells.layering import GivenLayers, fit_layers, fit_warnings, read_layers
 from wiremill.analysis.cells.marks import Marks
 from wiremill.engine.shuffle import SHUFFLE_SLOTS, Shuffle
 from wiremill.engine.stage import Feed, Stage, Table, Wave
@@ -146,7 +146,7 @@ class Cells(Stage):
             write_parquet(self.output / name, f"{index}.parquet", rows)
 
     def notes(self) -> list[str]:
-        return doubts(read_layers(self.kept)) if self.fits_layers else []
+        return fit_warnings(read_layers(self.kept)) if self.fits_layers else []
 
     def _um3(self, box: Box) -> float:
         return box.size * math.prod(self.segmentation.layer.resolution) / 1e9

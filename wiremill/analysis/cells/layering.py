@@ -41,7 +41,7 @@ def read_layers(folder: Store) -> "Layers":
     return Layers.read(folder)
 
 
-def doubts(layers: "Layers") -> list[str]:
+def fit_warnings(layers: "Layers") -> list[str]:
     """A note on why fitted cortical layers were not used, if they were not."""
     if not layers.warnings:
         return []
