@@ -8,7 +8,6 @@ from cloudvolume import CloudVolume
 
 from tests.helpers import invoke
 from tests.shapes.test_shapes import blobs, shaped
-from wiremill.analysis.strength.reading import skeleton_reader
 from wiremill.errors import DamagedFileError, WiremillError
 from wiremill.shapes.stored import StoredShapes
 from wiremill.volumes.id_shards import read_places
@@ -76,7 +75,7 @@ def test_damage_names_the_shard(output, form, name, damage):
     assert caught.value.url == to_url(shard) and not (output / "exports").exists()
     if form == "swc":
         with pytest.raises(DamagedFileError, match=r"skeletons/0\.shard"):
-            skeleton_reader(Store(to_url(output / "segmentation")))(CELLS[0])
+            StoredShapes(Store(to_url(output / "segmentation/skeletons"))).skeleton(int(CELLS[0]))
 
 
 @pytest.mark.parametrize("length", [0, 3000, HEADER + 10, -1])

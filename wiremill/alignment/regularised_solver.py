@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from wiremill.volumes.rows import Rows, group_starts
+from wiremill.volumes.rows import Rows, group_starts, groups
 
 ADRIFT = 1e-6  # the stiffness of a shift: it only keeps what nothing else holds where it was
 HELD = 1e9  # the stiffness of a picture that must not move
@@ -97,8 +97,7 @@ def factorise(system: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
 def placed(matches: Rows, maps: Sequence[Callable[[np.ndarray], np.ndarray]]) -> list[np.ndarray]:
     """The (match, 2) points `p` and `q` of `matches`, each moved by its picture's map."""
     owners, points = np.append(matches["a"], matches["b"]), np.vstack([matches["p"], matches["q"]])
-    order = np.argsort(owners, kind="stable")
-    for members in np.split(order, group_starts(owners[order]))[1:]:
+    for members in groups(owners):
         points[members] = maps[owners[members[0]]](points[members])
     return np.split(points, 2)
 

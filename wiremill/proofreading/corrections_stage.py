@@ -20,7 +20,7 @@ from wiremill.volumes.box import Box, Triple
 from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.id_shards import count_shards
-from wiremill.volumes.rows import Rows, concatenate, fold, group_starts, take
+from wiremill.volumes.rows import Rows, concatenate, fold, groups, take
 
 COLUMNS = ("action", "a", "b", "segment", "gain", "class_a", "class_b", "x", "y", "z")
 _VOXELS_PER_ROW, _ROW_BYTES = 2000, 120
@@ -111,7 +111,7 @@ class Corrections(Stage):
         ways = {"nodes": np.add, "weight": np.add}
         rows = fold(self.shuffle.receive(index), ("segment", "a", "b"), ways)
         found: list[list[object]] = []
-        for members in np.split(np.arange(len(rows["a"])), group_starts(rows["segment"]))[1:]:
+        for members in groups(rows["segment"]):
             found += _cuts_of(take(rows, members), self.min_gain)
         self.scratch.put_arrays(f"cut/{index}", {"cuts": np.array(found, str)})
 

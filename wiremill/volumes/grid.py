@@ -73,6 +73,11 @@ class Grid:
         z, y = np.divmod(row, self.bounds.shape[1])
         return np.asarray(np.stack([z, y, x], -1) // self.chunk)
 
+    def index_of(self, voxels: np.ndarray) -> np.ndarray:
+        """The index of the chunk of each of the (n, 3) z, y, x `voxels`, which lie within it."""
+        cells = (voxels - self.bounds.start) // self.chunk
+        return np.asarray(np.ravel_multi_index(tuple(cells.T), self.shape), np.uint64)
+
     def home(self, numbers: np.ndarray) -> np.ndarray:
         """The index of the chunk that holds each of the (n,) voxel `numbers`."""
         z, y, x = self.cells(numbers).T

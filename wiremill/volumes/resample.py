@@ -7,7 +7,7 @@ import numpy as np
 
 from wiremill.volumes.box import Box, Resolution, triple
 from wiremill.volumes.layer import Layer
-from wiremill.volumes.rows import group_starts
+from wiremill.volumes.rows import groups
 
 Convert = Callable[[np.ndarray], np.ndarray]
 
@@ -51,17 +51,22 @@ def read_nearest(
     return _read_picks(layer, picks, convert)
 
 
-def read_voxels(layer: Layer, voxels: np.ndarray) -> np.ndarray:
-    """The value at each of the (n, 3) z, y, x `voxels`, and 0 outside. No chunk is read twice."""
-    values, inside = np.zeros(len(voxels), layer.dtype), np.flatnonzero(layer.bounds.holds(voxels))
-    numbers = np.ravel_multi_index(
-        tuple((voxels[inside] - layer.bounds.start).T), layer.bounds.shape
-    )
-    homes = layer.grid.home(numbers)
-    order = np.argsort(homes)
-    for members in np.split(order, group_starts(homes[order]))[1:]:
-        box = layer.grid.box(int(homes[members[0]]))
-        values[inside[members]] = layer.read(box)[tuple((voxels[inside[members]] - box.start).T)]
+def read_voxels(
+    layer: Layer,
+    voxels: np.ndarray,
+    within: Box | None = None,
+    read: Callable[[Box], np.ndarray] | None = None,
+) -> np.ndarray:
+    """The value at each of the (n, 3) z, y, x `voxels`, and 0 outside `within` or the layer.
+
+    It holds one chunk at a time, and reads none twice. `read` may take the place of the layer's.
+    """
+    bounds, read = within or layer.bounds, read or layer.read
+    values, inside = np.zeros(len(voxels), layer.dtype), np.flatnonzero(bounds.holds(voxels))
+    homes = layer.grid.index_of(voxels[inside])
+    for members in groups(homes):
+        box, rows = layer.grid.box(int(homes[members[0]])) & bounds, inside[members]
+        values[rows] = read(box)[tuple((voxels[rows] - box.start).T)]
     return values
 
 

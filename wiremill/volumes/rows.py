@@ -50,6 +50,12 @@ def group_starts(*sorted_keys: np.ndarray) -> np.ndarray:
     return np.flatnonzero(starts)
 
 
+def groups(keys: np.ndarray) -> list[np.ndarray]:
+    """The indices of the rows that have each key, in the order of the keys and then of the rows."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, group_starts(keys[order]))[1:]
+
+
 def encode_runs(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The value and the length of each run of equal voxels, in C order: both (runs,)."""
     starts = group_starts(volume.ravel())

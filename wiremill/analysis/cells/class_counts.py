@@ -10,7 +10,7 @@ import numpy as np
 
 from wiremill.segmentation.annotations import CLASSES
 from wiremill.volumes.box import Box, Resolution
-from wiremill.volumes.rows import encode_runs, fold, group_starts
+from wiremill.volumes.rows import encode_runs, fold, groups
 
 SIGHTING = np.dtype([("kind", "u1"), ("place", "<i4", 3), ("value", "<u4")])
 SOMA_POINT, MARK = len(CLASSES), len(CLASSES) + 1
@@ -51,8 +51,7 @@ def records(kinds: np.ndarray | int, places: np.ndarray, values: np.ndarray) -> 
 def by_label(seen: list[Seen]) -> Iterator[tuple[int, bytes]]:
     """Each label but 0, with its records."""
     labels, found = map(np.concatenate, zip(*seen, strict=True))
-    order = np.argsort(labels, kind="stable")
-    for members in np.split(order, group_starts(labels[order]))[1:]:
+    for members in groups(labels):
         if label := int(labels[members[0]]):
             yield label, found[members].tobytes()
 

@@ -79,7 +79,8 @@ def possible_sites(sites: Rows, segments_at: Lookup, classes_at: Lookup) -> Rows
 
     Real sites must pass the same test of classes, so that its errors favour neither side.
     """
-    inner, outer = segments_at(np.vstack([sites["inner"], sites["outer"]])).reshape(2, -1)
+    ids = segments_at(np.vstack([sites["inner"], sites["outer"]])).astype(np.uint64)
+    inner, outer = ids.reshape(2, -1)
     touching = np.where(sites["en_passant"], inner == sites["axon"], inner != outer)
     onto_another = (outer != 0) & (outer != sites["axon"])
     sites = take(sites | {"partner": outer}, touching & onto_another)

@@ -7,16 +7,17 @@ from typing import ClassVar
 import numpy as np
 
 from wiremill.analysis.results import read_result, write_result
-from wiremill.analysis.strength.reading import chunks_of, look_up, skeleton_reader
 from wiremill.analysis.strength.settings import StrengthSettings
 from wiremill.engine.shuffle import DIRECT, Shuffle
 from wiremill.engine.stage import Feed, Stage, Table, Wave
 from wiremill.segmentation.annotations import read_classes
+from wiremill.shapes.stored import StoredShapes
 from wiremill.synapses.table import expected_synapses
 from wiremill.volumes.box import flip
 from wiremill.volumes.grid import Grid
 from wiremill.volumes.id_shards import count_shards, shard_of
-from wiremill.volumes.rows import Rows, concatenate, group_starts, take
+from wiremill.volumes.resample import read_voxels
+from wiremill.volumes.rows import Rows, concatenate, groups, take
 from wiremill.volumes.store import Store
 from wiremill.volumes.tables import read_parquet, write_parquet
 
@@ -91,12 +92,13 @@ class ConnectionStrength(Stage):
         rows = read_parquet(self.synapses.store, f"{index % self.synapses.parts}.parquet")
         rows = take(rows, shard_of(rows["pre_id"], senders) == index)
         axons, whole = _largest_axons(rows, settings.max_synapses / senders)
-        skeleton = skeleton_reader(self.output / "segmentation")
+        skeletons = StoredShapes(self.output / "segmentation/skeletons")
 
         def propose(axon: Rows) -> Rows:
+            nodes, _, edges = skeletons.skeleton(int(axon["pre_id"][0]))
             return propose_sites(
                 axon,
-                skeleton(axon["pre_id"][0]),
+                (nodes, edges),
                 self.segmentation.layer.resolution,
                 tries=min(TRIES, _SITES_AN_AXON // len(axon["id"])),
                 stalk_length=settings.stalk_length,
@@ -105,7 +107,7 @@ class ConnectionStrength(Stage):
 
         sites = concatenate([no_sites(), *map(propose, axons)])
         sites = take(sites, self.grid.bounds.holds(sites["outer"]))
-        self.proposed.send(index, sites | {"chunk": chunks_of(self.grid, sites["outer"])})
+        self.proposed.send(index, sites | {"chunk": self.grid.index_of(sites["outer"])})
         self.scratch.put_json(f"propose/{index}.whole", whole and senders >= self.synapses.parts)
 
     def probe(self, index: int) -> None:
@@ -113,8 +115,10 @@ class ConnectionStrength(Stage):
 
         layer = self.segmentation.layer
         classes = partial(read_classes, self.semantic.layer, resolution=layer.resolution)
-        lookups = (partial(look_up, self.segmentation, read) for read in (layer.read, classes))
-        sites = possible_sites(self.proposed.receive(index), *lookups)
+        read_at = partial(read_voxels, layer, within=self.segmentation.box)
+        sites = possible_sites(
+            self.proposed.receive(index), read_at, partial(read_at, read=classes)
+        )
         self.scratch.put_arrays(f"probe/{index}", sites)
 
     def test(self, index: int) -> None:
@@ -146,7 +150,7 @@ def _largest_axons(synapses: Rows, most: float) -> tuple[list[Rows], bool]:
     Shuffling changes no axon's number of synapses, so a choice by it does not bias the test.
     """
     synapses = take(synapses, np.lexsort([synapses["id"], synapses["pre_id"]]))
-    members = np.split(np.arange(len(synapses["id"])), group_starts(synapses["pre_id"]))[1:]
+    members = groups(synapses["pre_id"])
     totals = np.fromiter(map(len, members), int)
     order = np.argsort(-totals, kind="stable")[: (totals > 1).sum()]
     fits = totals[order].cumsum() - totals[order] < most
