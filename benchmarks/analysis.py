@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.common import data_folder
+from tests.analysis.cortex import HUMAN, MOUSE, MOUSE_WITHOUT_L2, simulate_somata
 from tests.analysis.h01 import h01_histograms
 from tests.analysis.wired import Block
 from wiremill.analysis.cortical_layers.fitting import find_layers
 from wiremill.analysis.strength.statistic import at_least, compare_histograms
-from wiremill.simulation.cortex import HUMAN, MOUSE, MOUSE_WITHOUT_L2, simulate_somata
 
 
 def agreement(found: np.ndarray, true: np.ndarray) -> float:

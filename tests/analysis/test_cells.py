@@ -10,6 +10,7 @@ import pyarrow.parquet
 import pytest
 
 import wiremill
+from tests.analysis.cortex import MOUSE, simulate_somata
 from tests.analysis.drawn import AXON, GLIA, MERGED, NEURON, OFFSET, SPINES, UNKNOWN, Drawn
 from tests.helpers import contents, invoke, make_layer, plan_of, rows, run, run_plan, stages_of
 from wiremill.analysis.cells import cells_stage
@@ -18,7 +19,6 @@ from wiremill.analysis.cortical_layers.model import Layers
 from wiremill.analysis.results import write_result
 from wiremill.engine import shuffle
 from wiremill.errors import DamagedFileError, WiremillError
-from wiremill.simulation.cortex import MOUSE, simulate_somata
 from wiremill.volumes.store import Store, to_url
 
 TABLES = ("cells.parquet", "nodes.parquet", "synapse_nodes.parquet")

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from tests.analysis.cortex import HUMAN, MOUSE, MOUSE_WITHOUT_L2, simulate_somata
 from tests.helpers import invoke, make_layer, run
 from wiremill.analysis.cortical_layers.arcs import Arcs
 from wiremill.analysis.cortical_layers.fitting import find_layers
 from wiremill.analysis.cortical_layers.model import Layers
 from wiremill.analysis.cortical_layers.tessellation import soma_volumes
 from wiremill.errors import WiremillError
-from wiremill.simulation.cortex import HUMAN, MOUSE, MOUSE_WITHOUT_L2, simulate_somata
 from wiremill.volumes.store import Store, to_url
 
 NAMES = np.array(["", "L1", "L2", "L3", "L4", "L5", "L6", "WM"])

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tests.analysis import random_wiring
 from wiremill.analysis.strength.null_model import shuffle_synapses
 from wiremill.analysis.strength.sites import possible_sites, propose_sites
 from wiremill.analysis.strength.strength_stage import TRIES
 from wiremill.shapes.settings import SkeletonSettings
 from wiremill.shapes.teasar import join, trace
-from wiremill.simulation import neurites, wiring
+from wiremill.simulation import neurites
 from wiremill.synapses.consolidation import merge_nearby
 from wiremill.volumes.rows import concatenate, take
 
@@ -32,12 +33,14 @@ class Block:
         trees = {label: join([piece], RESOLUTION) for label, piece in traced}
         skeletons = {n: ((t["voxels"] + 0.5) * RESOLUTION, t["edges"]) for n, t in trees.items()}
         classes = (2 + is_dendrite[cells]).astype(np.uint8)
-        return cls(cells, classes, wiring.contacts(cells, is_dendrite, RESOLUTION), skeletons)
+        return cls(
+            cells, classes, random_wiring.contacts(cells, is_dendrite, RESOLUTION), skeletons
+        )
 
     def clefts(self, count, rng, pairs=0, strength=0, spacing=100):
         apart = np.divide(spacing, RESOLUTION)
-        planted = [wiring.plant(self.faces, pairs, strength, apart, rng)] if pairs else []
-        rows = concatenate([*planted, wiring.wire(self.faces, count, rng)])
+        planted = [random_wiring.plant(self.faces, pairs, strength, apart, rng)] if pairs else []
+        rows = concatenate([*planted, random_wiring.wire(self.faces, count, rng)])
         return rows | {"id": np.arange(len(rows["x"])) + 1, "size": np.ones(len(rows["x"]), int)}
 
     def test(self, clefts, *, seed, merge_distance=0, stalk_length=0, tries=TRIES, shuffles=99):

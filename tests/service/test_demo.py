@@ -16,12 +16,12 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from tests.analysis.cortex import MOUSE, simulate_somata
 from tests.helpers import WIREMILL, browser_page, contents, invoke, read, rows, run
 from tests.test_docs import blocks, follow
 from wiremill.alignment.stored import DEFECT
 from wiremill.cli.demo import CRACKED, FOLDED
 from wiremill.errors import WiremillError
-from wiremill.simulation.cortex import MOUSE, simulate_somata
 
 CHECKOUT = Path(__file__).parents[2]
 SHOW = """names => viewer.layerManager.managedLayers.forEach(
