@@ -8,11 +8,13 @@ import shlex
 import stat
 import sys
 import webbrowser
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from http.server import ThreadingHTTPServer
 from pathlib import Path
+from socket import socket
 from tempfile import TemporaryDirectory
+
+from starlette.routing import Route
 
 from wiremill.cli.display import out
 from wiremill.cli.runs import stale_notes
@@ -22,8 +24,8 @@ from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview
 from wiremill.review.viewer.links import PORT
 from wiremill.review.viewer.neuroglancer_state import shared_link
-from wiremill.review.viewer.routes import ABSENT, Reply, Site
-from wiremill.review.viewer.server import Request, open_server
+from wiremill.review.viewer.routes import viewer_route
+from wiremill.review.viewer.server import guarded_app, listen, serve
 from wiremill.volumes.store import to_url
 
 _TOKEN = "WIREMILL_TOKEN"
@@ -33,17 +35,13 @@ def view_run(output: str, port: int | None, browser: bool, with_token: bool) -> 
     run, token = Overview(RunFolder.at(to_url(output))), _token() if with_token else None
     names = ", ".join([*run.layers, *(["synapses"] if run.has_synapses else [])])
 
-    def site(request: Request) -> Reply:
-        if request.body is not None:
-            return ABSENT
-        return Site(run, request.root).get(request.path, request.query, request.span)
-
-    server = _listening(site, port, token)
-    viewer, report = (_link_to_print(server, page, token) for page in ("view", "report.html"))
+    listener = _listen(port)
+    viewer, report = (_link_to_print(listener, page, token) for page in ("view", "report.html"))
     out.print(f"Viewer: {viewer}\nReport: {report}\nLayers: {names}")
     if link := shared_link(run):
         out.print(f"To share with those who can read the bucket: {link}")
-    _serve(server, "view", token, browser, [*run.left_out, *stale_notes(run.folder)])
+    notes = [*run.left_out, *stale_notes(run.folder)]
+    _serve([viewer_route(run)], listener, "view", token, browser, notes)
 
 
 def proofread_run(output: str, folder: Path | None, port: int | None, browser: bool) -> None:
@@ -51,12 +49,12 @@ def proofread_run(output: str, folder: Path | None, port: int | None, browser: b
     from wiremill.proofreading.workspace import Workspace
 
     token, work = _token(), Workspace(RunFolder.at(to_url(output)), folder)
-    server = _listening(site := ProofreadingSite(work), port, token)
-    link, journal = _link_to_print(server, "proofread", token), work.journal.path
+    site, listener = ProofreadingSite(work), _listen(port)
+    link, journal = _link_to_print(listener, "proofread", token), work.journal.path
     out.print(f"Proofreading: {link}\nJournal: {journal}, with {len(work.history):,} entries")
     command = shlex.join(["wiremill", "edit", str(work.run.store), str(journal), "DEST"])
     out.print(f"To make a new run from it: {command}")
-    _serve(server, "proofread", token, browser, site.run.left_out)
+    _serve(site.routes(), listener, "proofread", token, browser, site.run.left_out)
 
 
 def _token() -> str:
@@ -66,23 +64,26 @@ def _token() -> str:
     return token
 
 
-def _listening(
-    site: Callable[[Request], Reply], port: int | None, token: str | None
-) -> ThreadingHTTPServer:
+def _listen(port: int | None) -> socket:
+    """Listen on `port`; without one, on the usual port, or on any if that is taken."""
     try:
-        return open_server(site, port or PORT, token)
+        return listen(port or PORT)
     except OSError as error:
         if port:
-            raise WiremillError(f"cannot serve on port {port}: {error.strerror}") from None
-        return open_server(site, 0, token)
+            raise WiremillError(
+                f"cannot serve on port {port}: {os.strerror(error.errno or 0)}"
+            ) from None
+        return listen(0)
 
 
-def _link(server: ThreadingHTTPServer, page: str, token: str | None) -> str:
-    return f"http://127.0.0.1:{server.server_port}/{page}" + (f"?token={token}" if token else "")
+def _link(listener: socket, page: str, token: str | None) -> str:
+    return f"http://127.0.0.1:{listener.getsockname()[1]}/{page}" + (
+        f"?token={token}" if token else ""
+    )
 
 
-def _link_to_print(server: ThreadingHTTPServer, page: str, token: str | None) -> str:
-    return _link(server, page, None if _prints_to_a_file() else token)
+def _link_to_print(listener: socket, page: str, token: str | None) -> str:
+    return _link(listener, page, None if _prints_to_a_file() else token)
 
 
 def _prints_to_a_file() -> bool:
@@ -94,12 +95,17 @@ def _prints_to_a_file() -> bool:
 
 
 def _serve(
-    server: ThreadingHTTPServer, page: str, token: str | None, browser: bool, notes: Sequence[str]
+    routes: Sequence[Route],
+    listener: socket,
+    page: str,
+    token: str | None,
+    browser: bool,
+    notes: Sequence[str],
 ) -> None:
     """Serve until interrupted. Other users can read a browser's command line, so it is given a
     private file that leads on to the link with the token."""
-    with server, TemporaryDirectory(prefix="wiremill-") as private, suppress(KeyboardInterrupt):
-        link, opener = _link(server, page, token), Path(private, "open.html")
+    with listener, TemporaryDirectory(prefix="wiremill-") as private, suppress(KeyboardInterrupt):
+        link, opener = _link(listener, page, token), Path(private, "open.html")
         write_private(opener, f'<meta http-equiv="refresh" content="0;{html.escape(link)}">\n')
         if token and _prints_to_a_file():
             out.print(f"The token is kept out of this log. The link with it is in {opener}")
@@ -108,4 +114,4 @@ def _serve(
         out.print("Press Ctrl-C to stop.")
         if browser and out.is_terminal:
             webbrowser.open(opener.as_uri() if token else link)
-        server.serve_forever()
+        serve(guarded_app(routes, token), listener)

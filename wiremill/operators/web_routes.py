@@ -20,7 +20,8 @@ _MAY_READ = Depends(requires_access_dag("GET", DagAccessEntity.XCOM))
 
 
 @app.get("/{dag_id}/{run_id}/{path:path}", dependencies=[_MAY_READ])
-def serve(dag_id: str, run_id: str, path: str, request: Request) -> Response:
+def serve(dag_id: str, run_id: str, request: Request) -> Response:
+    """The site of the folder that a DAG run wrote, for those who may read its XComs."""
     wanted = XComModel.get_many(run_id=run_id, key=TICKET_KEY, task_ids=FIRST_TASK, dag_ids=dag_id)
     with create_session() as session:
         entry = session.scalars(wanted).first()
@@ -30,8 +31,7 @@ def serve(dag_id: str, run_id: str, path: str, request: Request) -> Response:
     run = _overview(output, record["started"], record.get("ended"))
     mount = request.scope["root_path"]
     root = f"{request.url.scheme}://{request.url.netloc}{mount}/{dag_id}/{quote(run_id, '')}/"
-    reply = Site(run, root).get(path, request.query_params, request.headers.get("Range"))
-    return Response(reply.body, reply.status, reply.headers)
+    return Site(run, root).answer(request)
 
 
 @lru_cache(maxsize=8)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,6 +40,20 @@ def test_a_token_is_needed_unless_it_is_waived(output):
     with viewing(output, "--no-token") as (view, root):
         assert view.stdout.readline() == f"Viewer: {root}view\n"
         assert statuses(root) == {200}
+
+
+def test_ranges_are_served_no_path_leaves_the_run_and_ctrl_c_ends_it(output):
+    (output.parent / "secret").write_text("private")
+    with viewing(output, "--no-token") as (view, root):
+        view.stdout.readline()
+        part = httpx.get(f"{root}files/scores.json", headers={"Range": "bytes=0-0"})
+        assert (part.status_code, part.text) == (206, "{")
+        outside = ("files/%2e%2e/secret", "files/..%2fsecret", f"files/{output.parent}/secret")
+        outside += ("v/wiremill/%2e%2e", "files/a%00", "files/run.json")
+        assert {httpx.get(root + path).status_code for path in outside} == {404}
+        assert statuses(root, Host="other.test") == {403}
+        view.send_signal(signal.SIGINT)
+        assert view.wait() == 0
 
 
 def test_a_log_gets_no_token_but_the_name_of_a_private_file(output, tmp_path):

@@ -1,7 +1,6 @@
 """The cells as they are now, as a Precomputed layer that is made up on request."""
 
 import hashlib
-import json
 import re
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
@@ -12,14 +11,13 @@ import numpy as np
 from wiremill.proofreading.cell_shapes import CellShapes
 from wiremill.proofreading.divisions import Division, divided_sample, labelled
 from wiremill.proofreading.workspace import Workspace
-from wiremill.review.viewer.routes import ABSENT, Reply
+from wiremill.review.viewer.routes import BYTES, Reply, absent, json_reply
 from wiremill.volumes import chunks
 from wiremill.volumes.box import triple
 from wiremill.volumes.layer import Layer
 from wiremill.volumes.rows import lookup
 
 _KEPT = 64  # colourings
-_BYTES = "application/octet-stream"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +55,12 @@ class LiveLayer:
 
     def get(self, name: str, path: str) -> Reply:
         if (colouring := self._colouring(name)) is None:
-            return ABSENT
+            return absent()
         if path == "info":
             scales = [replace(scale, sharding=None).scale() for scale in self._scales.values()]
-            return _json(self.work.layer.info() | {"scales": scales, "mesh": "mesh"})
+            return json_reply(self.work.layer.info() | {"scales": scales, "mesh": "mesh"})
         if path == "mesh/info":
-            return _json({"@type": "neuroglancer_legacy_mesh"})
+            return json_reply({"@type": "neuroglancer_legacy_mesh"})
         if mesh := re.fullmatch(r"mesh/(\d{1,18})(?::0|\.(\d{1,12}))", path):
             return self._mesh(colouring, self._members(name, int(mesh[1])), *mesh.groups())
         return self._chunk(colouring, path)
@@ -72,9 +70,9 @@ class LiveLayer:
         divisions = colouring.divisions
         if block:
             data = self.shapes.mesh(int(block), members, divisions) if len(members) else bytes(4)
-            return Reply(200, data, _BYTES)
+            return Reply(200, data, BYTES)
         blocks = self.shapes.blocks(members, divisions) if len(members) else []
-        return _json({"fragments": [f"{label}.{own}" for own in blocks]})
+        return json_reply({"fragments": [f"{label}.{own}" for own in blocks]})
 
     def _colouring(self, name: str) -> Colouring | None:
         with self.work.lock:
@@ -96,7 +94,7 @@ class LiveLayer:
         scale = self._scales.get(path.partition("/")[0])
         box = scale and scale.chunk_at((scale.store / path).url)
         if not (scale and box and box in scale.bounds and 0 < box.size <= scale.grid.box(0).size):
-            return ABSENT
+            return absent()
         step = triple(np.rint(np.divide(scale.resolution, self.work.layer.resolution)))
         divisions = replace(self.work.supervoxels, divisions=colouring.divisions).within(box, step)
         labels, ids = labelled(divided_sample(scale.read(box), box, step, divisions))
@@ -104,8 +102,4 @@ class LiveLayer:
             cells = self.work.graph.cells_of(ids)
         coloured = lookup(colouring.ids, colouring.labels, ids)
         shown = np.where(np.isin(ids, colouring.ids), coloured, cells)
-        return Reply(200, chunks.encode(shown[labels][None], scale.encoding, scale.block), _BYTES)
-
-
-def _json(value: object) -> Reply:
-    return Reply(200, json.dumps(value).encode(), "application/json")
+        return Reply(200, chunks.encode(shown[labels][None], scale.encoding, scale.block), BYTES)

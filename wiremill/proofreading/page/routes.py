@@ -1,11 +1,13 @@
 """The proofreading site: the viewer's, with the panel, its calls and the live layer."""
 
 import getpass
-import json
 from contextlib import suppress
 from importlib import resources
 
 from pydantic import ValidationError
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import Request
+from starlette.routing import Route
 
 from wiremill.errors import WiremillError
 from wiremill.html.templates import render
@@ -13,8 +15,7 @@ from wiremill.proofreading.page.api import Api, Call
 from wiremill.proofreading.workspace import OvertakenError, Workspace
 from wiremill.review.overview import Overview
 from wiremill.review.viewer.neuroglancer_state import SYNAPSE_SHADER, fragment, viewer_state
-from wiremill.review.viewer.routes import ABSENT, CLIENT, Reply, Site
-from wiremill.review.viewer.server import Request
+from wiremill.review.viewer.routes import CLIENT, Reply, Site, absent, json_reply, viewer_route
 
 _SCRIPTS = ("panel.js", "tools.js", "scene.js", "server.js", "widgets.js")
 _POLICY = "default-src 'self'; img-src data:; style-src 'unsafe-inline'; frame-ancestors 'none'"
@@ -25,39 +26,31 @@ class ProofreadingSite:
     def __init__(self, work: Workspace) -> None:
         self.api, self.run = Api(work), Overview(work.run)
 
-    def __call__(self, request: Request) -> Reply:
-        first, _, rest = request.path.partition("/")
-        site = Site(self.run, request.root)
+    def routes(self) -> list[Route]:
+        return [
+            Route("/", self._page),
+            Route("/proofread", self._page),
+            Route("/panel/{name}", _script),
+            Route("/api/{name}", self._call, methods=["POST"]),
+            Route("/live/{name}/{path:path}", self._live_layer),
+            viewer_route(self.run),
+        ]
+
+    def _live_layer(self, request: Request) -> Reply:
+        return self.api.live.get(**request.path_params)
+
+    async def _call(self, request: Request) -> Reply:
+        if (name := request.path_params["name"]) not in Api.CALLS:
+            return absent()
         try:
-            if request.body is not None:
-                return self._call(rest, request.body) if first == "api" else ABSENT
-            if request.path in ("", "proofread"):
-                return self._page(site)
-            if first == "panel" and rest in _SCRIPTS:
-                return Reply(
-                    200, (resources.files(__package__) / rest).read_bytes(), "text/javascript"
-                )
-            if first == "live":
-                name, _, path = rest.partition("/")
-                return self.api.live.get(name, path)
+            call = _parse_call(await request.body())
+            return await run_in_threadpool(lambda: json_reply(self.api(name, call)))
         except (WiremillError, OSError) as error:
             return Reply(409 if isinstance(error, OvertakenError) else 400, str(error).encode())
-        return site.get(request.path, request.query, request.span)
 
-    def _call(self, name: str, body: bytes) -> Reply:
-        if name not in Api.CALLS:
-            return ABSENT
-        try:
-            call = Call.model_validate_json(body)
-        except ValidationError as error:
-            fault = error.errors()[0]
-            if fault["loc"] == ("author",):
-                raise WiremillError("Type your name first, in up to 60 characters.") from None
-            raise WiremillError(f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}") from None
-        return Reply(200, json.dumps(self.api(name, call)).encode(), "application/json")
-
-    def _page(self, site: Site) -> Reply:
-        """The stored segmentation and synapses make way for those that follow the edits."""
+    def _page(self, request: Request) -> Reply:
+        """The panel and its viewer, with cells and synapses that follow the edits."""
+        site = Site(self.run, str(request.base_url))
         state = viewer_state(self.run, site.source)
         stored = {layer["name"]: layer for layer in state["layers"]}
         kept = (self.run.image, "affinities", "semantic", "supervoxels", "clefts", "input_mask")
@@ -76,4 +69,20 @@ class ProofreadingSite:
             author = getpass.getuser()
         viewer, name = CLIENT + fragment(state), str(self.run.folder.store)
         page = render("proofreading/page/panel.html", viewer=viewer, name=name, author=author)
-        return Reply(200, page, "text/html; charset=utf-8", {"Content-Security-Policy": _POLICY})
+        return Reply(200, page, "text/html", {"Content-Security-Policy": _POLICY})
+
+
+def _script(request: Request) -> Reply:
+    if (name := request.path_params["name"]) not in _SCRIPTS:
+        return absent()
+    return Reply(200, (resources.files(__package__) / name).read_bytes(), "text/javascript")
+
+
+def _parse_call(body: bytes) -> Call:
+    try:
+        return Call.model_validate_json(body)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        if fault["loc"] == ("author",):
+            raise WiremillError("Type your name first, in up to 60 characters.") from None
+        raise WiremillError(f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}") from None

@@ -1,112 +1,103 @@
-"""Serve a site on loopback, to its own pages alone."""
+"""Serve a site on loopback, to its own pages and to those who have its token."""
 
 import secrets
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from email.message import Message
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any
-from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
+import socket
+from collections.abc import Sequence
+from urllib.parse import quote
+
+import uvicorn
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from wiremill.errors import summarise
 from wiremill.review.viewer.routes import Reply
 
-_LONGEST_BODY = 1 << 20
-_NO_TOKEN = Reply(403, b"First open the link that the command printed, which has the token.")
+_LONGEST_BODY = 1 << 20  # bytes
 
 
-@dataclass(frozen=True)
-class Request:
-    """`root` is the site's URL, and `path` is below it, unquoted. Only a POST has a `body`."""
-
-    root: str
-    path: str
-    query: Mapping[str, str]
-    span: str | None
-    body: bytes | None
+def listen(port: int) -> socket.socket:
+    """A socket on loopback. The port 0 stands for any free one."""
+    listener = socket.create_server(("127.0.0.1", port))
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+    return listener
 
 
-def open_server(
-    site: Callable[[Request], Reply], port: int, token: str | None = None
-) -> ThreadingHTTPServer:
-    """With a `token`, a request needs it: as `?token=`, which sets a cookie, or in the header
-    `Authorization: token ...`."""
+def guarded_app(routes: Sequence[Route], token: str | None) -> ASGIApp:
+    """An app that refuses other sites' requests and, given a `token`, those that lack it."""
+    app = Starlette(routes=routes, exception_handlers={Exception: _report_error})
 
-    class Handler(BaseHTTPRequestHandler):
-        protocol_version = "HTTP/1.1"
-        disable_nagle_algorithm = True
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        request = Request(scope)
+        reply = _check_origin(request) or _check_token(request, token) or _check_body(request)
+        await (reply or app)(scope, receive, send)
 
-        def do_GET(self) -> None:
-            self._send(self._answer(None))
-
-        def do_POST(self) -> None:
-            length = self.headers.get("Content-Length", "")
-            if not (length.isdecimal() and len(length) < 9 and int(length) <= _LONGEST_BODY):
-                self.close_connection = True
-                self._send(Reply(413, b"The request is too long, or does not say its length."))
-            else:
-                self._send(self._answer(self.rfile.read(int(length))))
-
-        def _answer(self, body: bytes | None) -> Reply:
-            host, address = self.headers.get("Host", ""), urlsplit(self.path)
-            path, query = unquote(address.path)[1:], dict(parse_qsl(address.query))
-            if refusal := _foreign(self.headers, body is not None):
-                return refusal
-            # Cookies are not kept apart by port, so that several servers need a name each.
-            cookie = f"wiremill-token-{host.partition(':')[2]}"
-            if token and body is None and _equal(query.pop("token", ""), token):
-                target = f"http://{host}/{quote(path)}{'?' * bool(query)}{urlencode(query)}"
-                setting = f"{cookie}={token}; Path=/; HttpOnly; SameSite=Lax"
-                return Reply(303, extra={"Location": target, "Set-Cookie": setting})
-            if token and not any(_equal(given, token) for given in _tokens(self.headers, cookie)):
-                return _NO_TOKEN
-            try:
-                return site(Request(f"http://{host}/", path, query, self.headers["Range"], body))
-            except Exception as error:  # the page must hear of it, and not wait for ever
-                self.server.handle_error(self.request, self.client_address)
-                return Reply(500, summarise(error).encode())
-
-        def _send(self, reply: Reply) -> None:
-            self.send_response(reply.status)
-            for key, value in (reply.headers | {"Content-Length": str(len(reply.body))}).items():
-                self.send_header(key, value)
-            self.end_headers()
-            self.wfile.write(reply.body)
-
-        def handle(self) -> None:
-            with suppress(ConnectionError):  # the viewer drops requests that it no longer needs
-                super().handle()
-
-        def log_message(self, *_: Any) -> None:
-            pass
-
-    return ThreadingHTTPServer(("127.0.0.1", port), Handler)
+    return guarded
 
 
-def _foreign(headers: Message, posts: bool) -> Reply | None:
-    """Another site's page could reach this port under a name of its own, or send requests to it.
+def serve(app: ASGIApp, listener: socket.socket) -> None:
+    """Serve until interrupted. Requests are not logged, as a link holds the token."""
+    config = uvicorn.Config(
+        app,
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        log_config=None,
+        access_log=False,
+        timeout_graceful_shutdown=1,
+    )
+    uvicorn.Server(config).run([listener])
 
-    It may only link here. A form cannot post JSON, and a script that does must name its origin.
+
+def _check_origin(request: Request) -> Reply | None:
+    """Refuse another site's page, which may only link here.
+
+    It could reach this port under a host name of its own, or send requests to it.
     """
-    host = headers.get("Host", "")
-    name, _, number = host.partition(":")
-    if name not in ("127.0.0.1", "localhost") or not (number or "80").isdecimal():
+    headers, host = request.headers, request.headers.get("Host", "")
+    name, _, port = host.partition(":")
+    if name not in ("127.0.0.1", "localhost") or not (port or "80").isdecimal():
         return Reply(403, b"Use 127.0.0.1 or localhost.")
-    own_page = headers.get("Sec-Fetch-Site", "none") in ("same-origin", "none")
-    by_link = headers["Sec-Fetch-Mode"] == "navigate" and not posts
-    if headers.get("Origin", f"http://{host}") != f"http://{host}" or not (own_page or by_link):
+    same_site = headers.get("Sec-Fetch-Site", "none") in ("same-origin", "none")
+    by_link = headers.get("Sec-Fetch-Mode") == "navigate" and request.method == "GET"
+    if headers.get("Origin", f"http://{host}") != f"http://{host}" or not (same_site or by_link):
         return Reply(403, b"Requests from other sites are refused.")
-    if posts and headers.get_content_type() != "application/json":
+    return None
+
+
+def _check_token(request: Request, token: str | None) -> Reply | None:
+    """Take the token from a cookie or from `Authorization`. A link's `?token=` sets the cookie."""
+    if not token:
+        return None
+
+    def is_token(given: str) -> bool:
+        return secrets.compare_digest(given.encode(errors="replace"), token.encode())
+
+    # Cookies are not kept apart by port, so that several servers need a name each.
+    cookie = f"wiremill-token-{request.headers['Host'].partition(':')[2]}"
+    if request.method == "GET" and is_token(request.query_params.get("token", "")):
+        target = request.url.remove_query_params("token").replace(path=quote(request.url.path))
+        redirect = Reply(303, extra={"Location": str(target)})
+        redirect.set_cookie(cookie, token, httponly=True, samesite="lax")
+        return redirect
+    in_header = request.headers.get("Authorization", "").removeprefix("token ")
+    if is_token(request.cookies.get(cookie, "")) or is_token(in_header):
+        return None
+    return Reply(403, b"First open the link that the command printed, which has the token.")
+
+
+def _check_body(request: Request) -> Reply | None:
+    """Take only short JSON. A form cannot post that, and a script must name its origin to."""
+    if request.method != "POST":
+        return None
+    length = request.headers.get("Content-Length", "")
+    if not length.isdecimal() or int(length) > _LONGEST_BODY:
+        return Reply(413, b"The request is too long, or does not say its length.")
+    if request.headers.get("Content-Type", "").partition(";")[0].lower() != "application/json":
         return Reply(415, b"Send JSON.")
     return None
 
 
-def _tokens(headers: Message, cookie: str) -> list[str]:
-    pairs = (pair.strip().partition("=") for pair in headers.get("Cookie", "").split(";"))
-    given = [value for name, _, value in pairs if name == cookie]
-    return [*given, headers.get("Authorization", "").removeprefix("token ")]
-
-
-def _equal(given: str, token: str) -> bool:
-    return secrets.compare_digest(given.encode(errors="replace"), token.encode())
+def _report_error(request: Request, error: Exception) -> Reply:
+    return Reply(500, summarise(error).encode())
