@@ -267,8 +267,9 @@ def evaluate(
     """Score a run against true labels, skeletons or synapses."""
     from wiremill.cli.review import evaluate_layer
 
-    listed = true_synapses, true_skeletons
-    evaluate_layer(segmentation, truth, listed, synapses, complete, distance, as_json)
+    evaluate_layer(
+        segmentation, truth, true_synapses, true_skeletons, synapses, complete, distance, as_json
+    )
 
 
 @app.command()
@@ -379,7 +380,7 @@ def export(
     """Write a run's results for other tools."""
     from wiremill.cli.exports import export_run
 
-    export_run(output, form.value, to, cells, table, chunk_size, (engine == Engine.local, workers))
+    export_run(output, form.value, to, cells, table, chunk_size, engine == Engine.local, workers)
 
 
 @app.command()

@@ -37,7 +37,7 @@ def cut_out(
     else:
         raise WiremillError(f"--at {at} is outside the run's box, {bounds}")
     if not boxes:
-        raise WiremillError("no doubtful place is left outside the cutouts; choose one with --at")
+        raise WiremillError("no uncertain place is left outside the cutouts; choose one with --at")
     for box in boxes:
         out.print(f"Wrote {write_cutout(work, image, box, form)}")
     command = ["wiremill", "adapt", output, *(["--labels", str(folder)] if folder else [])]

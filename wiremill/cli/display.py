@@ -18,7 +18,7 @@ err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr
 
 
 def libraries_aside() -> AbstractContextManager[object]:
-    """For work whose result programs will read: storage libraries print warnings where it goes."""
+    """Send what storage libraries print to standard error, so that programs can read the output."""
     return redirect_stdout(sys.stderr)
 
 
@@ -38,7 +38,7 @@ def tracker(label: str) -> Callable[[Grid], Iterator[Box]]:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
-    """The first `left` columns are text, and the rest numbers."""
+    """Print a table whose first `left` columns are text, and the rest numbers."""
     table = Table(box=None, pad_edge=False)
     for number, title in enumerate(header):
         table.add_column(title, justify="left" if number < left else "right", overflow="fold")

@@ -21,7 +21,6 @@ from wiremill.volumes.store import Store, to_url
 from wiremill.volumes.tables import read_parts
 
 _LARGEST = 10
-_Engine = tuple[bool, int | None]  # whether it is the local one, and its workers
 
 
 def export_run(
@@ -31,13 +30,14 @@ def export_run(
     cells: str | None,
     table: str,
     chunk: str | None,
-    how: _Engine,
+    local: bool,
+    workers: int | None,
 ) -> None:
     folder = RunFolder.at(to_url(output))
     dest = Store(to_url(to)) if to else folder.store / "exports" / form
     sides = None if chunk is None else chunk_sides(chunk, "--chunk-size")
     if form in ("pychunkedgraph", "webknossos"):
-        _as_run(folder, dest, form, sides, how)
+        _as_run(folder, dest, form, sides, local, workers)
     elif form == "render":
         from wiremill.exports.render import write_render
 
@@ -96,7 +96,7 @@ def _neuprint(folder: RunFolder, dest: Store) -> None:
 
 
 def _cells(folder: RunFolder, dest: Store, form: str, cells: str | None) -> None:
-    """Adds the cells to those that earlier exports wrote into `dest`."""
+    """Write skeletons or meshes, beside those that earlier exports wrote into `dest`."""
     from wiremill.exports.cells import write_cells
     from wiremill.exports.typed_skeletons import CONNECTORS, write_typed
 
@@ -117,7 +117,15 @@ def _cells(folder: RunFolder, dest: Store, form: str, cells: str | None) -> None
             write_cells(shapes, ids, form, draft)
 
 
-def _as_run(folder: RunFolder, dest: Store, form: str, chunk: Triple | None, how: _Engine) -> None:
+def _as_run(
+    folder: RunFolder,
+    dest: Store,
+    form: str,
+    chunk: Triple | None,
+    local: bool,
+    workers: int | None,
+) -> None:
+    """Run an export that has stages of its own, in `dest` as its folder."""
     from wiremill.cli.runs import run_plan
     from wiremill.pipeline.planning import REDO, plan_from_keys
     from wiremill.pipeline.refusal import RefusedError
@@ -128,13 +136,13 @@ def _as_run(folder: RunFolder, dest: Store, form: str, chunk: Triple | None, how
         plan = plan_from_keys(keys)
     except RefusedError as refusal:  # the command asks for this export, in place of an earlier one
         plan = plan_from_keys(keys | {REDO: refusal.redo})
-    run_plan(plan, *how)
+    run_plan(plan, local, workers)
     for note in (*plan.notes, *(f"{note}." for note in plan.notes_on_results())):
         out.print(f"Note: {note}")
 
 
 def _cave_csv(folder: RunFolder, dest: Store, chunk: Triple | None) -> None:
-    """With the ids of the run's own export for PyChunkedGraph, whether that is made yet or not."""
+    """Write CAVE's CSV, with the ids of the PyChunkedGraph export, be that made yet or not."""
     from wiremill.exports.chunked_graph import CHUNK, ingestible, pieces_at
     from wiremill.exports.synapses import CAVE_CSV, cave_csv
     from wiremill.proofreading.origin import Origin
@@ -142,10 +150,8 @@ def _cave_csv(folder: RunFolder, dest: Store, chunk: Triple | None) -> None:
     if not (origin := Origin.of(folder)).first.has("supervoxels"):
         out.print(f"Note: the run has no supervoxels, so there is no {CAVE_CSV} for a graph.")
         return
-    graph, layer = (
-        RunFolder(folder.store / "exports/pychunkedgraph"),
-        origin.present_supervoxels.layer,
-    )
+    graph = RunFolder(folder.store / "exports/pychunkedgraph")
+    layer = origin.present_supervoxels.layer
     if not chunk and graph.fingerprint("edges"):
         chunk = flip(graph.facts("edges")["chunk"])
     sides = ingestible(flip(chunk or CHUNK), layer.bounds)
@@ -156,7 +162,7 @@ def _cave_csv(folder: RunFolder, dest: Store, chunk: Triple | None) -> None:
 
 
 def chunk_sides(text: str, flag: str) -> Triple:
-    """In x, y, z, as they were typed."""
+    """The x, y, z sides that were typed after `flag`."""
     if len(sides := _whole_numbers(text, flag)) != 3 or not all(0 < n < 1 << 31 for n in sides):
         raise WiremillError(f"{flag} must be three numbers above 0, X,Y,Z, not {text!r}")
     return triple(sides)
@@ -170,7 +176,7 @@ def _whole_numbers(text: str, flag: str) -> list[int]:
 
 
 def print_connections(connections: Sequence[Connection], as_json: bool) -> None:
-    """In JSON, ids are strings: most of its readers round numbers above 2**53."""
+    """Print a table, or JSON with ids as strings: most readers round numbers above 2**53."""
     if as_json:
         rows = [
             c._asdict() | {"pre_id": str(c.pre_id), "post_id": str(c.post_id)} for c in connections

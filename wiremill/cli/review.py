@@ -24,16 +24,16 @@ _INHERITED = ("pyramids", "meshes", "skeletons", "cells", "embeddings")
 def evaluate_layer(
     segmentation: str,
     truth: str | None,
-    listed: tuple[str | None, str | None],
+    true_synapses: str | None,
+    true_skeletons: str | None,
     synapses: str | None,
     complete: str | None,
     distance: float,
     as_json: bool,
 ) -> None:
-    """`listed` are the true synapses and the true skeletons."""
-    if not (truth or any(listed)):
+    if not (truth or true_synapses or true_skeletons):
         raise WiremillError("give --truth, --true-synapses or --true-skeletons")
-    if complete and not listed[0]:
+    if complete and not true_synapses:
         raise WiremillError("--complete goes with --true-synapses")
     with libraries_aside():
         folder, found = RunFolder.at(to_url(segmentation)), synapses and to_url(synapses)
@@ -42,17 +42,18 @@ def evaluate_layer(
             run = Overview(folder)
             layer, within = run.layers.get("segmentation"), run.box
             layer = layer or folder.feed("segmentation", "segment").layer
-            found = found or (folder.result(SYNAPSES, "synapses").url if listed[0] else None)
+            found = found or (folder.result(SYNAPSES, "synapses").url if true_synapses else None)
         else:
             layer = Layer.open(folder.store.url)
-        if bool(found) != bool(listed[0]):
+        if bool(found) != bool(true_synapses):
             raise WiremillError("--true-synapses and --synapses go together, unless you name a run")
         true = Layer.open(to_url(truth), resolution=layer.resolution) if truth else None
-        files = Listed.open(*(to_url(name) if name else None for name in listed))
+        files = Listed.open(
+            true_synapses and to_url(true_synapses), true_skeletons and to_url(true_skeletons)
+        )
         if complete:
-            files = replace(
-                files, complete=Layer.open(to_url(complete), resolution=layer.resolution)
-            )
+            mask = Layer.open(to_url(complete), resolution=layer.resolution)
+            files = replace(files, complete=mask)
         scores = evaluate(layer, true, files, found, distance, within, tracker("Scoring"))
         for error in (*scores.get("worst_merges", ()), *scores.get("worst_splits", ())):
             error["link"] = local_link(error)

@@ -8,7 +8,7 @@ from wiremill.volumes.store import Store
 
 
 def write_cells(shapes: Store, cells: Sequence[int], suffix: str, dest: Store) -> None:
-    """`shapes` is the folder of a run's skeletons for `swc`, and otherwise that of its meshes."""
+    """Write a file for each cell from `shapes`: a run's skeletons for `swc`, or else its meshes."""
     import zmesh
 
     stored = StoredShapes(shapes)

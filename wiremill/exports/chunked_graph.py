@@ -73,25 +73,25 @@ class ChunkedGraph(Stage):
         self.scratch.put_arrays(f"pieces/{index}", take(pieces, ids != 0))
 
     def write_graph(self, index: int) -> None:
-        box, own = self.grid.box(index), self.scratch.get_arrays(f"pieces/{index}")
+        box, local = self.grid.box(index), self.scratch.get_arrays(f"pieces/{index}")
         wider = box.grown((1, 1, 1), (1, 1, 1)) & self.grid.bounds
         near = (self.grid.neighbour(index, s) for s in (*_STEPS, *map(tuple, np.negative(_STEPS))))
         others = (self.scratch.get_arrays(f"pieces/{n}") for n in near if n is not None)
-        pieces = concatenate([own, *others])
+        pieces = concatenate([local, *others])
 
-        edges = _contacts(*self.layers()[0].read_labels(wider), self.affinities.read(wider), own)
+        edges = _contacts(*self.layers()[0].read_labels(wider), self.affinities.read(wider), local)
         if len(joins := self._joins(box)):
             ends = read_voxels(self.layers()[0], joins.reshape(-1, 3)).reshape(-1, 2)
             far = {"id": ends[:, 1], "supervoxel": read_voxels(self.supervoxels.layer, joins[:, 1])}
             far["segment"] = read_voxels(self.segmentation.layer, joins[:, 1])
-            pieces, edges = concatenate([pieces, far]), _bridged(edges, ends, own)
+            pieces, edges = concatenate([pieces, far]), _bridged(edges, ends, local)
         pieces = fold(pieces, ("id",), {})
         # The ingest loses a piece that is in no edge.
-        alone = np.setdiff1d(own["id"], np.append(edges["a"], edges["b"]))
+        alone = np.setdiff1d(local["id"], np.append(edges["a"], edges["b"]))
         loops = {"a": alone, "b": alone, "sum": np.ones(len(alone)), "area": np.ones_like(alone)}
         edges = concatenate([edges, loops])
         a, b = (take(pieces, np.searchsorted(pieces["id"], edges[end])) for end in "ab")
-        inside = np.isin(edges["b"], own["id"])
+        inside = np.isin(edges["b"], local["id"])
         cross = ~inside & (a["supervoxel"] == b["supervoxel"])
         edges["sum"][cross], edges["area"][cross] = np.inf, 1
         kinds = enumerate((inside, cross, ~inside & ~cross), 1)
@@ -99,7 +99,7 @@ class ChunkedGraph(Stage):
 
         name = "_".join(map(str, flip(self.grid.cell(index))))
         self.output.put(f"edges/edges_{name}.proto.zst", zstandard.compress(message))
-        members = concatenate([own, take(b, ~inside & (a["segment"] == b["segment"]))])
+        members = concatenate([local, take(b, ~inside & (a["segment"] == b["segment"]))])
         self.output.put(f"components/components_{name}.proto", _components(members))
 
     def _joins(self, box: Box) -> np.ndarray:
@@ -128,13 +128,13 @@ def pieces_at(supervoxels: Layer, chunk: Triple, voxels: np.ndarray) -> np.ndarr
     homes = grid.home(numbers)
     for index in np.unique(homes).tolist():
         labels, found = supervoxels.read_labels(box := grid.box(index))
-        own = labels[tuple((voxels[homes == index] - box.start).T)]
-        ids[homes == index] = _piece_ids(grid, index, len(found))[own]
+        at_voxels = labels[tuple((voxels[homes == index] - box.start).T)]
+        ids[homes == index] = _piece_ids(grid, index, len(found))[at_voxels]
     return ids
 
 
 def _piece_ids(grid: Grid, index: int, count: int) -> np.ndarray:
-    """Of a chunk's `count` labels, of which the first is background."""
+    """The graph's ids for a chunk's `count` labels, of which the first is background."""
     if count > 1 << _PIECE_BITS:
         raise WiremillError(
             f"{grid.box(index)} has more supervoxels than ids allow; choose smaller chunks"
@@ -145,9 +145,9 @@ def _piece_ids(grid: Grid, index: int, count: int) -> np.ndarray:
     return ids
 
 
-def _contacts(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, own: Rows) -> Rows:
-    """Each touching pair with a piece of `own`, that one first: its area and summed affinity."""
-    mine, parts = np.isin(ids, own["id"]), []
+def _contacts(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, local: Rows) -> Rows:
+    """Each touching pair with a piece of `local`, that one first: its area and summed affinity."""
+    mine, parts = np.isin(ids, local["id"]), []
     for channel, step in enumerate(_STEPS):
         here = tuple(slice(n, None) for n in step)
         a, b = labels[here], labels[tuple(slice(None, -n or None) for n in step)]
@@ -160,9 +160,9 @@ def _contacts(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, own: Rows
     return fold(concatenate(parts), ("a", "b"), {"sum": np.add, "area": np.add})
 
 
-def _bridged(edges: Rows, ends: np.ndarray, own: Rows) -> Rows:
-    """With the weakest of edges for each join of two pieces that do not touch."""
-    a, b = ends[~np.isin(ends[:, 1], own["id"]) | (ends[:, 0] < ends[:, 1])].T
+def _bridged(edges: Rows, ends: np.ndarray, local: Rows) -> Rows:
+    """Add the weakest possible edge for each join of two pieces that do not touch."""
+    a, b = ends[~np.isin(ends[:, 1], local["id"]) | (ends[:, 0] < ends[:, 1])].T
     bridges = {"a": a, "b": b, "sum": np.full(len(a), 1 / 255), "area": np.ones_like(a)}
     return fold(concatenate([edges, bridges]), ("a", "b"), {})
 

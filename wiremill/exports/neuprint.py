@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from wiremill.errors import WiremillError
-from wiremill.exports.synapses import cells as plain
+from wiremill.exports.synapses import csv_values
 from wiremill.synapses.cell_table import read_cells
 from wiremill.synapses.consolidation import connections
 from wiremill.synapses.table import SIDES
@@ -55,7 +55,7 @@ _FILES = {
 def write_neuprint(
     synapses: Store, cells: Store | None, name: str, resolution: Resolution, dest: Store
 ) -> str:
-    """Returns the data set's name, which is `name` as far as a label can hold it."""
+    """Write the files, and return the data set's name: `name`, as far as a label can hold it."""
     dataset = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_") or "wiremill"
     with ExitStack() as stack:
         files = {}
@@ -87,7 +87,7 @@ class _Graph:
         return ";".join(f"{kind};{self.dataset}_{kind}" for kind in kinds)
 
     def add_synapses(self, rows: Rows) -> Rows:
-        """`rows` are all synapses of some presynaptic cells. Returns the counts that they add.
+        """Write all synapses of some presynaptic cells, and return their counts for each cell.
 
         The rows of a polyadic site share one presynaptic node.
         """
@@ -95,7 +95,7 @@ class _Graph:
         keys = np.column_stack([rows["pre_id"], rows.get("site", rows["id"])])
         _, firsts, sites = np.unique(keys, True, True, axis=0)
         pre, post = (
-            [f"{own}_{side}" for own in ids.tolist()]
+            [f"{synapse}_{side}" for synapse in ids.tolist()]
             for side, ids in zip(SIDES, (rows["id"][firsts][sites], rows["id"]), strict=True)
         )
         self._add_points("pre", take(rows, firsts))
@@ -108,29 +108,31 @@ class _Graph:
         self._add_connections(connections(rows))
         ids = rows["pre_id"][firsts], rows["post_id"], rows["pre_id"]
         return concatenate(
-            {"id": own} | {name: np.full(len(own), int(name == counted)) for name in _COUNTS}
-            for counted, own in zip(_COUNTS, ids, strict=True)
+            {"id": cell_ids}
+            | {name: np.full(len(cell_ids), int(name == counted)) for name in _COUNTS}
+            for counted, cell_ids in zip(_COUNTS, ids, strict=True)
         )
 
     def add_segments(self, segments: Iterable[dict[str, Any]]) -> None:
-        for own in segments:
-            _check_id(own["id"])
+        for cell in segments:
+            _check_id(cell["id"])
             soma = None
-            if own.get("soma_x") is not None:
-                soma = _point(*(own[f"soma_{axis}"] for axis in "xyz"))
-            whole = soma or own.get("status") or any(own[k] >= n for k, n in _NEURON.items())
-            counts = *(own[key] for key in _COUNTS), own["post"], own["post"] + own["downstream"]
-            facts = own.get("size"), soma, own.get("status"), own.get("layer"), "{}"
+            if cell.get("soma_x") is not None:
+                soma = _point(*(cell[f"soma_{axis}"] for axis in "xyz"))
+            whole = soma or cell.get("status") or any(cell[k] >= n for k, n in _NEURON.items())
+            pre, post, downstream = (cell[key] for key in _COUNTS)
+            counts = pre, post, downstream, post, post + downstream
+            facts = cell.get("size"), soma, cell.get("status"), cell.get("layer"), "{}"
             labels = self.labels("Segment", "Neuron") if whole else self.labels("Segment")
-            self.files["Neurons/0"].writerow([own["id"], own["id"], *counts, *facts, labels])
+            self.files["Neurons/0"].writerow([cell["id"], cell["id"], *counts, *facts, labels])
 
     def _add_points(self, side: str, rows: Rows) -> None:
         places = map(_point, *(rows[f"{side}_{axis}"].tolist() for axis in "xyz"))
-        ratings = plain(rows.get("confidence", np.full(len(rows["id"]), np.nan)))
+        ratings = csv_values(rows.get("confidence", np.full(len(rows["id"]), np.nan)))
         labels = self.labels("Synapse")
         self.files["Synapses/0"].writerows(
-            (f"{own}_{side}", side, rating, place, labels)
-            for own, rating, place in zip(rows["id"].tolist(), ratings, places, strict=True)
+            (f"{synapse}_{side}", side, rating, place, labels)
+            for synapse, rating, place in zip(rows["id"].tolist(), ratings, places, strict=True)
         )
 
     def _add_connections(self, rows: Rows) -> None:
@@ -139,21 +141,22 @@ class _Graph:
         for pre, post, weight in zip(*columns, strict=True):
             sets = [f"{pre}_{post}_{side}" for side in SIDES]
             files["Neuron_Connections"].writerow([pre, post, weight, weight, weight, "{}"])
-            files["SynapseSet"].writerows((own, labels) for own in sets)
+            files["SynapseSet"].writerows((name, labels) for name in sets)
             files["Neuron_to_SynapseSet"].writerows(zip((pre, post), sets, strict=True))
             files["SynapseSet_to_SynapseSet"].writerow(sets)
 
 
 def _segments(counts: Rows, cells: Store | None) -> Iterator[dict[str, Any]]:
-    """Those with a synapse, a soma or a status."""
+    """The segments that have a synapse, a soma or a status, with their counts."""
     ids, waiting = counts["id"], np.ones(len(counts["id"]), bool)
-    for own in (own for part in (read_cells(cells) if cells else ()) for own in part.to_pylist()):
-        row = int(np.searchsorted(ids, np.uint64(own["id"])))
-        if row < len(ids) and int(ids[row]) == own["id"]:
+    parts = read_cells(cells) if cells else ()
+    for cell in (cell for part in parts for cell in part.to_pylist()):
+        row = int(np.searchsorted(ids, np.uint64(cell["id"])))
+        if row < len(ids) and int(ids[row]) == cell["id"]:
             waiting[row] = False
-            yield own | {name: int(counts[name][row]) for name in _COUNTS}
-        elif own["somata"] or own["status"]:
-            yield own | dict.fromkeys(_COUNTS, 0)
+            yield cell | {name: int(counts[name][row]) for name in _COUNTS}
+        elif cell["somata"] or cell["status"]:
+            yield cell | dict.fromkeys(_COUNTS, 0)
     for rest in np.flatnonzero(waiting):
         yield {name: int(column[rest]) for name, column in counts.items()}
 

@@ -5,7 +5,7 @@ import os
 from typing import Any
 
 from wiremill.errors import WiremillError
-from wiremill.exports.synapses import cells
+from wiremill.exports.synapses import csv_values
 from wiremill.synapses.table import COLUMNS, OPTIONAL, SYNAPSES
 from wiremill.volumes.csv_files import to_csv
 from wiremill.volumes.store import Store
@@ -47,7 +47,7 @@ def load(run: Store, table: str) -> int:
                     add = f"ALTER TABLE {{}} ADD IF NOT EXISTS {column} {_TYPES[OPTIONAL[column]]}"
                     cursor.execute(sql.SQL(add).format(name))
                 copy = sql.SQL(f"COPY {{}} ({', '.join(columns)}) FROM STDIN WITH CSV HEADER")
-                lines = zip(*(cells(rows[column]) for column in columns), strict=True)
+                lines = zip(*(csv_values(rows[column]) for column in columns), strict=True)
                 cursor.copy_expert(copy.format(name), io.BytesIO(to_csv(columns, lines)))
                 count += len(rows["id"])
             digest = _digest(cursor, quoted)

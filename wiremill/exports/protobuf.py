@@ -14,5 +14,5 @@ def varints(numbers: Iterable[int]) -> bytes:
 
 
 def field(number: int, content: bytes) -> bytes:
-    """Bytes, a message or packed numbers."""
+    """A length-delimited field, which holds bytes, a message or packed numbers."""
     return varints([number << 3 | 2, len(content)]) + content

@@ -20,7 +20,7 @@ from wiremill.volumes.store import Store
 
 
 def write_render(folder: RunFolder, dest: Store) -> None:
-    """A file of each kind for each section. Tiles lead into the aligned volume, if there is one."""
+    """Write each section's tile specs and matches. Tiles map into the aligned volume, if any."""
     version, url = folder.require()["started"], (folder.store / ALIGNMENT).url
     sections = read_alignment(url, version) if folder.has(ALIGNMENT) else {}
     listed, move = TileSet.saved(True, folder.store), stored_move(folder.store)

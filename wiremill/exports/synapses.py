@@ -40,12 +40,12 @@ def write_cave(run: Store, dest: Store) -> None:
 
 
 def cave_csv(rows: Rows, pieces_at: Callable[[np.ndarray], np.ndarray]) -> bytes:
-    """For CAVE's uploader, which finds the roots. `pieces_at` gives the graph's supervoxels."""
+    """Synapses as CSV for CAVE's uploader. `pieces_at` gives the graph's supervoxels."""
     columns = {"id": rows["id"]}
     for name, prefix in {"pre_pt": "pre_", "post_pt": "post_", "ctr_pt": ""}.items():
         columns |= {f"{name}_position_{axis}": rows[prefix + axis] for axis in "xyz"}
     ends = pieces_at(np.vstack([points(rows, f"{side}_") for side in SIDES])).reshape(2, -1)
-    columns |= {f"{side}_pt_supervoxel_id": own for side, own in zip(SIDES, ends, strict=True)}
+    columns |= {f"{side}_pt_supervoxel_id": ids for side, ids in zip(SIDES, ends, strict=True)}
     return _csv(columns | {"size": rows["size"]})
 
 
@@ -61,11 +61,11 @@ def write_joined(dest: Store, name: str, parts: Iterable[bytes]) -> None:
 
 
 def _csv(rows: Rows) -> bytes:
-    return to_csv(list(rows), zip(*map(cells, rows.values()), strict=True))
+    return to_csv(list(rows), zip(*map(csv_values, rows.values()), strict=True))
 
 
-def cells(column: np.ndarray) -> list[object]:
-    """Exact integers, short decimals, and None for NaN."""
+def csv_values(column: np.ndarray) -> list[object]:
+    """A column for CSV: exact integers, short decimals, and None for NaN."""
     if column.dtype.kind != "f":
         return list(column.tolist())
     return [None if np.isnan(value) else f"{value:.4g}" for value in column.tolist()]

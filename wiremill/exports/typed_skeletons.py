@@ -26,11 +26,11 @@ def write_typed(nodes: Store, synapses: Store | None, cells: Sequence[int], dest
         rows = read_parquet(nodes, f"{part}.parquet")
         ends = read_parquet(synapses, f"{part}.parquet") if synapses else None
         for cell in ids[homes == part]:
-            own = take(rows, rows["cell_id"] == cell)
-            if not len(own["node_id"]):
+            skeleton = take(rows, rows["cell_id"] == cell)
+            if not len(skeleton["node_id"]):
                 raise WiremillError(f"{nodes} has no segment {cell}")
-            places, types = points(own, suffix="_nm")[:, ::-1], _TYPES[own["class"]]
-            swc = typed_swc(int(cell), types, places, own["radius_nm"], own["parent_id"])
+            places, types = points(skeleton, suffix="_nm")[:, ::-1], _TYPES[skeleton["class"]]
+            swc = typed_swc(int(cell), types, places, skeleton["radius_nm"], skeleton["parent_id"])
             dest.put(f"{cell}.swc", swc)
             if ends:
                 dest.put(CONNECTORS.format(cell), _connectors(take(ends, ends["cell_id"] == cell)))

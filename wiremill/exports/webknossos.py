@@ -73,13 +73,13 @@ class Webknossos(Stage):
                 feed.layer.store.url, resolution=resolution, fill_missing=feed.layer.fill_missing
             )
             factor = np.rint(np.divide(resolution, self.supervoxels.layer.resolution)).astype(int)
-            own = Box(triple(box.start // factor), triple(-(box.stop // -factor))) & source.bounds
-            found.append(_Mag(name, source, factor, own))
+            part = Box(triple(box.start // factor), triple(-(box.stop // -factor))) & source.bounds
+            found.append(_Mag(name, source, factor, part))
         return found
 
     @cached_property
     def shift(self) -> np.ndarray:
-        """webKnossos has no negative coordinates."""
+        """The z, y, x voxels added to every place, as webKnossos has no negative coordinates."""
         step = np.max([mag.factor for mag in self.mags], 0)
         return -(np.minimum(self.supervoxels.box.start, 0) // step) * step
 
@@ -157,9 +157,9 @@ class Webknossos(Stage):
         return mag.source.dtype if mag.layer_name == "color" else "uint32"
 
     def _shards(self, mag: _Mag) -> Grid:
-        """They are counted from the origin."""
+        """The shards that hold a scale, on a grid that begins at the origin."""
         start, stop = (
-            np.add(own, self.shift // mag.factor) for own in (mag.box.start, mag.box.stop)
+            np.add(corner, self.shift // mag.factor) for corner in (mag.box.start, mag.box.stop)
         )
         corners = triple(start // _SHARD * _SHARD), triple(-(stop // -_SHARD) * _SHARD)
         return Grid(Box(*corners), (_SHARD, _SHARD, _SHARD))
@@ -197,13 +197,13 @@ def scales_of(name: str, layer: Layer) -> list[tuple[str, tuple[float, float, fl
     """Those of a layer's scales that webKnossos can show: powers of two of `layer`'s own."""
     sizes = [scale.resolution for scale in Layer.open_scales(layer.store.url)]
     powers = (np.log2(np.divide(size, layer.resolution)) for size in sizes)
-    fitting = (np.allclose(own, own.round().clip(0), atol=1e-3) for own in powers)
+    fitting = (np.allclose(power, power.round().clip(0), atol=1e-3) for power in powers)
     return [(name, size) for size, fits in zip(sizes, fitting, strict=True) if fits]
 
 
 @contextmanager
 def _files_for(store: Store, metadata: bool = True) -> Iterator[dict[str, Any]]:
-    """Zarr writes into memory, so that its files reach `store` as all others do."""
+    """A Zarr store in memory, whose files then reach `store` as all others do."""
     yield (files := dict[str, Any]())
     for name, data in files.items():
         if metadata or name != "zarr.json":

@@ -24,7 +24,7 @@ def chart_png(axes: Axes) -> bytes:
 
 
 def image_png(pixels: np.ndarray) -> bytes:
-    """From (y, x) or (y, x, 3) values between 0 and 1."""
+    """A PNG of (y, x) or (y, x, 3) values between 0 and 1."""
     file = io.BytesIO()
     Image.fromarray(np.rint(np.clip(pixels, 0, 1) * 255).astype(np.uint8)).save(file, "png")
     return file.getvalue()

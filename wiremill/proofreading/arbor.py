@@ -32,7 +32,7 @@ class Solid:
 
     @classmethod
     def of(cls, boxes: np.ndarray, side: np.ndarray) -> Self:
-        """`boxes` are z, y, x in the grid, in raster order. Gaps in the cell are bridged."""
+        """The solid of (box, 3) z, y, x `boxes` in raster order, of `side` nm. Gaps are bridged."""
         corner, shape = boxes.min(0) - 1, np.ptp(boxes, axis=0) + 3
         numbers, links = np.ravel_multi_index(tuple((boxes - corner).T), shape), []
         for step in _STEPS:
@@ -58,8 +58,11 @@ def _bridges(places: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Arbor:
-    """`away` is each node's distance from the root. `branches` numbers each node's branch from 1,
-    with 0 for the ball around the root. `ends` are nodes, branch after branch."""
+    """A solid's branches and ends, as seen from a root.
+
+    `away` is each node's distance from the root in nm. `branches` numbers each node's branch from
+    1, with 0 for the ball around the root. `ends` are nodes, branch after branch.
+    """
 
     solid: Solid
     away: np.ndarray
@@ -110,7 +113,7 @@ def _hills(away: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, 
     passes = fold(take(passes, passes["a"] != passes["b"]), ("a", "b"), {"level": np.maximum})
     passes = take(passes, np.argsort(-passes["level"], kind="stable"))
     parents, feet = np.arange(len(peaks)), np.zeros(len(peaks))
-    for first, second, level in zip(*(own.tolist() for own in passes.values()), strict=True):
+    for first, second, level in zip(*(column.tolist() for column in passes.values()), strict=True):
         while parents[first] != first:
             first = parents[first]
         while parents[second] != second:

@@ -108,7 +108,7 @@ def _odds(affinity: np.ndarray, faces: np.ndarray, resolution: Resolution) -> np
 
 
 def _proposed_cuts(run: RunFolder, members: Members, layer: Layer) -> Rows:
-    """Each has one place, on the contact; a side with no voxel there gets its first voxel."""
+    """The proposed cuts, at their contacts. A side with no voxel there gets its first voxel."""
     rows = read_sheet((run.store / CORRECTIONS).url, ("action",))
     ids = np.array([(row.id("a"), row.id("b")) for row in rows], np.uint64).reshape(-1, 2)
     volume = np.array([row.whole("gain") for row in rows]) * _NODE_VOLUME

@@ -41,13 +41,13 @@ class CellShapes:
     def __init__(self, layer: Layer) -> None:
         scales = Layer.open_scales(layer.store.url)
         limit = np.maximum(layer.resolution, _PITCH)
-        self._scale = [own for own in scales if (own.resolution <= limit).all()][-1]
+        self._scale = [scale for scale in scales if (scale.resolution <= limit).all()][-1]
         room = np.minimum(_PITCH / np.array(self._scale.resolution), self._scale.bounds.shape)
         self._stride = 2 ** np.log2(room.clip(1)).astype(int)
         self._layer, self._pitch = layer, self._stride * self._scale.resolution
         self._step = triple(np.rint(self._pitch / layer.resolution))
         corners = self._scale.bounds.start, self._scale.bounds.stop
-        self._bounds = Box(*(triple(-(np.array(own) // -self._stride)) for own in corners))
+        self._bounds = Box(*(triple(-(np.array(corner) // -self._stride)) for corner in corners))
         chunks = Grid(self._bounds, triple(-(np.array(self._scale.grid.chunk) // -self._stride)))
         self._samples = Cached(self, chunks, _CACHED_SAMPLES)
         self._blocks = Grid(self._bounds, _BLOCK)
@@ -62,7 +62,7 @@ class CellShapes:
         return voxels[*(slice(None, None, n) for n in self._stride)].copy()
 
     def blocks(self, members: np.ndarray, divisions: tuple[Division, ...]) -> list[int]:
-        """Those with a first voxel of `members`, and all that they reach from there."""
+        """The blocks with a first voxel of `members`, and all that they reach from there."""
         firsts = first_voxels(members, self._layer.bounds) // self._step - self._bounds.start
         numbers = np.ravel_multi_index(tuple(firsts.T), self._bounds.shape, mode="clip")
         found = np.unique(self._blocks.home(numbers)).tolist()
@@ -108,7 +108,7 @@ class CellShapes:
         return (samples * self._stride + 0.5) * self._scale.resolution
 
     def _window(self, block: int) -> Box:
-        """Neighbours share a plane."""
+        """A block's samples, with the plane that it shares with each next block."""
         return self._blocks.box(block).grown((0, 0, 0), (1, 1, 1)) & self._bounds
 
     def _divisions(self, block: int, divisions: tuple[Division, ...]) -> tuple[Division, ...]:
@@ -128,13 +128,13 @@ class CellShapes:
         present = self._contents(block, divisions)[0]
         return _Part(block, divisions, _among(present, members).tobytes())
 
-    def _own_labels(self, part: _Part) -> tuple[np.ndarray, np.ndarray]:
+    def _member_labels(self, part: _Part) -> tuple[np.ndarray, np.ndarray]:
         labels, ids = self._labels(part.block, part.divisions)
         return labels * np.isin(ids, np.frombuffer(part.members, np.uint64))[labels], ids
 
     def _make_mesh(self, part: _Part) -> bytes:
-        """Background lies all around the volume, so that surfaces are closed."""
-        window, mask = self._window(part.block), self._own_labels(part)[0] > 0
+        """A cell's mesh in one block. Background around the volume closes its surface."""
+        window, mask = self._window(part.block), self._member_labels(part)[0] > 0
         last = np.equal(self._blocks.box(part.block).stop, self._bounds.stop)
         rims = np.column_stack([np.equal(window.start, self._bounds.start), last]).astype(int)
         start = triple(window.start - rims[:, 0])
@@ -146,7 +146,7 @@ class CellShapes:
         return bytes(4)
 
     def _pool(self, part: _Part, pool: Triple) -> Rows:
-        labels, ids = self._own_labels(part)
+        labels, ids = self._member_labels(part)
         samples = np.argwhere(labels) + self._window(part.block).start
         boxes = samples // pool
         rows = {"id": ids[labels[labels > 0]], "box": boxes, "place": self._in_nm(samples)}

@@ -17,7 +17,10 @@ _TRIED = 5  # of the most promising edges
 
 
 class Cut(NamedTuple):
-    """`classes` are those of the parts that `a` and `b` are in, as numbers of `CLASSES`."""
+    """A cut between the supervoxels `a` and `b`, which makes `gain` more nodes consistent.
+
+    `classes` are those of the parts that `a` and `b` are in, as numbers of `CLASSES`.
+    """
 
     a: int
     b: int
@@ -47,7 +50,10 @@ def propose_cuts(
 def _best_cut(
     graph: networkx.Graph, counts: Mapping[int, np.ndarray], least: int
 ) -> tuple[Cut, set[int]] | None:
-    """Edges are ranked on the strongest spanning tree, and scored as an edit would cut them."""
+    """The best cut, if any gains `least` nodes, and the supervoxels on the side of its `b`.
+
+    Edges are ranked on the strongest spanning tree, and scored as an edit would cut them.
+    """
     total = sum(counts.values(), np.zeros(3, int))
     if total.sum() - total.max() < least:
         return None
@@ -64,9 +70,8 @@ def _best_cut(
             break
         side = _side_of(graph, a, b)
         if gain(part := sum((counts[n] for n in side), np.zeros(3, int))) >= least:
-            return Cut(
-                a, b, gain(part), (2 + int((total - part).argmax()), 2 + int(part.argmax()))
-            ), side
+            classes = 2 + int((total - part).argmax()), 2 + int(part.argmax())
+            return Cut(a, b, gain(part), classes), side
     return None
 
 

@@ -21,11 +21,11 @@ CUTOUTS, RECORD = "cutouts", "cutout.json"
 FORMAT_VERSION = 1
 SUFFIXES = {"tiff": ".tif", "ome-zarr": ".ome.zarr"}
 _MOST_VOXELS = 1 << 28
-_WEIGHED = 5000  # of the most doubtful joins
+_WEIGHED = 5000  # of the most uncertain joins
 
 
 def box_at(centre: np.ndarray, shape: Triple, volume: Box) -> Box:
-    """Moved, or made smaller, to lie within `volume`."""
+    """A box of `shape` around a voxel, moved or made smaller to lie within `volume`."""
     sides = np.minimum(shape, volume.shape)
     if sides.prod(dtype=float) > _MOST_VOXELS:
         raise WiremillError(f"a cutout of {describe(sides)} voxels is too large to correct by hand")
@@ -41,11 +41,11 @@ def least_sure(work: Workspace, shape: Triple, taken: list[Box]) -> Iterator[Box
     with work.current():
         numbers = questions.ranked()["number"]
     rows = questions.found.result()
-    doubts = entr(rows["probability"][numbers]) + entr(1 - rows["probability"][numbers])
-    best = np.argsort(-doubts, kind="stable")[:_WEIGHED]
+    entropy = entr(rows["probability"][numbers]) + entr(1 - rows["probability"][numbers])
+    best = np.argsort(-entropy, kind="stable")[:_WEIGHED]
     voxels = first_voxels(rows["voxels"][numbers[best], 0] + 1, work.layer.bounds)
     near = KDTree(voxels / shape).query_ball_point(voxels / shape, 0.5, p=np.inf)
-    for centre in voxels[np.argsort([-doubts[best][own].sum() for own in near], kind="stable")]:
+    for centre in voxels[np.argsort([-entropy[best][rows].sum() for rows in near], kind="stable")]:
         box = box_at(centre, shape, work.layer.bounds)
         if not any((box & other).size for other in taken):
             taken.append(box)
@@ -53,7 +53,7 @@ def least_sure(work: Workspace, shape: Triple, taken: list[Box]) -> Iterator[Box
 
 
 def write_cutout(work: Workspace, image: Layer, box: Box, form: str) -> Path:
-    """The cells are numbered from 1, as few painting tools take 64 bits."""
+    """Write the image and cells of `box`. Cells count from 1, as few tools take 64 bits."""
     folder = work.folder / CUTOUTS / "_".join(map(str, box.xyz))
     if folder.exists():
         raise WiremillError(f"{folder} exists, and may hold corrections; it is left as it is")
@@ -61,10 +61,8 @@ def write_cutout(work: Workspace, image: Layer, box: Box, form: str) -> Path:
         labels, ids = work.supervoxels.read_labels(box)
         cells, numbers = np.unique(work.graph.cells_of(ids), return_inverse=True)
     labels = numbers.astype(np.uint16 if len(cells) < 1 << 15 else np.uint32)[labels]
-    draft, write = (
-        folder.with_name(f".{folder.name}"),
-        _write_tiff if form == "tiff" else _write_zarr,
-    )
+    draft = folder.with_name(f".{folder.name}")
+    write = _write_tiff if form == "tiff" else _write_zarr
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir(parents=True)
     for name, voxels in {"image": image.read(box), "labels": labels}.items():

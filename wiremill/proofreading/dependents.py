@@ -26,14 +26,14 @@ def register(run: RunFolder, dependent: Store) -> None:
 
 @dataclass(frozen=True)
 class Dependents:
-    """Journals that have entries, also those of the edited `runs`."""
+    """The edited `runs` that rest on a run, and the `journals` of all that have entries."""
 
     journals: list[Store] = field(default_factory=list)
     runs: list[Store] = field(default_factory=list)
 
     @classmethod
     def of(cls, first: RunFolder) -> Self:
-        """They are sought among the folders that have registered, and those beside the run."""
+        """Find a run's dependents among the folders that have registered, and those beside it."""
         runs, journals = [first], []
         for run in runs:  # grows as it goes
             places = list(dict.fromkeys(_places(run)))

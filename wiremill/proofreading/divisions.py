@@ -35,7 +35,7 @@ class Division:
 
     @classmethod
     def of(cls, a: int, moved: np.ndarray, volume: Box) -> Self:
-        """`moved` are rows of z, y, x, in raster order."""
+        """The division that takes the voxels `moved` from `a`: rows of z, y, x in raster order."""
         box = Box(triple(moved.min(0)), triple(moved.max(0) + 1))
         mask = np.zeros(box.shape, bool)
         mask[tuple((moved - box.start).T)] = True
@@ -49,7 +49,7 @@ class Division:
 
     @cached_property
     def box(self) -> Box:
-        """Raises ValueError if `voxels` is damaged."""
+        """The box around the moved voxels. Raises ValueError if `voxels` is damaged."""
         data = self._unpacked()
         box = Box.from_xyz(np.frombuffer(data, "<i4", 6).tolist())
         if not box.size or len(data) != _CORNERS + -(-box.size // 8):
@@ -104,7 +104,7 @@ class Supervoxels:
     def within(self, box: Box, step: Triple = (1, 1, 1)) -> tuple[Division, ...]:
         """The divisions that reach into `box`, whose voxels are `step` of the layer's."""
         box = Box(triple(np.multiply(box.start, step)), triple(np.multiply(box.stop, step)))
-        return tuple(own for own in self.divisions if (own.box & box).size)
+        return tuple(division for division in self.divisions if (division.box & box).size)
 
     def read(self, box: Box) -> np.ndarray:
         ids = self.layer.read(box)

@@ -104,10 +104,8 @@ def _supervoxel(row: Row, column: str, suffix: str, supervoxels: Supervoxels) ->
 
 
 def _division(row: Row, a: int, supervoxels: Supervoxels) -> Division:
-    division, bounds = (
-        Division(a, row.id("b"), row.cells.get("voxels", "")),
-        supervoxels.layer.bounds,
-    )
+    division = Division(a, row.id("b"), row.cells.get("voxels", ""))
+    bounds = supervoxels.layer.bounds
     try:
         box, mask = division.box, division.mask()
     except ValueError:

@@ -17,7 +17,7 @@ _BATCH = 1 << 20  # nodes whose edges are held at once
 
 
 class Graph:
-    """It starts with every contact within a segment. Edits are kept apart from those.
+    """Supervoxels, with an edge for every contact within a segment, and the edits made since.
 
     A node is a row of `ids`, which are sorted, and begin with 0 for background; the parts that
     divisions make come after them. `segments` has the node that names each one's segment.
@@ -60,18 +60,20 @@ class Graph:
         return int(self.cells_of([supervoxel])[0])
 
     def members(self, supervoxel: int) -> np.ndarray:
-        """The nodes of its cell."""
+        """The nodes of a supervoxel's cell."""
         return np.flatnonzero(self.cells == self.cells[self.nodes([supervoxel])])
 
     def edges(self, nodes: np.ndarray) -> Rows:
-        """Those among the sorted `nodes`. `ends` is (edge, 2), and counts along `nodes`."""
+        """The `ends` and `weight` of the edges among sorted `nodes`, as (edge, 2) rows of those."""
         rank = np.full(len(self.ids), -1, np.int32)
         rank[nodes] = np.arange(len(nodes))
         found = self._first_edges(nodes)
         first = {"ends": rank[np.column_stack([found["a"], found["b"]])], "weight": found["weight"]}
         pairs = self.nodes(np.array(list(self._weights), np.uint64).reshape(-1, 2))
         edited = {"ends": rank[pairs], "weight": np.array(list(self._weights.values()), np.int64)}
-        first, edited = (take(own, np.minimum(*own["ends"].T) >= 0) for own in (first, edited))
+        first, edited = (
+            take(table, np.minimum(*table["ends"].T) >= 0) for table in (first, edited)
+        )
         a, b = first["ends"].T
         suspects = np.flatnonzero(np.isin(a, edited["ends"][:, 0], kind="table"))
         kept, edited_keys = np.ones(len(a), bool), pair_keys(*edited["ends"].T)
@@ -89,18 +91,20 @@ class Graph:
     def unlinking(self, nodes: np.ndarray, edges: Rows) -> list[Link]:
         """The changes that remove some of what `edges(nodes)` gave."""
         ends, weights = self.ids[nodes[edges["ends"]]].tolist(), edges["weight"].tolist()
-        return sorted(Link("unlink", a, b, own) for (a, b), own in zip(ends, weights, strict=True))
+        weighted = zip(ends, weights, strict=True)
+        return sorted(Link("unlink", a, b, weight) for (a, b), weight in weighted)
 
     def add_parts(self, divisions: Iterable[Division]) -> None:
-        """Give their parts nodes. One whose division is undone is a cell without voxels."""
-        if new := [own for own in dict.fromkeys(d.b for d in divisions) if own not in self._parts]:
+        """Give each new part a node. One whose division is undone is a cell without voxels."""
+        parts = dict.fromkeys(division.b for division in divisions)
+        if new := [part for part in parts if part not in self._parts]:
             nodes = np.arange(len(self.ids), len(self.ids) + len(new), dtype=np.int32)
             self._parts |= zip(new, nodes.tolist(), strict=True)
             self.ids = np.append(self.ids, np.array(new, np.uint64))
             self._cells = np.append(self._cells, nodes)
 
     def apply(self, edits: Sequence[Edit]) -> None:
-        """A request to merge must have become a link: see `with_weights`."""
+        """Make edits in order. A request to merge must have become a link: see `with_weights`."""
         self.add_parts(divisions_of(edits))
         for edit in edits:
             if isinstance(edit, Division):
@@ -117,11 +121,10 @@ class Graph:
     def revert(self, changes: Sequence[Change]) -> None:
         for change in reversed(changes):
             if isinstance(change, Division):
-                self.divisions = tuple(own for own in self.divisions if own != change)
+                self.divisions = tuple(kept for kept in self.divisions if kept != change)
             else:
-                self.apply(
-                    [change._replace(action="unlink" if change.action == "link" else "link")]
-                )
+                opposite = "unlink" if change.action == "link" else "link"
+                self.apply([change._replace(action=opposite)])
 
     @contextmanager
     def trying(self, changes: Sequence[Change]) -> Iterator[None]:
@@ -162,8 +165,8 @@ class Graph:
         sizes = np.bincount(self._cells[nodes])
         batches = (sizes.cumsum() // _BATCH)[self._cells[nodes]]
         for batch in np.flatnonzero(np.bincount(batches)):
-            own = nodes[batches == batch]
-            self._name(own, components(len(own), *self.edges(own)["ends"].T))
+            in_batch = nodes[batches == batch]
+            self._name(in_batch, components(len(in_batch), *self.edges(in_batch)["ends"].T))
         if linked.any():
             cells, links = np.unique(self._cells[ends[linked]], return_inverse=True)
             groups = components(len(cells), *links.reshape(-1, 2).T)
@@ -193,10 +196,8 @@ def with_weights(edits: Sequence[Edit], region_graph: Iterable[Rows]) -> list[Ed
     `region_graph` gives tables of `CONTACT`, and is left unread if there is no such request.
     """
     merges = [edit for edit in edits if isinstance(edit, Request) and edit.action == "merge"]
-    named, sums = (
-        np.array([(own.a, own.b) for own in merges], np.uint64),
-        dict[tuple[int, int], int](),
-    )
+    named = np.array([(merge.a, merge.b) for merge in merges], np.uint64)
+    sums = dict[tuple[int, int], int]()
     for rows in region_graph if merges else ():
         rows = take(rows, np.isin(rows["a"], named) & np.isin(rows["b"], named))
         a, b, weights = (rows[name].tolist() for name in CONTACT)

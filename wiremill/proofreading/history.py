@@ -38,7 +38,7 @@ class History:
         self.version = entry.number if self.subject(entry).changes else self.version
 
     def subject(self, entry: Entry) -> Entry:
-        """What an undo or a redo is about. Any other entry is its own subject."""
+        """What an undo or a redo is about. Any other entry is its entry subject."""
         return self.entries[entry.target - 1] if entry.target else entry
 
     def holds(self, entry: Entry) -> bool:
@@ -46,10 +46,10 @@ class History:
 
     def standing(self, *actions: str) -> list[Entry]:
         """The entries with one of these actions that are not undone."""
-        return [own for own in self.entries if own.action in actions and self.holds(own)]
+        return [entry for entry in self.entries if entry.action in actions and self.holds(entry)]
 
     def changes(self) -> list[Change]:
-        return [edit for own in self.entries if self.holds(own) for edit in own.edits]
+        return [edit for entry in self.entries if self.holds(entry) for edit in entry.edits]
 
     def stack(self, author: str, action: str) -> list[Entry]:
         """What `author` can `undo`, or `redo`; the next comes last."""

@@ -48,7 +48,7 @@ class Place(_Strict):
 
 
 class Entry(_Strict):
-    """`places` are where the author pointed: for two sides, one in each.
+    """One thing that an author did. `places` are where they pointed: for two sides, one in each.
 
     `changes` are rows of an action, two supervoxels, and a weight or voxels; see `edits`. They are
     kept as they were found, so that a later release need not find the same cut.
@@ -86,12 +86,12 @@ class Entry(_Strict):
 
 
 def rows_of(changes: Sequence[Change]) -> list[tuple[str, int, int, int | str]]:
-    """As an entry keeps them."""
+    """Changes as the rows that an entry keeps."""
     return [c if isinstance(c, Link) else (c.action, c.a, c.b, c.voxels) for c in changes]
 
 
 class Journal:
-    """Of the segmentation with this `fingerprint`. Several processes may have it open."""
+    """The journal of the segmentation with this `fingerprint`. Processes may share it."""
 
     def __init__(self, path: Path, fingerprint: str) -> None:
         self.path, self.fingerprint = path, fingerprint
@@ -142,7 +142,7 @@ class Journal:
             yield entries
 
     def append(self, entry: Entry) -> None:
-        """Within `locked`. When it returns, the entry is on the disk."""
+        """Add an entry, within `locked`. When this returns, it is on the disk."""
         assert self._file and entry.number == self._count + 1
         try:
             _append(self._file, entry.model_dump_json(exclude_defaults=True).encode() + b"\n")
@@ -158,7 +158,7 @@ def is_journal(url: str) -> bool:
 
 
 def read_journal(url: str, fingerprint: str) -> list[Entry]:
-    """Its entries so far, wherever it is stored."""
+    """A journal's entries so far, wherever it is stored."""
     store, name = Store.holding(url)
     data = store.require(name)
     return [] if _is_empty(data) else _parse(_whole_lines(data), 0, fingerprint, Store(url))
@@ -184,7 +184,7 @@ def _append(file: BinaryIO, data: bytes) -> None:
 
 
 def _whole_lines(data: bytes) -> bytes:
-    """Without a last line that was cut short. One that only lacks its line break is whole."""
+    """Drop a last line that was cut short. One that only lacks its line break is whole."""
     whole, newline, last = data.rpartition(b"\n")
     try:
         json.loads(last)

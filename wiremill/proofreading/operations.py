@@ -20,7 +20,7 @@ _MOST_DIVIDED = 3_000_000  # voxels
 
 
 def place_at(work: Workspace, point: Point, cell: int = 0) -> Place:
-    """With a `cell`, its nearest voxel: a mesh or a coarse scale is not exact."""
+    """The place at an x, y, z voxel; or the nearest of `cell`, as a click on a mesh is inexact."""
     voxel = np.array(flip(point))
     if not (box := _around(work, voxel, _SNAP if cell else 0)).size:
         raise WiremillError("That point is outside the volume.")
@@ -49,14 +49,14 @@ def meeting(work: Workspace, places: Sequence[Place]) -> tuple[list[Place], int]
         found = take(found, numbers == areas.argmax())
         here, there = (np.transpose(np.unravel_index(found[end], box.shape)) for end in "ab")
         middle = _nearest(work, here, here.mean(0))
-        points = (triple(flip(own[middle] + box.start)) for own in (here, there))
+        points = (triple(flip(side[middle] + box.start)) for side in (here, there))
         sides = zip(points, ids[kinds[areas.argmax()]].tolist(), strict=True)
-        return [Place(point=point, supervoxel=own) for point, own in sides], len(here)
+        return [Place(point=point, supervoxel=supervoxel) for point, supervoxel in sides], len(here)
     return list(places), 0
 
 
 def merge(work: Workspace, places: Sequence[Place]) -> list[Change]:
-    """One edge, where the cells meet. A person has seen it, so it counts as an affinity of 1."""
+    """Link two cells where they meet. A person has seen it, so it counts as an affinity of 1."""
     if len(set(work.cells_at(places).tolist())) == 1:
         raise WiremillError("Both points are in one cell already.")
     (a, b), area = meeting(work, places)
@@ -69,23 +69,23 @@ def cut(work: Workspace, red: Sequence[Place], blue: Sequence[Place]) -> list[Ch
         raise WiremillError("All points of a cut must be in one cell.")
     if {place.point for place in red} & {place.point for place in blue}:
         raise WiremillError("A red and a blue point are on the same voxel.")
-    sides = [np.array([flip(place.point) for place in own]) for own in (red, blue)]
-    ids, changes = [work.supervoxels.at(own) for own in sides], list[Change]()
+    sides = [np.array([flip(place.point) for place in side]) for side in (red, blue)]
+    ids, changes = [work.supervoxels.at(side) for side in sides], list[Change]()
     for shared in np.intersect1d(ids[0], ids[1]).tolist():
-        seeds = [voxels[own == shared] for voxels, own in zip(sides, ids, strict=True)]
+        seeds = [voxels[found == shared] for voxels, found in zip(sides, ids, strict=True)]
         with work.graph.trying(changes):
             changes += _divide(work, shared, seeds)
     with work.graph.trying(changes):
-        sources, sinks = (work.supervoxels.at(own).tolist() for own in sides)
+        sources, sinks = (work.supervoxels.at(side).tolist() for side in sides)
         return [*changes, *work.graph.cut(sources, sinks)]
 
 
 def _divide(work: Workspace, supervoxel: int, seeds: list[np.ndarray]) -> list[Change]:
-    """Its edges make way for those of its two parts."""
+    """Divide a supervoxel between two sets of seeds, and hand its edges to the two parts."""
     first = first_voxels(np.array([supervoxel]), work.layer.bounds)
     box, ids = _whole(work, supervoxel, np.vstack([first, *seeds]))
     mask, weights = ids == supervoxel, to_weights(work.origin.edges.read(box))
-    seeds = [own - box.start for own in seeds]
+    seeds = [voxels - box.start for voxels in seeds]
     side = nearer_to_second(mask, weights, seeds, work.layer.resolution)
     moved = mask & ~side if side[*(first[0] - box.start)] else side
     division = Division.of(supervoxel, np.argwhere(moved) + box.start, work.layer.bounds)
@@ -93,8 +93,8 @@ def _divide(work: Workspace, supervoxel: int, seeds: list[np.ndarray]) -> list[C
 
     nodes = work.graph.members(supervoxel)
     edges = work.graph.edges(nodes)
-    own = (work.graph.ids[nodes[edges["ends"]]] == supervoxel).any(1)
-    removed = work.graph.unlinking(nodes, take(edges, own))
+    incident = (work.graph.ids[nodes[edges["ends"]]] == supervoxel).any(1)
+    removed = work.graph.unlinking(nodes, take(edges, incident))
     contacts = _contacts(ids, mask, weights)
     added = []
     for _, a, b, weight in removed:

@@ -17,7 +17,7 @@ from wiremill.volumes.layer import Layer
 
 @dataclass(frozen=True)
 class Origin:
-    """`runs` lead from the one that was named back to the `first`; often they are the same."""
+    """A chain of edited `runs`, from the one that was named back to the `first`; often just one."""
 
     runs: tuple[RunFolder, ...]
 
@@ -40,7 +40,7 @@ class Origin:
 
     @cached_property
     def present_supervoxels(self) -> Feed:
-        """The named run has its own if edits have divided some."""
+        """The supervoxels after the edits: the named run's, if those have divided some."""
         named = self.runs[0]
         return named.feed("supervoxels", "edit") if divisions_of(self.edits) else self.supervoxels
 
@@ -62,12 +62,12 @@ class Origin:
 
     @cached_property
     def fingerprint(self) -> str:
-        """That of the named run's segmentation."""
+        """The fingerprint of the named run's segmentation."""
         return self.runs[0].table("segmentation", "segment").fingerprint
 
     @cached_property
     def edits(self) -> list[Edit]:
-        """All that lead from the first run to the named one."""
+        """All edits that lead from the first run to the named one."""
         if (named := self.runs[0]) == self.first:
             return []
         file = named.result(EDITS, "edit")

@@ -28,7 +28,10 @@ _REVISION = 1  # of the cached candidates
 
 
 class Question(NamedTuple):
-    """`places` has the smaller side first. `changes` are the cut, if they are `together` now."""
+    """Whether two `places`, the smaller side first, are one cell.
+
+    If they are `together` now, `changes` are the cut that would part them.
+    """
 
     number: int
     places: list[Place]
@@ -39,7 +42,7 @@ class Question(NamedTuple):
 
 
 class Questions:
-    """Its methods need `work.current()`."""
+    """The ranked questions of a workspace. Call the methods within `work.current()`."""
 
     def __init__(self, work: Workspace) -> None:
         self.work, members = work, work.members
@@ -79,7 +82,9 @@ class Questions:
             raise WiremillError("There is no such question.")
         voxels = first_voxels(rows["voxels"][number] + 1, work.layer.bounds)
         sides = zip(voxels, work.supervoxels.at(voxels).tolist(), strict=True)
-        return [Place(point=triple(flip(voxel)), supervoxel=own) for voxel, own in sides]
+        return [
+            Place(point=triple(flip(voxel)), supervoxel=supervoxel) for voxel, supervoxel in sides
+        ]
 
     def question(self, number: int) -> Question:
         work, places = self.work, self.places(number)
@@ -92,7 +97,7 @@ class Questions:
         return Question(number, places, middle, together, float(row["probability"][0]), changes)
 
     def answer(self, author: str, number: int, value: str, seen: int) -> None:
-        """`value` is `same`, `different` or `unsure`."""
+        """Record `same`, `different` or `unsure`, with the merge or cut that follows from it."""
         work, places, changes = self.work, self.places(number), list[Change]()
         work.check_unchanged(seen, places)
         together = len(set(work.cells_at(places).tolist())) == 1
@@ -121,19 +126,17 @@ class Questions:
         others = pair_keys(joins["a"], joins["b"]) != pair_keys(*drafts[ends])
         joins = take(joins, others & np.isin(joins["b"], pieces))
         tied = components(len(pieces), *(np.searchsorted(pieces, joins[end]) for end in "ab"))
-        for groups in (
-            tied,
-            np.arange(len(pieces)),
-        ):  # the second, if other joins go round this one
-            if len(set(own := groups[np.searchsorted(pieces, drafts[ends])])) == 2:
-                return [self.work.graph.ids[nodes[groups[of_nodes] == n]].tolist() for n in own]
+        alone = np.arange(len(pieces))  # for when other joins go round this one
+        for groups in (tied, alone):
+            if len(set(sides := groups[np.searchsorted(pieces, drafts[ends])])) == 2:
+                return [self.work.graph.ids[nodes[groups[of_nodes] == n]].tolist() for n in sides]
         return []
 
     def _settled(self, author: str) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of nodes that were asked about, and the pairs of cells that stay apart."""
         history, graph = self.work.history, self.work.graph
         entries = history.standing("answer", "cut")
-        entries = [own for own in entries if own.value != "unsure" or own.author == author]
+        entries = [entry for entry in entries if entry.value != "unsure" or entry.author == author]
         places = [place for entry in entries for place in entry.places]
         known = np.searchsorted(
             self.work.members.ids, np.array([p.supervoxel for p in places], "u8")
@@ -142,7 +145,9 @@ class Questions:
         return pair_keys(known[::2], known[1::2]), pair_keys(cells[::2], cells[1::2])
 
     def _gains(self, rows: Rows, cells: np.ndarray) -> Rows:
-        """The gain is the variation of information that an edit would remove, counted over
+        """Each candidate's `probability` of being one cell, `gain`, and `smaller` cell.
+
+        The gain is the variation of information that an edit would remove, counted over
         synapses and not voxels, times the probability that the edit is right.
 
         A piece that ends within the volume must be part of something. So its candidates share a
@@ -183,7 +188,7 @@ class Questions:
         return rows
 
     def _best(self, rows: Rows) -> np.ndarray:
-        """Which to keep. The candidates of a piece share their probability, so they go together."""
+        """The mask of the candidates to keep. Those of a piece share a probability, and a fate."""
         found = self._gains(rows, self.work.members.segments)
         best = np.zeros(len(self._masses), np.float32)
         np.maximum.at(best, found["smaller"], found["gain"].astype(np.float32) * ~rows["together"])

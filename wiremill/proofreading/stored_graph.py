@@ -40,13 +40,14 @@ class Members:
 
     @classmethod
     def of(cls, run: RunFolder, layer: Layer) -> Self:
-        """A supervoxel either names a segment, or gave up its name in exactly one merge."""
+        """Read a run's supervoxels. Each names a segment, or gave up its name in one merge."""
         threshold, names = run.facts("segmentation")["thresholds"][0], ["a", "b", "affinity"]
         listed = concatenate(read_parts(run.result(SEGMENTS, "segment")))
         merges = []
         for rows in read_parts(run.result("merges.parquet", "segment"), names):
             merges.append({"a": rows["a"], "b": rows["b"], "sure": rows["affinity"] > threshold})
-        ids = np.concatenate([np.zeros(1, np.uint64), listed["id"], *(own["b"] for own in merges)])
+        absorbed_ids = (part["b"] for part in merges)
+        ids = np.concatenate([np.zeros(1, np.uint64), listed["id"], *absorbed_ids])
         ids.sort()
         if len(ids) != 1 + listed["supervoxels"].sum():
             raise WiremillError(f"the tables of merges and segments in {run.store} do not agree")
@@ -74,7 +75,10 @@ class Members:
 
 
 def nodes_in(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Each is sought once, and in order: among millions of `ids`, a search misses the cache."""
+    """The row of each `wanted` id in the sorted `ids`.
+
+    Each is sought once, and in order: among millions of `ids`, a search misses the cache.
+    """
     import pyarrow
 
     coded = pyarrow.array(wanted).dictionary_encode()
@@ -103,7 +107,7 @@ def within_segments(members: Members, region_graph: Store, cache: Path) -> Rows:
 
 
 def _write_columns(parts: Iterable[Rows], folder: Path) -> None:
-    """The folder appears whole or not at all, also when two processes make it at once."""
+    """Write a file for each column. The folder appears whole, even if two processes make it."""
     draft = folder.with_name(f"{uuid.uuid4().hex}.draft")
     draft.mkdir(parents=True)
     try:

@@ -13,7 +13,9 @@ from wiremill.proofreading.workspace import Workspace
 
 @dataclass(frozen=True, eq=False)
 class Verdicts:
-    """`finished` are the ids of the cells that were marked so, and not edited since. `pairs` are
+    """The cells and pairs of supervoxels that people have judged.
+
+    `finished` are the ids of the cells that were marked so, and not edited since. `pairs` are
     the (pair, 2) supervoxels of answers, merges and cuts, and `places` a z, y, x voxel of each.
 
     Whether two supervoxels are one cell is read from the graph, so later edits overrule answers.
@@ -28,7 +30,9 @@ class Verdicts:
     def of(cls, work: Workspace) -> Self:
         marked = statuses(work).items()
         finished = [
-            cell for cell, own in marked if own.entry.value == "finished" and not own.outdated
+            cell
+            for cell, status in marked
+            if status.entry.value == "finished" and not status.outdated
         ]
         entries = [
             e for e in work.history.standing("answer", "merge", "cut") if e.value != "unsure"
@@ -39,17 +43,15 @@ class Verdicts:
             for pair in [[place.supervoxel for place in entry.places], *links]:
                 pairs.append(pair)
                 places.append(entry.places[0].point[::-1])
-        ends, voxels = (
-            np.array(pairs, np.uint64).reshape(-1, 2),
-            np.array(places, int).reshape(-1, 3),
-        )
+        ends = np.array(pairs, np.uint64).reshape(-1, 2)
+        voxels = np.array(places, int).reshape(-1, 3)
         return cls(work, np.array(finished, np.uint64), ends, voxels)
 
     def finished_voxels(self) -> np.ndarray:
-        """One of each supervoxel of the finished cells."""
+        """A z, y, x voxel of each supervoxel of the finished cells."""
         graph = self.work.graph
-        own = graph.ids[np.isin(graph.cells, graph.nodes(self.finished))]
-        return first_voxels(own, self.work.layer.bounds)
+        supervoxels = graph.ids[np.isin(graph.cells, graph.nodes(self.finished))]
+        return first_voxels(supervoxels, self.work.layer.bounds)
 
     def on(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For pairs of supervoxels: whether they were judged, whether they are one cell, and a

@@ -18,8 +18,8 @@ def faces(first: np.ndarray, second: np.ndarray) -> Rows:
     parts, strides = [], (1, first.shape[2], first.shape[1] * first.shape[2])
     for channel, stride in enumerate(strides):
         after, before = (
-            tuple(own if axis == 2 - channel else slice(None) for axis in range(3))
-            for own in (slice(1, None), slice(None, -1))
+            tuple(span if axis == 2 - channel else slice(None) for axis in range(3))
+            for span in (slice(1, None), slice(None, -1))
         )
         for forward, (here, there) in enumerate(((first, second), (second, first))):
             meeting = np.zeros(first.shape, bool)
@@ -41,8 +41,8 @@ def nearer_to_second(
     voxels, edges = np.flatnonzero(mask), faces(mask, mask)
     edges = take(edges, edges["a"] < edges["b"])
     a, b = (np.searchsorted(voxels, edges[end]) for end in "ab")
-    marked = [np.ravel_multi_index(tuple(own.T), mask.shape) for own in seeds]
-    first, second = (np.searchsorted(voxels, own) for own in marked)
+    marked = [np.ravel_multi_index(tuple(points.T), mask.shape) for points in seeds]
+    first, second = (np.searchsorted(voxels, flat) for flat in marked)
     lengths = np.array(resolution[::-1])[edges["edge"] // mask.size]
     detours = _MEMBRANE * (1 - weights.ravel()[edges["edge"]] / ONE) ** _STEEPNESS
     steps = sparse.csr_array((lengths + detours, (a, b)), (len(voxels),) * 2)

@@ -33,7 +33,7 @@ class Wiring:
 
     @property
     def supervoxels(self) -> np.ndarray:
-        """That of each side of each cleft, before any division."""
+        """The supervoxel on each side of each cleft, before any division."""
         return np.concatenate([self.clefts[f"{side}_supervoxel_id"] for side in SIDES])
 
     def synapses(self, graph: Graph, cell: int | None = None) -> Rows:

@@ -28,8 +28,9 @@ class OvertakenError(WiremillError):
 
 
 class Workspace:
-    """Use `graph` and `history` within `current()`, or at least under `lock`.
+    """A run's graph and the history of its edits, which threads and processes share.
 
+    Use `graph` and `history` within `current()`, or at least under `lock`.
     `folder` has the journal, and a cache of the graph that can be deleted.
     """
 
@@ -86,7 +87,8 @@ class Workspace:
         voxels = np.array([place.point[::-1] for place in places], int).reshape(-1, 3)
         # A place in a part whose division is undone is in the whole supervoxel again.
         gone = np.isin(ids, self.graph.ids[len(self.members.ids) :])
-        gone &= ~np.isin(ids, np.array([own.b for own in self.graph.divisions], np.uint64))
+        parts = np.array([division.b for division in self.graph.divisions], np.uint64)
+        gone &= ~np.isin(ids, parts)
         ids[gone] = self.supervoxels.at(voxels[gone])
         return self.graph.cells_of(divided(ids, voxels, self.graph.divisions))
 

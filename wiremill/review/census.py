@@ -21,7 +21,7 @@ def census_of(segments: Rows) -> Arrays:
 
 
 def add_up(censuses: Iterable[Arrays]) -> Arrays:
-    """With the largest segment first."""
+    """The sum of censuses, with the largest segment first."""
     counts = np.zeros(len(SIZE_BINS) - 1, int)
 
     def counted(census: Arrays) -> Rows:

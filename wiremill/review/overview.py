@@ -50,6 +50,8 @@ CORRECTIONS = "corrections.csv"
 
 @dataclass(frozen=True)
 class Overview:
+    """A run's layers, box and counts, each read from its folder when first needed."""
+
     folder: RunFolder
 
     @cached_property
@@ -61,8 +63,8 @@ class Overview:
         """The run's current layers; and where it made none of a name, its input."""
         store = self.folder.store
         made = (name for name in self.folder.layer_names() if not name.startswith(_WORKING))
-        own = {name: Layer.open((store / name).url) for name in made}
-        layers = self._inherited | self._given | own
+        made_here = {name: Layer.open((store / name).url) for name in made}
+        layers = self._inherited | self._given | made_here
         return {name: layers[name] for name in (*LAYERS, *layers) if name in layers}
 
     @cached_property
@@ -87,14 +89,14 @@ class Overview:
             for url in dict.fromkeys([move.follow(inputs[name]), inputs[name]]):
                 with suppress(WiremillError):  # the rest is still worth a look
                     layer = Layer.open(url, resolution=scale, fill_missing=inputs["fill_missing"])
-                    own = url.startswith(f"{self.folder.store.url}/")
-                    if unused or own or known.is_among(layer, contents):
+                    inside = url.startswith(f"{self.folder.store.url}/")
+                    if unused or inside or known.is_among(layer, contents):
                         layers.setdefault(name, layer)
         return layers
 
     @cached_property
     def _inherited(self) -> dict[str, Layer]:
-        """Those of the run that this one is an edit of, while that has the edited segmentation."""
+        """The layers of the run that this is an edit of, while it has the edited segmentation."""
         if "edit" not in self.spec:
             return {}
         earlier, stages = RunFolder.at(self.spec["edit"]["run"]), self.folder.require()["stages"]
@@ -142,7 +144,7 @@ class Overview:
         if not column.size or layer.resolution != self.main.resolution:
             return z, y, x
         filled = np.flatnonzero(layer.read(column).any(axis=(1, 2))) + column.start[0]
-        return int(min(filled, key=lambda own: abs(own - z), default=z)), y, x
+        return int(min(filled, key=lambda section: abs(section - z), default=z)), y, x
 
     @property
     def voxel_um3(self) -> float:
@@ -171,13 +173,12 @@ class Overview:
         order, counts = np.argsort(cells), np.zeros((2, len(cells)), np.int64)
         for rows in read_parts(self.folder.store / CONNECTIONS):
             for total, end in zip(counts, ("pre_id", "post_id"), strict=True):
-                own = take(rows, np.isin(rows[end], cells))
-                np.add.at(
-                    total, order[np.searchsorted(cells, own[end], sorter=order)], own["weight"]
-                )
+                found = take(rows, np.isin(rows[end], cells))
+                places = order[np.searchsorted(cells, found[end], sorter=order)]
+                np.add.at(total, places, found["weight"])
         return counts[0], counts[1]
 
 
 def kept_census(folder: RunFolder) -> tuple[Store, str]:
-    """The folder and the name under which the report keeps that of the present segments."""
+    """The folder and the name under which the report keeps the census of the segments."""
     return folder.store / WORK / "report/kept", f"census.{folder.fingerprint(SEGMENTS)}"

@@ -51,7 +51,6 @@ def _picture(run: Overview) -> bytes | None:
         return None
     picture = grey(*planes.values()) if planes else np.ones((*classes.shape, 3))
     for number, (_, colour) in COLOURS.items():
-        picture[classes == number] = 0.6 * picture[classes == number] + 0.4 * np.array(
-            to_rgb(colour)
-        )
+        members = classes == number
+        picture[members] = 0.6 * picture[members] + 0.4 * np.array(to_rgb(colour))
     return image_png(picture)

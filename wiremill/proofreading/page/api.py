@@ -28,7 +28,7 @@ Name = Annotated[
 
 
 class Call(BaseModel):
-    """`seen` is how many entries the journal had when the author began this edit."""
+    """A call's arguments. `seen` is how many entries the journal had when the edit began."""
 
     model_config = ConfigDict(extra="forbid")
 
@@ -54,7 +54,7 @@ class Api:
         self._asked: dict[str, tuple[float, list[int]]] = {}  # by author: when, and of what
 
     def __call__(self, name: str, call: Call) -> Json:
-        """Each answer has the `number` of entries that it goes with."""
+        """Answer a call, with the `number` of the journal's entries that the answer goes with."""
         if name == "arbor":
             return arbor_view(self.live, _one(call.cells))
         needed = self.work.contacts if name in ("preview", "cut") else self.questions.found
@@ -64,16 +64,16 @@ class Api:
             return (getattr(self, name)(call) or {}) | {"number": len(self.work.history)}
 
     def state(self, call: Call) -> Json:
-        """`cells` come back by their present names."""
+        """The journal's latest entries, the live layer's name, and `cells` by their present ids."""
         work, history = self.work, self.work.history
-        cells = [work.graph.cell_of(work.holder_of(own)) for own in call.cells]
+        cells = [work.graph.cell_of(work.holder_of(cell)) for cell in call.cells]
         stacks = {action: history.stack(call.author, action) for action in ("undo", "redo")}
         return {
             "cells": list(map(str, cells)),
             "layer": str(history.version),
             "recent": [self._entry(entry) for entry in history.entries[: -_RECENT - 1 : -1]],
             "new_run": self.new_run.report,
-            **{action: own[-1].action if own else "" for action, own in stacks.items()},
+            **{action: stack[-1].action if stack else "" for action, stack in stacks.items()},
         }
 
     def pick(self, call: Call) -> Json:
@@ -98,10 +98,11 @@ class Api:
     def question(self, call: Call) -> Json:
         self._asked.pop(call.author, None)
         recent = (ids for when, ids in self._asked.values() if time.monotonic() - when < _RESERVED)
-        question, left = self.questions.next(call.author, [own for ids in recent for own in ids])
+        busy = [supervoxel for ids in recent for supervoxel in ids]
+        question, left = self.questions.next(call.author, busy)
         if question is None:
             return {"left": 0}
-        self._asked[call.author] = time.monotonic(), [own.supervoxel for own in question.places]
+        self._asked[call.author] = time.monotonic(), [place.supervoxel for place in question.places]
         sides = ([place] for place in question.places)
         return cell_views.sides_view(self.live, question.changes, *sides) | {
             "question": question.number,
@@ -124,7 +125,7 @@ class Api:
         self.questions.answer(call.author, call.question, _allowed(call.value, "answer"), call.seen)
 
     def mark(self, call: Call) -> None:
-        """A status goes on the cell's first voxel."""
+        """Mark a point of a cell. A status goes on the cell's first voxel."""
         cell = self.work.holder_of(_one(call.cells))
         point = call.red[0] if call.red else cell_views.inner_point(self.work, cell)
         place = operations.place_at(self.work, point, cell)
@@ -145,7 +146,9 @@ class Api:
     def _sides(self, call: Call) -> list[list[Place]]:
         if not (call.red and call.blue):
             raise WiremillError("Each side needs a point.")
-        sides = [[operations.place_at(self.work, p) for p in own] for own in (call.red, call.blue)]
+        sides = [
+            [operations.place_at(self.work, p) for p in points] for points in (call.red, call.blue)
+        ]
         self.work.check_unchanged(call.seen, [*sides[0], *sides[1]])
         return sides
 

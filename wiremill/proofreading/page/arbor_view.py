@@ -23,7 +23,8 @@ _SAME_END = 300  # nm within which a mark is taken for an end's
 
 
 def arbor_view(live: LiveLayer, name: int) -> Json:
-    """Until someone sets a root, it is the cell's thickest place.
+    """A cell's root, ends and coloured branches. Until someone sets a root, it is where the cell
+    is thickest.
 
     It takes `work.current()` itself, and only briefly, as the rest can take long.
     """
@@ -46,14 +47,14 @@ def arbor_view(live: LiveLayer, name: int) -> Json:
     root = int(nearest(in_nm(marks["root"][-1]))[1] if marks["root"] else solid.depth.argmax())
     arbor = _arbor(solid, root)
     colours = np.where(arbor.branches, 1 + (arbor.branches - 1) % len(_BRANCHES), 0)
-    named = {int(nearest(in_nm(own))[1]): own.value for own in marks["branch"]}
+    named = {int(nearest(in_nm(mark))[1]): mark.value for mark in marks["branch"]}
     for node in sorted(named, key=arbor.away.__getitem__):
         colours[arbor.beyond(node)] = 1 + len(_BRANCHES) + list(_KINDS).index(named[node])
     corners = np.array([work.layer.bounds.start, work.layer.bounds.stop]) * resolution
 
     def end(node: int) -> Json:
         near = [
-            own for own in marks["end"] if np.linalg.norm(in_nm(own) - places[node]) < _SAME_END
+            mark for mark in marks["end"] if np.linalg.norm(in_nm(mark) - places[node]) < _SAME_END
         ]
         return {
             "point": point(node),

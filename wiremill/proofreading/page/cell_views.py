@@ -43,8 +43,8 @@ def cell_view(work: Workspace, cell: int) -> Json:
     }
 
 
-def _partners(synapses: Rows, cell: int, own: str, other: str) -> list[Json]:
-    rows = take(synapses, synapses[f"{own}_id"] == cell)
+def _partners(synapses: Rows, cell: int, side: str, other: str) -> list[Json]:
+    rows = take(synapses, synapses[f"{side}_id"] == cell)
     rows = take(rows, np.argsort(rows[f"{other}_id"], kind="stable"))
     starts = group_starts(rows[f"{other}_id"])
     places = np.split(points(rows)[:, ::-1], starts)[1:]
@@ -67,7 +67,8 @@ def cell_list(work: Workspace) -> list[Json]:
     cells, numbers = np.unique(work.graph.cells[sample], return_inverse=True)
     volumes = np.bincount(numbers, work.members.volumes[sample])
     largest = work.graph.ids[cells[np.argsort(-volumes)[: _LISTED + len(known)]]].tolist()
-    return [{"id": str(own)} | _status(known.get(own)) for own in dict.fromkeys([*largest, *known])]
+    listed = dict.fromkeys([*largest, *known])
+    return [{"id": str(cell)} | _status(known.get(cell)) for cell in listed]
 
 
 def sides_view(live: LiveLayer, changes: Sequence[Change], *sides: Sequence[Place]) -> Json:

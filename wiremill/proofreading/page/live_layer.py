@@ -33,12 +33,15 @@ class Colouring:
 
 
 class LiveLayer:
-    """A layer's name is a version of the graph, or the name of a colouring. Neuroglancer keeps
-    what it has read, so each state needs a name of its own."""
+    """Serves the chunks and meshes of the edited cells.
+
+    A layer's name is a version of the graph, or the name of a colouring. Neuroglancer keeps
+    what it has read, so each state needs a name of its own.
+    """
 
     def __init__(self, work: Workspace) -> None:
         self.work, self.shapes = work, CellShapes(work.layer)
-        self._scales = {own.key: own for own in Layer.open_scales(work.layer.store.url)}
+        self._scales = {scale.key: scale for scale in Layer.open_scales(work.layer.store.url)}
         self._colourings = OrderedDict[str, Colouring]()
         self._members = lru_cache(32)(self._find_members)
 
@@ -72,7 +75,7 @@ class LiveLayer:
             data = self.shapes.mesh(int(block), members, divisions) if len(members) else bytes(4)
             return Reply(200, data, BYTES)
         blocks = self.shapes.blocks(members, divisions) if len(members) else []
-        return json_reply({"fragments": [f"{label}.{own}" for own in blocks]})
+        return json_reply({"fragments": [f"{label}.{number}" for number in blocks]})
 
     def _colouring(self, name: str) -> Colouring | None:
         with self.work.lock:

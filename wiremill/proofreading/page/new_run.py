@@ -10,7 +10,7 @@ from wiremill.volumes.store import Store
 
 
 class NewRun:
-    """One at a time, in a folder beside the run's. `report` is for the page."""
+    """Makes one edited run at a time, in a folder beside the run's. `report` is for the page."""
 
     def __init__(self, run: Store, journal: Path) -> None:
         self.run, self.journal = run, journal

@@ -40,7 +40,7 @@ def add_up(tables: Iterable[Rows], *apart: str) -> Rows:
 
 
 def scores(table: Rows) -> dict[str, float]:
-    """Lower is better throughout.
+    """VOI and adapted Rand error of a table of `overlaps`. Lower is better.
 
     VOI (Meilă 2007) is two conditional entropies, in bits: of the segments given the truth, which
     splits raise, and of the truth given the segments, which merges raise. Adapted Rand error, as in

@@ -53,7 +53,7 @@ class Listed:
     def score(
         self, layer: Layer, box: Box, overlaps: Rows | None, found: str | None, distance: float
     ) -> dict[str, Any]:
-        """Without `overlaps`, segments are taken to have the true cells' ids."""
+        """Score skeletons and synapses. Without `overlaps`, segments have the true cells' ids."""
         scores: dict[str, Any] = {}
         if self.skeletons:
             scores |= score_skeletons(read_swc(self.skeletons), layer, box)
@@ -91,7 +91,7 @@ def evaluate(
     within: Box | None = None,
     track: Callable[[Grid], Iterable[Box]] = iter,
 ) -> dict[str, Any]:
-    """Everything is scored where `truth` has voxels, if it is given."""
+    """Score a segmentation in this process. With `truth`, only where that has voxels."""
     within = (within or segmentation.bounds) & segmentation.bounds
     if truth is None:
         return listed.score(segmentation, within, None, synapses, distance)
@@ -129,7 +129,7 @@ class Score(Stage):
 
     @property
     def overlaps(self) -> Gather:
-        """Each row has the `number` of its segmentation."""
+        """The chunks' summed tables of overlaps. Each row has the `number` of its segmentation."""
         return Gather(self.scratch, "gather", len(self.grid), self._overlaps_in, _add_up)
 
     def _overlaps_in(self, index: int) -> Rows:

@@ -17,26 +17,17 @@ from wiremill.volumes.store import Store
 
 def store_aligned_truth(sample: Store, run: RunFolder, lost: int) -> None:
     """Write `labels` and `synapses.csv` beside the sample. What no section shows is unlabelled."""
-    known, layer, mapping = (
-        sample.get_arrays(KNOWN),
-        run.feed("aligned", "align").layer,
-        Mapping(run),
-    )
+    known, mapping = sample.get_arrays(KNOWN), Mapping(run)
+    layer = run.feed("aligned", "align").layer
     window, labels = Window.of(layer.bounds), np.zeros(layer.bounds.shape, np.uint32)
-    synapses, sections = (
-        known["synapses"].copy(),
-        range(layer.bounds.start[0], layer.bounds.stop[0]),
-    )
-    for z, plane in zip(sections, labels, strict=True):
-        own = z - (z == lost)
-        tile, section, corner = (
-            mapping.tile(own, tile_name(own, 0, 0)),
-            mapping.section(own),
-            known["corners"][own],
-        )
+    synapses = known["synapses"].copy()
+    for z, plane in enumerate(labels, layer.bounds.start[0]):
+        imaged = z - (z == lost)
+        tile, section = mapping.tile(imaged, tile_name(imaged, 0, 0)), mapping.section(imaged)
+        corner = known["corners"][imaged]
         recorded = Window.covering(known["labels"].shape[1:], 2)
         forward = Field.of(lambda points: section(tile(points - corner)), recorded)  # noqa: B023
-        origins = _nearest(known["origins"][own], forward.inverse(window)(window.grid()), -9)
+        origins = _nearest(known["origins"][imaged], forward.inverse(window)(window.grid()), -9)
         plane[:] = _nearest(known["labels"][z], origins, 0)
         if len(here := np.flatnonzero(synapses["z"] == z)):
             points = np.column_stack([synapses["x"][here], synapses["y"][here]])

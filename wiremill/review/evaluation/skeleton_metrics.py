@@ -14,11 +14,16 @@ from wiremill.volumes.rows import fold
 def score_skeletons(
     skeletons: Sequence[tuple[np.ndarray, np.ndarray]], segmentation: Layer, bounds: Box
 ) -> dict[str, float]:
-    """Each skeleton is z, y, x nodes in nm, and edges. Edges that leave `bounds` are left out."""
+    """The `run_lengths` of true skeletons in a segmentation, over their edges within `bounds`.
+
+    Each skeleton is (node, 3) places as z, y, x in nm, and (edge, 2) nodes.
+    """
     owners = np.repeat(np.arange(len(skeletons)), [len(nodes) for nodes, _ in skeletons])
     firsts = np.searchsorted(owners, np.arange(len(skeletons)))
     nodes = np.concatenate([nodes for nodes, _ in skeletons])
-    edges = np.concatenate([own + first for (_, own), first in zip(skeletons, firsts, strict=True)])
+    edges = np.concatenate(
+        [pairs + first for (_, pairs), first in zip(skeletons, firsts, strict=True)]
+    )
     voxels = np.floor(nodes / segmentation.resolution).astype(np.int64)
     edges = edges[bounds.holds(voxels)[edges].all(1)]
     if not len(edges):

@@ -37,7 +37,7 @@ def summarise_scores(scores: Mapping[str, Any]) -> Iterator[Table]:
     if "voi" in scores:
         named = [("segmentation", scores)]
         named += [(f"threshold {entry['threshold']:g}", entry) for entry in scores.get("sweep", ())]
-        yield ["", *_SEGMENTS.values()], [_row(name, own, _SEGMENTS) for name, own in named]
+        yield ["", *_SEGMENTS.values()], [_row(name, found, _SEGMENTS) for name, found in named]
     for name, titles in _OTHERS.items():
         if next(iter(titles)) in scores:
             yield ["", *titles.values()], [_row(name, scores, titles)]

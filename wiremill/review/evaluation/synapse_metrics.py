@@ -69,7 +69,7 @@ def match(found: np.ndarray, true: np.ndarray, distance: float) -> tuple[np.ndar
 
 
 def where_complete(found: Rows, true: Rows, mask: Layer, distance: float) -> tuple[Rows, Rows]:
-    """Those to score, if `true` lists every synapse only where `mask` is not 0.
+    """The found and true synapses to score, if `true` is complete only where `mask` is not 0.
 
     A found one goes with its match, so that a pair across the mask's edge is no error.
     """
@@ -86,7 +86,10 @@ def score_synapses(
     overlaps: Rows | None,
     distance: float = MATCH_DISTANCE,
 ) -> dict[str, float | None]:
-    """Without `overlaps`, segments have the true cells' ids. What has no basis is None."""
+    """Scores of the detection of synapses and of their partners; None where there is no basis.
+
+    Synapses match within `distance` nm. Without `overlaps`, segments have the true cells' ids.
+    """
     mine, theirs = match(points(found) * resolution, points(true) * resolution, distance)
     segments, listed = (np.stack([rows[end] for end in _ENDS], 1) for rows in (found, true))
     claimed = metrics.main_cells(overlaps, segments) if overlaps else segments

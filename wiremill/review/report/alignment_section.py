@@ -55,7 +55,9 @@ def alignment(run: Overview) -> dict[str, Any] | None:
         return None
     sections = read_record(run.folder.store, ALIGNMENT)["sections"]
     used = run.folder.has("aligned") and run.folder.has(RESIDUALS)
-    tables = [own for own in (RESIDUALS, ROUGH_RESIDUALS, MASKED) if used and run.folder.has(own)]
+    tables = [
+        name for name in (RESIDUALS, ROUGH_RESIDUALS, MASKED) if used and run.folder.has(name)
+    ]
     summary = read_summary(run.folder.store, *tables) if tables else {}
     shares = MaskedShares(summary[MASKED], summary[PEAKS]) if MASKED in summary else None
     names = {"after rough alignment": ROUGH_RESIDUALS, "after fine alignment": RESIDUALS}
@@ -79,13 +81,13 @@ def _masked(shares: MaskedShares) -> dict[str, Any]:
     return {
         "warnings": shares.warnings(),
         "header": ["Section", *map(str.capitalize, CAUSES.values())],
-        "rows": [[name, *map(percent, own.values())] for name, own in rows],
+        "rows": [[name, *map(percent, by_cause.values())] for name, by_cause in rows],
         "more": max(len(sections) - _ROWS, 0),
     }
 
 
 def _shares_in_the_middle(run: Overview) -> MaskedShares:
-    """For a folder whose alignment counted none."""
+    """The masked shares of a central box, for a run whose alignment did not count them."""
     layer = run.layers[MISALIGNMENT]
     kinds = layer.read(box := Box.around(layer.bounds.middle, (128, 512, 512)) & layer.bounds)
     rows = census(kinds, kinds > 0, box)
@@ -93,7 +95,7 @@ def _shares_in_the_middle(run: Overview) -> MaskedShares:
 
 
 def _slices(run: Overview) -> dict[str, bytes]:
-    """Through the middle, in x and z."""
+    """An x-z slice through the middle after each step of alignment, by its caption."""
     box = Box.around(run.box.middle, (128, 1, 768)) & run.box
     stretch, pictures = max(round(run.main.resolution[0] / run.main.resolution[2]), 1), {}
     before = next((name for name in ("stitched", "image") if name in run.layers), "")
@@ -109,11 +111,11 @@ def _slices(run: Overview) -> dict[str, bytes]:
             footprint(box, run.main.resolution, layer) & layer.bounds
         ).size:
             pictures[caption] = drawing.grey(read_nearest(layer, box, run.main.resolution)[:, 0])
-    return {caption: image_png(own.repeat(stretch, 0)) for caption, own in pictures.items()}
+    return {caption: image_png(picture.repeat(stretch, 0)) for caption, picture in pictures.items()}
 
 
 def _stitched_slice(run: Overview, box: Box) -> np.ndarray:
-    """From the sections' thumbnails, where the run has rendered no `stitched`."""
+    """An x-z slice from the sections' thumbnails, for a run that has rendered no `stitched`."""
     rows, store = np.zeros((box.shape[0], box.shape[2])), run.folder.store / MONTAGES
     for z, row in enumerate(rows, box.start[0]):
         if store.exists(f"{z}.thumbnail") and (
@@ -140,9 +142,9 @@ def _faults(run: Overview, shares: MaskedShares) -> dict[str, bytes]:
 def _residuals(sections: list[dict[str, Any]]) -> bytes:
     axes = chart("section", "median residual (px)")
     for failing, colour in ((False, BLUE), (True, ORANGE)):
-        own = [row for row in sections if bool(row["problems"]) == failing]
-        residuals = [row["residual"] or 0 for row in own]
-        axes.plot([row["z"] for row in own], residuals, "o", color=colour, ms=4, clip_on=False)
+        rows = [row for row in sections if bool(row["problems"]) == failing]
+        residuals = [row["residual"] or 0 for row in rows]
+        axes.plot([row["z"] for row in rows], residuals, "o", color=colour, ms=4, clip_on=False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_ylim(bottom=0)
     return chart_png(axes)
@@ -150,10 +152,9 @@ def _residuals(sections: list[dict[str, Any]]) -> bytes:
 
 def _compared(residuals: Mapping[str, Mapping[int, float]]) -> bytes:
     axes = chart("section", "median shift to the section before (px)")
-    for (name, own), mark, colour in zip(residuals.items(), "os", (BLUE, "black"), strict=False):
-        axes.plot(
-            list(own), list(own.values()), mark, color=colour, ms=4, clip_on=False, label=name
-        )
+    for name, mark, colour in zip(residuals, "os", (BLUE, "black"), strict=False):
+        sections, shifts = list(residuals[name]), list(residuals[name].values())
+        axes.plot(sections, shifts, mark, color=colour, ms=4, clip_on=False, label=name)
     axes.legend(frameon=False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_ylim(bottom=0)
@@ -161,6 +162,7 @@ def _compared(residuals: Mapping[str, Mapping[int, float]]) -> bytes:
 
 
 def _map(run: Overview, z: int) -> bytes:
+    """A section's tiles as outlines, with the residual of each pair that overlaps."""
     store = run.folder.store / MONTAGES
     quality = read_record(store, f"{z}.quality.json")
     tiles = read_montage(

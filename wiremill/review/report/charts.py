@@ -72,11 +72,12 @@ def matrix(run: Overview) -> bytes:
     pre = _busiest(onto["pre_id"], onto["weight"])
     counts = np.zeros((max(len(pre), 1), max(len(post), 1)))
     for part in read_parts(run.folder.store / CONNECTIONS):
-        own = take(part, np.isin(part["pre_id"], pre) & np.isin(part["post_id"], post))
+        shown = take(part, np.isin(part["pre_id"], pre) & np.isin(part["post_id"], post))
         at = [
-            (own[e][:, None] == ids).nonzero()[1] for e, ids in (("pre_id", pre), ("post_id", post))
+            (shown[e][:, None] == ids).nonzero()[1]
+            for e, ids in (("pre_id", pre), ("post_id", post))
         ]
-        counts[tuple(at)] = own["weight"]
+        counts[tuple(at)] = shown["weight"]
     axes = chart("postsynaptic cell", "presynaptic cell", (5.6, 4.8))
     picture = axes.imshow(counts, "Blues", vmin=0, vmax=max(counts.max(), 1), aspect="auto")
     axes.set_yticks(range(len(pre)), map(str, pre.tolist()), fontsize=6)

@@ -61,7 +61,7 @@ def solid(labels: np.ndarray, ids: np.ndarray, resolution: Resolution, width: in
 
 
 def _seen(places: np.ndarray) -> np.ndarray:
-    """From z, y, x to depth, row and column."""
+    """Turn (point, 3) places from z, y, x into the picture's depth, row and column."""
     z, y, x = places.T
     x, z = x * np.cos(_TURN) + z * np.sin(_TURN), z * np.cos(_TURN) - x * np.sin(_TURN)
     y, z = y * np.cos(_TILT) - z * np.sin(_TILT), z * np.cos(_TILT) + y * np.sin(_TILT)

@@ -77,7 +77,7 @@ def segment_properties(run: Overview) -> dict[str, Any]:
     cells = run.census[0]
     numbers = {"voxels": cells["size"].astype("f4")}
     if run.has_synapses:
-        counts = (own.astype("u4") for own in run.synapse_counts(cells["id"]))
+        counts = (count.astype("u4") for count in run.synapse_counts(cells["id"]))
         numbers |= zip(("synapses_out", "synapses_in"), counts, strict=True)
     properties = [
         {"id": name, "type": "number", "data_type": values.dtype.name, "values": values.tolist()}

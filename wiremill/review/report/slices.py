@@ -18,7 +18,7 @@ _CELLS = 10
 
 
 def slices(run: Overview) -> Iterator[dict[str, bytes]]:
-    """For the middle of the volume along z, and then along y: pictures by their captions."""
+    """Pictures by their captions, of the middle slice along z and then of that along y."""
     for axis, shape in enumerate([(1, _WINDOW, _WINDOW), (_WINDOW // 4, 1, _WINDOW)]):
         box = Box.around(run.centre, shape) & run.box
         if axis and box.shape[0] == 1:
@@ -62,7 +62,7 @@ def _overlays(run: Overview, box: Box, axis: int) -> dict[str, np.ndarray]:
 
 
 def largest_cells(run: Overview) -> tuple[bytes, bool] | None:
-    """The picture, and whether it shows all: it takes a scale that fits, or else the middle."""
+    """A 3D picture of the largest cells, and whether it shows all the volume or its middle."""
     if run.census is None or not len(run.census[0]["id"]):
         return None
     scales = Layer.open_scales(run.layers["segmentation"].store.url)
@@ -77,6 +77,6 @@ def largest_cells(run: Overview) -> tuple[bytes, bool] | None:
         cells = ids[1:][np.argsort(-np.bincount(labels.ravel())[1:])[:_CELLS]]
     ids, numbers = np.union1d(np.uint64(0), cells), np.zeros(box.shape, np.uint8)
     for part in Grid(box, (32, 512, 512)):
-        labels, own = layer.read_labels(part)
-        numbers[part.within(box)] = (np.searchsorted(ids, own) * np.isin(own, ids))[labels]
+        labels, present = layer.read_labels(part)
+        numbers[part.within(box)] = (np.searchsorted(ids, present) * np.isin(present, ids))[labels]
     return image_png(drawing.solid(numbers, ids, layer.resolution, 760)), bool(fitting)

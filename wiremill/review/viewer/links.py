@@ -9,7 +9,7 @@ LOCAL = f"http://127.0.0.1:{PORT}/"
 
 
 def local_link(error: Mapping[str, Any]) -> str:
-    """For one of `metrics.worst_errors`. When a report is served, its links become relative."""
+    """A link to one of `metrics.worst_errors`. In a served report, it becomes relative."""
     lists = {"at": error["place"], "segmentation": error["segments"], "truth": error["cells"]}
     query = {key: ",".join(map(str, values)) for key, values in lists.items() if values}
     return f"{LOCAL}view?{urlencode(query, safe=',')}"

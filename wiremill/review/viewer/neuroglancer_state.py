@@ -34,7 +34,10 @@ def viewer_state(
     at: Sequence[int] = (),
     selected: Mapping[str, Sequence[int]] | None = None,
 ) -> dict[str, Any]:
-    """`source` gives the URL of a layer by its name. `at` is an x, y, z voxel to zoom in on."""
+    """Neuroglancer's JSON state for a run, with the ids that are `selected` in each layer.
+
+    `source` gives the URL of a layer by its name. `at` is an x, y, z voxel to zoom in on.
+    """
     largest = run.census[0]["id"][:_SELECTED].tolist() if run.census else []
     selected = selected or {"segmentation": largest}
     visible = {run.image or next(iter(run.layers)), "segmentation", "components", *selected}
@@ -72,7 +75,7 @@ def fragment(state: Mapping[str, Any]) -> str:
 
 
 def shared_link(run: Overview) -> str | None:
-    """For a run in a bucket: the public viewer, on those layers that are not on this machine."""
+    """A link to the public viewer for a run in a bucket, without this machine's layers."""
     if run.folder.store.path:
         return None
     urls = {name: layer.store.url for name, layer in run.layers.items()}
