@@ -7,7 +7,6 @@ import re
 import shutil
 import subprocess
 import sys
-import sysconfig
 import zipfile
 from pathlib import Path
 
@@ -32,7 +31,7 @@ def installed(source, folder):
     """The files of wiremill in a new venv, which borrows this one's dependencies."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder], check=True)
     (site,) = folder.glob("lib/*/site-packages")
-    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    (site / "borrowed.pth").write_text(str(Path(httpx.__file__).parents[1]))
     pip = [sys.executable, "-m", "pip", "--python", folder / "bin/python", "install", "--no-index"]
     flags = ["--no-deps", "--no-build-isolation", "--no-compile", "--ignore-installed"]
     subprocess.run([*pip, *flags, source], check=True, capture_output=True)
