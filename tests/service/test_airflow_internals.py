@@ -1,6 +1,7 @@
 """One module holds all that a new release of Airflow may change without notice."""
 
 import ast
+import re
 from pathlib import Path
 
 import wiremill
@@ -36,9 +37,9 @@ def is_internal(module):
 
 
 def test_other_modules_keep_to_airflows_public_interface():
-    files = [
-        file for file in PACKAGE.rglob("*.py") if any(map(is_internal, imported_modules(file)))
-    ]
+    mention = re.compile("airflow|sqlalchemy").search  # parsing every file would take seconds
+    suspects = (file for file in PACKAGE.rglob("*.py") if mention(file.read_text()))
+    files = [file for file in suspects if any(map(is_internal, imported_modules(file)))]
     assert {file.relative_to(PACKAGE).as_posix() for file in files} == {
         "operators/web_routes.py",
         "service/airflow_internals.py",
