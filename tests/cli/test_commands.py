@@ -116,7 +116,7 @@ def test_import_run_status_and_evaluate(folder, tmp_path):
     inputs = {"affinities": "affinities", "truth": tmp_path / "truth"}
     spec = write_spec(folder / "spec.json", output="[bold]run", inputs=inputs, segment={})
     sets = "--set", "segment.chunk_size=[8, 8, 4]", "--set", "segment.dust_size=0"
-    assert "watershed          4     37     37" in cli("check", spec, *sets).stdout
+    assert re.search(r"segment +Cut the volume\D+ 37 +37 ", cli("check", spec, *sets).stdout)
     assert str(folder / "[bold]run") in cli("run", spec, "--engine=local", *sets).stdout
 
     output = folder / "[bold]run"
