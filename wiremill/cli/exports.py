@@ -76,9 +76,10 @@ def _synapses(folder: RunFolder, dest: Store, form: str) -> None:
     from wiremill.exports.synapses import write_cave, write_csv, write_matrix
 
     if form == "plots":
-        from wiremill.review.report.report import connectome_charts
+        from wiremill.review.report import charts
 
-        for name, picture in connectome_charts(Overview(folder)).items():
+        run = Overview(folder)
+        for name, picture in charts.connectome(run, charts.strength_counts(run)).items():
             dest.put(f"{name}.png", picture)
     else:
         {"cave": write_cave, "csv": write_csv, "matrix": write_matrix}[form](folder.store, dest)

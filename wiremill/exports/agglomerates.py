@@ -25,15 +25,14 @@ def agglomerates(graph: Graph, volume: Box, shift: np.ndarray) -> tuple[np.ndarr
     edges = graph.edges(np.arange(len(ranks)))
     ends, homes = np.sort(local[edges["ends"]], 1), owners[edges["ends"][:, 0]]
     order = np.lexsort(np.vstack([ends.T[::-1], homes]))
+    edge_offsets = np.searchsorted(homes[order], np.arange(len(cells) + 1))
     positions = first_voxels(graph.ids[grouped], volume) + shift
     return cells, {
         "segment_to_agglomerate": owners[np.argsort(ranks)].astype(np.uint64),
         "agglomerate_to_segments_offsets": offsets.astype(np.uint64),
         "agglomerate_to_segments": ranks[grouped].astype(np.uint32),
         "agglomerate_to_positions": positions[:, ::-1].astype(np.int32),
-        "agglomerate_to_edges_offsets": np.searchsorted(
-            homes[order], np.arange(len(cells) + 1)
-        ).astype(np.uint64),
+        "agglomerate_to_edges_offsets": edge_offsets.astype(np.uint64),
         "agglomerate_to_edges": ends[order],
         "agglomerate_to_affinities": (edges["weight"][order] / ONE).astype(np.float32),
     }

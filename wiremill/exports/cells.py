@@ -8,7 +8,7 @@ from wiremill.volumes.store import Store
 
 
 def write_cells(shapes: Store, cells: Sequence[int], suffix: str, dest: Store) -> None:
-    """Write a file for each cell from `shapes`: a run's skeletons for `swc`, or else its meshes."""
+    """Write `ID.SUFFIX` for each cell, from the folder of a run's skeletons (`swc`) or meshes."""
     import zmesh
 
     stored = StoredShapes(shapes)

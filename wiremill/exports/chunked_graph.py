@@ -63,6 +63,7 @@ class ChunkedGraph(Stage):
         ]
 
     def name_pieces(self, index: int) -> None:
+        """Write a chunk's pieces, and note the supervoxel and the segment of each."""
         box = self.grid.box(index)
         labels, supervoxels = self.supervoxels.layer.read_labels(box)
         ids = _piece_ids(self.grid, index, len(supervoxels))
@@ -73,15 +74,21 @@ class ChunkedGraph(Stage):
         self.scratch.put_arrays(f"pieces/{index}", take(pieces, ids != 0))
 
     def write_graph(self, index: int) -> None:
+        """Write a chunk's edges, and the groups of pieces that are in one segment.
+
+        The ingest takes three kinds of edges: within the chunk, to the same supervoxel in another
+        chunk, and to other supervoxels there. The second kind has an infinite affinity.
+        """
         box, local = self.grid.box(index), self.scratch.get_arrays(f"pieces/{index}")
         wider = box.grown((1, 1, 1), (1, 1, 1)) & self.grid.bounds
         near = (self.grid.neighbour(index, s) for s in (*_STEPS, *map(tuple, np.negative(_STEPS))))
         others = (self.scratch.get_arrays(f"pieces/{n}") for n in near if n is not None)
         pieces = concatenate([local, *others])
 
-        edges = _contacts(*self.layers()[0].read_labels(wider), self.affinities.read(wider), local)
+        layer = self.layers()[0]
+        edges = _contacts(*layer.read_labels(wider), self.affinities.read(wider), local)
         if len(joins := self._joins(box)):
-            ends = read_voxels(self.layers()[0], joins.reshape(-1, 3)).reshape(-1, 2)
+            ends = read_voxels(layer, joins.reshape(-1, 3)).reshape(-1, 2)
             far = {"id": ends[:, 1], "supervoxel": read_voxels(self.supervoxels.layer, joins[:, 1])}
             far["segment"] = read_voxels(self.segmentation.layer, joins[:, 1])
             pieces, edges = concatenate([pieces, far]), _bridged(edges, ends, local)
@@ -113,7 +120,10 @@ class ChunkedGraph(Stage):
 
 
 def ingestible(chunk: Triple, volume: Box) -> Triple:
-    """`chunk`, or a smaller one if it holds all of `volume`: such a graph would have no root."""
+    """A chunk size that gives `volume` at least two chunks, as one alone would have no root.
+
+    It is `chunk` if that does, and otherwise has about half of the volume's longest side.
+    """
     sides, longest = list(chunk), int(np.argmax(volume.shape))
     if len(Grid(volume, chunk)) == 1:
         half = -(-volume.shape[longest] // 2)
@@ -122,19 +132,19 @@ def ingestible(chunk: Triple, volume: Box) -> Triple:
 
 
 def pieces_at(supervoxels: Layer, chunk: Triple, voxels: np.ndarray) -> np.ndarray:
-    """The ids that an export with this `chunk` has at these rows of z, y, x."""
+    """The ids that an export with this `chunk` has at the (voxel, 3) rows of z, y, x."""
     grid, ids = Grid(supervoxels.bounds, chunk), np.zeros(len(voxels), np.uint64)
     numbers = np.ravel_multi_index(tuple((voxels - grid.bounds.start).T), grid.bounds.shape)
     homes = grid.home(numbers)
     for index in np.unique(homes).tolist():
         labels, found = supervoxels.read_labels(box := grid.box(index))
-        at_voxels = labels[tuple((voxels[homes == index] - box.start).T)]
-        ids[homes == index] = _piece_ids(grid, index, len(found))[at_voxels]
+        ranks = labels[tuple((voxels[homes == index] - box.start).T)]
+        ids[homes == index] = _piece_ids(grid, index, len(found))[ranks]
     return ids
 
 
 def _piece_ids(grid: Grid, index: int, count: int) -> np.ndarray:
-    """The graph's ids for a chunk's `count` labels, of which the first is background."""
+    """The PyChunkedGraph ids of a chunk's `count` labels, of which the first is background."""
     if count > 1 << _PIECE_BITS:
         raise WiremillError(
             f"{grid.box(index)} has more supervoxels than ids allow; choose smaller chunks"
@@ -146,33 +156,39 @@ def _piece_ids(grid: Grid, index: int, count: int) -> np.ndarray:
 
 
 def _contacts(labels: np.ndarray, ids: np.ndarray, levels: np.ndarray, local: Rows) -> Rows:
-    """Each touching pair with a piece of `local`, that one first: its area and summed affinity."""
-    mine, parts = np.isin(ids, local["id"]), []
+    """The `area` in faces and the `sum` of affinities of each touching pair with a `local` piece.
+
+    That piece is `a`. `ids[labels]` are the (z, y, x) pieces, and `levels` their (3, z, y, x)
+    affinities.
+    """
+    is_local, parts = np.isin(ids, local["id"]), []
     for channel, step in enumerate(_STEPS):
         here = tuple(slice(n, None) for n in step)
         a, b = labels[here], labels[tuple(slice(None, -n or None) for n in step)]
         meeting = (a != b) & (a != 0) & (b != 0)
         a, b, level = a[meeting], b[meeting], levels[channel][here][meeting]
-        swap = mine[b] & (~mine[a] | (b < a))
+        swap = is_local[b] & (~is_local[a] | (b < a))
         rows = {"a": ids[np.where(swap, b, a)], "b": ids[np.where(swap, a, b)]}
         rows |= {"sum": to_weights(level) / ONE, "area": np.ones(len(a), np.uint64)}
-        parts.append(take(rows, mine[a] | mine[b]))
+        parts.append(take(rows, is_local[a] | is_local[b]))
     return fold(concatenate(parts), ("a", "b"), {"sum": np.add, "area": np.add})
 
 
 def _bridged(edges: Rows, ends: np.ndarray, local: Rows) -> Rows:
-    """Add the weakest possible edge for each join of two pieces that do not touch."""
+    """Add the weakest of edges for each (join, 2) pair of pieces in `ends` that do not touch."""
     a, b = ends[~np.isin(ends[:, 1], local["id"]) | (ends[:, 0] < ends[:, 1])].T
     bridges = {"a": a, "b": b, "sum": np.full(len(a), 1 / 255), "area": np.ones_like(a)}
     return fold(concatenate([edges, bridges]), ("a", "b"), {})
 
 
 def _edges(rows: Rows) -> bytes:
+    """A protobuf message of edges: both ends, their mean affinity and their area."""
     columns = rows["a"], rows["b"], (rows["sum"] / rows["area"]).astype("<f4"), rows["area"]
     return b"".join(field(number, column.tobytes()) for number, column in enumerate(columns, 1))
 
 
 def _components(members: Rows) -> bytes:
+    """A protobuf message that gives, for each segment, its number of pieces and then their ids."""
     members = fold(members, ("segment", "id"), {})
     starts = group_starts(members["segment"])
     sizes = np.diff(starts, append=len(members["id"]))

@@ -35,17 +35,16 @@ class Ingest(Stage):
         return self.outputs if self.synapses else self.outputs[:1]
 
     def waves(self) -> list[Wave]:
-        parts = (
-            [Wave("look_up", self.synapses.parts, self.look_up, 6e8, 10)] if self.synapses else []
-        )
-        return [*parts, Wave("publish", 1, self.publish, 3e8, 1)]
+        publish = Wave("publish", 1, self.publish, 3e8, 1)
+        if not self.synapses:
+            return [publish]
+        return [Wave("look_up", self.synapses.parts, self.look_up, 6e8, 10), publish]
 
     def look_up(self, index: int) -> None:
         assert self.synapses
         rows = read_parquet(self.synapses.store, f"{index}.parquet")
-        self.scratch.put(
-            f"look_up/{index}", cave_csv(rows, partial(read_voxels, self.pieces.layer))
-        )
+        text = cave_csv(rows, partial(read_voxels, self.pieces.layer))
+        self.scratch.put(f"look_up/{index}", text)
 
     def publish(self, index: int) -> None:
         if self.synapses:

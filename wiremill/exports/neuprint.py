@@ -55,7 +55,10 @@ _FILES = {
 def write_neuprint(
     synapses: Store, cells: Store | None, name: str, resolution: Resolution, dest: Store
 ) -> str:
-    """Write the files, and return the data set's name: `name`, as far as a label can hold it."""
+    """Write the files and the import's arguments, from the tables of `synapses` and `cells`.
+
+    Returns the data set's name, which is `name` as far as a Neo4j label can hold it.
+    """
     dataset = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_") or "wiremill"
     with ExitStack() as stack:
         files = {}
@@ -80,6 +83,8 @@ def write_neuprint(
 
 
 class _Graph:
+    """Writes nodes and relationships as rows of the CSV `files`."""
+
     def __init__(self, files: dict[str, Any], dataset: str) -> None:
         self.files, self.dataset = files, dataset
 
@@ -87,17 +92,15 @@ class _Graph:
         return ";".join(f"{kind};{self.dataset}_{kind}" for kind in kinds)
 
     def add_synapses(self, rows: Rows) -> Rows:
-        """Write all synapses of some presynaptic cells, and return their counts for each cell.
+        """Write all synapses of some presynaptic cells, and return the counts that they add.
 
         The rows of a polyadic site share one presynaptic node.
         """
         _check_id(max(int(rows[f"{side}_id"].max(initial=0)) for side in SIDES))
         keys = np.column_stack([rows["pre_id"], rows.get("site", rows["id"])])
         _, firsts, sites = np.unique(keys, True, True, axis=0)
-        pre, post = (
-            [f"{synapse}_{side}" for synapse in ids.tolist()]
-            for side, ids in zip(SIDES, (rows["id"][firsts][sites], rows["id"]), strict=True)
-        )
+        pre = [f"{synapse}_pre" for synapse in rows["id"][firsts][sites].tolist()]
+        post = [f"{synapse}_post" for synapse in rows["id"].tolist()]
         self._add_points("pre", take(rows, firsts))
         self._add_points("post", rows)
         self.files["Synapse_Connections"].writerows(zip(pre, post, strict=True))
@@ -108,23 +111,21 @@ class _Graph:
         self._add_connections(connections(rows))
         ids = rows["pre_id"][firsts], rows["post_id"], rows["pre_id"]
         return concatenate(
-            {"id": cell_ids}
-            | {name: np.full(len(cell_ids), int(name == counted)) for name in _COUNTS}
-            for counted, cell_ids in zip(_COUNTS, ids, strict=True)
+            {"id": cells} | {name: np.full(len(cells), int(name == counted)) for name in _COUNTS}
+            for counted, cells in zip(_COUNTS, ids, strict=True)
         )
 
     def add_segments(self, segments: Iterable[dict[str, Any]]) -> None:
-        for cell in segments:
-            _check_id(cell["id"])
+        for row in segments:
+            _check_id(row["id"])
             soma = None
-            if cell.get("soma_x") is not None:
-                soma = _point(*(cell[f"soma_{axis}"] for axis in "xyz"))
-            whole = soma or cell.get("status") or any(cell[k] >= n for k, n in _NEURON.items())
-            pre, post, downstream = (cell[key] for key in _COUNTS)
-            counts = pre, post, downstream, post, post + downstream
-            facts = cell.get("size"), soma, cell.get("status"), cell.get("layer"), "{}"
-            labels = self.labels("Segment", "Neuron") if whole else self.labels("Segment")
-            self.files["Neurons/0"].writerow([cell["id"], cell["id"], *counts, *facts, labels])
+            if row.get("soma_x") is not None:
+                soma = _point(*(row[f"soma_{axis}"] for axis in "xyz"))
+            is_neuron = soma or row.get("status") or any(row[k] >= n for k, n in _NEURON.items())
+            counts = *(row[key] for key in _COUNTS), row["post"], row["post"] + row["downstream"]
+            facts = row.get("size"), soma, row.get("status"), row.get("layer"), "{}"
+            labels = self.labels("Segment", "Neuron") if is_neuron else self.labels("Segment")
+            self.files["Neurons/0"].writerow([row["id"], row["id"], *counts, *facts, labels])
 
     def _add_points(self, side: str, rows: Rows) -> None:
         places = map(_point, *(rows[f"{side}_{axis}"].tolist() for axis in "xyz"))
@@ -147,10 +148,11 @@ class _Graph:
 
 
 def _segments(counts: Rows, cells: Store | None) -> Iterator[dict[str, Any]]:
-    """The segments that have a synapse, a soma or a status, with their counts."""
+    """A row of facts and counts for each segment that has a synapse, a soma or a status."""
     ids, waiting = counts["id"], np.ones(len(counts["id"]), bool)
-    parts = read_cells(cells) if cells else ()
-    for cell in (cell for part in parts for cell in part.to_pylist()):
+    for cell in (
+        cell for part in (read_cells(cells) if cells else ()) for cell in part.to_pylist()
+    ):
         row = int(np.searchsorted(ids, np.uint64(cell["id"])))
         if row < len(ids) and int(ids[row]) == cell["id"]:
             waiting[row] = False

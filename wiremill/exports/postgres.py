@@ -19,7 +19,7 @@ _MARK, _ROWS = "wiremill synapses, format version ", ", rows "
 
 
 def load(run: Store, table: str) -> int:
-    """Replace the rows of `table`, in one transaction, and return how many there are.
+    """Replace the rows of `table` by the run's synapses, in one transaction, and count them.
 
     The table's comment keeps a digest of them. Rows that do not match it are a person's work, and
     are refused, unless the new rows are the same.

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 
 def varints(numbers: Iterable[int]) -> bytes:
+    """Numbers as protobuf packs them: seven bits in each byte, the lowest first."""
     data = bytearray()
     for number in numbers:
         while number > 0x7F:
@@ -14,5 +15,5 @@ def varints(numbers: Iterable[int]) -> bytes:
 
 
 def field(number: int, content: bytes) -> bytes:
-    """A length-delimited field, which holds bytes, a message or packed numbers."""
+    """A length-delimited field, whose `content` is bytes, a message or packed numbers."""
     return varints([number << 3 | 2, len(content)]) + content

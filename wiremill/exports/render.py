@@ -20,7 +20,10 @@ from wiremill.volumes.store import Store
 
 
 def write_render(folder: RunFolder, dest: Store) -> None:
-    """Write each section's tile specs and matches. Tiles map into the aligned volume, if any."""
+    """Write each section's tile specs and point matches.
+
+    The tiles' transforms lead into the aligned volume, if the run has one.
+    """
     version, url = folder.require()["started"], (folder.store / ALIGNMENT).url
     sections = read_alignment(url, version) if folder.has(ALIGNMENT) else {}
     listed, move = TileSet.saved(True, folder.store), stored_move(folder.store)

@@ -15,7 +15,7 @@ CAVE_CSV = "synapses.csv"
 
 
 def write_matrix(run: Store, dest: Store) -> None:
-    """What `scipy.sparse.load_npz` reads, with the cell of each row and column as `ids`."""
+    """Write the connectome for `scipy.sparse.load_npz`, with each row's and column's `ids`."""
     from scipy import sparse
 
     rows = concatenate(read_parts(run / CONNECTIONS, ["pre_id", "post_id", "weight"]))
@@ -28,6 +28,7 @@ def write_matrix(run: Store, dest: Store) -> None:
 
 
 def write_cave(run: Store, dest: Store) -> None:
+    """Write the synapses as Parquet parts with CAVE's column names, and the run's own ids."""
     for number, rows in enumerate(read_parts(run / SYNAPSES)):
         columns = {"id": rows["id"]}
         for side in SIDES:
@@ -40,7 +41,10 @@ def write_cave(run: Store, dest: Store) -> None:
 
 
 def cave_csv(rows: Rows, pieces_at: Callable[[np.ndarray], np.ndarray]) -> bytes:
-    """Synapses as CSV for CAVE's uploader. `pieces_at` gives the graph's supervoxels."""
+    """Synapses as CSV for CAVE's uploader, which finds their root ids itself.
+
+    `pieces_at` gives the graph's supervoxel at each row of z, y, x.
+    """
     columns = {"id": rows["id"]}
     for name, prefix in {"pre_pt": "pre_", "post_pt": "post_", "ctr_pt": ""}.items():
         columns |= {f"{name}_position_{axis}": rows[prefix + axis] for axis in "xyz"}
@@ -65,7 +69,7 @@ def _csv(rows: Rows) -> bytes:
 
 
 def csv_values(column: np.ndarray) -> list[object]:
-    """A column for CSV: exact integers, short decimals, and None for NaN."""
+    """A column as a CSV file has it: exact integers, short decimals, and None for NaN."""
     if column.dtype.kind != "f":
         return list(column.tolist())
     return [None if np.isnan(value) else f"{value:.4g}" for value in column.tolist()]

@@ -20,17 +20,21 @@ _TYPES = np.array([_SWC.get(name, 0) for name in CLASSES])
 
 
 def write_typed(nodes: Store, synapses: Store | None, cells: Sequence[int], dest: Store) -> None:
+    """Write `ID.swc` for each cell, and its connectors if there is a table of `synapses`.
+
+    `nodes` and `synapses` are the run's tables of skeleton nodes, and of the synapses on those.
+    """
     ids = np.array(cells, np.uint64)
     homes = shard_of(ids, count_parts(nodes))
     for part in np.unique(homes).tolist():
         rows = read_parquet(nodes, f"{part}.parquet")
         ends = read_parquet(synapses, f"{part}.parquet") if synapses else None
         for cell in ids[homes == part]:
-            skeleton = take(rows, rows["cell_id"] == cell)
-            if not len(skeleton["node_id"]):
+            tree = take(rows, rows["cell_id"] == cell)
+            if not len(tree["node_id"]):
                 raise WiremillError(f"{nodes} has no segment {cell}")
-            places, types = points(skeleton, suffix="_nm")[:, ::-1], _TYPES[skeleton["class"]]
-            swc = typed_swc(int(cell), types, places, skeleton["radius_nm"], skeleton["parent_id"])
+            places, types = points(tree, suffix="_nm")[:, ::-1], _TYPES[tree["class"]]
+            swc = typed_swc(int(cell), types, places, tree["radius_nm"], tree["parent_id"])
             dest.put(f"{cell}.swc", swc)
             if ends:
                 dest.put(CONNECTORS.format(cell), _connectors(take(ends, ends["cell_id"] == cell)))

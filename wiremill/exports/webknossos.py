@@ -73,13 +73,13 @@ class Webknossos(Stage):
                 feed.layer.store.url, resolution=resolution, fill_missing=feed.layer.fill_missing
             )
             factor = np.rint(np.divide(resolution, self.supervoxels.layer.resolution)).astype(int)
-            part = Box(triple(box.start // factor), triple(-(box.stop // -factor))) & source.bounds
-            found.append(_Mag(name, source, factor, part))
+            scaled = Box(triple(box.start // factor), triple(-(box.stop // -factor)))
+            found.append(_Mag(name, source, factor, scaled & source.bounds))
         return found
 
     @cached_property
     def shift(self) -> np.ndarray:
-        """The z, y, x voxels added to every place, as webKnossos has no negative coordinates."""
+        """The z, y, x voxels that are added to every place, as webKnossos has none below 0."""
         step = np.max([mag.factor for mag in self.mags], 0)
         return -(np.minimum(self.supervoxels.box.start, 0) // step) * step
 
@@ -99,6 +99,7 @@ class Webknossos(Stage):
         ]
 
     def write_graph(self, index: int) -> None:
+        """Write the agglomerate file, the table of its ids, and the dataset's properties."""
         import zarr
 
         origin = Origin.of(RunFolder(Store.holding(self.segmentation.layer.store.url)[0]))
@@ -109,9 +110,8 @@ class Webknossos(Stage):
             graph.apply(with_weights(origin.edits, read_parts(table, CONTACT)))
             cells, arrays = agglomerates(graph, self.supervoxels.box, self.shift)
         self.scratch.put_arrays("graph/0", {"ids": np.sort(graph.ids)})
-        self.output.put(
-            NAMES, to_csv(("agglomerate", "segment"), list(enumerate(cells.tolist()))[1:])
-        )
+        numbered = enumerate(cells[1:].tolist(), 1)
+        self.output.put(NAMES, to_csv(("agglomerate", "segment"), numbered))
         about = {"artifact_schema_version": 4, "artifact_class": "AgglomerateViewArtifact"}
         with _files_for(self.output / f"segmentation/agglomerates/{_MAPPING}") as files:
             group = zarr.create_group(files, attributes={"voxelytics": about})
@@ -125,6 +125,7 @@ class Webknossos(Stage):
         self.output.put_json(PROPERTIES, self._properties(len(graph.ids) - 1))
 
     def write_voxels(self, index: int) -> None:
+        """Copy one shard. `index` counts through the shards of one scale after another."""
         import zarr
         from zarr.codecs import TransposeCodec
 
@@ -157,10 +158,8 @@ class Webknossos(Stage):
         return mag.source.dtype if mag.layer_name == "color" else "uint32"
 
     def _shards(self, mag: _Mag) -> Grid:
-        """The shards that hold a scale, on a grid that begins at the origin."""
-        start, stop = (
-            np.add(corner, self.shift // mag.factor) for corner in (mag.box.start, mag.box.stop)
-        )
+        """The shards that hold a scale's voxels. They lie on a grid that starts at the origin."""
+        start, stop = np.add([mag.box.start, mag.box.stop], self.shift // mag.factor)
         corners = triple(start // _SHARD * _SHARD), triple(-(stop // -_SHARD) * _SHARD)
         return Grid(Box(*corners), (_SHARD, _SHARD, _SHARD))
 
@@ -194,7 +193,7 @@ class Webknossos(Stage):
 
 
 def scales_of(name: str, layer: Layer) -> list[tuple[str, tuple[float, float, float]]]:
-    """Those of a layer's scales that webKnossos can show: powers of two of `layer`'s own."""
+    """`name` with each voxel size of `layer` that webKnossos can show: its own, times 2**n."""
     sizes = [scale.resolution for scale in Layer.open_scales(layer.store.url)]
     powers = (np.log2(np.divide(size, layer.resolution)) for size in sizes)
     fitting = (np.allclose(power, power.round().clip(0), atol=1e-3) for power in powers)
@@ -203,7 +202,7 @@ def scales_of(name: str, layer: Layer) -> list[tuple[str, tuple[float, float, fl
 
 @contextmanager
 def _files_for(store: Store, metadata: bool = True) -> Iterator[dict[str, Any]]:
-    """A Zarr store in memory, whose files then reach `store` as all others do."""
+    """A dictionary for Zarr to write into, whose files then reach `store` as all others do."""
     yield (files := dict[str, Any]())
     for name, data in files.items():
         if metadata or name != "zarr.json":

@@ -11,6 +11,7 @@ BLUE, ORANGE, GREY = "#2b6cb0", "#dd6b20", "#a0aec0"
 
 
 def chart(x: str, y: str, size: tuple[float, float] = (5.2, 3.2)) -> Axes:
+    """Empty axes with these labels, in a figure of `size` inches."""
     axes = Figure(size, layout="constrained").add_subplot(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
     return axes

@@ -7,7 +7,7 @@ import jinja2
 
 
 def render(template: str, **values: Any) -> bytes:
-    """Fill the template at a path within the package, such as `nets/training/training.html`."""
+    """Fill `template`, a path within the package such as `nets/training/training.html`."""
     loader = jinja2.PackageLoader("wiremill", "")
     pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     pages.filters["png"] = lambda data: f"data:image/png;base64,{base64.b64encode(data).decode()}"

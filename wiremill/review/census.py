@@ -16,12 +16,13 @@ SIZE_BINS = np.append(0, 2.0 ** np.arange(1, 60))  # voxels
 
 
 def census_of(segments: Rows) -> Arrays:
+    """The census of one part of the list of segments. `add_up` then sorts and shortens it."""
     classes = {"class": segments["class"].astype(str)} if "class" in segments else {}
     return segments | classes | {"counts": np.histogram(segments["size"], SIZE_BINS)[0]}
 
 
 def add_up(censuses: Iterable[Arrays]) -> Arrays:
-    """The sum of censuses, with the largest segment first."""
+    """One census from several, with the `LISTED` largest segments in order of falling size."""
     counts = np.zeros(len(SIZE_BINS) - 1, int)
 
     def counted(census: Arrays) -> Rows:

@@ -44,13 +44,14 @@ LAYERS = (
 )
 _WORKING = ("field", "draft", "sweep/")  # layers that are not for looking at
 _SEARCHED = (17, 16, 16)  # voxels about the middle, for a section that is not missing
-_MAIN = ("segmentation", "affinities", "components", "aligned")
+_IMAGES = ("aligned", "stitched", "image")  # the most processed first
+_MAIN = ("segmentation", "affinities", "components", *_IMAGES)
 CORRECTIONS = "corrections.csv"
 
 
 @dataclass(frozen=True)
 class Overview:
-    """A run's layers, box and counts, each read from its folder when first needed."""
+    """A run's layers, box and counts, as a person who looks at the run should see them."""
 
     folder: RunFolder
 
@@ -63,8 +64,8 @@ class Overview:
         """The run's current layers; and where it made none of a name, its input."""
         store = self.folder.store
         made = (name for name in self.folder.layer_names() if not name.startswith(_WORKING))
-        made_here = {name: Layer.open((store / name).url) for name in made}
-        layers = self._inherited | self._given | made_here
+        results = {name: Layer.open((store / name).url) for name in made}
+        layers = self._inherited | self._given | results
         return {name: layers[name] for name in (*LAYERS, *layers) if name in layers}
 
     @cached_property
@@ -89,34 +90,29 @@ class Overview:
             for url in dict.fromkeys([move.follow(inputs[name]), inputs[name]]):
                 with suppress(WiremillError):  # the rest is still worth a look
                     layer = Layer.open(url, resolution=scale, fill_missing=inputs["fill_missing"])
-                    inside = url.startswith(f"{self.folder.store.url}/")
-                    if unused or inside or known.is_among(layer, contents):
+                    in_folder = url.startswith(f"{self.folder.store.url}/")
+                    if unused or in_folder or known.is_among(layer, contents):
                         layers.setdefault(name, layer)
         return layers
 
     @cached_property
     def _inherited(self) -> dict[str, Layer]:
-        """The layers of the run that this is an edit of, while it has the edited segmentation."""
+        """The layers of the run that this one is an edit of, unless that was segmented anew."""
         if "edit" not in self.spec:
             return {}
         earlier, stages = RunFolder.at(self.spec["edit"]["run"]), self.folder.require()["stages"]
         if not earlier.record() or "edit" not in stages:
             return {}
         facts = earlier.facts("segmentation") if earlier.has("segmentation") else {}
-        origin = (
-            facts["source"]["fingerprint"]
-            if "edits" in facts
-            else earlier.fingerprint("segmentation")
-        )
+        is_edit = "edits" in facts
+        origin = facts["source"]["fingerprint"] if is_edit else earlier.fingerprint("segmentation")
         same = origin == stages["edit"]["facts"]["source"]["fingerprint"]
         return Overview(earlier).layers if same else {}
 
     @property
     def image(self) -> str | None:
         """The name of the image that the other layers lie on."""
-        return next(
-            (name for name in ("aligned", "stitched", "image") if name in self.layers), None
-        )
+        return next((name for name in _IMAGES if name in self.layers), None)
 
     @cached_property
     def main(self) -> Layer:
@@ -124,7 +120,7 @@ class Overview:
         record = self.folder.require()
         made = (name for stage in record["plan"] for name in record["stages"][stage]["outputs"])
         current = {*made, *self.spec.get("inputs", ())}
-        names = [n for n in (*_MAIN, "stitched", "image") if n in current]
+        names = [name for name in _MAIN if name in current]
         if not self.layers:
             raise WiremillError(f"{self.folder.store} has no finished layer yet")
         return next(self.layers[name] for name in (*names, *self.layers) if name in self.layers)
@@ -173,12 +169,12 @@ class Overview:
         order, counts = np.argsort(cells), np.zeros((2, len(cells)), np.int64)
         for rows in read_parts(self.folder.store / CONNECTIONS):
             for total, end in zip(counts, ("pre_id", "post_id"), strict=True):
-                found = take(rows, np.isin(rows[end], cells))
-                places = order[np.searchsorted(cells, found[end], sorter=order)]
-                np.add.at(total, places, found["weight"])
+                theirs = take(rows, np.isin(rows[end], cells))
+                positions = order[np.searchsorted(cells, theirs[end], sorter=order)]
+                np.add.at(total, positions, theirs["weight"])
         return counts[0], counts[1]
 
 
 def kept_census(folder: RunFolder) -> tuple[Store, str]:
-    """The folder and the name under which the report keeps the census of the segments."""
+    """The folder and the name under which the report keeps the present segments' census."""
     return folder.store / WORK / "report/kept", f"census.{folder.fingerprint(SEGMENTS)}"

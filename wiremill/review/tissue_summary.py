@@ -17,6 +17,7 @@ _WINDOW, _PIXELS = 3072, 768  # the most of a section that is read, and of the p
 
 
 def tissue_summary(run: Overview) -> dict[str, Any] | None:
+    """The values for the report's section on tissue, if the run has that layer."""
     if not (layer := run.layers.get(TISSUE)):
         return None
     untaught = recorded_untaught(layer) or ()
@@ -34,7 +35,7 @@ def tissue_summary(run: Overview) -> dict[str, Any] | None:
 
 
 def _picture(run: Overview) -> bytes | None:
-    """The classes over a wide part of the middle section."""
+    """A PNG of the classes over a wide part of the middle section."""
     from matplotlib.colors import to_rgb
 
     from wiremill.html.pictures import image_png
@@ -51,6 +52,6 @@ def _picture(run: Overview) -> bytes | None:
         return None
     picture = grey(*planes.values()) if planes else np.ones((*classes.shape, 3))
     for number, (_, colour) in COLOURS.items():
-        members = classes == number
-        picture[members] = 0.6 * picture[members] + 0.4 * np.array(to_rgb(colour))
+        inside = classes == number
+        picture[inside] = 0.6 * picture[inside] + 0.4 * np.array(to_rgb(colour))
     return image_png(picture)

@@ -19,7 +19,8 @@ _WORST = 10
 def overlaps(segmentation: np.ndarray, truth: np.ndarray, corner: Triple = (0, 0, 0)) -> Rows:
     """The `voxels` that each `truth` label shares with each `segment`, in two (z, y, x) arrays.
 
-    `place` is a voxel well inside the overlap: the middle of its longest `run` along x.
+    `place` is a z, y, x voxel well inside the overlap: the middle of its longest `run` along x. It
+    is counted from `corner`, where the arrays begin.
     """
     segment, true = segmentation.ravel(), truth.ravel()
     starts = group_starts(segment, true)
@@ -35,12 +36,12 @@ def _summed(rows: Rows, keys: tuple[str, ...] = _KEYS) -> Rows:
 
 
 def add_up(tables: Iterable[Rows], *apart: str) -> Rows:
-    """Sum tables as they come. Rows stay `apart` that differ in one of those columns."""
+    """Sum tables of overlaps as they come. Rows that differ in a column of `apart` stay apart."""
     return condense(tables, lambda rows: _summed(rows, (*apart, *_KEYS)))
 
 
 def scores(table: Rows) -> dict[str, float]:
-    """VOI and adapted Rand error of a table of `overlaps`. Lower is better.
+    """Variation of information (VOI) and adapted Rand error of `overlaps`. Lower is better.
 
     VOI (Meilă 2007) is two conditional entropies, in bits: of the segments given the truth, which
     splits raise, and of the truth given the segments, which merges raise. Adapted Rand error, as in
@@ -66,12 +67,12 @@ def scores(table: Rows) -> dict[str, float]:
 
 
 def main_cells(table: Rows, segments: np.ndarray) -> np.ndarray:
-    """The true cell that each segment overlaps most, or 0."""
+    """The true cell that each of `segments` overlaps most, or 0."""
     return _most_overlapping(table, "segment", "truth", segments)
 
 
 def main_segments(table: Rows, cells: np.ndarray) -> np.ndarray:
-    """The segment that holds most of each true cell, or 0."""
+    """The segment that holds most of each of the true `cells`, or 0."""
     return _most_overlapping(table, "truth", "segment", cells)
 
 

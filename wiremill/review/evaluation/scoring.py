@@ -33,9 +33,10 @@ _CHUNK = (32, 512, 512)
 
 @dataclass(frozen=True)
 class Listed:
-    """Truth that comes as files of synapses or skeletons, by URL.
+    """Ground truth that comes as files of synapses or skeletons, by URL.
 
-    With `complete`, synapses are scored only where that layer is not 0.
+    `digest` stands for their content. With `complete`, synapses are scored only where that layer is
+    not 0.
     """
 
     synapses: str | None
@@ -53,22 +54,26 @@ class Listed:
     def score(
         self, layer: Layer, box: Box, overlaps: Rows | None, found: str | None, distance: float
     ) -> dict[str, Any]:
-        """Score skeletons and synapses. Without `overlaps`, segments have the true cells' ids."""
+        """Score the segmentation `layer` and the synapses at the URL `found`, within `box`.
+
+        Synapses match within `distance` nm. Without `overlaps`, segments are taken to have the true
+        cells' ids.
+        """
         scores: dict[str, Any] = {}
         if self.skeletons:
             scores |= score_skeletons(read_swc(self.skeletons), layer, box)
         if self.synapses and found:
-            mine, true = (read_synapses(url, box) for url in (found, self.synapses))
+            predicted, true = (read_synapses(url, box) for url in (found, self.synapses))
             if self.complete:
-                mine, true = where_complete(mine, true, self.complete, distance)
+                predicted, true = where_complete(predicted, true, self.complete, distance)
                 if not len(true["x"]):
                     raise WiremillError(f"{self.complete.store} is 0 at every listed synapse")
-            scores |= score_synapses(mine, true, layer.resolution, overlaps, distance)
+            scores |= score_synapses(predicted, true, layer.resolution, overlaps, distance)
         return scores
 
 
 def shared_grid(segmentation: Layer, box: Box, truth: Layer) -> Grid:
-    """Chunks of the part of `box` that has truth."""
+    """The chunks of the part of `box` that has truth. Layers that do not fit are refused."""
     for layer in (segmentation, truth):
         if layer.channels != 1 or np.dtype(layer.dtype).kind == "f":
             raise WiremillError(f"{layer.store} is not a layer of labels")
@@ -91,16 +96,19 @@ def evaluate(
     within: Box | None = None,
     track: Callable[[Grid], Iterable[Box]] = iter,
 ) -> dict[str, Any]:
-    """Score a segmentation in this process. With `truth`, only where that has voxels."""
+    """Score a segmentation and its `synapses` in this process, as `wiremill evaluate` does.
+
+    If `truth` is given, everything is scored only where that layer has voxels. `track` may show
+    progress over the chunks.
+    """
     within = (within or segmentation.bounds) & segmentation.bounds
     if truth is None:
         return listed.score(segmentation, within, None, synapses, distance)
     grid = shared_grid(segmentation, within, truth)
     tables = (metrics.overlaps(segmentation.read(b), truth.read(b), b.start) for b in track(grid))
     table = metrics.add_up(tables)
-    scores = metrics.scores(table) | listed.score(
-        segmentation, grid.bounds, table, synapses, distance
-    )
+    scores = metrics.scores(table)
+    scores |= listed.score(segmentation, grid.bounds, table, synapses, distance)
     return scores | metrics.worst_errors(table)
 
 
@@ -129,7 +137,7 @@ class Score(Stage):
 
     @property
     def overlaps(self) -> Gather:
-        """The chunks' summed tables of overlaps. Each row has the `number` of its segmentation."""
+        """The sum of all chunks' overlaps. Each row has the `number` of its segmentation."""
         return Gather(self.scratch, "gather", len(self.grid), self._overlaps_in, _add_up)
 
     def _overlaps_in(self, index: int) -> Rows:

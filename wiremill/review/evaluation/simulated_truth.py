@@ -16,9 +16,13 @@ from wiremill.volumes.store import Store
 
 
 def store_aligned_truth(sample: Store, run: RunFolder, lost: int) -> None:
-    """Write `labels` and `synapses.csv` beside the sample. What no section shows is unlabelled."""
-    known, mapping = sample.get_arrays(KNOWN), Mapping(run)
-    layer = run.feed("aligned", "align").layer
+    """Write `labels` and `synapses.csv` beside the sample, in the frame of the run's `aligned`.
+
+    What no section shows is unlabelled. The section `lost` was never imaged, so its truth moves as
+    the section before it does.
+    """
+    known, layer = sample.get_arrays(KNOWN), run.feed("aligned", "align").layer
+    mapping = Mapping(run)
     window, labels = Window.of(layer.bounds), np.zeros(layer.bounds.shape, np.uint32)
     synapses = known["synapses"].copy()
     for z, plane in enumerate(labels, layer.bounds.start[0]):
@@ -39,6 +43,7 @@ def store_aligned_truth(sample: Store, run: RunFolder, lost: int) -> None:
 
 
 def _nearest(values: np.ndarray, points: np.ndarray, outside: int) -> np.ndarray:
+    """The (y, x, ...) `values` at the (y, x, 2) `points`, which are x, y in pixels."""
     padded = np.pad(values, [(1, 1), (1, 1), (0, 0)][: values.ndim], constant_values=outside)
     x, y = np.moveaxis(np.rint(points).astype(int).clip(-1, values.shape[1::-1]) + 1, 2, 0)
     return np.asarray(padded[y, x])

@@ -14,16 +14,14 @@ from wiremill.volumes.rows import fold
 def score_skeletons(
     skeletons: Sequence[tuple[np.ndarray, np.ndarray]], segmentation: Layer, bounds: Box
 ) -> dict[str, float]:
-    """The `run_lengths` of true skeletons in a segmentation, over their edges within `bounds`.
+    """Score a segmentation against true skeletons. Edges that leave `bounds` are left out.
 
-    Each skeleton is (node, 3) places as z, y, x in nm, and (edge, 2) nodes.
+    Each skeleton is its (node, 3) places as z, y, x in nm, and its (edge, 2) nodes.
     """
     owners = np.repeat(np.arange(len(skeletons)), [len(nodes) for nodes, _ in skeletons])
     firsts = np.searchsorted(owners, np.arange(len(skeletons)))
     nodes = np.concatenate([nodes for nodes, _ in skeletons])
-    edges = np.concatenate(
-        [pairs + first for (_, pairs), first in zip(skeletons, firsts, strict=True)]
-    )
+    edges = np.concatenate([edges + firsts[n] for n, (_, edges) in enumerate(skeletons)])
     voxels = np.floor(nodes / segmentation.resolution).astype(np.int64)
     edges = edges[bounds.holds(voxels)[edges].all(1)]
     if not len(edges):
@@ -35,7 +33,7 @@ def score_skeletons(
 def run_lengths(
     owners: np.ndarray, segments: np.ndarray, edges: np.ndarray, lengths: np.ndarray
 ) -> dict[str, float]:
-    """The share of edges in each class, and run lengths in nm.
+    """The shares of correct, split, merged and omitted edges, and the expected run length in nm.
 
     `owners` and `segments` are (node,): the true skeleton and the segment of each. `edges` are
     (edge, 2) nodes, and their `lengths` are in nm.

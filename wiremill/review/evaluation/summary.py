@@ -14,9 +14,10 @@ _SEGMENTS = {
 _OTHERS = {
     "skeletons": {
         "skeleton_edges": "Edges",
-        **{
-            f"edges_{kind}": kind.capitalize() for kind in ("correct", "split", "merged", "omitted")
-        },
+        "edges_correct": "Correct",
+        "edges_split": "Split",
+        "edges_merged": "Merged",
+        "edges_omitted": "Omitted",
         "expected_run_length": "Run length (µm)",
         "best_run_length": "At best (µm)",
     },
@@ -34,10 +35,11 @@ _OTHERS = {
 
 
 def summarise_scores(scores: Mapping[str, Any]) -> Iterator[Table]:
+    """A header and rows for each kind of truth that was scored: labels, skeletons, synapses."""
     if "voi" in scores:
         named = [("segmentation", scores)]
         named += [(f"threshold {entry['threshold']:g}", entry) for entry in scores.get("sweep", ())]
-        yield ["", *_SEGMENTS.values()], [_row(name, found, _SEGMENTS) for name, found in named]
+        yield ["", *_SEGMENTS.values()], [_row(name, values, _SEGMENTS) for name, values in named]
     for name, titles in _OTHERS.items():
         if next(iter(titles)) in scores:
             yield ["", *titles.values()], [_row(name, scores, titles)]

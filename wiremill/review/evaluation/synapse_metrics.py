@@ -47,7 +47,7 @@ def _sheet(url: str) -> Rows:
 
 
 def match(found: np.ndarray, true: np.ndarray, distance: float) -> tuple[np.ndarray, np.ndarray]:
-    """As many pairs within `distance` as can be, and among those the nearest in sum.
+    """Pair points one to one: as many as can be within `distance`, and then the nearest in sum.
 
     Both sets of points are (point, 3), in nm. Returns the paired rows of each.
     """
@@ -71,11 +71,11 @@ def match(found: np.ndarray, true: np.ndarray, distance: float) -> tuple[np.ndar
 def where_complete(found: Rows, true: Rows, mask: Layer, distance: float) -> tuple[Rows, Rows]:
     """The found and true synapses to score, if `true` is complete only where `mask` is not 0.
 
-    A found one goes with its match, so that a pair across the mask's edge is no error.
+    A found synapse goes with its match, so that a pair across the mask's edge is no error.
     """
-    mine, theirs = match(points(found) * mask.resolution, points(true) * mask.resolution, distance)
+    hits, targets = match(points(found) * mask.resolution, points(true) * mask.resolution, distance)
     counted, listed = (read_voxels(mask, points(rows)) != 0 for rows in (found, true))
-    counted[mine] = listed[theirs]
+    counted[hits] = listed[targets]
     return take(found, counted), take(true, listed)
 
 
@@ -86,36 +86,38 @@ def score_synapses(
     overlaps: Rows | None,
     distance: float = MATCH_DISTANCE,
 ) -> dict[str, float | None]:
-    """Scores of the detection of synapses and of their partners; None where there is no basis.
+    """Precision and recall of synapses, and the accuracy of their partners and of the wiring.
 
-    Synapses match within `distance` nm. Without `overlaps`, segments have the true cells' ids.
+    Both tables are as `read_synapses` gives them, in voxels of `resolution`; `distance` is in nm.
+    `overlaps` ties segments to true cells. Without it, segments have the true cells' ids. A share
+    of nothing is None.
     """
-    mine, theirs = match(points(found) * resolution, points(true) * resolution, distance)
+    hits, targets = match(points(found) * resolution, points(true) * resolution, distance)
     segments, listed = (np.stack([rows[end] for end in _ENDS], 1) for rows in (found, true))
+    # A partner is right if most of its segment is the true cell. The wiring is right only if that
+    # segment is also the cell's largest.
     claimed = metrics.main_cells(overlaps, segments) if overlaps else segments
     trunks = metrics.main_segments(overlaps, listed) if overlaps else listed
-    wired = ((segments[mine] == trunks[theirs]) & (trunks[theirs] != 0)).all(1).sum()
-    known = listed[theirs].all(1)
-    said, meant = claimed[mine[known]], listed[theirs[known]]
+    wired = ((segments[hits] == trunks[targets]) & (trunks[targets] != 0)).all(1).sum()
+    known = listed[targets].all(1)
+    said, meant = claimed[hits[known]], listed[targets[known]]
     forward = (said == meant).all(1).sum()
     either = ((said == meant).all(1) | (said[:, ::-1] == meant).all(1)).sum()
-    edges = [set(map(tuple, ends.tolist())) for ends in (claimed, listed[listed.all(1)])]
-    counts = len(claimed), len(listed)
+    graph, true_graph = (set(map(tuple, e.tolist())) for e in (claimed, listed[listed.all(1)]))
+    connections = len(graph) + len(true_graph) if true_graph else 0
     return {
-        "synapses": counts[0],
-        "true_synapses": counts[1],
-        "matched_synapses": len(mine),
-        "synapse_precision": _share(len(mine), counts[0]),
-        "synapse_recall": _share(len(mine), counts[1]),
-        "synapse_f1": _share(2 * len(mine), sum(counts)),
+        "synapses": len(claimed),
+        "true_synapses": len(listed),
+        "matched_synapses": len(hits),
+        "synapse_precision": _share(len(hits), len(claimed)),
+        "synapse_recall": _share(len(hits), len(listed)),
+        "synapse_f1": _share(2 * len(hits), len(claimed) + len(listed)),
         "matched_with_partners": len(said),
         "partner_accuracy": _share(either, len(said)),
         "direction_accuracy": _share(forward, either),
         "assignment_accuracy": _share(forward, len(said)),
         "wiring_accuracy": _share(wired, listed.all(1).sum()),
-        "connection_f1": _share(
-            2 * len(edges[0] & edges[1]), len(edges[1]) and sum(map(len, edges))
-        ),
+        "connection_f1": _share(2 * len(graph & true_graph), connections),
     }
 
 

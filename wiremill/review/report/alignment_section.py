@@ -35,6 +35,7 @@ _MAPS, _ROWS = 4, 30
 
 
 def stitching(run: Overview) -> dict[str, Any] | None:
+    """The values for the report's section on stitching, which shows the worst sections."""
     if not run.folder.has(STITCHING):
         return None
     record = read_record(run.folder.store, STITCHING)
@@ -51,13 +52,12 @@ def stitching(run: Overview) -> dict[str, Any] | None:
 
 
 def alignment(run: Overview) -> dict[str, Any] | None:
+    """The values for the report's section on alignment, if the run has aligned anything."""
     if not run.folder.has(ALIGNMENT):
         return None
     sections = read_record(run.folder.store, ALIGNMENT)["sections"]
     used = run.folder.has("aligned") and run.folder.has(RESIDUALS)
-    tables = [
-        name for name in (RESIDUALS, ROUGH_RESIDUALS, MASKED) if used and run.folder.has(name)
-    ]
+    tables = [t for t in (RESIDUALS, ROUGH_RESIDUALS, MASKED) if used and run.folder.has(t)]
     summary = read_summary(run.folder.store, *tables) if tables else {}
     shares = MaskedShares(summary[MASKED], summary[PEAKS]) if MASKED in summary else None
     names = {"after rough alignment": ROUGH_RESIDUALS, "after fine alignment": RESIDUALS}
@@ -87,7 +87,7 @@ def _masked(shares: MaskedShares) -> dict[str, Any]:
 
 
 def _shares_in_the_middle(run: Overview) -> MaskedShares:
-    """The masked shares of a central box, for a run whose alignment did not count them."""
+    """The masked shares of the volume's middle, for a run that has no table of them."""
     layer = run.layers[MISALIGNMENT]
     kinds = layer.read(box := Box.around(layer.bounds.middle, (128, 512, 512)) & layer.bounds)
     rows = census(kinds, kinds > 0, box)
@@ -95,7 +95,7 @@ def _shares_in_the_middle(run: Overview) -> MaskedShares:
 
 
 def _slices(run: Overview) -> dict[str, bytes]:
-    """An x-z slice through the middle after each step of alignment, by its caption."""
+    """PNGs of an x-z slice through the middle, before and after alignment, by caption."""
     box = Box.around(run.box.middle, (128, 1, 768)) & run.box
     stretch, pictures = max(round(run.main.resolution[0] / run.main.resolution[2]), 1), {}
     before = next((name for name in ("stitched", "image") if name in run.layers), "")
@@ -107,26 +107,24 @@ def _slices(run: Overview) -> dict[str, bytes]:
     if not before and run.folder.has(MONTAGES):
         pictures["before alignment"] = drawing.grey(_stitched_slice(run, box))
     for caption, name in shown.items():
-        if (layer := run.layers.get(name)) and (
-            footprint(box, run.main.resolution, layer) & layer.bounds
-        ).size:
+        layer = run.layers.get(name)
+        if layer and (footprint(box, run.main.resolution, layer) & layer.bounds).size:
             pictures[caption] = drawing.grey(read_nearest(layer, box, run.main.resolution)[:, 0])
-    return {caption: image_png(picture.repeat(stretch, 0)) for caption, picture in pictures.items()}
+    return {caption: image_png(rgb.repeat(stretch, 0)) for caption, rgb in pictures.items()}
 
 
 def _stitched_slice(run: Overview, box: Box) -> np.ndarray:
-    """An x-z slice from the sections' thumbnails, for a run that has rendered no `stitched`."""
+    """A (z, x) slice from the sections' thumbnails, for a run that has no `stitched` layer."""
     rows, store = np.zeros((box.shape[0], box.shape[2])), run.folder.store / MONTAGES
     for z, row in enumerate(rows, box.start[0]):
-        if store.exists(f"{z}.thumbnail") and (
-            picture := as_picture(store.get_arrays(f"{z}.thumbnail"))
-        ):
+        name = f"{z}.thumbnail"
+        if store.exists(name) and (picture := as_picture(store.get_arrays(name))):
             row[:] = np.nan_to_num(picture.view(Window.of(box))[0])
     return rows
 
 
 def _faults(run: Overview, shares: MaskedShares) -> dict[str, bytes]:
-    """The largest masks of each cause, in red."""
+    """PNGs of the largest masks of each cause, in red, by caption."""
     layer, pictures = run.layers[MISALIGNMENT], {}
     for kind, cause in CAUSES.items():
         for place in shares.largest(kind, 2):
@@ -152,8 +150,8 @@ def _residuals(sections: list[dict[str, Any]]) -> bytes:
 
 def _compared(residuals: Mapping[str, Mapping[int, float]]) -> bytes:
     axes = chart("section", "median shift to the section before (px)")
-    for name, mark, colour in zip(residuals, "os", (BLUE, "black"), strict=False):
-        sections, shifts = list(residuals[name]), list(residuals[name].values())
+    for (name, by_z), mark, colour in zip(residuals.items(), "os", (BLUE, "black"), strict=False):
+        sections, shifts = list(by_z), list(by_z.values())
         axes.plot(sections, shifts, mark, color=colour, ms=4, clip_on=False, label=name)
     axes.legend(frameon=False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -162,12 +160,11 @@ def _compared(residuals: Mapping[str, Mapping[int, float]]) -> bytes:
 
 
 def _map(run: Overview, z: int) -> bytes:
-    """A section's tiles as outlines, with the residual of each pair that overlaps."""
+    """A PNG of a section's tiles, with the residual of each pair and the faults marked."""
     store = run.folder.store / MONTAGES
     quality = read_record(store, f"{z}.quality.json")
-    tiles = read_montage(
-        run.folder.store, z, quality["digest"] + run.folder.require()["started"]
-    ).tiles
+    version = quality["digest"] + run.folder.require()["started"]
+    tiles = read_montage(run.folder.store, z, version).tiles
     corners = np.stack([tile.place(tile.place.grid(2))[[0, 1, 3, 2]] for tile in tiles])
     axes, centres = chart("x (px)", "y (px)", (6, 5)), corners.mean(1)
     if store.exists(f"{z}.thumbnail"):
@@ -177,13 +174,11 @@ def _map(run: Overview, z: int) -> bytes:
         axes.imshow(thumbnail["pixels"], "gray", extent=extent)
     colours = np.full(len(tiles), BLUE, object)
     colours[quality["resin"]], colours[quality["unmatched"]] = "gold", "red"
-    axes.add_collection(
-        PolyCollection(list(corners), facecolors="none", edgecolors=colours, lw=0.7)
-    )
+    outlines = PolyCollection(list(corners), facecolors="none", edgecolors=colours, lw=0.7)
+    axes.add_collection(outlines)
     pairs = quality["pairs"]
-    links = LineCollection(
-        list(centres[np.array([pairs["a"], pairs["b"]], int).T]), cmap="cool", lw=2.5
-    )
+    ends = centres[np.array([pairs["a"], pairs["b"]], int).T]
+    links = LineCollection(list(ends), cmap="cool", lw=2.5)
     links.set(array=np.array(pairs["residual"]), clim=(0, max([1, *pairs["residual"]])))
     axes.figure.colorbar(axes.add_collection(links), ax=axes, label="residual of a pair (px)")
     for faulty in (quality["seams"], quality["gaps"]):

@@ -17,6 +17,7 @@ _MATRIX = 30  # cells
 
 
 def sizes(counts: np.ndarray, voxel_um3: float) -> bytes:
+    """A histogram of the segments' volumes, from their `counts` in `SIZE_BINS`."""
     axes, used = chart("volume (µm³)", "segments"), np.flatnonzero(counts)
     edges = np.maximum(SIZE_BINS[used[0] : used[-1] + 2], 1) * voxel_um3
     axes.stairs(counts[used[0] : used[-1] + 1], edges, fill=True, color=BLUE)
@@ -25,10 +26,16 @@ def sizes(counts: np.ndarray, voxel_um3: float) -> bytes:
 
 
 def times(seconds: Mapping[str, float]) -> bytes:
+    """A bar for each stage, as long as its `seconds`."""
     axes = chart("seconds", "", (5.2, 0.9 + 0.25 * len(seconds)))
     bars = axes.barh(list(seconds)[::-1], list(seconds.values())[::-1], color=BLUE)
     axes.bar_label(bars, fmt="{:,.0f}", padding=3)
     return chart_png(axes)
+
+
+def connectome(run: Overview, counts: Counter[int]) -> dict[str, bytes]:
+    """The three charts of the connectome, by name. `counts` are the run's `strength_counts`."""
+    return {"matrix": matrix(run), "strength": strengths(counts), "density": density(run)}
 
 
 def strength_counts(run: Overview) -> Counter[int]:
@@ -41,6 +48,7 @@ def strength_counts(run: Overview) -> Counter[int]:
 
 
 def strengths(counts: Counter[int]) -> bytes:
+    """A histogram of the number of synapses in a connection, from `strength_counts`."""
     axes = chart("synapses in a connection", "connections")
     axes.bar_label(axes.bar(list(counts), list(counts.values()), color=BLUE, log=bool(counts)))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -49,7 +57,7 @@ def strengths(counts: Counter[int]) -> bytes:
 
 
 def density(run: Overview) -> bytes:
-    """Synapses in each cubic micrometre, through all sections, in squares of about ten each."""
+    """A map of synapses per µm³, through all sections, in squares of about ten synapses each."""
     box, (_, height, width) = run.box, run.main.resolution
     side = np.sqrt(10 / (box.shape[0] * run.voxel_um3))
     bins = np.clip(np.rint(np.divide(box.shape[1:], side)), 4, 100).astype(int)
@@ -64,7 +72,7 @@ def density(run: Overview) -> bytes:
 
 
 def matrix(run: Overview) -> bytes:
-    """The cells that receive the most synapses, and those that make the most onto them."""
+    """A matrix of the cells that receive the most synapses, and their main presynaptic partners."""
     parts = read_parts(run.folder.store / CONNECTIONS)
     rows = concatenate(take(r, np.argsort(-r["weight"], kind="stable")[:2000]) for r in parts)
     post = _busiest(rows["post_id"], rows["weight"])
@@ -73,11 +81,9 @@ def matrix(run: Overview) -> bytes:
     counts = np.zeros((max(len(pre), 1), max(len(post), 1)))
     for part in read_parts(run.folder.store / CONNECTIONS):
         shown = take(part, np.isin(part["pre_id"], pre) & np.isin(part["post_id"], post))
-        at = [
-            (shown[e][:, None] == ids).nonzero()[1]
-            for e, ids in (("pre_id", pre), ("post_id", post))
-        ]
-        counts[tuple(at)] = shown["weight"]
+        row = (shown["pre_id"][:, None] == pre).nonzero()[1]
+        column = (shown["post_id"][:, None] == post).nonzero()[1]
+        counts[row, column] = shown["weight"]
     axes = chart("postsynaptic cell", "presynaptic cell", (5.6, 4.8))
     picture = axes.imshow(counts, "Blues", vmin=0, vmax=max(counts.max(), 1), aspect="auto")
     axes.set_yticks(range(len(pre)), map(str, pre.tolist()), fontsize=6)

@@ -21,18 +21,23 @@ def colours(ids: np.ndarray) -> np.ndarray:
 
 
 def grey(section: np.ndarray) -> np.ndarray:
+    """A (y, x) image as (y, x, 3), with its contrast stretched."""
     dark, bright = np.nanpercentile(section, (0.5, 99.5))
     scaled = np.nan_to_num((section - dark) / max(bright - dark, 1e-12)).clip(0, 1)
     return np.stack([scaled] * 3, -1)
 
 
 def tinted(picture: np.ndarray, labels: np.ndarray, strength: float) -> np.ndarray:
+    """A (y, x, 3) picture with the colours of its (y, x) `labels` mixed in, by `strength`."""
     share = strength * (labels != 0)[..., None]
     return np.asarray(picture * (1 - share) + colours(labels) * share)
 
 
 def solid(labels: np.ndarray, ids: np.ndarray, resolution: Resolution, width: int) -> np.ndarray:
-    """A shaded view of the objects `ids[labels]` on white, where label 0 is empty."""
+    """A shaded view of the objects `ids[labels]` on white, about `width` pixels across.
+
+    `labels` is (z, y, x), and 0 is empty. The result is (row, column, 3).
+    """
     exposed, padded, inner = np.zeros(labels.shape, bool), np.pad(labels, 1), [np.s_[1:-1]] * 3
     for axis, beside in itertools.product(range(3), (np.s_[:-2], np.s_[2:])):
         exposed |= padded[*inner[:axis], beside, *inner[axis + 1 :]] != labels
@@ -61,7 +66,7 @@ def solid(labels: np.ndarray, ids: np.ndarray, resolution: Resolution, width: in
 
 
 def _seen(places: np.ndarray) -> np.ndarray:
-    """Turn (point, 3) places from z, y, x into the picture's depth, row and column."""
+    """Turn (place, 3) rows of z, y, x into the camera's depth, row and column."""
     z, y, x = places.T
     x, z = x * np.cos(_TURN) + z * np.sin(_TURN), z * np.cos(_TURN) - x * np.sin(_TURN)
     y, z = y * np.cos(_TILT) - z * np.sin(_TILT), z * np.cos(_TILT) + y * np.sin(_TILT)

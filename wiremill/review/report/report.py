@@ -1,6 +1,5 @@
-"""The page that sums up a run."""
+"""Collect the values for `report.html`, the page that sums up a run."""
 
-from collections import Counter
 from typing import Any
 
 import yaml
@@ -72,9 +71,8 @@ def _cells(run: Overview) -> dict[str, Any] | None:
     if "class" in largest and any(largest["class"]):
         columns["Class"] = largest["class"][:_SHOWN].tolist()
     if run.has_synapses:
-        columns["Synapses made"], columns["Received"] = (
-            c.tolist() for c in run.synapse_counts(ids)
-        )
+        made, received = run.synapse_counts(ids)
+        columns |= {"Synapses made": made.tolist(), "Received": received.tolist()}
     return {
         "count": int(counts.sum()),
         "solid": slices.largest_cells(run),
@@ -92,17 +90,8 @@ def _cell_map(run: Overview) -> dict[str, Any] | None:
 def _synapses(run: Overview) -> dict[str, Any]:
     counts = charts.strength_counts(run)
     facts = {"count": sum(n * times for n, times in counts.items()), "connections": counts.total()}
-    return facts | {"charts": _charts(run, counts) if counts else {}}
+    return facts | {"charts": charts.connectome(run, counts) if counts else {}}
 
 
 def _strength(folder: Store) -> dict[str, Any]:
     return read_result(folder, STRENGTH) | {"chart": folder.require(PICTURE)}
-
-
-def connectome_charts(run: Overview) -> dict[str, bytes]:
-    return _charts(run, charts.strength_counts(run))
-
-
-def _charts(run: Overview, counts: Counter[int]) -> dict[str, bytes]:
-    strengths = charts.strengths(counts)
-    return {"matrix": charts.matrix(run), "strength": strengths, "density": charts.density(run)}

@@ -36,6 +36,7 @@ class Report(Stage):
 
     @property
     def counted(self) -> Gather:
+        """The census of all segments, summed over the parts of their list."""
         parts = self.segments.parts if self.segments else 0
         return Gather(self.scratch, "gather", parts, self._count, census.add_up)
 
@@ -73,11 +74,12 @@ class Report(Stage):
 
 
 def segment_properties(run: Overview) -> dict[str, Any]:
+    """The `info` file from which Neuroglancer lists the largest segments and their counts."""
     assert run.census
     cells = run.census[0]
     numbers = {"voxels": cells["size"].astype("f4")}
     if run.has_synapses:
-        counts = (count.astype("u4") for count in run.synapse_counts(cells["id"]))
+        counts = (column.astype("u4") for column in run.synapse_counts(cells["id"]))
         numbers |= zip(("synapses_out", "synapses_in"), counts, strict=True)
     properties = [
         {"id": name, "type": "number", "data_type": values.dtype.name, "values": values.tolist()}

@@ -18,7 +18,7 @@ _CELLS = 10
 
 
 def slices(run: Overview) -> Iterator[dict[str, bytes]]:
-    """Pictures by their captions, of the middle slice along z and then of that along y."""
+    """PNGs by caption: of the middle section, and then of an x-z slice through the middle."""
     for axis, shape in enumerate([(1, _WINDOW, _WINDOW), (_WINDOW // 4, 1, _WINDOW)]):
         box = Box.around(run.centre, shape) & run.box
         if axis and box.shape[0] == 1:
@@ -30,6 +30,7 @@ def slices(run: Overview) -> Iterator[dict[str, bytes]]:
 
 
 def _overlays(run: Overview, box: Box, axis: int) -> dict[str, np.ndarray]:
+    """An RGB picture of each layer in `box`, which is one voxel thick along `axis`."""
     # A layer from an earlier spec may be of another box.
     layers = {
         k: layer for k, layer in run.layers.items() if covers(layer, box, run.main.resolution)
@@ -62,7 +63,10 @@ def _overlays(run: Overview, box: Box, axis: int) -> dict[str, np.ndarray]:
 
 
 def largest_cells(run: Overview) -> tuple[bytes, bool] | None:
-    """A 3D picture of the largest cells, and whether it shows all the volume or its middle."""
+    """A PNG of the largest cells in 3D, and whether it shows the whole volume.
+
+    It does if some scale of the segmentation is small enough. Otherwise it shows the middle.
+    """
     if run.census is None or not len(run.census[0]["id"]):
         return None
     scales = Layer.open_scales(run.layers["segmentation"].store.url)
