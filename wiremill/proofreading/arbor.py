@@ -22,9 +22,11 @@ _BRIDGEHEADS = 3000  # nodes among which the ends of bridges are sought
 
 @dataclass(frozen=True, eq=False)
 class Solid:
-    """A cell as the boxes of a coarse grid that it touches. These are the nodes of `graph`, whose
-    edges have their lengths. `depth` is the distance to the surface, and `step` the diagonal of a
-    box; all in nm."""
+    """A cell as the boxes of a coarse grid that it touches.
+
+    The boxes are the nodes of `graph`, whose edges have their lengths. `depth` is each node's
+    distance to the surface, and `step` the diagonal of a box. All are in nm.
+    """
 
     graph: sparse.csr_array
     depth: np.ndarray
@@ -32,7 +34,10 @@ class Solid:
 
     @classmethod
     def of(cls, boxes: np.ndarray, side: np.ndarray) -> Self:
-        """The solid of (box, 3) z, y, x `boxes` in raster order, of `side` nm. Gaps are bridged."""
+        """Connect the (box, 3) z, y, x `boxes`, which are in raster order, and bridge any gaps.
+
+        `side` is the z, y, x size of a box in nm.
+        """
         corner, shape = boxes.min(0) - 1, np.ptp(boxes, axis=0) + 3
         numbers, links = np.ravel_multi_index(tuple((boxes - corner).T), shape), []
         for step in _STEPS:
@@ -49,6 +54,7 @@ class Solid:
 
 
 def _bridges(places: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The (bridge, 2) nodes of the edges that join the graph's separate parts into one."""
     parts = components(len(places), *edges.T)
     some = np.arange(0, len(places), 1 + len(places) // _BRIDGEHEADS)
     some = np.union1d(some, firsts := np.unique(parts, return_index=True)[1])
@@ -58,9 +64,9 @@ def _bridges(places: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Arbor:
-    """A solid's branches and ends, as seen from a root.
+    """A cell's branches and ends, as seen from a root.
 
-    `away` is each node's distance from the root in nm. `branches` numbers each node's branch from
+    `away` is each node's distance from the root, in nm. `branches` numbers each node's branch from
     1, with 0 for the ball around the root. `ends` are nodes, branch after branch.
     """
 
@@ -102,8 +108,11 @@ class Arbor:
 
 
 def _hills(away: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The peaks of `away` over the edges `a` to `b`, the highest last; and the one up from each
-    node. Then for each peak: the higher one that it joins, and the level at which it does."""
+    """The merge tree of the distances `away`, over the edges from `a` to `b`.
+
+    Returns the node of each peak, the highest last, and the peak that lies uphill of each node.
+    Then, for each peak, the higher one that it joins, and the level at which it does.
+    """
     order = np.argsort(away, kind="stable")
     ranks = np.argsort(order)
     uphill = np.arange(len(order))

@@ -31,6 +31,7 @@ _LEAST_ODDS = 5e-4
 
 
 def find_candidates(origin: Origin, members: Members) -> Rows:
+    """The classifier's joins, the contacts that it has not listed, and the proposed cuts."""
     run, layer = origin.first, origin.supervoxels.layer
     tables = [_joins(run, members, layer.bounds)] if run.has(JOINS) else []
     contacts = _contacts(origin, members)
@@ -61,6 +62,7 @@ def _table(a: np.ndarray, b: np.ndarray, voxels: np.ndarray, **given: np.ndarray
 
 
 def _joins(run: RunFolder, members: Members, volume: Box) -> Rows:
+    """The classifier's pairs that are apart, and those that it joined without being sure."""
     tables = []
     for rows in read_parts(run.store / JOINS):
         a, b = (nodes_in(members.ids, rows[end]) for end in "ab")
@@ -74,7 +76,7 @@ def _joins(run: RunFolder, members: Members, volume: Box) -> Rows:
 
 
 def _contacts(origin: Origin, members: Members) -> Rows:
-    """Each pair of touching segments, at the strongest contact of their supervoxels."""
+    """A candidate for each pair of touching segments, where their supervoxels touch most."""
     layer, parts = origin.supervoxels.layer, []
     for rows, within in members.contacts(origin.region_graph.store):
         rows = take(rows, ~within & (rows["edges"] > 0))
@@ -91,7 +93,10 @@ def _contacts(origin: Origin, members: Members) -> Rows:
 
 
 def _by_pair(rows: Rows) -> Rows:
-    """Sums for each `pair`, and all else from its `strongest` row. It empties `rows` as it goes."""
+    """One row for each `pair`: its summed contacts, and all else from its `strongest` row.
+
+    It empties `rows` as it goes, to save memory.
+    """
     order = np.argsort(rows["pair"])
     starts, strengths = group_starts(rows["pair"][order]), rows["strongest"][order]
     highest = np.maximum.reduceat(strengths, starts).repeat(np.diff(starts, append=len(order)))
@@ -103,12 +108,16 @@ def _by_pair(rows: Rows) -> Rows:
 
 
 def _odds(affinity: np.ndarray, faces: np.ndarray, resolution: Resolution) -> np.ndarray:
+    """The odds that a contact of this mean `affinity` and so many voxel `faces` is in one cell."""
     area = faces * np.mean(np.prod(resolution) / np.array(resolution))
     return _ODDS * (affinity / _AFFINITY) ** 3 * _AREA / np.maximum(area, _NECK)
 
 
 def _proposed_cuts(run: RunFolder, members: Members, layer: Layer) -> Rows:
-    """The proposed cuts, at their contacts. A side with no voxel there gets its first voxel."""
+    """The cuts in `corrections.csv` as candidates.
+
+    A cut has one place, on the contact. A side with no voxel there gets its first voxel.
+    """
     rows = read_sheet((run.store / CORRECTIONS).url, ("action",))
     ids = np.array([(row.id("a"), row.id("b")) for row in rows], np.uint64).reshape(-1, 2)
     volume = np.array([row.whole("gain") for row in rows]) * _NODE_VOLUME

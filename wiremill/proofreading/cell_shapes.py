@@ -38,6 +38,8 @@ class _Part(NamedTuple):
 
 
 class CellShapes:
+    """The shapes of cells in a supervoxel `layer`, from voxels at most `_PITCH` nm apart."""
+
     def __init__(self, layer: Layer) -> None:
         scales = Layer.open_scales(layer.store.url)
         limit = np.maximum(layer.resolution, _PITCH)
@@ -62,7 +64,7 @@ class CellShapes:
         return voxels[*(slice(None, None, n) for n in self._stride)].copy()
 
     def blocks(self, members: np.ndarray, divisions: tuple[Division, ...]) -> list[int]:
-        """The blocks with a first voxel of `members`, and all that they reach from there."""
+        """The blocks that a cell is in: those of its `members`' first voxels, and all they reach."""
         firsts = first_voxels(members, self._layer.bounds) // self._step - self._bounds.start
         numbers = np.ravel_multi_index(tuple(firsts.T), self._bounds.shape, mode="clip")
         found = np.unique(self._blocks.home(numbers)).tolist()
@@ -78,7 +80,7 @@ class CellShapes:
         return found
 
     def mesh(self, block: int, members: np.ndarray, divisions: tuple[Division, ...]) -> bytes:
-        """A fragment in Neuroglancer's single-resolution format."""
+        """A block's part of a cell's mesh, in Neuroglancer's single-resolution format."""
         inside = block < len(self._blocks)
         return self._mesh(self._part(block, members, divisions)) if inside else bytes(4)
 
@@ -108,7 +110,7 @@ class CellShapes:
         return (samples * self._stride + 0.5) * self._scale.resolution
 
     def _window(self, block: int) -> Box:
-        """A block's samples, with the plane that it shares with each next block."""
+        """A block's samples and one plane beyond, so that its mesh meets its neighbours'."""
         return self._blocks.box(block).grown((0, 0, 0), (1, 1, 1)) & self._bounds
 
     def _divisions(self, block: int, divisions: tuple[Division, ...]) -> tuple[Division, ...]:
@@ -133,7 +135,7 @@ class CellShapes:
         return labels * np.isin(ids, np.frombuffer(part.members, np.uint64))[labels], ids
 
     def _make_mesh(self, part: _Part) -> bytes:
-        """A cell's mesh in one block. Background around the volume closes its surface."""
+        """Mesh a part by marching cubes. Background surrounds the volume, to close surfaces."""
         window, mask = self._window(part.block), self._member_labels(part)[0] > 0
         last = np.equal(self._blocks.box(part.block).stop, self._bounds.stop)
         rims = np.column_stack([np.equal(window.start, self._bounds.start), last]).astype(int)

@@ -50,9 +50,9 @@ def propose_cuts(
 def _best_cut(
     graph: networkx.Graph, counts: Mapping[int, np.ndarray], least: int
 ) -> tuple[Cut, set[int]] | None:
-    """The best cut, if any gains `least` nodes, and the supervoxels on the side of its `b`.
+    """A cut that gains at least `least` nodes, and the supervoxels on the side of its `b`.
 
-    Edges are ranked on the strongest spanning tree, and scored as an edit would cut them.
+    Edges are ranked on the maximum spanning tree, and then scored as an edit would cut them.
     """
     total = sum(counts.values(), np.zeros(3, int))
     if total.sum() - total.max() < least:

@@ -25,7 +25,7 @@ _WEIGHED = 5000  # of the most uncertain joins
 
 
 def box_at(centre: np.ndarray, shape: Triple, volume: Box) -> Box:
-    """A box of `shape` around a voxel, moved or made smaller to lie within `volume`."""
+    """A box of `shape` around the voxel `centre`, moved or made smaller to lie within `volume`."""
     sides = np.minimum(shape, volume.shape)
     if sides.prod(dtype=float) > _MOST_VOXELS:
         raise WiremillError(f"a cutout of {describe(sides)} voxels is too large to correct by hand")
@@ -33,7 +33,10 @@ def box_at(centre: np.ndarray, shape: Triple, volume: Box) -> Box:
 
 
 def least_sure(work: Workspace, shape: Triple, taken: list[Box]) -> Iterator[Box]:
-    """Boxes that overlap no other, by falling summed entropy of the open questions in them."""
+    """Boxes of `shape` around the most uncertain places, that overlap no other and none `taken`.
+
+    A place counts by the summed entropy of the open questions in its box.
+    """
     from scipy.spatial import KDTree
     from scipy.special import entr
 
@@ -41,11 +44,12 @@ def least_sure(work: Workspace, shape: Triple, taken: list[Box]) -> Iterator[Box
     with work.current():
         numbers = questions.ranked()["number"]
     rows = questions.found.result()
-    entropy = entr(rows["probability"][numbers]) + entr(1 - rows["probability"][numbers])
-    best = np.argsort(-entropy, kind="stable")[:_WEIGHED]
+    entropies = entr(rows["probability"][numbers]) + entr(1 - rows["probability"][numbers])
+    best = np.argsort(-entropies, kind="stable")[:_WEIGHED]
     voxels = first_voxels(rows["voxels"][numbers[best], 0] + 1, work.layer.bounds)
     near = KDTree(voxels / shape).query_ball_point(voxels / shape, 0.5, p=np.inf)
-    for centre in voxels[np.argsort([-entropy[best][rows].sum() for rows in near], kind="stable")]:
+    totals = np.array([entropies[best][nearby].sum() for nearby in near])
+    for centre in voxels[np.argsort(-totals, kind="stable")]:
         box = box_at(centre, shape, work.layer.bounds)
         if not any((box & other).size for other in taken):
             taken.append(box)
@@ -53,7 +57,10 @@ def least_sure(work: Workspace, shape: Triple, taken: list[Box]) -> Iterator[Box
 
 
 def write_cutout(work: Workspace, image: Layer, box: Box, form: str) -> Path:
-    """Write the image and cells of `box`. Cells count from 1, as few tools take 64 bits."""
+    """Write the image and the cells in `box` into a new folder, and return that.
+
+    The cells are numbered from 1, as few painting tools take 64 bits.
+    """
     folder = work.folder / CUTOUTS / "_".join(map(str, box.xyz))
     if folder.exists():
         raise WiremillError(f"{folder} exists, and may hold corrections; it is left as it is")
@@ -88,7 +95,7 @@ def _write_tiff(path: Path, voxels: np.ndarray, box: Box, resolution: Resolution
 
 
 def _write_zarr(path: Path, voxels: np.ndarray, box: Box, resolution: Resolution) -> None:
-    """OME-Zarr 0.4, which most tools read. It says where the box lies."""
+    """Write OME-Zarr 0.4, which most tools read, and which says where the box lies."""
     import zarr
 
     group = zarr.create_group(path, zarr_format=2)
@@ -106,6 +113,8 @@ def _write_zarr(path: Path, voxels: np.ndarray, box: Box, resolution: Resolution
 
 @dataclass(frozen=True)
 class Cutout:
+    """A cutout's folder. `labels` names its file of cells, and `digest` is of those as written."""
+
     folder: Path
     box: Box
     resolution: Resolution
@@ -128,15 +137,17 @@ class Cutout:
         return [cls.open(record.parent) for record in records]
 
     def corrected(self) -> np.ndarray | None:
-        """What is saved as `corrected`, in any format; or else the labels, if they have changed."""
+        """The (z, y, x) ids that a person has made of the cutout, or None if it is untouched.
+
+        They are what is saved as `corrected`, in any format, or else the labels if those changed.
+        """
         from wiremill.volumes.importers.detect import open_source
 
         saved = sorted(p for p in self.folder.iterdir() if p.name.lower().startswith("corrected"))
         if len(saved) > 1:
             raise WiremillError(f"{self.folder} has both {saved[0].name} and {saved[1].name}")
-        source = open_source(
-            str(path := saved[0] if saved else self.folder / self.labels), "labels"
-        )
+        path = saved[0] if saved else self.folder / self.labels
+        source = open_source(str(path), "labels")
         if source.shape != self.box.shape:
             found = " x ".join(map(str, source.shape[::-1]))
             raise WiremillError(f"{path} has {found} voxels, not {describe(self.box.shape)}")

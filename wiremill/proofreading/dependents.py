@@ -26,14 +26,14 @@ def register(run: RunFolder, dependent: Store) -> None:
 
 @dataclass(frozen=True)
 class Dependents:
-    """The edited `runs` that rest on a run, and the `journals` of all that have entries."""
+    """The edited `runs` of a run, and the `journals` with entries of it or of those."""
 
     journals: list[Store] = field(default_factory=list)
     runs: list[Store] = field(default_factory=list)
 
     @classmethod
     def of(cls, first: RunFolder) -> Self:
-        """Find a run's dependents among the folders that have registered, and those beside it."""
+        """Seek dependents among the folders that have registered, and those beside the run."""
         runs, journals = [first], []
         for run in runs:  # grows as it goes
             places = list(dict.fromkeys(_places(run)))
@@ -48,9 +48,9 @@ class Dependents:
 def _places(run: RunFolder) -> Iterator[Store]:
     register = run.store / _REGISTER
     yield from (Store(run.move.locate(register.require(n).decode())) for n in register.names())
-    for name in (RECORD, JOURNAL) if run.store.path else ():
-        assert run.store.path
-        yield from (Store(to_url(file.parent)) for file in run.store.path.parent.glob(f"*/{name}"))
+    if path := run.store.path:
+        for name in (RECORD, JOURNAL):
+            yield from (Store(to_url(file.parent)) for file in path.parent.glob(f"*/{name}"))
 
 
 def _is_edit_of(folder: RunFolder, run: RunFolder) -> bool:

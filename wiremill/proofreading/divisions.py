@@ -81,7 +81,7 @@ def divided(ids: np.ndarray, voxels: np.ndarray, divisions: Iterable[Division]) 
 def divided_sample(
     ids: np.ndarray, box: Box, step: Triple, divisions: Sequence[Division]
 ) -> np.ndarray:
-    """As `divided`, for `box` of a volume that has every `step`-th voxel."""
+    """The (z, y, x) `ids` after `divisions`, in `box` of a volume of every `step`-th voxel."""
     if divisions:
         ids, affected = ids.copy(), np.isin(ids, np.array([d.a for d in divisions], np.uint64))
         voxels = (np.argwhere(affected) + box.start) * step
@@ -115,10 +115,11 @@ class Supervoxels:
         return ids
 
     def read_labels(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """As `Layer.read_labels`."""
+        """The voxels of `box` as labels and ids, like `Layer.read_labels`."""
         return labelled(self.read(box)) if self.within(box) else self.layer.read_labels(box)
 
     def at(self, voxels: np.ndarray) -> np.ndarray:
+        """The supervoxel at each of the (voxel, 3) rows of z, y, x."""
         return divided(read_voxels(self.layer, voxels), voxels, self.divisions)
 
 

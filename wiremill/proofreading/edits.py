@@ -44,7 +44,7 @@ def divisions_of(edits: Iterable[Edit]) -> tuple[Division, ...]:
 
 
 def read_edits(url: str, layer: Layer, earlier: Sequence[Edit]) -> list[Edit]:
-    """A user's file, checked against the supervoxels as the `earlier` edits left them.
+    """Read a user's CSV file, and check it against the supervoxels as the `earlier` edits left them.
 
     Each row has an `action`, and the supervoxels `a` and `b` or two points in them.
     """
@@ -67,7 +67,7 @@ def read_edits(url: str, layer: Layer, earlier: Sequence[Edit]) -> list[Edit]:
 
 
 def read_own_edits(url: str) -> list[Edit]:
-    """What `edits_csv` wrote, which needs no check against voxels."""
+    """Read a file that `edits_csv` wrote, which needs no check against voxels."""
     rows = read_sheet(url, Request._fields)
     return [_edit(row, row.cells["action"], row.id("a"), row.id("b")) for row in rows]
 
@@ -89,6 +89,7 @@ def _edit(row: Row, action: str, a: int, b: int) -> Edit:
 
 
 def _supervoxel(row: Row, column: str, suffix: str, supervoxels: Supervoxels) -> int:
+    """The supervoxel that a row names in `column`, or by the point with this `suffix`."""
     bounds = supervoxels.layer.bounds
     if row.has(column):
         named = row.id(column)

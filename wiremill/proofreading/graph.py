@@ -17,12 +17,12 @@ _BATCH = 1 << 20  # nodes whose edges are held at once
 
 
 class Graph:
-    """Supervoxels, with an edge for every contact within a segment, and the edits made since.
+    """Supervoxels and their edges: every contact within a segment, and the edits on top.
 
     A node is a row of `ids`, which are sorted, and begin with 0 for background; the parts that
     divisions make come after them. `segments` has the node that names each one's segment.
-    `contacts` gives the columns `a`, `b` (nodes) and `weight` when they are first needed. Any
-    order will do, but one with each segment's contacts together is quick.
+    `contacts` gives the columns `a`, `b` (nodes) and `weight` when they are first needed. Any order
+    will do, but one with each segment's contacts together is quick.
     """
 
     def __init__(self, ids: np.ndarray, segments: np.ndarray, contacts: Callable[[], Rows]) -> None:
@@ -38,6 +38,7 @@ class Graph:
         return bool(self._sorted[node] == supervoxel) or supervoxel in self._parts
 
     def nodes(self, ids: np.ndarray | Sequence[int]) -> np.ndarray:
+        """The node of each supervoxel, in the shape of `ids`."""
         ids = np.asarray(ids, np.uint64)
         nodes = np.searchsorted(self._sorted, ids).clip(max=len(self._sorted) - 1)
         for row in np.flatnonzero(self._sorted[nodes] != ids):
@@ -60,20 +61,18 @@ class Graph:
         return int(self.cells_of([supervoxel])[0])
 
     def members(self, supervoxel: int) -> np.ndarray:
-        """The nodes of a supervoxel's cell."""
+        """The sorted nodes of the cell that holds `supervoxel`."""
         return np.flatnonzero(self.cells == self.cells[self.nodes([supervoxel])])
 
     def edges(self, nodes: np.ndarray) -> Rows:
-        """The `ends` and `weight` of the edges among sorted `nodes`, as (edge, 2) rows of those."""
+        """The edges among the sorted `nodes`: their `weight`, and (edge, 2) `ends` in `nodes`."""
         rank = np.full(len(self.ids), -1, np.int32)
         rank[nodes] = np.arange(len(nodes))
         found = self._first_edges(nodes)
         first = {"ends": rank[np.column_stack([found["a"], found["b"]])], "weight": found["weight"]}
         pairs = self.nodes(np.array(list(self._weights), np.uint64).reshape(-1, 2))
         edited = {"ends": rank[pairs], "weight": np.array(list(self._weights.values()), np.int64)}
-        first, edited = (
-            take(table, np.minimum(*table["ends"].T) >= 0) for table in (first, edited)
-        )
+        first, edited = (take(rows, np.minimum(*rows["ends"].T) >= 0) for rows in (first, edited))
         a, b = first["ends"].T
         suspects = np.flatnonzero(np.isin(a, edited["ends"][:, 0], kind="table"))
         kept, edited_keys = np.ones(len(a), bool), pair_keys(*edited["ends"].T)
@@ -91,20 +90,20 @@ class Graph:
     def unlinking(self, nodes: np.ndarray, edges: Rows) -> list[Link]:
         """The changes that remove some of what `edges(nodes)` gave."""
         ends, weights = self.ids[nodes[edges["ends"]]].tolist(), edges["weight"].tolist()
-        weighted = zip(ends, weights, strict=True)
-        return sorted(Link("unlink", a, b, weight) for (a, b), weight in weighted)
+        return sorted(Link("unlink", a, b, w) for (a, b), w in zip(ends, weights, strict=True))
 
     def add_parts(self, divisions: Iterable[Division]) -> None:
-        """Give each new part a node. One whose division is undone is a cell without voxels."""
-        parts = dict.fromkeys(division.b for division in divisions)
-        if new := [part for part in parts if part not in self._parts]:
+        """Give a node to each division's new part. If it is undone, that is a cell of no voxels."""
+        if new := [
+            part for part in dict.fromkeys(d.b for d in divisions) if part not in self._parts
+        ]:
             nodes = np.arange(len(self.ids), len(self.ids) + len(new), dtype=np.int32)
             self._parts |= zip(new, nodes.tolist(), strict=True)
             self.ids = np.append(self.ids, np.array(new, np.uint64))
             self._cells = np.append(self._cells, nodes)
 
     def apply(self, edits: Sequence[Edit]) -> None:
-        """Make edits in order. A request to merge must have become a link: see `with_weights`."""
+        """Make the edits. Requests to merge must have become links first, by `with_weights`."""
         self.add_parts(divisions_of(edits))
         for edit in edits:
             if isinstance(edit, Division):
@@ -121,14 +120,16 @@ class Graph:
     def revert(self, changes: Sequence[Change]) -> None:
         for change in reversed(changes):
             if isinstance(change, Division):
-                self.divisions = tuple(kept for kept in self.divisions if kept != change)
+                self.divisions = tuple(
+                    division for division in self.divisions if division != change
+                )
             else:
                 opposite = "unlink" if change.action == "link" else "link"
                 self.apply([change._replace(action=opposite)])
 
     @contextmanager
     def trying(self, changes: Sequence[Change]) -> Iterator[None]:
-        """Have `changes` for the length of the block."""
+        """Apply `changes` for the length of a `with` block."""
         weights, cells, divisions = dict(self._weights), self.cells.copy(), self.divisions
         try:
             self.apply(changes)
@@ -165,8 +166,8 @@ class Graph:
         sizes = np.bincount(self._cells[nodes])
         batches = (sizes.cumsum() // _BATCH)[self._cells[nodes]]
         for batch in np.flatnonzero(np.bincount(batches)):
-            in_batch = nodes[batches == batch]
-            self._name(in_batch, components(len(in_batch), *self.edges(in_batch)["ends"].T))
+            batched = nodes[batches == batch]
+            self._name(batched, components(len(batched), *self.edges(batched)["ends"].T))
         if linked.any():
             cells, links = np.unique(self._cells[ends[linked]], return_inverse=True)
             groups = components(len(cells), *links.reshape(-1, 2).T)
@@ -180,6 +181,7 @@ class Graph:
         return np.flatnonzero(wanted[self._cells])
 
     def _name(self, nodes: np.ndarray, groups: np.ndarray) -> None:
+        """Make a cell of each group of `nodes`, named by its lowest supervoxel."""
         lowest = np.full(groups.max() + 1, np.iinfo(np.uint64).max, np.uint64)
         np.minimum.at(lowest, groups, self.ids[nodes])
         self._cells[nodes] = self.nodes(lowest)[groups]
@@ -191,13 +193,13 @@ def pair_keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def with_weights(edits: Sequence[Edit], region_graph: Iterable[Rows]) -> list[Edit]:
-    """Each request to merge as a link, which weighs what the contact of its supervoxels does.
+    """Turn each request to merge into a link with the weight of its supervoxels' contact.
 
     `region_graph` gives tables of `CONTACT`, and is left unread if there is no such request.
     """
     merges = [edit for edit in edits if isinstance(edit, Request) and edit.action == "merge"]
     named = np.array([(merge.a, merge.b) for merge in merges], np.uint64)
-    sums = dict[tuple[int, int], int]()
+    sums: dict[tuple[int, int], int] = {}
     for rows in region_graph if merges else ():
         rows = take(rows, np.isin(rows["a"], named) & np.isin(rows["b"], named))
         a, b, weights = (rows[name].tolist() for name in CONTACT)

@@ -9,6 +9,8 @@ from wiremill.proofreading.journal import Entry
 
 
 class History:
+    """A journal's entries in memory. Each author has an undo stack and a redo stack."""
+
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self.entries: list[Entry] = []
         self.version = 0  # the number of the last entry that changed the graph
@@ -42,6 +44,7 @@ class History:
         return self.entries[entry.target - 1] if entry.target else entry
 
     def holds(self, entry: Entry) -> bool:
+        """Whether an entry is in force: it is no undo or redo, and is not undone."""
         return not entry.target and entry.number not in self._undone
 
     def standing(self, *actions: str) -> list[Entry]:

@@ -48,10 +48,11 @@ class Place(_Strict):
 
 
 class Entry(_Strict):
-    """One thing that an author did. `places` are where they pointed: for two sides, one in each.
+    """One line of the journal: an edit, an answer, a mark, an undo or a redo.
 
-    `changes` are rows of an action, two supervoxels, and a weight or voxels; see `edits`. They are
-    kept as they were found, so that a later release need not find the same cut.
+    `places` are where the author pointed: for two sides, one in each. `changes` are rows of an
+    action, two supervoxels, and a weight or voxels; see `edits`. They are kept as they were found,
+    so that a later release need not find the same cut.
     `target` is the number of the entry that is undone or redone.
     """
 
@@ -86,12 +87,12 @@ class Entry(_Strict):
 
 
 def rows_of(changes: Sequence[Change]) -> list[tuple[str, int, int, int | str]]:
-    """Changes as the rows that an entry keeps."""
+    """Changes as the rows that an `Entry` keeps."""
     return [c if isinstance(c, Link) else (c.action, c.a, c.b, c.voxels) for c in changes]
 
 
 class Journal:
-    """The journal of the segmentation with this `fingerprint`. Processes may share it."""
+    """The journal of the segmentation with this `fingerprint`. Several processes may share it."""
 
     def __init__(self, path: Path, fingerprint: str) -> None:
         self.path, self.fingerprint = path, fingerprint
@@ -102,14 +103,13 @@ class Journal:
         """Begin the file, unless it is there. One without entries may be of any segmentation."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         header = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+        header["segmentation"] = self.fingerprint
         with self.path.open("ab", buffering=0) as file:
             fcntl.flock(file, fcntl.LOCK_EX)
             if _is_empty(data := self.path.read_bytes()) and self.fingerprint.encode() not in data:
                 file.truncate(0)
             if not file.seek(0, os.SEEK_END):
-                _append(
-                    file, json.dumps(header | {"segmentation": self.fingerprint}).encode() + b"\n"
-                )
+                _append(file, json.dumps(header).encode() + b"\n")
         for folder in self.path.absolute().parents[:2]:
             descriptor = os.open(folder, os.O_RDONLY)
             try:
@@ -142,7 +142,7 @@ class Journal:
             yield entries
 
     def append(self, entry: Entry) -> None:
-        """Add an entry, within `locked`. When this returns, it is on the disk."""
+        """Add an entry, within `locked`. When this returns, the entry is on the disk."""
         assert self._file and entry.number == self._count + 1
         try:
             _append(self._file, entry.model_dump_json(exclude_defaults=True).encode() + b"\n")
@@ -158,7 +158,7 @@ def is_journal(url: str) -> bool:
 
 
 def read_journal(url: str, fingerprint: str) -> list[Entry]:
-    """A journal's entries so far, wherever it is stored."""
+    """A journal's entries so far, from any storage and without a lock."""
     store, name = Store.holding(url)
     data = store.require(name)
     return [] if _is_empty(data) else _parse(_whole_lines(data), 0, fingerprint, Store(url))
@@ -184,7 +184,7 @@ def _append(file: BinaryIO, data: bytes) -> None:
 
 
 def _whole_lines(data: bytes) -> bytes:
-    """Drop a last line that was cut short. One that only lacks its line break is whole."""
+    """`data` without a last line that was cut short. One that only lacks its break is whole."""
     whole, newline, last = data.rpartition(b"\n")
     try:
         json.loads(last)

@@ -20,7 +20,10 @@ _MOST_DIVIDED = 3_000_000  # voxels
 
 
 def place_at(work: Workspace, point: Point, cell: int = 0) -> Place:
-    """The place at an x, y, z voxel; or the nearest of `cell`, as a click on a mesh is inexact."""
+    """The voxel and the supervoxel that a click on the x, y, z `point` means.
+
+    With a `cell`, it is that cell's nearest voxel, as a mesh or a coarse scale is not exact.
+    """
     voxel = np.array(flip(point))
     if not (box := _around(work, voxel, _SNAP if cell else 0)).size:
         raise WiremillError("That point is outside the volume.")
@@ -49,14 +52,14 @@ def meeting(work: Workspace, places: Sequence[Place]) -> tuple[list[Place], int]
         found = take(found, numbers == areas.argmax())
         here, there = (np.transpose(np.unravel_index(found[end], box.shape)) for end in "ab")
         middle = _nearest(work, here, here.mean(0))
-        points = (triple(flip(side[middle] + box.start)) for side in (here, there))
+        points = (triple(flip(voxels[middle] + box.start)) for voxels in (here, there))
         sides = zip(points, ids[kinds[areas.argmax()]].tolist(), strict=True)
         return [Place(point=point, supervoxel=supervoxel) for point, supervoxel in sides], len(here)
     return list(places), 0
 
 
 def merge(work: Workspace, places: Sequence[Place]) -> list[Change]:
-    """Link two cells where they meet. A person has seen it, so it counts as an affinity of 1."""
+    """Join two cells by one edge where they meet. A person has seen it, so its affinity is 1."""
     if len(set(work.cells_at(places).tolist())) == 1:
         raise WiremillError("Both points are in one cell already.")
     (a, b), area = meeting(work, places)
@@ -70,18 +73,21 @@ def cut(work: Workspace, red: Sequence[Place], blue: Sequence[Place]) -> list[Ch
     if {place.point for place in red} & {place.point for place in blue}:
         raise WiremillError("A red and a blue point are on the same voxel.")
     sides = [np.array([flip(place.point) for place in side]) for side in (red, blue)]
-    ids, changes = [work.supervoxels.at(side) for side in sides], list[Change]()
+    ids, changes = [work.supervoxels.at(voxels) for voxels in sides], list[Change]()
     for shared in np.intersect1d(ids[0], ids[1]).tolist():
         seeds = [voxels[found == shared] for voxels, found in zip(sides, ids, strict=True)]
         with work.graph.trying(changes):
             changes += _divide(work, shared, seeds)
     with work.graph.trying(changes):
-        sources, sinks = (work.supervoxels.at(side).tolist() for side in sides)
+        sources, sinks = (work.supervoxels.at(voxels).tolist() for voxels in sides)
         return [*changes, *work.graph.cut(sources, sinks)]
 
 
 def _divide(work: Workspace, supervoxel: int, seeds: list[np.ndarray]) -> list[Change]:
-    """Divide a supervoxel between two sets of seeds, and hand its edges to the two parts."""
+    """Divide a supervoxel between two sets of `seeds`, which are rows of z, y, x.
+
+    The changes remove its edges, divide it, and give each part the edges to what it touches.
+    """
     first = first_voxels(np.array([supervoxel]), work.layer.bounds)
     box, ids = _whole(work, supervoxel, np.vstack([first, *seeds]))
     mask, weights = ids == supervoxel, to_weights(work.origin.edges.read(box))

@@ -17,7 +17,10 @@ from wiremill.volumes.layer import Layer
 
 @dataclass(frozen=True)
 class Origin:
-    """A chain of edited `runs`, from the one that was named back to the `first`; often just one."""
+    """Where a run's supervoxels, edges and earlier edits are.
+
+    `runs` lead from the one that was named back to the `first`. Often those are the same.
+    """
 
     runs: tuple[RunFolder, ...]
 
@@ -40,7 +43,7 @@ class Origin:
 
     @cached_property
     def present_supervoxels(self) -> Feed:
-        """The supervoxels after the edits: the named run's, if those have divided some."""
+        """The supervoxels after the edits. The named run has a layer of them if any were divided."""
         named = self.runs[0]
         return named.feed("supervoxels", "edit") if divisions_of(self.edits) else self.supervoxels
 
@@ -67,7 +70,7 @@ class Origin:
 
     @cached_property
     def edits(self) -> list[Edit]:
-        """All edits that lead from the first run to the named one."""
+        """The edits that lead from the first run to the named one."""
         if (named := self.runs[0]) == self.first:
             return []
         file = named.result(EDITS, "edit")

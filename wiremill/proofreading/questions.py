@@ -28,7 +28,7 @@ _REVISION = 1  # of the cached candidates
 
 
 class Question(NamedTuple):
-    """Whether two `places`, the smaller side first, are one cell.
+    """Whether the two `places` are in one cell. The smaller side comes first.
 
     If they are `together` now, `changes` are the cut that would part them.
     """
@@ -42,11 +42,12 @@ class Question(NamedTuple):
 
 
 class Questions:
-    """The ranked questions of a workspace. Call the methods within `work.current()`."""
+    """The ranked questions about a workspace. Call its methods within `work.current()`."""
 
     def __init__(self, work: Workspace) -> None:
         self.work, members = work, work.members
         synapses = np.bincount(np.searchsorted(members.ids, work.wiring.supervoxels))
+        # What each supervoxel counts for, in synapses.
         self._masses = members.volumes * _UNSEEN
         self._masses[: len(synapses)] += synapses
         self._joins = work.background.submit(made_joins, work.origin.first, members)
@@ -82,9 +83,7 @@ class Questions:
             raise WiremillError("There is no such question.")
         voxels = first_voxels(rows["voxels"][number] + 1, work.layer.bounds)
         sides = zip(voxels, work.supervoxels.at(voxels).tolist(), strict=True)
-        return [
-            Place(point=triple(flip(voxel)), supervoxel=supervoxel) for voxel, supervoxel in sides
-        ]
+        return [Place(point=triple(flip(voxel)), supervoxel=found) for voxel, found in sides]
 
     def question(self, number: int) -> Question:
         work, places = self.work, self.places(number)
@@ -97,7 +96,10 @@ class Questions:
         return Question(number, places, middle, together, float(row["probability"][0]), changes)
 
     def answer(self, author: str, number: int, value: str, seen: int) -> None:
-        """Record `same`, `different` or `unsure`, with the merge or cut that follows from it."""
+        """Record `same`, `different` or `unsure`, with the merge or the cut that follows from it.
+
+        `seen` is how many entries the journal had when the question was shown.
+        """
         work, places, changes = self.work, self.places(number), list[Change]()
         work.check_unchanged(seen, places)
         together = len(set(work.cells_at(places).tolist())) == 1
@@ -136,19 +138,18 @@ class Questions:
         """The pairs of nodes that were asked about, and the pairs of cells that stay apart."""
         history, graph = self.work.history, self.work.graph
         entries = history.standing("answer", "cut")
-        entries = [entry for entry in entries if entry.value != "unsure" or entry.author == author]
+        entries = [e for e in entries if e.value != "unsure" or e.author == author]
         places = [place for entry in entries for place in entry.places]
-        known = np.searchsorted(
-            self.work.members.ids, np.array([p.supervoxel for p in places], "u8")
-        )
+        supervoxels = np.array([place.supervoxel for place in places], np.uint64)
+        known = np.searchsorted(self.work.members.ids, supervoxels)
         cells = graph.nodes(self.work.cells_at(places))
         return pair_keys(known[::2], known[1::2]), pair_keys(cells[::2], cells[1::2])
 
     def _gains(self, rows: Rows, cells: np.ndarray) -> Rows:
-        """Each candidate's `probability` of being one cell, `gain`, and `smaller` cell.
+        """Each candidate's `probability` of being one cell, its `gain`, and its `smaller` cell.
 
-        The gain is the variation of information that an edit would remove, counted over
-        synapses and not voxels, times the probability that the edit is right.
+        The gain is the variation of information that an edit would remove, counted over synapses
+        and not voxels, times the probability that the edit is right.
 
         A piece that ends within the volume must be part of something. So its candidates share a
         probability near 1, and each that is refused makes the others likelier.
@@ -170,25 +171,28 @@ class Questions:
         return {"probability": same, "gain": gain, "smaller": smaller}
 
     def _cached(self) -> Rows:
+        """The table of candidates, which is found once and then read from the cache."""
         work, members = self.work, self.work.members
         sources = [work.origin.first.fingerprint(name) for name in (ASSIGNMENTS, CORRECTIONS)]
         cache, name = Store(to_url(work.cache)), f"candidates-{digest_of([_REVISION, sources])}"
         with suppress(DamagedFileError):  # or absent
             return cache.get_arrays(name)
         rows = find_candidates(work.origin, members)
-        synapses = np.bincount(
-            members.drafts[np.searchsorted(members.ids, work.wiring.supervoxels)]
-        )
+        partners = np.searchsorted(members.ids, work.wiring.supervoxels)
+        synapses = np.bincount(members.drafts[partners], minlength=len(members.ids))
         pieces = members.drafts[rows["a"]] * rows["learned"]
         rows["mass"] = rows.pop("volume") * _UNSEEN
-        rows["mass"] += np.pad(synapses, (0, len(members.ids) - len(synapses)))[pieces]
+        rows["mass"] += synapses[pieces]
         if len(rows["a"]) > _KEPT:
             rows = take(rows, self._best(rows))
         cache.put_arrays(name, rows)
         return rows
 
     def _best(self, rows: Rows) -> np.ndarray:
-        """The mask of the candidates to keep. Those of a piece share a probability, and a fate."""
+        """The mask of the candidates to keep, which are about `_KEPT`.
+
+        Those of one piece share their probability, so they stay or go together.
+        """
         found = self._gains(rows, self.work.members.segments)
         best = np.zeros(len(self._masses), np.float32)
         np.maximum.at(best, found["smaller"], found["gain"].astype(np.float32) * ~rows["together"])

@@ -16,20 +16,21 @@ RENAMED = "renamed_supervoxels.parquet"
 
 @dataclass(frozen=True)
 class Renaming:
+    """The renaming that the edited run in `output` has stored. `digest` stands for its edits."""
+
     output: Store
     digest: str
     divisions: tuple[Division, ...]
 
     def edited(self, segments: np.ndarray) -> np.ndarray:
-        """Whether each is an edited segment, by its id before the edits or after them."""
+        """Whether each of `segments` was edited, by its id before the edits or after them."""
         return np.isin(segments, _table(self.output, self.digest)["id"])
 
     def segments(self, supervoxels: np.ndarray, earlier: np.ndarray) -> np.ndarray:
         """The new segment of each supervoxel, which was in the `earlier` one."""
         rows = _table(self.output, self.digest)
-        return np.where(
-            self.edited(supervoxels), lookup(rows["id"], rows["to"], supervoxels), earlier
-        )
+        renamed = lookup(rows["id"], rows["to"], supervoxels)
+        return np.where(self.edited(supervoxels), renamed, earlier)
 
     def synapses(self, rows: Rows) -> Rows:
         rows = on_divided(rows, self.divisions)

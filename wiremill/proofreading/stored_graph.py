@@ -25,7 +25,7 @@ _CONTACT = {"a": "<i4", "b": "<i4", "weight": "<i8"}
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """A row, or node, for each supervoxel in the order of its id, after one for background.
+    """A run's supervoxels as nodes, in the order of their ids, after one for background.
 
     `segments` has the node that names its segment, and `drafts` that of its piece before any
     learned join. `volumes` is its even share of its segment's µm³, and `open_ended` says whether
@@ -40,14 +40,18 @@ class Members:
 
     @classmethod
     def of(cls, run: RunFolder, layer: Layer) -> Self:
-        """Read a run's supervoxels. Each names a segment, or gave up its name in one merge."""
+        """Find each supervoxel's segment from the run's tables, without reading a voxel.
+
+        A supervoxel either names a segment, or gave up its name in exactly one merge.
+        """
         threshold, names = run.facts("segmentation")["thresholds"][0], ["a", "b", "affinity"]
         listed = concatenate(read_parts(run.result(SEGMENTS, "segment")))
         merges = []
         for rows in read_parts(run.result("merges.parquet", "segment"), names):
             merges.append({"a": rows["a"], "b": rows["b"], "sure": rows["affinity"] > threshold})
-        absorbed_ids = (part["b"] for part in merges)
-        ids = np.concatenate([np.zeros(1, np.uint64), listed["id"], *absorbed_ids])
+        ids = np.concatenate(
+            [np.zeros(1, np.uint64), listed["id"], *(part["b"] for part in merges)]
+        )
         ids.sort()
         if len(ids) != 1 + listed["supervoxels"].sum():
             raise WiremillError(f"the tables of merges and segments in {run.store} do not agree")
@@ -68,16 +72,16 @@ class Members:
         return cls(ids, segments, drafts, volumes[segments], open_ended[segments])
 
     def contacts(self, region_graph: Store) -> Iterator[tuple[Rows, np.ndarray]]:
-        """Each part of the table with nodes for its ids, and which rows are within a segment."""
+        """Each part of the region graph, with nodes for ids; and its mask of rows in one segment."""
         for rows in read_parts(region_graph, ["a", "b", "edges", "weight_sum", "first_edge"]):
             rows |= {end: nodes_in(self.ids, rows[end]) for end in "ab"}
             yield rows, self.segments[rows["a"]] == self.segments[rows["b"]]
 
 
 def nodes_in(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The row of each `wanted` id in the sorted `ids`.
+    """The row of each of `wanted` in the sorted `ids`.
 
-    Each is sought once, and in order: among millions of `ids`, a search misses the cache.
+    Each distinct id is sought once, and in order: among millions, a search misses the cache.
     """
     import pyarrow
 

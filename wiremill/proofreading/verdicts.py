@@ -13,10 +13,10 @@ from wiremill.proofreading.workspace import Workspace
 
 @dataclass(frozen=True, eq=False)
 class Verdicts:
-    """The cells and pairs of supervoxels that people have judged.
+    """What a journal says about cells and about pairs of supervoxels.
 
-    `finished` are the ids of the cells that were marked so, and not edited since. `pairs` are
-    the (pair, 2) supervoxels of answers, merges and cuts, and `places` a z, y, x voxel of each.
+    `finished` are the ids of the cells that were marked so, and not edited since. `pairs` are the
+    (pair, 2) supervoxels of answers, merges and cuts, and `places` a z, y, x voxel of each.
 
     Whether two supervoxels are one cell is read from the graph, so later edits overrule answers.
     """
@@ -28,17 +28,12 @@ class Verdicts:
 
     @classmethod
     def of(cls, work: Workspace) -> Self:
-        marked = statuses(work).items()
-        finished = [
-            cell
-            for cell, status in marked
-            if status.entry.value == "finished" and not status.outdated
-        ]
-        entries = [
-            e for e in work.history.standing("answer", "merge", "cut") if e.value != "unsure"
-        ]
+        current = {cell: s.entry for cell, s in statuses(work).items() if not s.outdated}
+        finished = [cell for cell, entry in current.items() if entry.value == "finished"]
         pairs, places = [], []
-        for entry in entries:
+        for entry in work.history.standing("answer", "merge", "cut"):
+            if entry.value == "unsure":
+                continue
             links = [row[1:3] for row in entry.changes if row[0] != "divide"]
             for pair in [[place.supervoxel for place in entry.places], *links]:
                 pairs.append(pair)
@@ -50,21 +45,20 @@ class Verdicts:
     def finished_voxels(self) -> np.ndarray:
         """A z, y, x voxel of each supervoxel of the finished cells."""
         graph = self.work.graph
-        supervoxels = graph.ids[np.isin(graph.cells, graph.nodes(self.finished))]
-        return first_voxels(supervoxels, self.work.layer.bounds)
+        ids = graph.ids[np.isin(graph.cells, graph.nodes(self.finished))]
+        return first_voxels(ids, self.work.layer.bounds)
 
     def on(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For pairs of supervoxels: whether they were judged, whether they are one cell, and a
-        number that all pairs share which lie in the same two cells.
+        """The verdicts on the pairs of supervoxels `a` and `b`, as three (pair,) arrays.
 
-        A verdict holds for the pieces that were there before any learned join. One that leaves two
-        cells apart holds for all of both.
+        They say whether a pair was judged, whether it is one cell, and which two cells it lies in,
+        as one number. A verdict holds for the pieces that were there before any learned join. One
+        that leaves two cells apart holds for all of both.
         """
         graph = self.work.graph
         ends, asked = graph.nodes(np.column_stack([a, b])), graph.nodes(self.pairs)
-        pieces = np.append(
-            self.work.members.drafts, np.arange(len(self.work.members.ids), len(graph.ids))
-        )
+        drafts = self.work.members.drafts
+        pieces = np.append(drafts, np.arange(len(drafts), len(graph.ids)))
         cells, same = pair_keys(*graph.cells[ends].T), np.equal(*graph.cells[ends].T)
         known = np.isin(pair_keys(*pieces[ends].T), pair_keys(*pieces[asked].T))
         known |= ~same & np.isin(cells, pair_keys(*graph.cells[asked].T))

@@ -18,8 +18,8 @@ def faces(first: np.ndarray, second: np.ndarray) -> Rows:
     parts, strides = [], (1, first.shape[2], first.shape[1] * first.shape[2])
     for channel, stride in enumerate(strides):
         after, before = (
-            tuple(span if axis == 2 - channel else slice(None) for axis in range(3))
-            for span in (slice(1, None), slice(None, -1))
+            tuple(part if axis == 2 - channel else slice(None) for axis in range(3))
+            for part in (slice(1, None), slice(None, -1))
         )
         for forward, (here, there) in enumerate(((first, second), (second, first))):
             meeting = np.zeros(first.shape, bool)
@@ -42,7 +42,7 @@ def nearer_to_second(
     edges = take(edges, edges["a"] < edges["b"])
     a, b = (np.searchsorted(voxels, edges[end]) for end in "ab")
     marked = [np.ravel_multi_index(tuple(points.T), mask.shape) for points in seeds]
-    first, second = (np.searchsorted(voxels, flat) for flat in marked)
+    first, second = (np.searchsorted(voxels, numbers) for numbers in marked)
     lengths = np.array(resolution[::-1])[edges["edge"] // mask.size]
     detours = _MEMBRANE * (1 - weights.ravel()[edges["edge"]] / ONE) ** _STEEPNESS
     steps = sparse.csr_array((lengths + detours, (a, b)), (len(voxels),) * 2)

@@ -28,10 +28,10 @@ class OvertakenError(WiremillError):
 
 
 class Workspace:
-    """A run's graph and the history of its edits, which threads and processes share.
+    """A run's graph with its journal's edits made, and the means to add more.
 
-    Use `graph` and `history` within `current()`, or at least under `lock`.
-    `folder` has the journal, and a cache of the graph that can be deleted.
+    Use `graph` and `history` within `current()`, or at least under `lock`. `folder` has the
+    journal, and a cache of the graph that can be deleted.
     """
 
     def __init__(self, run: RunFolder, folder: Path | None = None) -> None:
@@ -73,7 +73,7 @@ class Workspace:
         return Supervoxels(self.layer, self.graph.divisions)
 
     def holder_of(self, name: int) -> int:
-        """The supervoxel that now holds the first voxel of one that may have been taken back."""
+        """The supervoxel `name`; or, if its division was undone, the one that has its voxels."""
         if name in self.graph and self.graph.nodes([name])[0] < len(self.members.ids):
             return name
         if name <= self.layer.bounds.size:
@@ -83,12 +83,12 @@ class Workspace:
         raise WiremillError(f"There is no cell {name}.")
 
     def cells_at(self, places: Sequence[Place]) -> np.ndarray:
+        """The id of the cell that each place is in now."""
         ids = np.array([place.supervoxel for place in places], np.uint64)
         voxels = np.array([place.point[::-1] for place in places], int).reshape(-1, 3)
         # A place in a part whose division is undone is in the whole supervoxel again.
         gone = np.isin(ids, self.graph.ids[len(self.members.ids) :])
-        parts = np.array([division.b for division in self.graph.divisions], np.uint64)
-        gone &= ~np.isin(ids, parts)
+        gone &= ~np.isin(ids, np.array([d.b for d in self.graph.divisions], np.uint64))
         ids[gone] = self.supervoxels.at(voxels[gone])
         return self.graph.cells_of(divided(ids, voxels, self.graph.divisions))
 
@@ -106,6 +106,7 @@ class Workspace:
         changes: Sequence[Change] = (),
         value: str = "",
     ) -> None:
+        """Write an entry into the journal, and make its `changes`."""
         self._append(author, action=action, places=places, changes=rows_of(changes), value=value)
 
     def turn(self, author: str, action: str) -> None:
@@ -123,6 +124,7 @@ class Workspace:
         return set(self.graph.cells_of(known).tolist())
 
     def _refuse(self, entries: Iterable[Entry], cells: set[int]) -> None:
+        """Raise if one of `entries` changed one of `cells`."""
         for entry in entries:
             if cells & self.changed_by(entry):
                 raise OvertakenError(
@@ -131,7 +133,7 @@ class Workspace:
                 )
 
     def _check_current(self) -> None:
-        """A run may replace a segmentation whose journal is empty, while a page still shows it."""
+        """Raise if the run was segmented anew, as it may be while its journal is empty."""
         now = [run.fingerprint("segmentation") for run in (self.run, self.origin.first)]
         if now != [self.origin.fingerprint, self.origin.segmentation.fingerprint]:
             raise OvertakenError("Not done: the run was made again. Restart `wiremill proofread`.")

@@ -23,10 +23,10 @@ _SAME_END = 300  # nm within which a mark is taken for an end's
 
 
 def arbor_view(live: LiveLayer, name: int) -> Json:
-    """A cell's root, ends and coloured branches. Until someone sets a root, it is where the cell
-    is thickest.
+    """The root, the ends and the branches' colours of the cell that holds the supervoxel `name`.
 
-    It takes `work.current()` itself, and only briefly, as the rest can take long.
+    Until someone sets a root, it is the cell's thickest place. This takes `work.current()` itself,
+    and only briefly, as the rest can take long.
     """
     work, resolution = live.work, np.array(live.work.layer.resolution)
     with work.current():
@@ -53,9 +53,7 @@ def arbor_view(live: LiveLayer, name: int) -> Json:
     corners = np.array([work.layer.bounds.start, work.layer.bounds.stop]) * resolution
 
     def end(node: int) -> Json:
-        near = [
-            mark for mark in marks["end"] if np.linalg.norm(in_nm(mark) - places[node]) < _SAME_END
-        ]
+        near = [m for m in marks["end"] if np.linalg.norm(in_nm(m) - places[node]) < _SAME_END]
         return {
             "point": point(node),
             "colour": _PALETTE[colours[node]],
@@ -63,9 +61,8 @@ def arbor_view(live: LiveLayer, name: int) -> Json:
             "at_face": bool((np.abs(corners - places[node]) < AT_FACE + side).any()),
         }
 
-    used, names, groups = np.unique(
-        _commonest(rows | {"colour": colours[rows["node"]]}), True, True
-    )
+    of_supervoxels = _commonest(rows | {"colour": colours[rows["node"]]})
+    used, names, groups = np.unique(of_supervoxels, return_index=True, return_inverse=True)
     return {
         "layer": live.add(Colouring(divisions, ids, ids[names][groups])),
         "colours": dict(zip(map(str, ids[names].tolist()), _PALETTE[used].tolist(), strict=True)),
@@ -75,7 +72,7 @@ def arbor_view(live: LiveLayer, name: int) -> Json:
     }
 
 
-# Marking one end after another changes neither.
+# Marking one end after another changes neither the solid nor the arbor, so both are cached.
 _arbor = lru_cache(_CACHED)(Arbor.of)
 
 

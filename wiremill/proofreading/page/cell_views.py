@@ -22,13 +22,12 @@ _SAMPLED = 500_000  # supervoxels, at most, from which the largest cells are fou
 
 
 def cell_view(work: Workspace, cell: int) -> Json:
+    """A cell's size, synapses, partners and status."""
     synapses, nodes = work.wiring.synapses(work.graph, cell), work.graph.members(cell)
-    partners = [
-        *_partners(synapses, cell, "pre", "post"),
-        *_partners(synapses, cell, "post", "pre"),
-    ]
+    partners = _partners(synapses, cell, "pre", "post") + _partners(synapses, cell, "post", "pre")
     partners.sort(key=lambda partner: -len(partner["points"]))
     drawn = take(synapses, np.argsort(-synapses["size"])[:_DRAWN])
+    ends = [points(drawn, f"{side}_")[:, ::-1] for side in ("pre", "post")]
     return {
         "id": str(cell),
         "supervoxels": len(nodes),
@@ -36,9 +35,7 @@ def cell_view(work: Workspace, cell: int) -> Json:
         "inputs": int(np.count_nonzero(synapses["post_id"] == cell)),
         "partners": partners[:_LISTED],
         "more_partners": max(len(partners) - _LISTED, 0),
-        "synapses": np.stack(
-            [points(drawn, f"{s}_")[:, ::-1] for s in ("pre", "post")], 1
-        ).tolist(),
+        "synapses": np.stack(ends, 1).tolist(),
         **_status(statuses(work).get(cell)),
     }
 
@@ -67,8 +64,7 @@ def cell_list(work: Workspace) -> list[Json]:
     cells, numbers = np.unique(work.graph.cells[sample], return_inverse=True)
     volumes = np.bincount(numbers, work.members.volumes[sample])
     largest = work.graph.ids[cells[np.argsort(-volumes)[: _LISTED + len(known)]]].tolist()
-    listed = dict.fromkeys([*largest, *known])
-    return [{"id": str(cell)} | _status(known.get(cell)) for cell in listed]
+    return [{"id": str(n)} | _status(known.get(n)) for n in dict.fromkeys([*largest, *known])]
 
 
 def sides_view(live: LiveLayer, changes: Sequence[Change], *sides: Sequence[Place]) -> Json:
@@ -87,4 +83,5 @@ def sides_view(live: LiveLayer, changes: Sequence[Change], *sides: Sequence[Plac
 
 
 def inner_point(work: Workspace, supervoxel: int) -> Point:
+    """The x, y, z of a supervoxel's first voxel."""
     return triple(first_voxels(np.array([supervoxel]), work.layer.bounds)[0, ::-1])
