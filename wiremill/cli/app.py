@@ -3,9 +3,8 @@
 import io
 import sys
 import warnings
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
@@ -55,42 +54,21 @@ app = typer.Typer(
 )
 
 
-class Engine(StrEnum):
-    airflow = "airflow"
-    local = "local"
-
-
-class Kind(StrEnum):
-    image = "image"
-    labels = "labels"
-    affinities = "affinities"
-
-
-class Channels(StrEnum):
-    xyz = "xyz"
-    zyx = "zyx"
-
-
-class Format(StrEnum):
-    pychunkedgraph = "pychunkedgraph"
-    webknossos = "webknossos"
-    render = "render"
-    cave = "cave"
-    neuprint = "neuprint"
-    csv = "csv"
-    matrix = "matrix"
-    postgres = "postgres"
-    plots = "plots"
-    swc = "swc"
-    obj = "obj"
-    ply = "ply"
-
-
-class CutoutFormat(StrEnum):
-    tiff = "tiff"
-    ome_zarr = "ome-zarr"
-
-
+Engine = Literal["airflow", "local"]
+Format = Literal[
+    "pychunkedgraph",
+    "webknossos",
+    "render",
+    "cave",
+    "neuprint",
+    "csv",
+    "matrix",
+    "postgres",
+    "plots",
+    "swc",
+    "obj",
+    "ply",
+]
 SpecFile = Annotated[Path, Argument(metavar="SPEC", help="A YAML or JSON file.")]
 Output = Annotated[str, Argument(metavar="OUTPUT", help="A run's folder, by path or URL.")]
 Sets = Annotated[
@@ -132,6 +110,7 @@ def _begin(
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
+    # A library's `Note` is printed once, as a plain line.
     context.with_resource(warnings.catch_warnings())
     warnings.simplefilter("default", Note)
     usual, said = warnings.showwarning, set[str]()
@@ -149,12 +128,12 @@ def _begin(
 @app.command()
 def demo(
     folder: Annotated[Path, Argument(metavar="[DIR]")] = Path("wiremill-demo"),
-    engine: EngineOption = Engine.airflow,
+    engine: EngineOption = "airflow",
 ) -> None:
     """Reconstruct a small simulated sample, and print its scores."""
     from wiremill.cli.demo import run_demo
 
-    run_demo(folder, engine == Engine.local)
+    run_demo(folder, engine == "local")
 
 
 @app.command("import")
@@ -166,14 +145,14 @@ def import_(
     resolution: Annotated[
         str | None, Option(metavar="X,Y,Z", help="A voxel's size in nm. [default: the source's]")
     ] = None,
-    kind: Kind = Kind.image,
+    kind: Literal["image", "labels", "affinities"] = "image",
     offset: Annotated[
         str | None, Option(metavar="X,Y,Z", help="The first voxel. [default: the source's, or 0]")
     ] = None,
     fill_missing: Annotated[
         bool, Option("--fill-missing", help="Take missing sections and chunks as black.")
     ] = False,
-    channels: Annotated[Channels, Option(help="The order of affinities.")] = Channels.xyz,
+    channels: Annotated[Literal["xyz", "zyx"], Option(help="The order of affinities.")] = "xyz",
     channel: Annotated[int | None, Option(min=0, help="One of several channels, from 0.")] = None,
     series: Annotated[int | None, Option(min=0, help="One of several images, from 0.")] = None,
     sharded: Annotated[
@@ -188,8 +167,8 @@ def import_(
     from wiremill.cli.volumes import import_layer
     from wiremill.volumes.importers.source import Request
 
-    request = Request(kind.value, fill_missing, channel, series)
-    import_layer(source, dest, request, resolution, offset, channels == Channels.zyx, sharded)
+    request = Request(kind, fill_missing, channel, series)
+    import_layer(source, dest, request, resolution, offset, channels == "zyx", sharded)
 
 
 @app.command()
@@ -209,7 +188,7 @@ def check(
 def run(
     spec: SpecFile,
     sets: Sets = None,
-    engine: EngineOption = Engine.airflow,
+    engine: EngineOption = "airflow",
     workers: Workers = None,
     detach: Annotated[
         bool, Option("--detach", help="Start it on the service, and return.")
@@ -220,7 +199,7 @@ def run(
     """Run a spec, or resume an interrupted run."""
     from wiremill.cli.runs import command_line, read_specs, refusals_naming, run_spec
 
-    local = engine == Engine.local
+    local = engine == "local"
     options = {"engine": local and engine, "workers": workers, "detach": detach, "cluster": cluster}
     with refusals_naming(command_line("run", spec, set=sets, **options, redo=redo)):
         for each in read_specs(spec, sets):
@@ -327,7 +306,7 @@ def edit(
     entries: Annotated[
         int | None, Option(min=1, help="Of a journal, the first so many. [default: all]")
     ] = None,
-    engine: EngineOption = Engine.local,
+    engine: EngineOption = "local",
     workers: Workers = None,
     redo: Redo = None,
 ) -> None:
@@ -335,7 +314,7 @@ def edit(
     from wiremill.cli.review import edit_run
     from wiremill.cli.runs import command_line, refusals_naming
 
-    local = engine == Engine.local
+    local = engine == "local"
     options = {"entries": entries, "engine": not local and engine, "workers": workers, "redo": redo}
     with refusals_naming(command_line("edit", output, edits, dest, **options)):
         edit_run(output, edits, dest, entries, local, workers, redo or ())
@@ -351,13 +330,15 @@ def cutout(
     at: Annotated[
         str | None, Option(metavar="X,Y,Z", help="Its middle. [default: the most uncertain]")
     ] = None,
-    form: Annotated[CutoutFormat, Option("--format", help="What to write.")] = CutoutFormat.tiff,
+    form: Annotated[
+        Literal["tiff", "ome-zarr"], Option("--format", help="What to write.")
+    ] = "tiff",
     folder: Folder = None,
 ) -> None:
     """Write a box of image and cells, to correct by hand for `adapt`."""
     from wiremill.cli.cutouts import cut_out
 
-    cut_out(output, folder, form.value, count, size, at)
+    cut_out(output, folder, form, count, size, at)
 
 
 @app.command()
@@ -374,13 +355,13 @@ def export(
     chunk_size: Annotated[
         str | None, Option(metavar="X,Y,Z", help="For pychunkedgraph and cave. [default: 256 each]")
     ] = None,
-    engine: Annotated[Engine, Option(help="For pychunkedgraph and webknossos.")] = Engine.local,
+    engine: Annotated[Engine, Option(help="For pychunkedgraph and webknossos.")] = "local",
     workers: Workers = None,
 ) -> None:
     """Write a run's results for other tools."""
     from wiremill.cli.exports import export_run
 
-    export_run(output, form.value, to, cells, table, chunk_size, engine == Engine.local, workers)
+    export_run(output, form, to, cells, table, chunk_size, engine == "local", workers)
 
 
 @app.command()

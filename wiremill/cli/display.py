@@ -18,7 +18,7 @@ err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr
 
 
 def libraries_aside() -> AbstractContextManager[object]:
-    """Send what storage libraries print to standard error, so that programs can read the output."""
+    """Send what libraries print to standard error, so that programs can read the result."""
     return redirect_stdout(sys.stderr)
 
 
@@ -30,6 +30,8 @@ def bars() -> Progress:
 
 
 def tracker(label: str) -> Callable[[Grid], Iterator[Box]]:
+    """A function that yields a grid's boxes, and shows a progress bar meanwhile."""
+
     def track(grid: Grid) -> Iterator[Box]:
         with bars() as progress:
             yield from progress.track(iter(grid), len(grid), description=label)

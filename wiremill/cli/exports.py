@@ -97,7 +97,7 @@ def _neuprint(folder: RunFolder, dest: Store) -> None:
 
 
 def _cells(folder: RunFolder, dest: Store, form: str, cells: str | None) -> None:
-    """Write skeletons or meshes, beside those that earlier exports wrote into `dest`."""
+    """Add the cells' shapes to those that earlier exports wrote into `dest`."""
     from wiremill.exports.cells import write_cells
     from wiremill.exports.typed_skeletons import CONNECTORS, write_typed
 
@@ -126,7 +126,7 @@ def _as_run(
     local: bool,
     workers: int | None,
 ) -> None:
-    """Run an export that has stages of its own, in `dest` as its folder."""
+    """Make an export that is large enough to be a run of its own, in the folder `dest`."""
     from wiremill.cli.runs import run_plan
     from wiremill.pipeline.planning import REDO, plan_from_keys
     from wiremill.pipeline.refusal import RefusedError
@@ -143,7 +143,7 @@ def _as_run(
 
 
 def _cave_csv(folder: RunFolder, dest: Store, chunk: Triple | None) -> None:
-    """Write CAVE's CSV, with the ids of the PyChunkedGraph export, be that made yet or not."""
+    """Write synapses with the ids of the run's export for PyChunkedGraph, made yet or not."""
     from wiremill.exports.chunked_graph import CHUNK, ingestible, pieces_at
     from wiremill.exports.synapses import CAVE_CSV, cave_csv
     from wiremill.proofreading.origin import Origin
@@ -163,7 +163,7 @@ def _cave_csv(folder: RunFolder, dest: Store, chunk: Triple | None) -> None:
 
 
 def chunk_sides(text: str, flag: str) -> Triple:
-    """The x, y, z sides that were typed after `flag`."""
+    """The three sizes that were typed for `flag`, in their order x, y, z."""
     if len(sides := _whole_numbers(text, flag)) != 3 or not all(0 < n < 1 << 31 for n in sides):
         raise WiremillError(f"{flag} must be three numbers above 0, X,Y,Z, not {text!r}")
     return triple(sides)

@@ -31,6 +31,7 @@ def evaluate_layer(
     distance: float,
     as_json: bool,
 ) -> None:
+    """Print the scores of `segmentation`, which is a layer or a run's folder."""
     if not (truth or true_synapses or true_skeletons):
         raise WiremillError("give --truth, --true-synapses or --true-skeletons")
     if complete and not true_synapses:
@@ -48,9 +49,7 @@ def evaluate_layer(
         if bool(found) != bool(true_synapses):
             raise WiremillError("--true-synapses and --synapses go together, unless you name a run")
         true = Layer.open(to_url(truth), resolution=layer.resolution) if truth else None
-        files = Listed.open(
-            true_synapses and to_url(true_synapses), true_skeletons and to_url(true_skeletons)
-        )
+        files = Listed.open(*(to_url(n) if n else None for n in (true_synapses, true_skeletons)))
         if complete:
             mask = Layer.open(to_url(complete), resolution=layer.resolution)
             files = replace(files, complete=mask)
@@ -77,6 +76,7 @@ def edit_run(
     workers: int | None,
     redo: Sequence[str] = (),
 ) -> None:
+    """Run a spec that applies `edits` to the run `output`, and makes again what that had made."""
     from wiremill.cli.runs import run_spec
     from wiremill.pipeline.spec import Spec
     from wiremill.proofreading.journal import is_journal, read_journal
