@@ -64,7 +64,7 @@ class CellShapes:
         return voxels[*(slice(None, None, n) for n in self._stride)].copy()
 
     def blocks(self, members: np.ndarray, divisions: tuple[Division, ...]) -> list[int]:
-        """The blocks that a cell is in: those of its `members`' first voxels, and all they reach."""
+        """The blocks of a cell: those with its `members`' first voxels, and all they reach."""
         firsts = first_voxels(members, self._layer.bounds) // self._step - self._bounds.start
         numbers = np.ravel_multi_index(tuple(firsts.T), self._bounds.shape, mode="clip")
         found = np.unique(self._blocks.home(numbers)).tolist()

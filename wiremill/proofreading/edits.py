@@ -44,7 +44,7 @@ def divisions_of(edits: Iterable[Edit]) -> tuple[Division, ...]:
 
 
 def read_edits(url: str, layer: Layer, earlier: Sequence[Edit]) -> list[Edit]:
-    """Read a user's CSV file, and check it against the supervoxels as the `earlier` edits left them.
+    """Read a user's CSV file, checked against the supervoxels as `earlier` edits left them.
 
     Each row has an `action`, and the supervoxels `a` and `b` or two points in them.
     """

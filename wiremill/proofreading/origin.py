@@ -43,7 +43,7 @@ class Origin:
 
     @cached_property
     def present_supervoxels(self) -> Feed:
-        """The supervoxels after the edits. The named run has a layer of them if any were divided."""
+        """The supervoxels after the edits: the named run's layer, if any were divided."""
         named = self.runs[0]
         return named.feed("supervoxels", "edit") if divisions_of(self.edits) else self.supervoxels
 

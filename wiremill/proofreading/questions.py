@@ -74,8 +74,8 @@ class Questions:
             return None, 0
         taken = graph.cells[graph.nodes(list(busy))]
         best = np.isin(graph.cells[np.stack([rows["a"], rows["b"]])], taken).any(0).argmin()
-        question = self.question(int(rows["number"][best]))
-        return question._replace(probability=float(rows["probability"][best])), len(rows["a"])
+        question = self._question(int(rows["number"][best]), float(rows["probability"][best]))
+        return question, len(rows["a"])
 
     def places(self, number: int) -> list[Place]:
         rows, work = self.found.result(), self.work
@@ -85,15 +85,14 @@ class Questions:
         sides = zip(voxels, work.supervoxels.at(voxels).tolist(), strict=True)
         return [Place(point=triple(flip(voxel)), supervoxel=found) for voxel, found in sides]
 
-    def question(self, number: int) -> Question:
+    def _question(self, number: int, probability: float) -> Question:
         work, places = self.work, self.places(number)
-        row = take(self.found.result(), np.array([number]))
         together = len(set(work.cells_at(places).tolist())) == 1
-        changes = self._cut(places, row["learned"][0]) if together else []
+        changes = self._cut(number, places) if together else []
         with work.graph.trying(changes):
             places.sort(key=lambda place: len(work.graph.members(place.supervoxel)))
             middle = operations.meeting(work, places)[0][0]
-        return Question(number, places, middle, together, float(row["probability"][0]), changes)
+        return Question(number, places, middle, together, probability, changes)
 
     def answer(self, author: str, number: int, value: str, seen: int) -> None:
         """Record `same`, `different` or `unsure`, with the merge or the cut that follows from it.
@@ -104,12 +103,13 @@ class Questions:
         work.check_unchanged(seen, places)
         together = len(set(work.cells_at(places).tolist())) == 1
         if together and value == "different":
-            changes = self._cut(places, self.found.result()["learned"][number])
+            changes = self._cut(number, places)
         elif not together and value == "same":
             changes = operations.merge(work, places)
         work.record(author, "answer", places, changes, value)
 
-    def _cut(self, places: list[Place], learned: bool) -> list[Change]:
+    def _cut(self, number: int, places: list[Place]) -> list[Change]:
+        learned = self.found.result()["learned"][number]
         graph, ends = self.work.graph, [place.supervoxel for place in places]
         sides = learned and self._without_join(graph.nodes(ends), graph.members(ends[0]))
         return list(graph.cut(*sides or ([end] for end in ends)))

@@ -72,7 +72,7 @@ class Members:
         return cls(ids, segments, drafts, volumes[segments], open_ended[segments])
 
     def contacts(self, region_graph: Store) -> Iterator[tuple[Rows, np.ndarray]]:
-        """Each part of the region graph, with nodes for ids; and its mask of rows in one segment."""
+        """Each part of the region graph with nodes for ids, and which rows are in one segment."""
         for rows in read_parts(region_graph, ["a", "b", "edges", "weight_sum", "first_edge"]):
             rows |= {end: nodes_in(self.ids, rows[end]) for end in "ab"}
             yield rows, self.segments[rows["a"]] == self.segments[rows["b"]]

@@ -38,9 +38,9 @@ function act(action) {
 }
 
 function fill(id, children) {
-  const scrolled = new Map([...byId(id).querySelectorAll("ul")].map((own) => [own.id, own.scrollTop]));
+  const scrolled = new Map([...byId(id).querySelectorAll("ul")].map((list) => [list.id, list.scrollTop]));
   byId(id).replaceChildren(...children);
-  for (const own of byId(id).querySelectorAll("ul")) own.scrollTop = scrolled.get(own.id) ?? 0;
+  for (const list of byId(id).querySelectorAll("ul")) list.scrollTop = scrolled.get(list.id) ?? 0;
   const end = byId(id).querySelector("#ends li.on");
   if (end) end.parentElement.scrollTop = end.offsetTop - 4 * end.offsetHeight;
 }
@@ -54,7 +54,7 @@ async function draw() {
   desk.others = [...new Set(state.cells)].filter((other) => other !== desk.cell);
   desk.seen = state.number;
   drawJournal(state);
-  fill("tools", tools.map((own) => button(own.label, () => use(own), { key: own.key, on: own === tool })));
+  fill("tools", tools.map((each) => button(each.label, () => use(each), { key: each.key, on: each === tool })));
 
   const failed = (fault) => ({ fault, controls: [row(button("Try again", () => ""))] });
   const view = await tool.view().catch(failed);
@@ -67,7 +67,7 @@ async function draw() {
   scene.showSynapses(cell?.synapses ?? []);
   fill("tool", view.controls);
   fill("cell", cell ? cellSection(cell) : []);
-  const listed = (own) => item(() => { use(tools[0]); select(own.id); }, [own.id], statusOf(own), own.id === desk.cell ? "on" : "");
+  const listed = (entry) => item(() => { use(tools[0]); select(entry.id); }, [entry.id], statusOf(entry), entry.id === desk.cell ? "on" : "");
   fill("cells", [heading("Cells, largest first"), list("largest", cells.map(listed))]);
   drawn = summary(state);
 }
@@ -103,7 +103,7 @@ function cellSection(cell) {
   );
   return [
     heading(`Cell ${cell.id}`),
-    note([[cell.supervoxels, "supervoxel"], [cell.inputs, "input"], [cell.outputs, "output"]].map((own) => counted(...own)).join(", ")),
+    note([[cell.supervoxels, "supervoxel"], [cell.inputs, "input"], [cell.outputs, "output"]].map((pair) => counted(...pair)).join(", ")),
     row(...["started", "finished", "stuck"].map(status), quiet(cell.outdated ? statusOf(cell) : "")),
     list("partners", cell.partners.map(partner)),
     quiet(cell.more_partners ? `and ${counted(cell.more_partners, "weaker partner")}` : ""),
@@ -116,7 +116,7 @@ function onKey(event) {
   const control = event.ctrlKey || event.metaKey;
   const plain = event.key.length === 1 ? event.key.toLowerCase() : event.key;
   const key = control ? `Ctrl+${event.shiftKey && plain === "z" ? "y" : plain}` : plain;
-  const find = () => [...document.querySelectorAll("button")].find((own) => own.key === key);
+  const find = () => [...document.querySelectorAll("button")].find((element) => element.key === key);
   if (key !== "Escape" && !find()) return;
   event.preventDefault();
   event.stopPropagation();

@@ -10,8 +10,8 @@ const centred = (point) => point.map((along) => along + 0.5);
 
 export async function ready() {
   const loaded = (name) => {
-    const own = frame.contentWindow.viewer?.layerManager.getLayerByName(name)?.layer;
-    return own?.dataSources.length && own.dataSources.every((source) => source.loadState);
+    const shown = frame.contentWindow.viewer?.layerManager.getLayerByName(name)?.layer;
+    return shown?.dataSources.length && shown.dataSources.every((source) => source.loadState);
   };
   while (!["cells", "synapses", "marks"].every(loaded)) {
     await new Promise((resume) => setTimeout(resume, 50));
