@@ -40,7 +40,7 @@ class History:
         self.version = entry.number if self.subject(entry).changes else self.version
 
     def subject(self, entry: Entry) -> Entry:
-        """What an undo or a redo is about. Any other entry is its entry subject."""
+        """What an undo or a redo is about. Any other entry is its own subject."""
         return self.entries[entry.target - 1] if entry.target else entry
 
     def holds(self, entry: Entry) -> bool:
