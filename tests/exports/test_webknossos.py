@@ -24,7 +24,7 @@ def test_the_agglomerates_of_the_dataset_are_the_cells(edits, tmp_path):
     assert "0, 8, 0 is added" in said
     export, cells = output / "exports/webknossos", read(output / "segmentation")
     image, layer = json.loads((export / "datasource-properties.json").read_text())["dataLayers"]
-    assert [own["mag"] for own in layer["mags"]] == [[1, 1, 1], [2, 2, 1], [4, 4, 2]]
+    assert [mag["mag"] for mag in layer["mags"]] == [[1, 1, 1], [2, 2, 1], [4, 4, 2]]
     assert layer["boundingBox"] == {"topLeft": [9, 3, 1], "width": 270, "height": 12, "depth": 4}
 
     def voxels(layer):
@@ -35,8 +35,8 @@ def test_the_agglomerates_of_the_dataset_are_the_cells(edits, tmp_path):
     assert np.unique(segments[segments > 0]).tolist() == [*range(1, layer["largestSegmentId"] + 1)]
     folder = export / layer["attachments"]["agglomerates"][0]["path"]
     file = {
-        own.name.removeprefix("agglomerate_to_"): array(own).read().result()
-        for own in folder.glob("*_to_*")
+        path.name.removeprefix("agglomerate_to_"): array(path).read().result()
+        for path in folder.glob("*_to_*")
     }
     names = np.loadtxt(export / "agglomerates.csv", np.uint64, delimiter=",", skiprows=1)[:, 1]
     owners = file["segment_to_agglomerate"]

@@ -26,7 +26,7 @@ def test_synapses_have_the_ids_of_the_graph_of_an_edited_run_that_fits_in_a_chun
     text = (export / "synapses.csv").read_text()
     assert text == (new / "exports/cave/synapses.csv").read_text()
     pieces, table = read(export / "supervoxels"), list(csv.DictReader(text.splitlines()))
-    assert [(int(own["id"]),) for own in table] == rows(new / "synapses.parquet", "id") != []
+    assert [(int(row["id"]),) for row in table] == rows(new / "synapses.parquet", "id") != []
     for row in table:
         for side in ("pre_pt", "post_pt"):
             voxel = np.subtract(

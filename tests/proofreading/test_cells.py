@@ -30,7 +30,7 @@ def desk(tmp_path):
 
 
 def nearest(ends, point):
-    end = min(ends, key=lambda own: np.linalg.norm(np.subtract(own["point"], point)))
+    end = min(ends, key=lambda end: np.linalg.norm(np.subtract(end["point"], point)))
     assert np.linalg.norm(np.subtract(end["point"], point)) < 6
     return end
 
@@ -71,7 +71,7 @@ def test_the_mesh_is_closed_holds_the_cells_volume_and_follows_a_cut(desk):
         name, cell = desk("state")["layer"], desk("pick", red=[point])["cell"]
         fragments = json.loads(desk.api.live.get(name, f"mesh/{cell}:0").body)["fragments"]
         total = 0
-        for data in (desk.api.live.get(name, f"mesh/{own}").body for own in fragments):
+        for data in (desk.api.live.get(name, f"mesh/{part}").body for part in fragments):
             count = int.from_bytes(data[:4], "little")
             vertices = np.frombuffer(data, "<f4", 3 * count, 4).reshape(-1, 3) / 32.0
             faces = np.frombuffer(data, "<u4", offset=4 + 12 * count).reshape(-1, 3)

@@ -10,9 +10,13 @@ from tests.helpers import contents, make_layer, plan_of, read, rows, run
 from tests.proofreading.desk import CORNER, Desk, blobs, edited
 from wiremill.errors import WiremillError
 from wiremill.pipeline.steps import edit as editing
+from wiremill.proofreading.divisions import Division
 from wiremill.segmentation.weights import BYTE_WEIGHTS
 from wiremill.shapes.meshes_stage import Meshes
 from wiremill.volumes import chunks
+from wiremill.volumes.box import Box
+
+OUTSIDE = Division.of(1, np.array([[0, 0, 50]]), Box.at((0, 0, 0), (1, 1, 99)))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -28,8 +32,8 @@ def test_random_edits_give_the_page_and_the_new_run_the_same_cells(seed, tmp_pat
         ids, firsts = np.unique(volume, return_index=True)
         np.testing.assert_array_equal(ids[ids > 0], firsts[ids > 0] + 1)
     boxes = [np.argwhere(shown == cell) + CORNER for cell in np.unique(shown[shown > 0])]
-    assert [own[1:] for own in rows(tmp_path / "new/segments.parquet")] == [
-        (len(own), *own.min(0)[::-1], *own.max(0)[::-1] + 1) for own in boxes
+    assert [row[1:] for row in rows(tmp_path / "new/segments.parquet")] == [
+        (len(voxels), *voxels.min(0)[::-1], *voxels.max(0)[::-1] + 1) for voxels in boxes
     ]
 
     again = edited(output, tmp_path / "again", tmp_path / "new/edits.csv")
@@ -90,14 +94,14 @@ def test_synapses_follow_a_divided_supervoxel(output, tmp_path):
     cell = desk("pick", red=[point])["cell"]
     edited(output, tmp_path / "new")
     found = {
-        own[0]: own[1:]
-        for own in rows(tmp_path / "new/synapses.parquet", "id", "post_id", columns[1])
+        row[0]: row[1:]
+        for row in rows(tmp_path / "new/synapses.parquet", "id", "post_id", columns[1])
     }
     assert found[synapse][0] == int(cell) and found[synapse][1] != supervoxel
     weights = rows(tmp_path / "new/connections.parquet", "post_id", "pre_id", "weight")
     partners = desk("cell", cells=[cell])["partners"]
     assert sorted((int(p["id"]), len(p["points"])) for p in partners if p["side"] == "pre") == [
-        own[1:] for own in weights if own[0] == int(cell)
+        row[1:] for row in weights if row[0] == int(cell)
     ]
 
 
@@ -112,8 +116,8 @@ def test_only_what_changed_is_computed_and_the_rest_is_the_same(tmp_path, monkey
     desk("cut", red=[[55, 13, 3]], blue=[[70, 13, 3]])
 
     encoded, meshed, encode, assemble = [], [], chunks.encode, Meshes.assemble
-    monkeypatch.setattr(chunks, "encode", lambda *own: encoded.append(1) or encode(*own))
-    monkeypatch.setattr(Meshes, "assemble", lambda *own: meshed.append(1) or assemble(*own))
+    monkeypatch.setattr(chunks, "encode", lambda *args: encoded.append(1) or encode(*args))
+    monkeypatch.setattr(Meshes, "assemble", lambda *args: meshed.append(1) or assemble(*args))
     edited(tmp_path / "run", tmp_path / "spared", **keys)
     spared = len(encoded), len(meshed)
     monkeypatch.setattr(editing, "_sparing", lambda origin, renaming, stage: stage)
@@ -146,7 +150,8 @@ def test_a_run_that_would_void_a_journal_is_refused(tmp_path):
     ("row", "cause"),
     [
         ("divide,1,2,,AAAA", "line 2: its voxels are damaged"),
-        ("divide,1,2,,eJxjYMAEjFhwAwACDACE", "line 2: its voxels are (damaged|no part)"),
+        ("divide,1,2,,eJxjYMAEjFhwAwACDACE", "line 2: its voxels are damaged"),
+        (f"divide,1,2,,{OUTSIDE.voxels}", "line 2: its voxels are no part of the supervoxel 1"),
         ("link,1,1,0,", "line 2: weight must be above 0"),
     ],
 )

@@ -52,7 +52,7 @@ def test_a_cut_between_several_supervoxels_is_the_lightest_and_can_be_taken_back
     graph, plain = random_graphs(rng)
     before, cell = names(plain), max(networkx.connected_components(plain), key=len)
     sources, sinks = rng.permutation(sorted(cell))[:6].reshape(2, 3).tolist()
-    plain.add_edges_from([*(("s", own) for own in sources), *(("t", own) for own in sinks)])
+    plain.add_edges_from([*(("s", n) for n in sources), *(("t", n) for n in sinks)])
     changes = graph.cut(sources, sinks)
     assert sum(link.weight for link in changes) == networkx.minimum_cut_value(plain, "s", "t")
     with graph.trying(changes):

@@ -10,7 +10,7 @@ from wiremill.review.evaluation import metrics
 
 def sides(desk, question):
     shown, colours = desk.shown(question["layer"]), question["colours"]
-    return [np.isin(shown, [int(n) for n in colours if colours[n] == own]) for own in (RED, BLUE)]
+    return [np.isin(shown, [int(n) for n in colours if colours[n] == side]) for side in (RED, BLUE)]
 
 
 def test_true_answers_to_the_first_questions_mend_the_segmentation(output, tissue):

@@ -8,6 +8,7 @@ import pytest
 import tifffile
 import zarr
 from PIL import Image
+from scipy.stats import entropy
 
 from tests.helpers import invoke, read
 from tests.proofreading.desk import Desk
@@ -17,6 +18,7 @@ from wiremill.nets.models import Model
 from wiremill.proofreading.cutouts import Cutout
 from wiremill.proofreading.verdicts import Verdicts
 from wiremill.volumes.box import Box
+from wiremill.volumes.grid import Grid
 from wiremill.volumes.store import to_url
 
 BOUNDS = Box.at((1, -37, 50), (28, 176, 168))
@@ -27,7 +29,7 @@ def _one_core(monkeypatch):
     monkeypatch.setenv("WIREMILL_CORES", "1")
 
 
-def test_cutouts_hold_the_image_and_the_present_cells_where_doubt_is_high(output, tissue):
+def test_cutouts_hold_the_image_and_the_present_cells(output, tissue):
     desk = Desk(output)
     desk("answer", question=desk("question")["question"], value="same")
     invoke("cutout", output, "--size=60,50,8", "--count=2")
@@ -56,6 +58,22 @@ def test_cutouts_hold_the_image_and_the_present_cells_where_doubt_is_high(output
         invoke("cutout", output, "--size=60,50,8", f"--at={middle}")
     with pytest.raises(WiremillError, match="outside the run's box"):
         invoke("cutout", output, "--at=0,0,0")
+
+
+def test_the_first_cutout_is_where_the_open_questions_are_uncertain(output):
+    desk = Desk(output)
+    invoke("cutout", output, "--size=60,50,8")
+    (cutout,) = Cutout.all_in(output / "proofreading")
+    found = desk.api.questions.found.result()
+    with desk.work.current():
+        numbers = desk.api.questions.ranked()["number"]
+    probabilities = found["probability"][numbers]
+    entropies = entropy([probabilities, 1 - probabilities])
+    voxels = np.transpose(np.unravel_index(found["voxels"][numbers, 0], BOUNDS.shape))
+    voxels += BOUNDS.start
+    others = [entropies[box.holds(voxels)].sum() for box in Grid(BOUNDS, cutout.box.shape)]
+    # A cutout has a question at its middle, so it need not be the very best of all boxes.
+    assert entropies[cutout.box.holds(voxels)].sum() > np.quantile(others, 0.9) > 0
 
 
 def test_corrections_are_read_back_as_painting_tools_save_them(output):
@@ -95,7 +113,7 @@ def test_cutouts_and_finished_cells_are_paint_in_their_places(
     output, tissue, tmp_path, monkeypatch
 ):
     desk, cells = Desk(output), read(output / "segmentation")
-    done, spoilt, other = (int(own["id"]) for own in desk("cells")["cells"][:3])
+    done, spoilt, other = (int(cell["id"]) for cell in desk("cells")["cells"][:3])
     for cell in (done, spoilt):
         desk("mark", value="finished", cells=[cell])
     desk("merge", red=desk.points(cells == spoilt)[:1], blue=desk.points(cells == other)[:1])
