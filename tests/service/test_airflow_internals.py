@@ -40,7 +40,4 @@ def test_other_modules_keep_to_airflows_public_interface():
     mention = re.compile("airflow|sqlalchemy").search  # parsing every file would take seconds
     suspects = (file for file in PACKAGE.rglob("*.py") if mention(file.read_text()))
     files = [file for file in suspects if any(map(is_internal, imported_modules(file)))]
-    assert {file.relative_to(PACKAGE).as_posix() for file in files} == {
-        "operators/web_routes.py",
-        "service/airflow_internals.py",
-    }
+    assert files == [PACKAGE / "service/airflow_internals.py"]

@@ -14,6 +14,7 @@ from airflow.api.common.trigger_dag import trigger_dag
 from airflow.executors.base_executor import BaseExecutor
 from airflow.executors.workloads import ExecuteTask
 from airflow.models import DagModel, DagRun, TaskInstance
+from airflow.models.xcom import XComModel
 from airflow.sdk import timezone
 from airflow.sdk.configuration import conf as settings
 from airflow.sdk.execution_time.supervisor import WatchedSubprocess
@@ -55,6 +56,14 @@ def failing_since(dag: str) -> datetime | None:
     with create_session() as session:
         runs = session.execute(latest.limit(2)).all()
     return runs[0].end_date if [run.state for run in runs] == ["failed"] * 2 else None
+
+
+def read_xcom(run: RunId, task: str, key: str) -> Any:
+    """What a task of `run` has left under `key`; None if nothing."""
+    wanted = XComModel.get_many(run_id=run.run, key=key, task_ids=task, dag_ids=run.dag)
+    with create_session() as session:
+        entry = session.scalars(wanted).first()
+        return XComModel.deserialize_value(entry) if entry else None
 
 
 def has_active_runs(ignored_dags: Collection[str]) -> bool:
