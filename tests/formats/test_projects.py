@@ -9,6 +9,7 @@ import tifffile
 
 from tests.formats.projects import plan_from, unpack
 from tests.helpers import contents, dates, invoke, read, rows, run, run_plan, stages_of, write_spec
+from tests.review.viewer.client import viewer_client
 from wiremill.engine.folder.own_files import own_files
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import Note, WiremillError
@@ -16,7 +17,6 @@ from wiremill.nets.models import Model
 from wiremill.pipeline.planning import plan_from_keys
 from wiremill.release import VERSION
 from wiremill.review.overview import Overview
-from wiremill.review.viewer.routes import Site
 from wiremill.volumes.store import to_url
 
 FINISHED = {
@@ -135,7 +135,7 @@ def test_a_stage_that_was_left_half_done_starts_again_and_no_other(
     shown = overview(folder / "interrupted")
     assert {"affinities", "supervoxels", "segmentation"} < shown.layers.keys()
     assert not shown.left_out
-    assert Site(shown, "/").get("view", {}, None).status == 200
+    assert viewer_client(shown)("view").status_code == 200
     if version == 3:
         found, whole = (read(folder / name / "segmentation") for name in ("interrupted", "plain"))
         np.testing.assert_array_equal(found, whole)

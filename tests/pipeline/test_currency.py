@@ -6,10 +6,10 @@ import pytest
 
 from tests.formats.projects import plan_from, unpack
 from tests.helpers import invoke, make_layer, read, run, run_plan
+from tests.review.viewer.client import viewer_client
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview
-from wiremill.review.viewer.routes import Site
 from wiremill.volumes.store import to_url
 
 BOX = {"bbox": [16, 16, 0, 48, 48, 6]}
@@ -79,7 +79,7 @@ def test_another_image_outdates_all_that_was_made_from_the_first(project):
     assert not RunFolder.at(to_url(output)).stale()
     run(output, **given(project, image="flipped"), semantic={}, **BOX)
     assert list(overview(output).layers) == ["image", "semantic", "components"]
-    assert Site(overview(output), "/").get("report.html", {}, None).status == 404
+    assert viewer_client(overview(output))("report.html").status_code == 404
     with pytest.raises(WiremillError, match="goes with another image"):
         invoke("edit", output, project / "edits.csv", project / "again")
 

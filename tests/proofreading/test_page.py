@@ -141,7 +141,11 @@ def test_the_server_wants_its_token_and_its_own_page(output):
         foreign += [{"Sec-Fetch-Site": "same-site", "Sec-Fetch-Mode": "navigate"}]
         assert {post(**own, **headers).status_code for headers in foreign} == {403}
         assert post(**own, **{"Content-Type": "text/plain"}).status_code == 415
-        assert httpx.post(f"{root}api/state", content=iter([b"{}"]), headers=own).status_code == 413
+        as_json, too_long = own | {"Content-Type": "application/json"}, b" " * 2**20 + b"{}"
+        for content in (too_long, iter([too_long])):  # the second does not say its length
+            reply = httpx.post(f"{root}api/state", content=content, headers=as_json)
+            assert reply.status_code == 413
+        assert httpx.get(f"{root}panel/api.py", headers=own).status_code == 404
         assert httpx.get(link, follow_redirects=True).status_code == 200
 
         faults = {

@@ -6,7 +6,6 @@ passes bytes on. All else is done by a few threads of their own, mostly without 
 
 import asyncio
 import hashlib
-import hmac
 import os
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +21,7 @@ from fastapi.responses import JSONResponse
 from pydantic import ValidationError
 from starlette.requests import ClientDisconnect
 
+from wiremill.engine.tokens import is_token
 from wiremill.errors import WiremillError
 from wiremill.upload import protocol
 from wiremill.upload.inbox import Inbox, read_stitching_spec
@@ -104,9 +104,7 @@ async def _authorise(request: Request) -> None:
         expected = f"Bearer {protocol.read_token()}"
     except WiremillError as error:
         raise HTTPException(403, f"uploads are off: where the service runs, {error}") from None
-    if not hmac.compare_digest(
-        request.headers.get("Authorization", "").encode(), expected.encode()
-    ):
+    if not is_token(request.headers.get("Authorization", ""), expected):
         problem = f"{protocol.TOKEN} is not the service's"
         raise HTTPException(401, problem, {"WWW-Authenticate": "Bearer"})
 

@@ -7,11 +7,11 @@ import pytest
 
 from tests.formats.projects import unpack
 from tests.helpers import plan_of, run
+from tests.review.viewer.client import viewer_client
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.lease import Lease, identify
 from wiremill.review.overview import Overview
 from wiremill.review.viewer import result_files
-from wiremill.review.viewer.routes import Site
 from wiremill.volumes.store import to_url
 
 PRIVATE = (
@@ -34,8 +34,7 @@ def _no_delay(monkeypatch):
 
 
 def site_of(output):
-    site = Site(Overview(RunFolder.at(to_url(output))), "/")
-    return lambda path: site.get(path, {}, None)
+    return viewer_client(Overview(RunFolder.at(to_url(output))))
 
 
 def files(output):
@@ -44,7 +43,7 @@ def files(output):
 
 def served(output):
     get = site_of(output)
-    return {name for name in files(output) if get(f"files/{name}").status == 200}
+    return {name for name in files(output) if get(f"files/{name}").status_code == 200}
 
 
 def test_results_are_served_and_no_other_file_is(output):
@@ -53,6 +52,33 @@ def test_results_are_served_and_no_other_file_is(output):
         (output / name).parent.mkdir(exist_ok=True)
         (output / name).write_text("private")
     assert served(output) == results
+
+
+def test_no_path_leads_out_of_a_result_or_out_of_neuroglancer(output):
+    get = site_of(output)
+    paths = ["files/segmentation/%2e%2e/run.json", "files/segmentation/mesh/..%2finfo"]
+    paths += ["files/segmentation//info", "files/segmentation/info%00", f"files/{output}/run.json"]
+    paths += ["v/wiremill/..%2f..%2f__init__.py", f"v/wiremill/{output}/run.json"]
+    assert {get(path).status_code for path in paths} == {404}
+
+
+def test_a_range_gets_those_of_its_bytes_that_the_file_has(output):
+    get, name = site_of(output), "segmentation/mesh/0.shard"
+    size = len(whole := (output / name).read_bytes())
+    for first, last in ((3, 9), (size - 4, size + 9)):
+        reply = get(f"files/{name}", Range=f"bytes={first}-{last}")
+        assert (reply.status_code, reply.content) == (206, whole[first : last + 1])
+        assert reply.headers["Content-Range"] == f"bytes {first}-{min(last, size - 1)}/*"
+    for span in ("9-3", f"{size}-{size + 9}", f"0-{2**40}"):
+        assert get(f"files/{name}", Range=f"bytes={span}").status_code == 416
+
+
+def test_browsers_are_told_to_guess_no_type_and_to_show_no_old_copy(output):
+    get = site_of(output)
+    for path in ("view", "report.html", "files/segmentation/mesh/0.shard", "files/run.json"):
+        headers = get(path).headers
+        assert headers["X-Content-Type-Options"] == "nosniff"
+        assert headers["Cache-Control"] == "no-cache"
 
 
 def test_every_layer_and_table_of_an_earlier_release_is_served(tmp_path):
@@ -76,10 +102,10 @@ def test_nothing_behind_a_link_is_served(output, name, target):
     shutil.move(output / name, output.parent / target)
     (output / name).symlink_to(output.parent / target)
     get = site_of(output)
-    refused = {file for file in before if get(f"files/{file}").status == 404}
+    refused = {file for file in before if get(f"files/{file}").status_code == 404}
     assert refused == {file for file in before if f"{file}/".startswith(f"{name}/")} != set()
-    assert get("report.html").status == (404 if name == "report.html" else 200)
-    assert get("voxels/segmentation/raw/0-32_0-32_0-8").status == 404
+    assert get("report.html").status_code == (404 if name == "report.html" else 200)
+    assert get("voxels/segmentation/raw/0-32_0-32_0-8").status_code == 404
 
 
 def test_a_run_may_itself_lie_behind_a_link(output):
@@ -90,12 +116,12 @@ def test_a_run_may_itself_lie_behind_a_link(output):
 def test_outdated_results_are_not_served_though_the_viewer_was_up_before(output, keys):
     get = site_of(output)
     outdated = ("segmentation/info", "segmentation/mesh/0.shard", "segments.parquet/0.parquet")
-    assert {get(f"files/{name}").status for name in outdated} == {200}
+    assert {get(f"files/{name}").status_code for name in outdated} == {200}
     others = {"image": keys["inputs"]["image"], "segmentation": keys["inputs"]["truth"]}
     run(output, inputs=others, synapses={})
     assert files(output).issuperset(outdated)
-    assert {get(f"files/{name}").status for name in outdated} == {404}
-    assert get("voxels/segmentation/info").status == 404
+    assert {get(f"files/{name}").status_code for name in outdated} == {404}
+    assert get("voxels/segmentation/info").status_code == 404
 
 
 def test_a_layers_info_names_only_what_is_served(output, keys):
@@ -104,7 +130,7 @@ def test_a_layers_info_names_only_what_is_served(output, keys):
     lease.release()
     stored = json.loads((output / "segmentation/info").read_text())
     assert "skeletons" in stored and len(stored["scales"]) == 2
-    shown = json.loads(site_of(output)("files/segmentation/info").body)
+    shown = site_of(output)("files/segmentation/info").json()
     assert "mesh" in shown and "skeletons" not in shown
     assert shown["scales"] == stored["scales"][:1]
 
@@ -112,6 +138,6 @@ def test_a_layers_info_names_only_what_is_served(output, keys):
 def test_an_input_is_shown_within_the_runs_box_alone(keys, tmp_path):
     run(tmp_path / "run", **keys | {"report": False}, bbox=[0, 0, 0, 64, 32, 8])
     get = site_of(tmp_path / "run")
-    assert get("voxels/image/raw/0-32_0-32_0-8").status == 200
-    assert get("voxels/image/raw/64-96_0-32_0-8").status == 404
-    assert get("voxels/image/provenance").status == 404
+    assert get("voxels/image/raw/0-32_0-32_0-8").status_code == 200
+    assert get("voxels/image/raw/64-96_0-32_0-8").status_code == 404
+    assert get("voxels/image/provenance").status_code == 404

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
+import psutil
 
 from tests.helpers import WIREMILL, browser_page, free_port, invoke, wait_for
 from wiremill.review.viewer.links import LOCAL
@@ -21,7 +22,9 @@ def viewing(output, *flags, stdout=subprocess.PIPE, **variables):
     port = free_port()
     command = [*WIREMILL, "view", output, "--port", str(port), *flags]
     environment = os.environ | {"TMPDIR": str(output.parent)} | variables
-    with subprocess.Popen(command, stdout=stdout, text=True, env=environment) as view:
+    with subprocess.Popen(
+        command, stdout=stdout, stderr=subprocess.STDOUT, text=True, env=environment
+    ) as view:
         try:
             yield view, f"http://127.0.0.1:{port}/"
         finally:
@@ -40,6 +43,28 @@ def test_a_token_is_needed_unless_it_is_waived(output):
     with viewing(output, "--no-token") as (view, root):
         assert view.stdout.readline() == f"Viewer: {root}view\n"
         assert statuses(root) == {200}
+
+
+def test_the_link_trades_its_token_for_a_cookie_that_no_script_can_read(output):
+    with viewing(output) as (view, root):
+        reply = httpx.get(view.stdout.readline().split()[1] + "&at=1,2,3")
+        assert reply.headers["Location"] == f"{root}view?at=1%2C2%2C3"
+        cookie, *attributes = reply.headers["Set-Cookie"].split("; ")
+        assert set(attributes) == {"HttpOnly", "Path=/", "SameSite=lax"}
+        assert (statuses(root, Cookie=cookie), statuses(root, Cookie=f"{cookie}x")) == (
+            {200},
+            {403},
+        )
+
+
+def test_it_listens_on_loopback_alone_and_ends_quietly_at_ctrl_c(output):
+    with viewing(output, "--no-token") as (view, root), httpx.Client() as still_connected:
+        view.stdout.readline()
+        assert still_connected.get(f"{root}view").status_code == 200
+        assert {end.laddr.ip for end in psutil.Process(view.pid).net_connections()} == {"127.0.0.1"}
+        view.send_signal(signal.SIGINT)
+        assert view.stdout.read().endswith("Press Ctrl-C to stop.\n")
+        assert view.wait() == 0
 
 
 def test_ranges_are_served_no_path_leaves_the_run_and_ctrl_c_ends_it(output):
@@ -97,6 +122,6 @@ def test_the_browser_is_let_in_without_a_token_in_its_command_line(output, keys,
             page.goto(address)
             page.click("table a")
             assert position() == place
-    assert {status for _, status in replies} <= {200, 206, 303}
+    assert {status for _, status in replies} <= {200, 206, 303, 304}
     assert all(url.startswith((root, "file:", "blob:")) for url, _ in replies)
     assert any("/mesh/0.shard" in url for url, _ in replies)

@@ -18,8 +18,8 @@ from wiremill.proofreading.questions import Questions
 from wiremill.proofreading.workspace import Workspace
 
 T = TypeVar("T")
-_RECENT = 12  # entries
-_PATIENCE = 20  # seconds
+_RECENT = 12  # entries of the journal that the panel lists
+_PATIENCE = 20  # seconds that a call waits for the graph's index
 _RESERVED = 120  # seconds for which a question's cells are kept from other people's questions
 Points = Annotated[list[Point], Field(max_length=200)]
 Name = Annotated[
@@ -28,7 +28,11 @@ Name = Annotated[
 
 
 class Call(BaseModel):
-    """A call's arguments. `seen` is how many entries the journal had when the edit began."""
+    """The arguments of any call from the panel.
+
+    `seen` is how many entries the journal had when the author began this edit. `red` and `blue`
+    are the x, y, z voxels that were clicked on the two sides of a merge or a cut.
+    """
 
     model_config = ConfigDict(extra="forbid")
 
@@ -43,6 +47,8 @@ class Call(BaseModel):
 
 
 class Api:
+    """The panel's calls on one workspace. Each name in `CALLS` is a call."""
+
     CALLS = (
         *("state", "pick", "cell", "cells", "arbor", "preview", "question"),
         *("merge", "cut", "answer", "mark", "undo", "redo", "apply"),
@@ -54,7 +60,7 @@ class Api:
         self._asked: dict[str, tuple[float, list[int]]] = {}  # by author: when, and of what
 
     def __call__(self, name: str, call: Call) -> Json:
-        """Answer a call, with the `number` of the journal's entries that the answer goes with."""
+        """Make the call `name`. Its answer's `number` is how many entries the journal then had."""
         if name == "arbor":
             return arbor_view(self.live, _one(call.cells))
         needed = self.work.contacts if name in ("preview", "cut") else self.questions.found
@@ -64,7 +70,7 @@ class Api:
             return (getattr(self, name)(call) or {}) | {"number": len(self.work.history)}
 
     def state(self, call: Call) -> Json:
-        """The journal's latest entries, the live layer's name, and `cells` by their present ids."""
+        """What the panel refreshes: the present ids of `cells`, recent edits, undo and redo."""
         work, history = self.work, self.work.history
         cells = [work.graph.cell_of(work.holder_of(cell)) for cell in call.cells]
         stacks = {action: history.stack(call.author, action) for action in ("undo", "redo")}
@@ -90,19 +96,22 @@ class Api:
         return {"cells": cell_views.cell_list(self.work)}
 
     def preview(self, call: Call) -> Json:
+        """The two sides that a cut would leave, without making it."""
         red, blue = self._sides(call)
         changes = operations.cut(self.work, red, blue)
         divides = any(change.action == "divide" for change in changes)
         return cell_views.sides_view(self.live, changes, red, blue) | {"divides": divides}
 
     def question(self, call: Call) -> Json:
+        """The next uncertain place, among cells that no other author is being asked about."""
         self._asked.pop(call.author, None)
         recent = (ids for when, ids in self._asked.values() if time.monotonic() - when < _RESERVED)
-        busy = [supervoxel for ids in recent for supervoxel in ids]
-        question, left = self.questions.next(call.author, busy)
+        reserved = [supervoxel for ids in recent for supervoxel in ids]
+        question, left = self.questions.next(call.author, reserved)
         if question is None:
             return {"left": 0}
-        self._asked[call.author] = time.monotonic(), [place.supervoxel for place in question.places]
+        supervoxels = [place.supervoxel for place in question.places]
+        self._asked[call.author] = time.monotonic(), supervoxels
         sides = ([place] for place in question.places)
         return cell_views.sides_view(self.live, question.changes, *sides) | {
             "question": question.number,
@@ -125,7 +134,7 @@ class Api:
         self.questions.answer(call.author, call.question, _allowed(call.value, "answer"), call.seen)
 
     def mark(self, call: Call) -> None:
-        """Mark a point of a cell. A status goes on the cell's first voxel."""
+        """Mark the clicked voxel of a cell. A status goes on the cell's first voxel."""
         cell = self.work.holder_of(_one(call.cells))
         point = call.red[0] if call.red else cell_views.inner_point(self.work, cell)
         place = operations.place_at(self.work, point, cell)
@@ -139,15 +148,17 @@ class Api:
         self.work.turn(call.author, "redo")
 
     def apply(self, call: Call) -> None:
+        """Start a new run that has the journal's merges and cuts."""
         if not self.work.history.changes():
             raise WiremillError("There is no merge or cut yet.")
         self.new_run.start(len(self.work.history))
 
     def _sides(self, call: Call) -> list[list[Place]]:
+        """The red places and the blue, unless their cells have changed since the edit began."""
         if not (call.red and call.blue):
             raise WiremillError("Each side needs a point.")
         sides = [
-            [operations.place_at(self.work, p) for p in points] for points in (call.red, call.blue)
+            [operations.place_at(self.work, p) for p in side] for side in (call.red, call.blue)
         ]
         self.work.check_unchanged(call.seen, [*sides[0], *sides[1]])
         return sides

@@ -10,13 +10,17 @@ from wiremill.volumes.store import Store
 
 
 class NewRun:
-    """Makes one edited run at a time, in a folder beside the run's. `report` is for the page."""
+    """Makes the edited run in a folder beside the original, in the background and one at a time.
+
+    `report` has the state ("running", "done" or "failed") and the text that the page shows.
+    """
 
     def __init__(self, run: Store, journal: Path) -> None:
         self.run, self.journal = run, journal
         self.report = {"state": "", "text": ""}
 
     def start(self, entries: int) -> None:
+        """Begin a run of the journal's first `entries` entries."""
         if self.report["state"] == "running":
             raise WiremillError("A new run is being made already.")
         dest = Store(f"{self.run.url}-proofread-{entries}")

@@ -14,7 +14,8 @@ from wiremill.volumes.box import Box, flip
 from wiremill.volumes.layer import Layer
 
 PUBLIC_VIEWER = "https://neuroglancer-demo.appspot.com/"
-_SELECTED = 8
+_SELECTED = 8  # how many of the largest segments are shown at first
+_LABELS = ("truth", "supervoxels", "segmentation", "semantic", "misalignment")
 _CHANNEL = "toNormalized(getDataValue({}))"
 _RGB = "void main() {{ emitRGB(vec3({}, {}, {})); }}"
 _GLOW = "void main() { emitRGBA(vec4(1.0, 0.5, 0.0, toNormalized(getDataValue()))); }"
@@ -34,9 +35,10 @@ def viewer_state(
     at: Sequence[int] = (),
     selected: Mapping[str, Sequence[int]] | None = None,
 ) -> dict[str, Any]:
-    """Neuroglancer's JSON state for a run, with the ids that are `selected` in each layer.
+    """Neuroglancer's JSON state for a run.
 
     `source` gives the URL of a layer by its name. `at` is an x, y, z voxel to zoom in on.
+    `selected` has the ids of the segments to show, by layer.
     """
     largest = run.census[0]["id"][:_SELECTED].tolist() if run.census else []
     selected = selected or {"segmentation": largest}
@@ -44,7 +46,7 @@ def viewer_state(
     visible |= set() if "segmentation" in run.layers else {"tissue"}
     layers = [
         {"name": name, "source": f"precomputed://{source(name)}", "visible": name in visible}
-        | _look(name, layer, run.box, selected.get(name, ()))
+        | _appearance(name, layer, run.box, selected.get(name, ()))
         for name, layer in run.layers.items()
     ]
     if run.has_synapses:
@@ -71,11 +73,12 @@ def viewer_state(
 
 
 def fragment(state: Mapping[str, Any]) -> str:
+    """The end of a URL that hands a state to Neuroglancer."""
     return "#!" + quote(json.dumps(state, separators=(",", ":")), safe=":/,")
 
 
 def shared_link(run: Overview) -> str | None:
-    """A link to the public viewer for a run in a bucket, without this machine's layers."""
+    """A link to the public Neuroglancer, on the layers that a run has in buckets."""
     if run.folder.store.path:
         return None
     urls = {name: layer.store.url for name, layer in run.layers.items()}
@@ -84,15 +87,13 @@ def shared_link(run: Overview) -> str | None:
     return PUBLIC_VIEWER + fragment(state)
 
 
-def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[str, Any]:
+def _appearance(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[str, Any]:
+    """The type, colours and shader of a layer in Neuroglancer's state."""
     if name == "tissue":
         colours = {str(number): colour for number, (_, colour) in COLOURS.items()}
         shown = {"segments": list(colours), "segmentColors": colours, "selectedAlpha": 0.4}
         return {"type": "segmentation", **shown}
-    labelled = (
-        name in ("truth", "supervoxels", "segmentation", "semantic", "misalignment") or layer.labels
-    )
-    if labelled and layer.channels == 1:
+    if (name in _LABELS or layer.labels) and layer.channels == 1:
         chosen = (
             {"segments": list(map(str, selected)), "notSelectedAlpha": 0.15} if selected else {}
         )
@@ -105,7 +106,6 @@ def _look(name: str, layer: Layer, box: Box, selected: Sequence[int]) -> dict[st
     if layer.dtype == "uint8":
         return {"type": "image"}
     middle = Box.around(box.middle, (1, 256, 256)) & layer.bounds
-    levels = np.nanpercentile(layer.read(middle), (0.5, 99.5)).round(
-        0 if layer.dtype[0] != "f" else 6
-    )
+    decimals = 6 if layer.dtype.startswith("float") else 0
+    levels = np.nanpercentile(layer.read(middle), (0.5, 99.5)).round(decimals)
     return {"type": "image", "shaderControls": {"normalized": {"range": levels.tolist()}}}

@@ -1,7 +1,10 @@
 """Which files of a run's folder the viewer may hand out: those of its current results."""
 
+import os
+import re
 import time
 from functools import cache, lru_cache
+from itertools import accumulate
 from typing import Any
 
 from wiremill.alignment.stored import MONTAGES
@@ -11,6 +14,7 @@ from wiremill.engine.folder.run_folder import RunFolder
 
 _TRUSTED_SECONDS = 5  # a view asks for thousands of chunks, and `has` reads several files
 _ATTACHMENTS = ("mesh", "skeletons", "segment_properties")  # entries of a layer's info
+_ODD_PART = re.compile(r"^$|^\.|[\\\0]")  # of a path: it is hidden, or could lead out of a result
 
 
 class ResultFiles:
@@ -22,6 +26,8 @@ class ResultFiles:
         self.is_current, self._path = cache(folder.has), folder.store.path
 
     def __contains__(self, name: str) -> bool:
+        if any(_ODD_PART.search(part) for part in name.split("/")):
+            return False
         result = result_holding(name, self._results)
         if result is None or result == MONTAGES or not self.is_current(result):
             return False
@@ -39,8 +45,8 @@ class ResultFiles:
         """Whether the file, or a folder between it and the run's, is a symbolic link."""
         if self._path is None:
             return False
-        parts = name.split("/")
-        return any(self._path.joinpath(*parts[: n + 1]).is_symlink() for n in range(len(parts)))
+        paths = accumulate(name.split("/"), "{}/{}".format)
+        return any(os.path.islink(f"{self._path}/{path}") for path in paths)
 
 
 def result_files(folder: RunFolder) -> ResultFiles:
@@ -50,4 +56,5 @@ def result_files(folder: RunFolder) -> ResultFiles:
 
 @lru_cache(maxsize=8)
 def _result_files_in(folder: RunFolder, period: float) -> ResultFiles:
+    """A cache of result files, which each new `period` of time renews."""
     return ResultFiles(folder)

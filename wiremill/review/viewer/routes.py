@@ -1,29 +1,31 @@
-"""A run as a web site: Neuroglancer, the run's results and its report.
+"""A run as a web app: Neuroglancer, the run's results and its report.
 
-`view`, `proofread` and Airflow's web server all serve it. It hands out no file but those of current
-results. An input layer is shown as decoded voxels, and only within the run's box.
+`wiremill view`, `wiremill proofread` and Airflow's web server all carry this app, and each decides
+who may use it. It hands out no file but those of current results. An input layer is shown as
+decoded voxels, and only within the run's box.
 """
 
 import json
-import mimetypes
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from importlib.util import find_spec
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import Route
+from starlette.responses import HTMLResponse, JSONResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
 
 from wiremill.errors import WiremillError
 from wiremill.review.overview import Overview
 from wiremill.review.report.report_stage import REPORT
+from wiremill.review.viewer.app import BYTES, make_app, root_url
 from wiremill.review.viewer.links import LOCAL
 from wiremill.review.viewer.neuroglancer_state import fragment, viewer_state
 from wiremill.review.viewer.result_files import result_files
 from wiremill.volumes.grid import Grid
-from wiremill.volumes.layer import Layer
 from wiremill.volumes.resample import footprint
 
 _PRELUDE = b"""<link rel="icon" href="data:,"><script>
@@ -34,140 +36,112 @@ EventSource = class { constructor() { setTimeout(() => this.onopen()) } };
   addEventListener("DOMContentLoaded", () => { Date.now = now }) }
 </script>"""
 _NO_SCRIPTS = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-CLIENT = "v/wiremill/"
-BYTES = "application/octet-stream"
+_LONGEST_RANGE = 1 << 31  # bytes
+CLIENT = "v/wiremill/"  # where Neuroglancer's page is, below the app's root
 
 
-class Reply(Response):
-    """A response whose type a browser may not guess, and which it may not use again unasked."""
-
-    def __init__(
-        self,
-        status: int,
-        body: bytes = b"",
-        kind: str = "text/plain",
-        extra: Mapping[str, str] | None = None,
-    ) -> None:
-        headers = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
-        super().__init__(body, status, {**headers, **(extra or {})}, kind)
-        self.status = status
-
-
-def absent() -> Reply:
-    return Reply(404, b"There is no such file.")
+def viewer_app(run: Overview) -> Starlette:
+    client = StaticFiles(packages=[("neuroglancer", "static/client")], follow_symlink=True)
+    client_page = partial(_client_page, Path(client.all_directories[0], "index.html"))
+    routes = [
+        Route("/files/{name:path}", partial(_file, run)),
+        Route("/voxels/{layer}/{name:path}", partial(_voxels, run)),
+        Route("/", partial(_view, run)),
+        Route("/view", partial(_view, run)),
+        Route(f"/{REPORT}", partial(_report, run)),
+        Route(f"/{CLIENT}", client_page),
+        Route(f"/{CLIENT}index.html", client_page),
+        Mount(f"/{CLIENT}", client),
+    ]
+    return make_app(routes, {WiremillError: 500, OSError: 500})
 
 
-def json_reply(value: object) -> Reply:
-    return Reply(200, json.dumps(value).encode(), "application/json")
+def layer_url(run: Overview, root: str, name: str) -> str:
+    """Where the app at the URL `root` serves a layer."""
+    return f"{root}{'voxels' if _is_decoded(run, name) else 'files'}/{name}"
 
 
-def viewer_route(run: Overview) -> Route:
-    """The route of a run's site. It takes every path, so it must come last."""
-    return Route("/{path:path}", lambda request: Site(run, str(request.base_url)).answer(request))
+def _is_decoded(run: Overview, name: str) -> bool:
+    """Whether a layer is shown as voxels: an input, or one that Neuroglancer cannot decode."""
+    if (layer := run.layers.get(name)) is None:
+        return False
+    if layer.store != run.folder.store / name:
+        return True
+    if result_files(run.folder).is_current(name):
+        return layer.encoding == "fpzip"
+    return layer.store.url == run.spec.get("inputs", {}).get(name)
 
 
-@dataclass(frozen=True)
-class Site:
-    """The pages and files of one run. `root` is the site's URL, with its last slash."""
+def _view(run: Overview, request: Request) -> Response:
+    """A page that opens Neuroglancer `?at=x,y,z`, with the segments `&LAYER=id,id` selected.
 
-    run: Overview
-    root: str
-
-    def answer(self, request: Request) -> Reply:
-        """Answer a request whose route has the parameter `path`."""
-        path, span = request.path_params["path"], request.headers.get("Range")
-        return self.get(path, request.query_params, span)
-
-    def get(self, path: str, query: Mapping[str, str], span: str | None) -> Reply:
-        """The reply for an unquoted `path` below the root. `span` is the Range header."""
-        parts = path.split("/")
-        if any(part.startswith(".") or re.search(r"[\\\0]", part) for part in parts):
-            return absent()
-        try:
-            if path in ("", "view"):
-                return self._view(query)
-            if path == REPORT:
-                return self._report()
-            if path.startswith(CLIENT):
-                return _client(path.removeprefix(CLIENT) or "index.html")
-            if parts[0] == "files" and all(parts):
-                return self._file("/".join(parts[1:]), span)
-            if parts[0] == "voxels" and len(parts) > 2 and self._is_decoded(parts[1]):
-                return self._voxels(self.run.layers[parts[1]], parts[-1])
-        except (WiremillError, OSError) as error:
-            return Reply(500, str(error).encode())
-        return absent()
-
-    def _view(self, query: Mapping[str, str]) -> Reply:
-        lists = {
-            key: list(map(int, re.findall(r"-?\d{1,20}", text)))
-            for key, text in query.items()
-            if text
-        }
-        at = lists.pop("at", [])
-        state = viewer_state(self.run, self.source, at if len(at) == 3 else (), lists)
-        # A page that moves on, as the state is too long for some proxies' headers.
-        target = json.dumps(self.root + CLIENT + fragment(state)).replace("<", "\\u003c")
-        return Reply(200, f"<script>location.replace({target})</script>".encode(), "text/html")
-
-    def source(self, name: str) -> str:
-        """The URL of a layer."""
-        return f"{self.root}{'voxels' if self._is_decoded(name) else 'files'}/{name}"
-
-    def _is_decoded(self, name: str) -> bool:
-        """Whether a layer is shown as voxels: an input, or one that Neuroglancer cannot decode."""
-        if (layer := self.run.layers.get(name)) is None:
-            return False
-        if layer.store != self.run.folder.store / name:
-            return True
-        if result_files(self.run.folder).is_current(name):
-            return layer.encoding == "fpzip"
-        return layer.store.url == self.run.spec.get("inputs", {}).get(name)
-
-    def _report(self) -> Reply:
-        if (page := self._file(REPORT, None)).status != 200 or REPORT in self.run.folder.stale():
-            return Reply(404, b"This run has no current report.")
-        body = bytes(page.body).replace(LOCAL.encode(), b"")
-        return Reply(200, body, "text/html", {"Content-Security-Policy": _NO_SCRIPTS})
-
-    def _file(self, name: str, span: str | None) -> Reply:
-        store, results = self.run.folder.store, result_files(self.run.folder)
-        if name not in results:
-            return absent()
-        layer, _, last = name.rpartition("/")
-        if last == "info" and layer in self.run.layers and (info := store.get_json(name)):
-            return json_reply(results.servable_info(layer, info))
-        ends = re.fullmatch(r"bytes=(\d{1,15})-(\d{1,15})", span or "")
-        wanted = (int(ends[1]), int(ends[2]) + 1) if ends else None
-        if wanted and not 0 < wanted[1] - wanted[0] <= 1 << 31:
-            return Reply(416)
-        if (data := store.get(name, wanted)) is None:
-            return absent()
-        if not wanted:
-            return Reply(200, data, BYTES)
-        extra = {"Content-Range": f"bytes {wanted[0]}-{wanted[0] + len(data) - 1}/*"}
-        return Reply(206, data, BYTES, extra) if data else Reply(416)
-
-    def _voxels(self, layer: Layer, name: str) -> Reply:
-        """The part of `layer` that the run covers, as a Precomputed layer of raw chunks."""
-        bounds = footprint(self.run.box, self.run.main.resolution, layer) & layer.bounds
-        grid = Grid(bounds, layer.grid.chunk)
-        shown = replace(layer, grid=grid, encoding="raw", key="raw", sharding=None)
-        if name == "info":
-            return json_reply(shown.info())
-        box = shown.chunk_at(f"{layer.store.url}/raw/{name}")
-        if box is None or box not in bounds or not 0 < box.size <= shown.grid.box(0).size:
-            return absent()
-        return Reply(200, layer.read(box).tobytes(), BYTES)
+    It is no HTTP redirect, as the state is too long for some proxies' headers.
+    """
+    selected = {
+        key: list(map(int, re.findall(r"-?\d{1,20}", text)))
+        for key, text in request.query_params.items()
+        if text
+    }
+    at, root = selected.pop("at", []), root_url(request)
+    state = viewer_state(run, partial(layer_url, run, root), at if len(at) == 3 else (), selected)
+    target = json.dumps(root + CLIENT + fragment(state)).replace("<", "\\u003c")
+    return HTMLResponse(f"<script>location.replace({target})</script>")
 
 
-def _client(name: str) -> Reply:
-    """A file of the web client that comes with Neuroglancer's Python package."""
-    package = find_spec("neuroglancer")
-    assert package and package.origin
-    file = Path(package.origin).parent / "static/client" / name
-    if "/" in name or not file.is_file():
-        return absent()
-    body = file.read_bytes()
-    body = body.replace(b"<head>", b"<head>" + _PRELUDE) if name == "index.html" else body
-    return Reply(200, body, mimetypes.guess_type(name)[0] or BYTES)
+def _client_page(file: Path, request: Request) -> Response:
+    return HTMLResponse(file.read_bytes().replace(b"<head>", b"<head>" + _PRELUDE))
+
+
+def _report(run: Overview, request: Request) -> Response:
+    """The report, with its links to the viewer made relative."""
+    is_current = REPORT in result_files(run.folder) and REPORT not in run.folder.stale()
+    if not (is_current and (page := run.folder.store.get(REPORT))):
+        raise HTTPException(404, "This run has no current report.")
+    headers = {"Content-Security-Policy": _NO_SCRIPTS}
+    return HTMLResponse(page.replace(LOCAL.encode(), b""), headers=headers)
+
+
+def _file(run: Overview, request: Request) -> Response:
+    """A result's file, or one range of its bytes, from a disk or a bucket alike."""
+    name, store, results = request.path_params["name"], run.folder.store, result_files(run.folder)
+    if name not in results:
+        raise HTTPException(404)
+    layer, _, last = name.rpartition("/")
+    if last == "info" and layer in run.layers and (info := store.get_json(name)):
+        return JSONResponse(results.servable_info(layer, info))
+    span = _byte_range(request)
+    if (data := store.get(name, span)) is None:
+        raise HTTPException(404)
+    if span is None:
+        return Response(data, media_type=BYTES)
+    if not data:
+        raise HTTPException(416)
+    sent = f"bytes {span[0]}-{span[0] + len(data) - 1}/*"
+    return Response(data, 206, {"Content-Range": sent}, BYTES)
+
+
+def _byte_range(request: Request) -> tuple[int, int] | None:
+    """The start and stop of a Range header with both ends, as Neuroglancer sends for shards."""
+    ends = re.fullmatch(r"bytes=(\d{1,15})-(\d{1,15})", request.headers.get("Range", ""))
+    if ends is None:
+        return None
+    start, stop = int(ends[1]), int(ends[2]) + 1
+    if not 0 < stop - start <= _LONGEST_RANGE:
+        raise HTTPException(416)
+    return start, stop
+
+
+def _voxels(run: Overview, request: Request) -> Response:
+    """The part of a layer that the run covers, as a Precomputed layer of raw chunks."""
+    if not _is_decoded(run, request.path_params["layer"]):
+        raise HTTPException(404)
+    layer, name = run.layers[request.path_params["layer"]], request.path_params["name"]
+    bounds = footprint(run.box, run.main.resolution, layer) & layer.bounds
+    grid = Grid(bounds, layer.grid.chunk)
+    shown = replace(layer, grid=grid, encoding="raw", key="raw", sharding=None)
+    if name == "info":
+        return JSONResponse(shown.info())
+    box = shown.chunk_at(f"{layer.store.url}/{name}")
+    if box is None or box not in bounds or not 0 < box.size <= shown.grid.box(0).size:
+        raise HTTPException(404)
+    return Response(layer.read(box).tobytes(), media_type=BYTES)
