@@ -1,11 +1,11 @@
 """What the sender and the service agree on: names, limits, statuses and errors."""
 
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Self
 
+from wiremill.engine.tokens import token_in
 from wiremill.errors import WiremillError
 
 PREFIX = "/wiremill/upload"
@@ -48,10 +48,8 @@ class UnavailableError(Exception):
 
 
 def read_token() -> str:
-    if not (token := os.environ.get(TOKEN, "").strip()):
+    if not (token := token_in(TOKEN)):
         raise WiremillError(f"{TOKEN} is not set")
-    if not re.fullmatch(r"[\w-]{16,200}", token, re.ASCII):
-        raise WiremillError(f"{TOKEN} must have 16 to 200 letters, digits, - or _")
     return token
 
 
