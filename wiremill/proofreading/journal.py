@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, ValidationEr
 from wiremill.errors import WiremillError, refuse_newer
 from wiremill.proofreading.divisions import Division
 from wiremill.proofreading.edits import Change, Link, divisions_of
+from wiremill.volumes.durable import flush_folder, make_folder
 from wiremill.volumes.store import Store
 
 FOLDER, JOURNAL = "proofreading", "journal.jsonl"
@@ -101,7 +102,7 @@ class Journal:
 
     def create(self) -> None:
         """Begin the file, unless it is there. One without entries may be of any segmentation."""
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(self.path.parent)
         header = {"format": _FORMAT, "format_version": FORMAT_VERSION}
         header["segmentation"] = self.fingerprint
         with self.path.open("ab", buffering=0) as file:
@@ -110,12 +111,7 @@ class Journal:
                 file.truncate(0)
             if not file.seek(0, os.SEEK_END):
                 _append(file, json.dumps(header).encode() + b"\n")
-        for folder in self.path.absolute().parents[:2]:
-            descriptor = os.open(folder, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+        flush_folder(self.path.parent)
 
     @contextmanager
     def locked(self) -> Iterator[list[Entry]]:

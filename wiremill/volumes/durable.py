@@ -13,7 +13,7 @@ def publish(drafts: dict[Path, Path]) -> None:
     make_folder(folder)
     for target, draft in drafts.items():
         move_into_place(draft, target, flush=True)
-    _flush_folder(folder)
+    flush_folder(folder)
 
 
 def make_folder(folder: Path) -> None:
@@ -21,10 +21,10 @@ def make_folder(folder: Path) -> None:
     if not folder.is_dir():
         make_folder(folder.parent)
         folder.mkdir(exist_ok=True)
-        _flush_folder(folder.parent)
+        flush_folder(folder.parent)
 
 
-def _flush_folder(folder: Path) -> None:
+def flush_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
