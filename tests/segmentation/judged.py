@@ -11,7 +11,7 @@ from tests.segmentation import reference
 from tests.segmentation.test_exactness import CONTACT, write_points
 from wiremill.engine.stage import Table
 from wiremill.segmentation.ffn.merge_decisions import Verdicts
-from wiremill.segmentation.learned.join_table import Votes
+from wiremill.segmentation.learned.join_table import JoinTable
 from wiremill.volumes.store import Store, to_url
 from wiremill.volumes.tables import write_parquet
 
@@ -76,7 +76,7 @@ class Case:
         table = Table(Store(to_url(self.folder / "judged")), 1, self.judge)
         judged = {"verdicts": (Verdicts(table, self.shape),)}
         if self.judge == "votes":
-            judged = {"votes": Votes(table, self.shape, (0, 0, 0))}
+            judged = {"votes": JoinTable(table, self.shape, (0, 0, 0))}
         watershed, *others = plan.stages
         return replace(plan, stages=(watershed, *(replace(own, **judged) for own in others)))
 

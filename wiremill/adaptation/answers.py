@@ -11,7 +11,7 @@ from wiremill.engine.stage import Feed
 from wiremill.errors import WiremillError
 from wiremill.proofreading.verdicts import Verdicts
 from wiremill.review.overview import Overview
-from wiremill.segmentation.learned.block_reader import Scene
+from wiremill.segmentation.learned.block_reader import BlockReader
 from wiremill.segmentation.learned.classifier import Classifier
 from wiremill.segmentation.learned.fitting import UNLABELLED, fit_examples
 from wiremill.segmentation.learned.join_table import JOINS
@@ -67,9 +67,11 @@ def _surprise(judged: Rows, probability: np.ndarray) -> float:
     return float(np.average(-np.log2(right), weights=judged["weight"]))
 
 
-def _examples(verdicts: Verdicts, scene: Scene, box: Box, start: Classifier) -> Iterator[Rows]:
+def _examples(
+    verdicts: Verdicts, scene: BlockReader, box: Box, start: Classifier
+) -> Iterator[Rows]:
     """The pairs that the classifier met, with its own opinion where there is no verdict."""
-    for judged in rounds(scene.survey(box), start, Learned().probability):
+    for judged in rounds(scene.statistics(box), start, Learned().probability):
         pairs = judged.pairs
         ends = np.stack(np.unravel_index(pairs.ends, scene.shape(box)), -1) * scene.stride
         ids = verdicts.work.supervoxels.at(ends.reshape(-1, 3) + box.start).reshape(-1, 2)
@@ -95,7 +97,7 @@ def _blocks(verdicts: Verdicts) -> list[Box]:
     return [grid.box(index).grown(margin, margin) & bounds for index, _ in counts.most_common()]
 
 
-def _scene(verdicts: Verdicts) -> Scene:
+def _scene(verdicts: Verdicts) -> BlockReader:
     origin = verdicts.work.origin
     run, used = Overview(origin.first), origin.first.facts(JOINS)["scene"]
     draft = origin.first.feed("draft", "segment")
@@ -104,4 +106,4 @@ def _scene(verdicts: Verdicts) -> Scene:
     views = {name: used["image"].get(name, False) for name in ("inverted", "with_margins")}
     image = Feed(run.layers[run.image], draft.box, "", **views)
     mask = Feed(run.layers["input_mask"], draft.box, "") if used["input_mask"] else None
-    return Scene(draft, origin.edges, image, mask, triple(used["stride"]))
+    return BlockReader(draft, origin.edges, image, mask, triple(used["stride"]))

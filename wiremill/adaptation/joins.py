@@ -41,7 +41,7 @@ class Drafts:
         return cls(drafts, pairs)
 
     def scores(self, classifier: Classifier, held: Sequence[Paint]) -> dict[str, float]:
-        groups = (joined(block.survey, classifier) for block in self.pairs)
+        groups = (joined(block.statistics, classifier) for block in self.pairs)
         return held_out.scores_of(map(np.take, groups, self.drafts), held)
 
     def tuned(self, start: Classifier, held: Sequence[Paint]) -> Classifier:

@@ -38,7 +38,8 @@ from wiremill.segmentation.learned import block_statistics, features
 
 wiremill.segment(edges := numpy.ones((3, 2, 2, 2), "u1"))
 labels, image = numpy.arange(8, dtype="u4").reshape(2, 2, 2), numpy.zeros((2, 2, 2), "f4")
-features.describe(block_statistics.Survey.of(labels, edges, image, (1, 1, 1)), numpy.arange(8))
+statistics = block_statistics.BlockStatistics.of(labels, edges, image, (1, 1, 1))
+features.describe(statistics, numpy.arange(8))
 """
 _TRUTH = "inputs.truth=sample/labels", "inputs.true_synapses=sample/synapses.csv"
 

@@ -12,7 +12,7 @@ from wiremill.errors import WiremillError
 from wiremill.exports.protobuf import field, varints
 from wiremill.proofreading.divisions import first_voxels
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.learned.join_table import Votes
+from wiremill.segmentation.learned.join_table import JoinTable
 from wiremill.segmentation.weights import ONE, to_weights
 from wiremill.volumes.box import Box, Triple, flip, triple
 from wiremill.volumes.grid import Grid
@@ -42,7 +42,7 @@ class ChunkedGraph(Stage):
     segmentation: Feed
     affinities: Edges
     chunk: Triple
-    votes: Votes | None = None
+    votes: JoinTable | None = None
     links: tuple[tuple[int, int], ...] = ()
 
     @cached_property

@@ -13,7 +13,7 @@ from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.review.overview import CORRECTIONS
 from wiremill.segmentation.annotations import CLASSES, read_classes
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.learned.join_table import Votes
+from wiremill.segmentation.learned.join_table import JoinTable
 from wiremill.segmentation.weights import to_weights
 from wiremill.shapes.settings import SkeletonSettings
 from wiremill.volumes.box import Box, Triple
@@ -46,7 +46,7 @@ class Corrections(Stage):
     edges: Edges
     chunk: Triple
     min_gain: int
-    votes: Votes | None = None
+    votes: JoinTable | None = None
 
     @cached_property
     def grid(self) -> Grid:

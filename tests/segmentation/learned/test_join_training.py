@@ -26,7 +26,7 @@ def rods(seed):
 def test_a_classifier_learns_what_affinities_do_not_show():
     classifier = fit([TrainingPairs.of(*rods(seed)) for seed in range(4)], None)
     draft, *_, cells = unseen = rods(9)
-    segments = joined(TrainingPairs.of(*unseen).survey, classifier)[draft]
+    segments = joined(TrainingPairs.of(*unseen).statistics, classifier)[draft]
     assert len(np.unique(segments)) == len(np.unique(segments * 100 + cells)) == 36
 
 
@@ -35,7 +35,7 @@ def test_paint_decides_only_the_pairs_that_share_a_painted_section():
     sheets = np.zeros(cells.shape, int)
     sheets[0], sheets[-1] = 1, 2
     pairs_of_block = TrainingPairs.of(draft, *rest, cells, sheets)
-    first = next(rounds(pairs_of_block.survey, lambda rows: np.zeros(len(rows)), 0.5))
+    first = next(rounds(pairs_of_block.statistics, lambda rows: np.zeros(len(rows)), 0.5))
     answers, ends = pairs_of_block.answers(first), np.array([first.pairs.small, first.pairs.large])
     shared = np.isin(ends, draft[0]).all(0) | np.isin(ends, draft[-1]).all(0)
     np.testing.assert_array_equal(answers["known"], shared)

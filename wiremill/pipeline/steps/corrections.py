@@ -6,7 +6,7 @@ from wiremill.pipeline.step import Step
 from wiremill.proofreading.corrections_stage import Corrections
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.learned.join_table import JOINS, Votes
+from wiremill.segmentation.learned.join_table import JOINS, JoinTable
 from wiremill.volumes.box import flip
 
 
@@ -37,7 +37,7 @@ def plan(planner: Planner, settings: CorrectionSettings) -> None:
             edges=edges,
             chunk=flip(settings.chunk_size),
             min_gain=settings.min_gain,
-            votes=Votes.recorded(joins, used["votes"]) if joins else None,
+            votes=JoinTable.recorded(joins, used["votes"]) if joins else None,
         )
     )
 

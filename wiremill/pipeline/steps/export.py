@@ -15,7 +15,7 @@ from wiremill.pipeline.step import Step, is_new
 from wiremill.proofreading.edits import Link
 from wiremill.proofreading.origin import Origin
 from wiremill.review.overview import Overview
-from wiremill.segmentation.learned.join_table import JOINS, Votes
+from wiremill.segmentation.learned.join_table import JOINS, JoinTable
 from wiremill.synapses.table import SYNAPSES
 from wiremill.volumes.box import Triple, flip
 from wiremill.volumes.contents import glance
@@ -49,7 +49,7 @@ def _plan_chunked_graph(planner: Planner, origin: Origin, wanted: Triple) -> Non
         sides = ",".join(map(str, flip(chunk)))
         planner.notes.append(f"The ingest needs two chunks at least, so their size is {sides}.")
     if learned := origin.first.facts("segmentation").get("votes"):
-        votes = Votes.recorded(origin.first.table(JOINS, "segment"), learned)
+        votes = JoinTable.recorded(origin.first.table(JOINS, "segment"), learned)
     # A link that weighs more than 1 is between supervoxels that touch.
     links = (e for e in origin.edits if e.action == "merge" or e == Link("link", e.a, e.b, 1))
     graph = ChunkedGraph(

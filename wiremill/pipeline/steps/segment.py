@@ -15,11 +15,11 @@ from wiremill.pipeline.steps.affinities import AffinitySettings
 from wiremill.pipeline.steps.tissue import somata_of
 from wiremill.segmentation.agglomeration.agglomeration_stage import Agglomeration, Draft, Sweep
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.ffn.ffn_input import Flooded
+from wiremill.segmentation.ffn.ffn_input import FloodInput
 from wiremill.segmentation.ffn.flooding_stage import LINKS, FloodFilling
 from wiremill.segmentation.ffn.merge_decisions import Verdicts
 from wiremill.segmentation.ffn.resegmentation_stage import VERDICTS, Resegmentation
-from wiremill.segmentation.learned.block_reader import Scene
+from wiremill.segmentation.learned.block_reader import BlockReader
 from wiremill.segmentation.learned.classifier import open_join_model
 from wiremill.segmentation.learned.joining_stage import Joining
 from wiremill.segmentation.settings import Learned, SegmentSettings
@@ -32,7 +32,7 @@ def plan(planner: Planner, settings: SegmentSettings) -> None:
     flooded, verdicts = None, list[Verdicts]()
     if settings.method != "watershed":
         with blaming("segment.ffn"):
-            flooded = Flooded.of(planner.feeds_for_nets, settings.ffn)
+            flooded = FloodInput.of(planner.feeds_for_nets, settings.ffn)
     if flooded and settings.method == "ffn":
         filling = planner.add(FloodFilling(output=output, flooded=flooded))
         verdicts.append(Verdicts(filling.table(LINKS), filling.grid.chunk))
@@ -85,7 +85,9 @@ def _joining(planner: Planner, settings: Learned, edges: Edges) -> Joining:
     voxel = supervoxels.layer.resolution
     model = open_join_model(str(settings.model), voxel)
     stride = triple(np.floor(np.divide(flip(model.card.resolution), voxel) + 0.3).clip(1))
-    scene = Scene(planner.feed("draft"), edges, feeds["image"], feeds.get("input_mask"), stride)
+    scene = BlockReader(
+        planner.feed("draft"), edges, feeds["image"], feeds.get("input_mask"), stride
+    )
     return Joining(
         output=planner.output,
         scene=scene,

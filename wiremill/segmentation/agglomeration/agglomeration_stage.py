@@ -13,7 +13,7 @@ from wiremill.engine.stage import Feed, Wave
 from wiremill.segmentation.agglomeration.shared_steps import Step
 from wiremill.segmentation.annotations import FoundSomata, Somata, read_classes
 from wiremill.segmentation.ffn.merge_decisions import Verdicts, for_threshold
-from wiremill.segmentation.learned.join_table import Votes, with_votes
+from wiremill.segmentation.learned.join_table import JoinTable, with_votes
 from wiremill.segmentation.octree import costs
 from wiremill.segmentation.octree.leaf import Leaf
 from wiremill.segmentation.octree.octree_stage import OctreeStage, wave_name
@@ -51,7 +51,7 @@ class Thresholded(OctreeStage):
     thresholds: tuple[float, ...]
     verdicts: tuple[Verdicts, ...] = ()
     judged_at: float | None = None
-    votes: Votes | None = None
+    votes: JoinTable | None = None
 
     @property
     def limits(self) -> MergeLimits:

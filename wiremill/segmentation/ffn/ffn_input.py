@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Flooded:
+class FloodInput:
     """An image, its masks and the net that floods it, whose voxel is `step` of the image's."""
 
     image: Feed

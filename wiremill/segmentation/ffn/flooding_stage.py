@@ -9,7 +9,7 @@ import numpy as np
 from wiremill.engine.stage import Stage, Wave
 from wiremill.nets.inference.margins import background
 from wiremill.nets.inference.stage import TORCH_BYTES
-from wiremill.segmentation.ffn.ffn_input import Flooded
+from wiremill.segmentation.ffn.ffn_input import FloodInput
 from wiremill.segmentation.ffn.merge_decisions import verdict_rows
 from wiremill.segmentation.octree.leaf import CHANNELS, Leaf, step
 from wiremill.volumes.box import Box, flip
@@ -33,7 +33,7 @@ class FloodFilling(Stage):
     outputs = ("supervoxels", LINKS)
     slots: ClassVar = {"fill": "gpu", "reconcile": "cpu"}
 
-    flooded: Flooded
+    flooded: FloodInput
 
     @cached_property
     def grid(self) -> Grid:

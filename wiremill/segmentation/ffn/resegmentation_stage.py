@@ -11,7 +11,7 @@ import numpy as np
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets.inference.stage import TORCH_BYTES
 from wiremill.segmentation.edges import Edges
-from wiremill.segmentation.ffn.ffn_input import Flooded
+from wiremill.segmentation.ffn.ffn_input import FloodInput
 from wiremill.segmentation.ffn.merge_decisions import verdict_rows
 from wiremill.segmentation.settings import Criteria, Hybrid
 from wiremill.segmentation.weights import ONE, to_weights
@@ -40,7 +40,7 @@ class Resegmentation(Stage):
     serves = "agglomeration"
     slots: ClassVar = {"judge": "gpu"}
 
-    flooded: Flooded
+    flooded: FloodInput
     segments: Feed
     supervoxels: Feed
     edges: Edges

@@ -17,13 +17,13 @@ from wiremill.volumes.box import Box, Triple, triple
 from wiremill.volumes.grid import Grid
 
 if TYPE_CHECKING:
-    from wiremill.segmentation.learned.block_statistics import Survey
+    from wiremill.segmentation.learned.block_statistics import BlockStatistics
 
 _PART = (64, 256, 256)  # voxels that are read at once
 
 
 @dataclass(frozen=True)
-class Scene:
+class BlockReader:
     """The layers that the classifier looks at, of which every `stride`-th voxel counts."""
 
     draft: Feed
@@ -35,10 +35,10 @@ class Scene:
     def shape(self, box: Box) -> Triple:
         return triple(-np.floor_divide(np.negative(box.shape), self.stride))
 
-    def survey(self, box: Box) -> Survey:
+    def statistics(self, box: Box) -> BlockStatistics:
         import fastremap
 
-        from wiremill.segmentation.learned.block_statistics import Survey
+        from wiremill.segmentation.learned.block_statistics import BlockStatistics
 
         shape, numbers = self.shape(box), {0: 0}
         labels, image = np.empty(shape, np.uint32), np.empty(shape, np.float32)
@@ -56,7 +56,9 @@ class Scene:
         for section in image:
             section[:] = normalise(section[None])[0]
         z, y, x = np.multiply(self.draft.layer.resolution, self.stride).tolist()
-        return Survey.of(fastremap.renumber(labels)[0].astype("u4"), affinities, image, (z, y, x))
+        return BlockStatistics.of(
+            fastremap.renumber(labels)[0].astype("u4"), affinities, image, (z, y, x)
+        )
 
     def _affinities(self, part: Box) -> np.ndarray:
         """The weakest edge from each sampled voxel to the one before it, (3, z, y, x) uint8."""

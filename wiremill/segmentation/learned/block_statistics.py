@@ -56,7 +56,7 @@ class _Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class BlockStatistics:
     """A block's `objects`, their `contacts` in touch or across a short gap, and `sub_blocks`.
 
     A sub-block is the part of one object in one small cube. They stand for the voxels wherever a
@@ -70,7 +70,7 @@ class Survey:
     @classmethod
     def of(
         cls, labels: np.ndarray, affinities: np.ndarray, image: np.ndarray, voxel: Resolution
-    ) -> "Survey":
+    ) -> "BlockStatistics":
         """`labels` and the normalised `image` are (z, y, x); uint8 `affinities` (3, z, y, x)."""
         nm, objects = np.array(voxel, float), np.zeros(int(labels.max()) + 1, OBJECT)
         block = _Block(labels, affinities, image, nm)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured as as_matrix
 
 from wiremill.segmentation.jit import kernel
-from wiremill.segmentation.learned.block_statistics import Survey
+from wiremill.segmentation.learned.block_statistics import BlockStatistics
 from wiremill.volumes.rows import Rows, fold, take
 
 _RADII = np.array([110.0, 260.0, 600.0])  # within which the shapes are compared
@@ -41,7 +41,7 @@ class Pairs:
     features: np.ndarray
 
 
-def describe(statistics: Survey, groups: np.ndarray) -> Pairs:
+def describe(statistics: BlockStatistics, groups: np.ndarray) -> Pairs:
     """The pairs that are worth judging, once each object has joined its group of `groups`."""
     owners = groups[statistics.sub_blocks["owner"].astype(int)]
     order = np.argsort(owners, kind="stable")

@@ -43,7 +43,7 @@ def _examples(
     """The pairs that `classify` meets. Unlabelled ones count only if there is a `start` to keep."""
     tables = []
     for block in blocks:
-        for judged in rounds(block.survey, classify, _BOLD):
+        for judged in rounds(block.statistics, classify, _BOLD):
             rows = block.answers(judged)
             known = rows.pop("known")
             rows["same"] = np.where(known, rows["same"], judged.probability)

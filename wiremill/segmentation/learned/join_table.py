@@ -27,7 +27,7 @@ _ROW_BITS, _PART_BITS, _PROBABILITY_BITS = 22, 26, 16
 
 
 @dataclass(frozen=True)
-class Votes:
+class JoinTable:
     """The table of joins. The part for a `block` reaches at most `margin` voxels beyond it."""
 
     table: Table

@@ -11,8 +11,8 @@ import numpy as np
 from wiremill.engine.fetching import fetched_bytes, with_fetched
 from wiremill.engine.stage import Feed, Stage, Wave
 from wiremill.nets.models import Model
-from wiremill.segmentation.learned.block_reader import Scene
-from wiremill.segmentation.learned.join_table import ENDS, JOINS, Votes
+from wiremill.segmentation.learned.block_reader import BlockReader
+from wiremill.segmentation.learned.join_table import ENDS, JOINS, JoinTable
 from wiremill.segmentation.octree.costs import INTERPRETER
 from wiremill.volumes.box import Box, Triple, triple
 from wiremill.volumes.grid import Grid
@@ -41,7 +41,7 @@ class Joining(Stage):
     serves = "agglomeration"
     slots: ClassVar = {"judge": "cpu"}
 
-    scene: Scene
+    scene: BlockReader
     supervoxels: Feed
     model: Model
     probability: float
@@ -59,8 +59,8 @@ class Joining(Stage):
         return triple(np.ceil(_MARGIN / voxel).clip(1, _WIDEST_MARGIN) * self.scene.stride)
 
     @property
-    def votes(self) -> Votes:
-        return Votes(self.table(JOINS), self.grid.chunk, self.margin)
+    def votes(self) -> JoinTable:
+        return JoinTable(self.table(JOINS), self.grid.chunk, self.margin)
 
     def storage(self) -> float:
         return 0.01 * self.grid.bounds.size
@@ -80,7 +80,9 @@ class Joining(Stage):
         box = self.grid.box(index)
         view = box.grown(self.margin, self.margin) & self.grid.bounds
         tables, stage = [], with_fetched(self, view, self.supervoxels.layer.resolution)
-        for last in rounds(stage.scene.survey(view), Classifier.of(self.model), self.probability):
+        for last in rounds(
+            stage.scene.statistics(view), Classifier.of(self.model), self.probability
+        ):
             tables.append(self._rows(last, last.joined, view))
         tables.append(self._rows(last, last.probability >= LEAST_LISTED, view))
         rows = concatenate(tables)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wiremill.segmentation.learned.block_statistics import Survey
+from wiremill.segmentation.learned.block_statistics import BlockStatistics
 from wiremill.segmentation.learned.features import Pairs, describe
 from wiremill.segmentation.settings import Learned
 from wiremill.volumes.rows import components
@@ -24,7 +24,7 @@ class Round(NamedTuple):
 
 
 def rounds(
-    statistics: Survey, classify: Callable[[np.ndarray], np.ndarray], least: float
+    statistics: BlockStatistics, classify: Callable[[np.ndarray], np.ndarray], least: float
 ) -> Iterator[Round]:
     """In a round, a group joins at most one larger group: the likeliest, if that passes the bar.
 
@@ -46,7 +46,7 @@ def rounds(
         groups = after
 
 
-def joined(statistics: Survey, classify: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def joined(statistics: BlockStatistics, classify: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Each object's group in the end, with the usual bar. Background stays 0."""
     *_, last = rounds(statistics, classify, Learned().probability)
     return last.after

@@ -12,7 +12,12 @@ from wiremill.nets.training.augment import PLAIN, Augmentation
 from wiremill.nets.training.blocks import LabelledBlock, draw_block
 from wiremill.nets.training.examples import Examples
 from wiremill.nets.training.recipe import Recipe, Volume
-from wiremill.segmentation.learned.block_statistics import CONTACT, OBJECT, SUB_BLOCK, Survey
+from wiremill.segmentation.learned.block_statistics import (
+    CONTACT,
+    OBJECT,
+    SUB_BLOCK,
+    BlockStatistics,
+)
 from wiremill.segmentation.learned.classifier import Classifier, open_join_model
 from wiremill.segmentation.learned.fitting import fit
 from wiremill.segmentation.learned.recipe import JoinRecipe
@@ -78,7 +83,7 @@ class JoinTraining:
             draft = draft_of(affinities, self.first)
             pairs = TrainingPairs.of(draft, affinities, block.image, block.voxel, block.labels)
             found["mean"].append((draft_of(affinities, self.usual), block.labels))
-            found["learned"].append((joined(pairs.survey, classifier)[draft], block.labels))
+            found["learned"].append((joined(pairs.statistics, classifier)[draft], block.labels))
         return found
 
     def _example(self, step: int) -> TrainingPairs:
@@ -89,10 +94,12 @@ class JoinTraining:
             block, affinities = self._predicted(source, self.recipe.augment, rng)
             draft = draft_of(affinities, self.first)
             pairs = TrainingPairs.of(draft, affinities, block.image, block.voxel, block.labels)
-            tables = dict(zip(_STORED, vars(pairs.survey).values(), strict=True))
+            tables = dict(zip(_STORED, vars(pairs.statistics).values(), strict=True))
             self.kept.put_arrays(name, tables | pairs.overlaps)
         rows = self.kept.get_arrays(name)
-        return TrainingPairs(Survey(*(rows.pop(key).view(_STORED[key]) for key in _STORED)), rows)
+        return TrainingPairs(
+            BlockStatistics(*(rows.pop(key).view(_STORED[key]) for key in _STORED)), rows
+        )
 
     def _predicted(
         self, source: Examples, augment: Augmentation, rng: np.random.Generator

@@ -10,7 +10,7 @@ from scipy import sparse
 from wiremill.nets.contrast import normalise
 from wiremill.nets.models import Thresholds
 from wiremill.segmentation.in_memory import segment
-from wiremill.segmentation.learned.block_statistics import Survey
+from wiremill.segmentation.learned.block_statistics import BlockStatistics
 from wiremill.segmentation.learned.rounds import Round
 from wiremill.volumes.box import Resolution
 from wiremill.volumes.rows import Rows, fold, take
@@ -37,7 +37,7 @@ class TrainingPairs:
     A sheet is a part of the block in which ids agree. Dense labels are one sheet.
     """
 
-    survey: Survey
+    statistics: BlockStatistics
     overlaps: Rows
 
     @classmethod
@@ -50,7 +50,7 @@ class TrainingPairs:
         cells: np.ndarray,
         sheets: np.ndarray | None = None,
     ) -> Self:
-        """Arrays are as in `Survey.of`. `cells` and `sheets` are 0 where nothing is known."""
+        """Arrays are as in `BlockStatistics.of`. `cells` and `sheets` are 0 where unknown."""
         if affinities.dtype != np.uint8:
             affinities = np.rint(255 * affinities).astype(np.uint8)
         sheets = np.broadcast_to(1, cells.shape) if sheets is None else sheets
@@ -61,7 +61,7 @@ class TrainingPairs:
         keys, voxels = np.unique(np.ravel_multi_index(parts, shape), return_counts=True)
         objects, sheets, cells = np.unravel_index(keys, shape)
         overlaps = {"object": objects, "sheet": sheets, "cell": cells, "voxels": voxels}
-        return cls(Survey.of(draft, affinities, normalise(image), voxel), overlaps)
+        return cls(BlockStatistics.of(draft, affinities, normalise(image), voxel), overlaps)
 
     def answers(self, judged: Round) -> Rows:
         """Each pair's `features`, `weight`, whether it is one cell (`same`) and if that is `known`.
