@@ -6,6 +6,7 @@ import unicodedata
 
 import numpy as np
 import pytest
+import yaml
 from PIL import Image
 
 from wiremill.alignment.rough.crack_points import CrackPoints
@@ -46,6 +47,7 @@ def spec_of(path):
         *(SPEC.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
         SPEC.replace("\n", "\r\n").replace("12]", "012]").encode(),
         SPEC.replace("  ", "\N{NO-BREAK SPACE} ").encode(),
+        (json.dumps(yaml.safe_load(SPEC), indent="\t")[:-2] + ",\n}").encode(),
     ],
 )
 def test_specs_as_editors_save_them(data, tmp_path):

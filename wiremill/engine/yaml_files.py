@@ -77,9 +77,9 @@ def parse_document(content: bytes, path: Path) -> Any:
         document = json.loads(text, object_pairs_hook=partial(_without_repeats, path))
         if _nests_within(document, MAX_DEPTH):
             return document
-    except (ValueError, RecursionError) as error:
-        if path.suffix == ".json" and "\t" in text:  # YAML would only object to the tabs
-            raise WiremillError(f"{path} is not JSON: {error}") from None
+    except (ValueError, RecursionError):
+        if text.lstrip().startswith(("{", "[")):  # YAML takes JSON with spare commas, but no tabs
+            text = text.replace("\t", " ")
     if quote := re.search(r"(?m)^[^#\n]*?(^|[\s\[{,:])[\u201c\u2018\u201e]", text):
         line = text.count("\n", 0, quote.end()) + 1
         raise WiremillError(f"{path}, line {line}: replace its curly quotes with straight ones")
