@@ -13,7 +13,7 @@ SWITCH = "ORT_DISABLE_TELEMETRY"
 # import if the switch is not set.
 _USE = f"""
 import os
-from wiremill.engine import gpu_probe
+from wiremill.engine.workers import gpu_probe
 assert os.environ.get("{SWITCH}") == "1", "onnxruntime would report usage"
 import onnxruntime
 from onnxruntime.datasets import get_example

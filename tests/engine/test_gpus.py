@@ -182,7 +182,12 @@ def test_a_machine_records_each_thing_once_and_logs_each_span(fit, tmp_path, mon
     plan.open(lease := Lease(plan.folder.leases, "test", identify()))
     (stage,) = plan.stages
     job = Job.of(stage, Wave("net", 6, stage.net, 1, 1), lease)
-    monkeypatch.setattr(Store, "put", lambda s, n, data: (written.append(n), put(s, n, data)))
+
+    def noting(store, name, data, **options):
+        written.append(name)
+        put(store, name, data, **options)
+
+    monkeypatch.setattr(Store, "put", noting)
     with Pool(1, log=lines.append) as pool:
         pool.run(job, range(3))
         pool.run(job, range(3, 6))

@@ -50,7 +50,12 @@ def test_a_claim_from_another_host_lasts_while_it_is_renewed(store, monkeypatch)
 def test_those_who_share_a_claim_write_it_only_once_it_is_old(store, monkeypatch):
     lease, start, writes, put = Lease(store, "run"), time.time(), [], Store.put
     lease.take()
-    monkeypatch.setattr(Store, "put", lambda *own: writes.append(time.time() - start) or put(*own))
+
+    def noting(*arguments, **options):
+        writes.append(time.time() - start)
+        put(*arguments, **options)
+
+    monkeypatch.setattr(Store, "put", noting)
     for tick in range(4000):  # a thousand workers, each of which looks once a minute
         monkeypatch.setattr(time, "time", lambda now=start + 0.06 * tick: now)
         lease.renew(older_than=100)

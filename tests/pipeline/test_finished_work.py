@@ -33,7 +33,7 @@ from wiremill.nets import starters
 from wiremill.nets.models import Model, save_model
 from wiremill.pipeline import planning, reuse
 from wiremill.pipeline.model_settings import starter_defaults
-from wiremill.pipeline.planning import plan_from_keys
+from wiremill.pipeline.planning import plan_from_keys, title_of
 from wiremill.pipeline.spec import Spec
 from wiremill.proofreading.workspace import OvertakenError
 from wiremill.release import VERSION
@@ -116,7 +116,8 @@ def test_a_refusal_says_what_differs_what_would_go_and_how_to_go_on(keys, tmp_pa
     assert (dates(tmp_path / "run"), (tmp_path / "run/run.json").read_bytes()) == before
 
     checked = invoke("check", spec, "--set=segment.threshold=0.9")
-    assert "agglomeration" in checked and "Warning: a run needs --redo, as this would" in checked
+    assert title_of("agglomeration") in checked
+    assert "Warning: a run needs --redo, as this would" in checked
 
     _, *command = shlex.split(said.rpartition("To replace them: ")[2])
     assert "Running this replaces segmentation" in invoke(*command)
@@ -214,10 +215,10 @@ def test_a_kill_at_any_write_of_the_opening_loses_nothing(keys, tmp_path, monkey
             min(output.glob("segments.parquet/*")).unlink()
         left = iter(range(room))
 
-        def limited(store, name, left=left):
+        def limited(store, name, left=left, **options):
             if next(left, None) is None:
                 raise KeyboardInterrupt
-            return writing(store, name)
+            return writing(store, name, **options)
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(Store, "writing", limited)

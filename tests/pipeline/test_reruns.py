@@ -133,12 +133,12 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(finished, tmp_path, monkey
     """The disk is full again and again, each time a little later, until the run gets through."""
     room, writing = 0, Store.writing
 
-    def limited(store, name):
+    def limited(store, name, **options):
         nonlocal room
         room -= 1
         if room < 0:
             raise OSError(errno.ENOSPC, "No space left on device")
-        return writing(store, name)
+        return writing(store, name, **options)
 
     monkeypatch.setattr(Store, "writing", limited)
     for attempt in range(100):
