@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --constraint constraints.txt
 # Tests compile only the modules that they import, and must keep them for their many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint bench docs site
+.PHONY: install demo test quick lint bench docs site
 
 install: $(VENV)/installed
 
@@ -16,6 +16,9 @@ demo: $(VENV)/installed
 # Three on two cores, as the tests of services mostly wait.
 test: $(VENV)/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
+quick: $(VENV)/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 lint: site
 	$(BIN)/ruff check .

@@ -27,8 +27,49 @@ pytest.register_assert_rewrite("tests.helpers")
 # last, as that changes the logging of its whole process.
 ORDER = ("service/test_cluster", "service/test_demo", "nets/", "segmentation/", "service/", "")
 
+# `make quick` leaves out the tests whose files begin so: each starts real services, trains or runs
+# nets at length, or tries many cases. A new file that takes over ten seconds belongs here.
+SLOW = (
+    "adaptation/test_adapt",
+    "alignment/fine/test_fine",
+    "alignment/fine/test_masks",
+    "alignment/rough/",
+    "analysis/test_cells",
+    "analysis/test_embeddings",
+    "analysis/test_strength",
+    "cli/",
+    "cluster_mgmt/test_slurm",
+    "formats/test_projects",
+    "formats/test_read_back",
+    "nets/inference/test_batching",
+    "nets/inference/test_inference",
+    "nets/inference/test_int8",
+    "nets/training/test_training",
+    "pipeline/test_cloud_storage",
+    "pipeline/test_fan_in",
+    "pipeline/test_finished_work",
+    "pipeline/test_object_storage",
+    "pipeline/test_reruns",
+    "proofreading/test_page",
+    "review/viewer/test_token",
+    "segmentation/ffn/",
+    "segmentation/test_exactness",
+    "segmentation/test_real_tissue",
+    "service/",
+    "shapes/test_stored",
+    "synapses/test_synapses",
+    "test_docs.py::test_the_walk",
+    "upload/test_sender",
+    "volumes/test_bucket",
+)
 
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker("slow")
+
     def rank(item):
         name = item.nodeid.removeprefix("tests/")
         first = next(n for n, start in enumerate(ORDER) if name.startswith(start))
