@@ -52,7 +52,8 @@ def test_the_run_opens_whole(folder):
 
 def test_the_specs_keep_their_meaning(folder):
     """`full.json` spells out every key of the release. Each that still exists keeps its value."""
-    for name, retired in {"spec.yaml": set(), "full.json": {"segment.hybrid.above"}}.items():
+    gone = {"segment.hybrid.above", "segment.resegmentation.apart"}
+    for name, retired in {"spec.yaml": set(), "full.json": gone}.items():
         written = dotted(yaml.safe_load((folder / name).read_text()))
         (spec,) = read_specs(folder / name, None)
         today = dotted(spec.model_dump(mode="json"))

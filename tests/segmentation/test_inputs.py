@@ -133,8 +133,10 @@ def test_a_leaf_fetches_only_its_part_of_the_renames_with_ids_past_2_to_the_53(
     assert sum(map(len, fetched)) < (tmp_path / "node").stat().st_size / 20
 
 
-def test_a_spec_with_the_retired_key_above_still_opens(affinities, tmp_path):
+def test_a_spec_with_retired_keys_still_opens(affinities, tmp_path):
     inputs = {"affinities": make_layer(tmp_path / "affinities", affinities)}
     with pytest.warns(Note, match="above is ignored"):
         plan = plan_of(tmp_path / "run", inputs=inputs, segment={"hybrid": {"above": 0.1}})
     assert plan.spec["segment"]["hybrid"] == {"budget": 2000, "below": 0.2}
+    with pytest.warns(Note, match="apart is ignored"):
+        plan_of(tmp_path / "run", inputs=inputs, segment={"resegmentation": {"apart": 0.2}})

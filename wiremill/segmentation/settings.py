@@ -78,6 +78,8 @@ class FloodSettings(Settings):
 class Criteria(Settings):
     """Two segments join if floods from both, where they meet, pass these tests."""
 
+    retired = ("apart",)
+
     radius: Size = (20, 20, 5)
     """How far from the decision point the floods go, in the net's voxels."""
     recovered: Fraction = 0.45
@@ -88,8 +90,6 @@ class Criteria(Settings):
     """The Jaccard index of the two floods is at least this."""
     endpoints: Fraction = 0.6
     """For `ffn`: or floods from an end of each skeleton cover this share of both; 1 skips that."""
-    apart: Fraction = 0.1
-    """For `hybrid`: where a contact is over `threshold`, floods that cover less keep it apart."""
 
 
 class Hybrid(Settings):

@@ -35,7 +35,7 @@ def verdict_rows(
 
 
 def for_threshold(contacts: Rows, judged_at: float, threshold: float) -> Rows:
-    """The same verdicts under another threshold: a join stays just above it, and a parting at 0."""
+    """The same verdicts under another threshold: a join stays just above it, and 0 stays 0."""
     affinity = contacts["sum"] / (_EDGES * ONE)
     above = (affinity - judged_at) / max(1 - judged_at, 1e-9)
     moved = np.where(affinity > 0, threshold + (1 - threshold) * above.clip(0, 1), 0)

@@ -40,12 +40,6 @@ class Trial(NamedTuple):
             and self.jaccard >= criteria.jaccard
         )
 
-    def parts(self, criteria: Criteria) -> bool:
-        """Each flood finds its own segment, and next to nothing of the other."""
-        return (
-            min(self.aa, self.bb) >= criteria.recovered and max(self.ab, self.ba) < criteria.apart
-        )
-
 
 def decision_points(labels: np.ndarray, levels: np.ndarray) -> Rows:
     """A row for each pair of labels `a` < `b` that touch, from the (3, z, y, x) edges' `levels`.
@@ -81,23 +75,22 @@ class Resegmenter:
         self._labels, self._criteria, self._resolution = labels, criteria, resolution
         self._shape = triple(2 * n + 1 for n in flip(criteria.radius))
 
-    def pairs(self, pairs: Rows, thorough: np.ndarray) -> Iterator[Trial]:
+    def pairs(self, pairs: Rows) -> Iterator[Trial]:
         """The trial of each pair of labels `a` and `b` that meet at a `voxel`.
 
-        Unless a pair is marked `thorough`, B is flooded only if A's flood could join the two.
+        B is flooded only if A's flood could join the two.
         """
+        listed = list(zip(pairs["a"], pairs["b"], pairs["voxel"], strict=True))
         count = 8 * self._canvas.settings.batch_size
-        for first in range(0, len(thorough), count):
-            batch = range(len(thorough))[first : first + count]
-            ends = [(pairs["a"][n], pairs["b"][n], pairs["voxel"][n]) for n in batch]
+        for first in range(0, len(listed), count):
+            ends = listed[first : first + count]
             floods = [(self._start(a, point), self._start(b, point)) for a, b, point in ends]
             self._run(one for one, _ in floods)
             cores = [self._cores(end[:2], both) for end, both in zip(ends, floods, strict=True)]
             self._run(
                 other
-                for n, (one, other), both in zip(batch, floods, cores, strict=True)
-                if both
-                and (thorough[n] or one.mask(one.box)[both[1]].mean() >= self._criteria.recovered)
+                for (one, other), both in zip(floods, cores, strict=True)
+                if both and one.mask(one.box)[both[1]].mean() >= self._criteria.recovered
             )
             yield from map(_trial, floods, cores)
 

@@ -75,11 +75,9 @@ class Resegmentation(Stage):
 
         columns = np.array(trials).reshape(-1, len(Trial._fields)).T
         scores = dict(zip(Trial._fields, columns, strict=True))
-        parted = np.array([trial.parts(self.criteria) for trial in trials], bool)
         # Just above the threshold: after the sure merges, in order, and under the constraints.
         above = self.threshold + (1 - self.threshold) * (0.01 + 0.19 * scores["jaccard"])
-        apart = np.where(parted & (pairs["mean"] > self.threshold), 0, np.nan)
-        voxels, affinity = pairs["voxel"] + wide.start, np.where(joined, above, apart)
+        voxels, affinity = pairs["voxel"] + wide.start, np.where(joined, above, np.nan)
         rows = verdict_rows(voxels, pairs["channel"], affinity, self.supervoxels.layer)
         rows |= {"mean": pairs["mean"], **scores}
         write_parquet(self.output / VERDICTS, f"{index}.parquet", rows)
@@ -102,8 +100,7 @@ class Resegmentation(Stage):
         small = prepared.to_net(labels)
         judge = Resegmenter(prepared.canvas(1), small, self.criteria, prepared.resolution)
         places = np.minimum(pairs["voxel"] // self.flooded.step, np.subtract(small.shape, 1))
-        at_stake = pairs["mean"] > self.threshold
-        trials, linked = list(judge.pairs(pairs | {"voxel": places.astype(int)}, at_stake)), set()
+        trials, linked = list(judge.pairs(pairs | {"voxel": places.astype(int)})), set()
         if not self.hybrid and self.criteria.endpoints < 1:
             linked = judge.endpoints(endpoints(small, prepared.resolution))
         tried = zip(trials, pairs["a"].tolist(), pairs["b"].tolist(), strict=True)

@@ -59,7 +59,7 @@ _UNSAID: dict[str, dict[str, Any]] = {
     "segment": {"agglomeration": "mean"},
     "synapses": {"polyadic": False},
 }
-_SWITCHES = ("by_images", "deep", "hides_margin", "lineage", "typed_as_labels")
+_SWITCHES = ("apart", "by_images", "deep", "hides_margin", "lineage", "typed_as_labels")
 
 
 def migrate(
@@ -194,7 +194,8 @@ def _without_switches(facts: Any) -> Any:
 
 def _without_editions(keys: Any) -> Any:
     if isinstance(keys, Mapping):
-        return {key: _without_editions(value) for key, value in keys.items() if key != "defaults"}
+        gone = "defaults", "apart"  # keys that would be noted as ignored at every run
+        return {key: _without_editions(value) for key, value in keys.items() if key not in gone}
     return re.sub(r"^starter@\d+$", "starter", keys) if isinstance(keys, str) else keys
 
 
