@@ -30,7 +30,7 @@ _SWAPS = 10  # tries for each connection, in each random graph
 
 
 def rewired(edges: np.ndarray, shuffles: int, seed: int) -> Iterator[igraph.Graph]:
-    """Random graphs in which each cell has as many inputs and outputs as in `edges`.
+    """Random graphs in which each cell has as many inputs and outputs as in the (n, 2) `edges`.
 
     Each starts from `edges`, in which random pairs of connections then swap their targets.
     """

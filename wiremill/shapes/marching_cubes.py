@@ -49,7 +49,10 @@ def specks(voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def cluster(
     vertices: np.ndarray, faces: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Replace the vertices that share a row of `cells` by their mean."""
+    """Simplify a mesh: the vertices that share a row of `cells` become their mean.
+
+    `vertices` and `cells` are (n, 3), and `faces` are (m, 3) indices of vertices.
+    """
     cells = cells - cells.min(0)
     small = cells.max() < 1 << 21
     keys = [cells @ (1 << 42, 1 << 21, 1)] if small else list(cells.T)

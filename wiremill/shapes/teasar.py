@@ -69,7 +69,10 @@ def trace(
 
 
 def endpoints(labels: np.ndarray, resolution: Resolution) -> list[tuple[int, np.ndarray]]:
-    """The label and the voxel of each end of a skeleton, but for those at the array's faces."""
+    """The label and the z, y, x voxel of each skeleton's end in the (z, y, x) `labels`.
+
+    Ends at the array's faces are left out. `resolution` is in nm.
+    """
     found, room = [], np.ceil(_AT_FACE / np.array(resolution))
     for label, tree in trace(labels, (0, 0, 0), [], resolution, SkeletonSettings()):
         ends = tree["voxels"][np.bincount(tree["edges"].ravel(), minlength=len(tree["radius"])) < 2]

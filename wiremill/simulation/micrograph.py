@@ -52,7 +52,7 @@ def stain(
 
 
 def photograph(sections: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """`sections` as uint8, with blur, shot noise, and their own brightness and contrast."""
+    """(z, y, x) `sections` as uint8, with blur, shot noise, and each its own contrast."""
     image = ndimage.gaussian_filter(sections, (0, 0.6, 0.6))
     image += 0.03 * rng.standard_normal(image.shape, np.float32)
     gain, level = rng.uniform([[0.85], [0.46]], [[1.2], [0.58]], (2, len(image)))[..., None, None]

@@ -93,5 +93,6 @@ def _anchor(votes: np.ndarray, part: np.ndarray, supervoxels: np.ndarray) -> tup
 
 
 def nearest_voxel(mask: np.ndarray, point: np.ndarray, resolution: Resolution) -> np.ndarray:
+    """The voxel of a (z, y, x) `mask` that is nearest, in nm, to a z, y, x `point` in voxels."""
     voxels = np.argwhere(mask)
     return voxels[np.square((voxels - point) * resolution).sum(1).argmin()]

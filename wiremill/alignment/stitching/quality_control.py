@@ -18,7 +18,7 @@ _NAMED = 4  # tiles in one message
 
 
 def texture(thumbnail: np.ndarray) -> float:
-    """How much fine detail the richest quarter of a tile has, black padding aside."""
+    """The fine detail in the richest quarter of a tile's (y, x) thumbnail, in grey levels."""
     pixels, seen = thumbnail.astype(np.float32), cv2.erode(thumbnail, np.ones((5, 5))) > 0
     detail = np.abs(pixels - cv2.blur(pixels, (3, 3)))[seen]
     return float(np.percentile(detail, 75)) if len(detail) else 0

@@ -1,6 +1,7 @@
 """Dense bands of somata, by density clustering in depth.
 
-Somata come in the order of their depth, each with its volume. An edge is an index in that order.
+Somata come in the order of their depth, and `volumes` is the (soma,) room around each, in any unit.
+An edge is an index in that order.
 """
 
 from itertools import combinations, pairwise

@@ -55,6 +55,7 @@ class UNet(nn.Module):
         self.head = _flat(widths[0], outputs, side)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        """Turn a (batch, inputs, z, y, x) patch into (batch, outputs, z, y, x) logits."""
         logits: torch.Tensor = self.head(self.features(x))
         return logits
 

@@ -13,7 +13,10 @@ _ORIENTATIONS = [(flips, swap) for swap in (False, True) for flips in _FLIPS]
 
 
 def averaged(predict: Predict, inputs: np.ndarray, count: int, edges: bool) -> np.ndarray:
-    """The mean answer over `count` orientations. With `edges`, its first three are affinities."""
+    """The mean answer for (channel, z, y, x) `inputs`, over `count` orientations.
+
+    With `edges`, the answer's first three channels are affinities, which turn with the patch.
+    """
     total = predict(inputs)
     for number in range(1, count):
         total += _in_orientation(predict, inputs, number, edges)

@@ -70,7 +70,10 @@ def judge(
 
 
 def doubt(runner: Runner, patches: Sequence[np.ndarray]) -> float:
-    """A net's doubt, from 0 to 1: the variance that its answers leave, over that of their mean."""
+    """A net's doubt about some (z, y, x) `patches` of an image, from 0 to 1.
+
+    It is the variance that the net's answers leave, over that which their mean would leave.
+    """
     assert isinstance(runner.model, Model)
     twice, margin, parts = replace(runner, orientations=2), runner.model.card.margin, []
     for patch in patches:

@@ -29,7 +29,7 @@ def affinities(labels: np.ndarray, known: np.ndarray, offsets: Sequence[Triple])
 
 
 def thinness(labels: np.ndarray) -> np.ndarray:
-    """A weight from 1 to 4 that is high in cells with small profiles, where splits happen."""
+    """A (z, y, x) weight from 1 to 4: high in cells with small profiles, where splits happen."""
     numbers = fastremap.renumber(labels)[0].astype(np.int64)
     profiles = numbers * len(labels) + np.arange(len(labels))[:, None, None]
     areas = np.maximum(np.bincount(profiles.ravel()), 1)
@@ -37,6 +37,7 @@ def thinness(labels: np.ndarray) -> np.ndarray:
 
 
 def masks(wanted: Sequence[np.ndarray], known: np.ndarray) -> Targets:
+    """A target channel for each (z, y, x) mask of `wanted`, which counts where it is `known`."""
     target = np.stack(wanted).astype(np.float32)
     return target, np.broadcast_to(known, target.shape).astype(np.float32)
 
@@ -50,4 +51,5 @@ def rebalance(target: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def soften(target: np.ndarray, margin: float) -> np.ndarray:
+    """`target` with 0 and 1 moved inwards by `margin`, so that a net learns no certainty."""
     return target * (1 - 2 * margin) + margin

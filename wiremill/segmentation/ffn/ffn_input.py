@@ -72,9 +72,11 @@ class PreparedBox:
     resolution: Resolution
 
     def to_net(self, labels: np.ndarray) -> np.ndarray:
+        """Sample (z, y, x) `labels` from the image's voxels onto the net's."""
         return _picked(self.scaling, labels)
 
     def from_net(self, labels: np.ndarray) -> np.ndarray:
+        """Sample (z, y, x) `labels` from the net's voxels onto the image's."""
         return _picked(self.scaling.inverse, labels)
 
 
