@@ -5,10 +5,10 @@ from scipy import ndimage
 from tests.alignment.scene import texture
 from wiremill.alignment.correlation import band_pass
 from wiremill.alignment.drift import drift
-from wiremill.alignment.fine.block_matching import vote
 from wiremill.alignment.fine.displacement_field import Field
 from wiremill.alignment.fine.knife_chatter import without_chatter
 from wiremill.alignment.fine.misalignment import classify
+from wiremill.alignment.fine.vector_voting import vote
 from wiremill.alignment.stored import SLIP, STEP
 from wiremill.alignment.window import Window
 from wiremill.simulation.damage import smooth_noise

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from wiremill.alignment.correlation import subpixel_peak
+from wiremill.alignment.fine.vector_voting import vote
 from wiremill.volumes.rows import Rows, take
 
 BLOCK, STRIDE = 32, 16  # pixels
@@ -19,7 +20,7 @@ _SHARPNESS = 1.15  # the best match over those a few pixels from it, which are a
 _NEAR = 3  # pixels from a peak, within which a rival is the peak itself
 _NEIGHBOURS = 2.3 * STRIDE  # reaches the twenty nearest blocks
 _STRETCH = 0.1  # by which shifts may differ further, for each pixel between two matches
-_AGREEING = 2.0  # pixels between two votes, or between a match and its neighbours'
+_AGREEING = 2.0  # pixels between a match and its neighbours'
 _SIGNAL = 5.0  # correlation times the root of a block's area
 
 
@@ -46,17 +47,6 @@ def match_blocks(
             found.append((*middle, *vote(np.array(votes)), area / BLOCK**2))
     table = np.array(found).reshape(-1, 6)
     return {"point": table[:, :2], "shift": table[:, 2:4] - reach, "weight": table[:, 4:].prod(1)}
-
-
-def vote(votes: np.ndarray) -> tuple[float, float, float]:
-    """Vector voting on rows of x, y, correlation: the largest party's mean, and its best score.
-
-    Each has about one vote, so the nearest section cannot outweigh the rest by its likeness.
-    """
-    near = np.abs(votes[:, None, :2] - votes[:, :2]).max(2) <= _AGREEING + 1
-    party = votes[near[(near @ (1 + votes[:, 2])).argmax()]]
-    x, y = party[:, 2] ** 4 @ party[:, :2] / (party[:, 2] ** 4).sum()
-    return x, y, party[:, 2].max()
 
 
 def consistent(matches: Rows) -> Rows:
