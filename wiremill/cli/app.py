@@ -467,7 +467,7 @@ def similar(
 def train(
     spec: Annotated[str, Argument(help="A YAML or JSON file, by path or URL.")], sets: Sets = None
 ) -> None:
-    """Train or fine-tune a net, or resume its training."""
+    """Train or fine-tune a model, or resume its training."""
     from wiremill.cli.training import train_model
 
     train_model(spec, sets or [])

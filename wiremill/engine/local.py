@@ -17,6 +17,10 @@ def run_locally(
     hours: float | None = None,
     on_open: Callable[[str], None] = lambda run: None,
 ) -> None:
+    """Run the waves of `plan` in turn, in a pool of `workers` processes, for at most `hours`.
+
+    `on_open` is given the run's name once the run holds its folder.
+    """
     deadline = time.monotonic() + (hours or float("inf")) * 3600
 
     def check_time() -> None:

@@ -15,8 +15,8 @@ class SkeletonSettings(Settings):
     chunk_size: Size = (256, 256, 64)
     """The voxels of one task. It moves nodes near the chunks' faces."""
     voxel: Distance = 40
-    """Paths are traced on every so-many-th voxel, up to this far apart in nm."""
+    """Paths are traced on a sample of the voxels, which lie up to this many nm apart."""
     scale: Length = 2
-    """A path accounts for all within `scale` times the radius, plus `const`."""
+    """No further branch starts within `scale` times a path's radius, plus `const`."""
     const: Distance = 200
     """In nm. Branches shorter than about this are left out."""

@@ -76,7 +76,10 @@ def choose_partners(
 def share_out(
     cleft: np.ndarray, segments: np.ndarray, partners: list[Side], resolution: Resolution
 ) -> list[np.ndarray]:
-    """For each of `partners`, the mask of the voxels of `cleft` to which it is the nearest."""
+    """For each of `partners`, the mask of the voxels of `cleft` to which it is the nearest.
+
+    The masks and the ids `segments` are (z, y, x), and `resolution` is in nm.
+    """
     if len(partners) == 1:
         return [cleft]
     away = [ndimage.distance_transform_edt(segments != one.segment, resolution) for one in partners]

@@ -77,6 +77,7 @@ def align_series(
 
 
 def _without_drift(fields: list[Field], weights: np.ndarray, slope: float) -> list[Field]:
+    """Each section's field, less the shift that grows slowly along z. `weights` is (section,)."""
     coarse = Window.covering(tuple(np.multiply(fields[0].window.shape, PITCH)), _COARSE)
     shifts = np.stack([field.resampled(coarse).shifts for field in fields])
     drifts = ndimage.gaussian_filter(drift(shifts, weights, slope), (0, 1, 1, 0), mode="nearest")

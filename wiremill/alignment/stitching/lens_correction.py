@@ -13,6 +13,7 @@ DEGREE = 5
 def fit_lens(places: Sequence[Chain], matches: Rows) -> tuple[Polynomial, np.ndarray]:
     """The map of a tile's x, y that lets shifts alone join tiles, and each match's miss in pixels.
 
+    `places` are the tiles' rough transforms, and `matches` a table as in `point_matches`.
     It is a robust least-squares fit of one polynomial, and of a shift for each tile. Shifts cannot
     show a linear distortion, so it has none: it keeps a tile's size on average.
     """

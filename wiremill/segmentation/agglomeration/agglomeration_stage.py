@@ -201,7 +201,7 @@ class Thresholded(OctreeStage):
 
 
 class Draft(Thresholded):
-    """Make the merges that mean affinity is sure of."""
+    """Make the sure merges of supervoxels first."""
 
     name = "draft"
     outputs = ("draft",)

@@ -1,4 +1,4 @@
-"""Steps 6 and 7: merge along the best contact, again and again, in one node of the octree.
+"""Mean-affinity agglomeration: merge along the best contact, again and again, in one octree node.
 
 Contacts are never changed in value: two that are combined die, and a new one is appended. Each has
 two ends, `2 * contact` and `2 * contact + 1`, that sit in the linked lists of its objects.
@@ -33,8 +33,8 @@ def merge_best_first(
     - `totals`: what the constraints, `limits`, ask of it.
 
     `contacts` are `CONTACT` records between those rows. The first `used` are filled, and there is
-    room for as many again. Merging ends at a mean of `threshold`, which is a weight, or 2²⁴ times
-    an affinity.
+    room for as many again. Merging ends at a mean of `threshold`, which is given as an affinity
+    times 2²⁴.
 
     Returns the row that each object was merged into, which contacts are alive, and a `DECISION` for
     each merge or refusal, in order.

@@ -1,5 +1,6 @@
-"""Flood filling, after Januszewski et al. 2018. Many objects grow at once, a view of each.
+"""Flood filling, after Januszewski et al. 2018.
 
+Many objects grow side by side, so that a batch of the net holds one field of view of each.
 Places are z, y, x in the net's voxels. An object's map holds logits; a view is a field of view.
 """
 
@@ -65,7 +66,10 @@ class Flood:
         return np.where(logits == 0, np.float32(-SURE), logits)
 
     def update(self, place: Triple, logits: np.ndarray) -> None:
-        """Take in a view's new `logits`. Once the view has moved, what is ruled out cannot rise."""
+        """Take in the net's (z, y, x) `logits` for the field of view around `place`.
+
+        Once the view has moved, a voxel that was ruled out cannot rise again.
+        """
         old, seen = self._window(place), Box.around(place, self._views.shape)
         self.deleted += int(((old > _ONCE_SURE) & (logits < 0)).sum())
         free = self._reconnect or len(self._visited) == 1

@@ -1,4 +1,4 @@
-"""Steps 1 and 2 of the watershed within a chunk: follow the strongest edges to find basins."""
+"""The watershed within a chunk: follow the strongest edges to find basins."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Step 3 of the watershed: join small basins to their neighbours, as far as a node can know."""
+"""The watershed's size step: join small basins to their neighbours, as far as a node can know."""
 
 import numpy as np
 
