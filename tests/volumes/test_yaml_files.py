@@ -27,7 +27,7 @@ def test_yaml_that_only_looks_like_json_is_read():
         ('{"a": {"b": 1, "b": 2}}', "b is given twice"),
         ("[" * 40 + "]" * 40, "nested more than 32 deep"),
         ("[" * 5000 + "]" * 5000, "nested more than 32 deep"),
-        ('{\n\t"a": 1\n\t"b": 2\n}', "Expecting ',' delimiter: line 3"),
+        ('{\n\t"a": 1\n\t"b": 2\n}', "line 3: expected ','"),
     ],
     ids=range(4),
 )
