@@ -1,4 +1,4 @@
-"""Vector voting, after Macrina et al. 2021: one shift from the matches with several sections."""
+"""Vector voting: one shift from the matches with several sections."""
 
 import numpy as np
 
