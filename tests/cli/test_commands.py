@@ -10,7 +10,7 @@ import pytest
 import typer
 import yaml
 
-from tests.helpers import cli, invoke, make_layer, smooth_affinities, write_spec
+from tests.helpers import cli, invoke, make_layer, plan_of, smooth_affinities, write_spec
 from wiremill.cli.app import app
 from wiremill.cli.demo import SPEC
 from wiremill.errors import WiremillError
@@ -116,11 +116,11 @@ def test_import_run_status_and_evaluate(folder, tmp_path):
     inputs = {"affinities": "affinities", "truth": tmp_path / "truth"}
     spec = write_spec(folder / "spec.json", output="[bold]run", inputs=inputs, segment={})
     sets = "--set", "segment.chunk_size=[8, 8, 4]", "--set", "segment.dust_size=0"
-    assert re.search(r"segment +Cut the volume\D+ 37 +37 ", cli("check", spec, *sets).stdout)
+    assert re.search(r"segment +74 +74 ", cli("check", spec, *sets).stdout)
     assert str(folder / "[bold]run") in cli("run", spec, "--engine=local", *sets).stdout
 
     output = folder / "[bold]run"
-    assert "37 / 37" in cli("status", output).stdout
+    assert "74 / 74" in cli("status", output).stdout
     scores = json.loads(
         cli("evaluate", output / "segmentation", "--truth", tmp_path / "truth", "--json").stdout
     )
@@ -142,7 +142,9 @@ def test_check_plans_ten_million_chunks(tmp_path):
     assert "A run will fail on inputs.affinities" in plan.stdout
     tree = Octree.staggered(grid, 12)
     levels = sum(len(tree.level(n)) for n in range(tree.height + 1))
-    assert f"{levels + len(grid):,}" in plan.stdout
+    stages = plan_of(tmp_path / "run", inputs={"affinities": str(tmp_path / "a")}, segment=segment)
+    watershed, agglomeration = (sum(w.count for w in stage.waves()) for stage in stages.stages)
+    assert watershed == levels + len(grid) and f"{watershed + agglomeration:,}" in plan.stdout
 
 
 def test_the_help_gives_each_command_one_whole_line_under_a_heading(monkeypatch):

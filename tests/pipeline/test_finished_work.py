@@ -1,6 +1,7 @@
 """Finished work is kept, whatever the defaults become, and goes only with `--redo`."""
 
 import json
+import re
 import shlex
 import shutil
 from importlib import metadata
@@ -33,7 +34,7 @@ from wiremill.nets import starters
 from wiremill.nets.models import Model, save_model
 from wiremill.pipeline import planning, reuse
 from wiremill.pipeline.model_settings import starter_defaults
-from wiremill.pipeline.planning import plan_from_keys, title_of
+from wiremill.pipeline.planning import plan_from_keys
 from wiremill.pipeline.spec import Spec
 from wiremill.proofreading.workspace import OvertakenError
 from wiremill.release import VERSION
@@ -116,7 +117,7 @@ def test_a_refusal_says_what_differs_what_would_go_and_how_to_go_on(keys, tmp_pa
     assert (dates(tmp_path / "run"), (tmp_path / "run/run.json").read_bytes()) == before
 
     checked = invoke("check", spec, "--set=segment.threshold=0.9")
-    assert title_of("agglomeration") in checked
+    assert re.search(r"(?m)^segment +\d+ +[1-9]", checked)
     assert "Warning: a run needs --redo, as this would" in checked
 
     _, *command = shlex.split(said.rpartition("To replace them: ")[2])

@@ -5,7 +5,7 @@ import importlib
 import numpy as np
 import pytest
 
-from tests.helpers import invoke, make_layer, plan_of, run, smooth_affinities, write_spec
+from tests.helpers import invoke, make_layer, plan_of, run, run_plan, smooth_affinities, write_spec
 from wiremill.engine.settings import validate
 from wiremill.errors import Note
 from wiremill.pipeline.planning import STAGES, title_of
@@ -31,11 +31,18 @@ def test_each_stage_says_what_it_does_in_a_short_sentence_of_its_own():
     assert len(set(titles)) == len(titles)
 
 
-def test_the_plan_names_steps_and_work_and_no_inner_words(inputs, tmp_path):
-    keys = {"inputs": inputs, "segment": {"agglomeration": "learned"}}
-    plan = invoke("check", write_spec(tmp_path / "spec.json", output="run", **keys))
-    assert "segment" in plan and title_of("draft") in plan and title_of("joining") in plan
-    assert not {"draft", "joining", "waves"} & set(plan.lower().split())
+def test_the_plan_and_the_status_have_one_short_row_for_each_step(inputs, tmp_path):
+    keys = {"inputs": inputs, "segment": {"agglomeration": "learned"}, "meshes": {}}
+    spec = write_spec(tmp_path / "spec.json", output="run", report=False, **keys)
+    plan = plan_of(tmp_path / "run", **keys)
+    waves = [wave for stage in plan.stages if stage.name != "meshes" for wave in stage.waves()]
+    tasks, checked = str(sum(wave.count for wave in waves)), invoke("check", spec)
+    run_plan(plan)
+    status = invoke("status", tmp_path / "run")
+    for said, cells in ((checked, [tasks, tasks]), (status, ["done", tasks, "/", tasks])):
+        header, segment, meshes = said[said.index("Step ") :].splitlines()[:3]
+        assert segment.split()[: len(cells) + 1] == ["segment", *cells] and len(header) <= 80
+        assert meshes.startswith("meshes") and not {"draft", "joining"} & set(said.split())
 
 
 def test_a_plan_opens_each_input_once(inputs, tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ def start_follow_and_cancel(service, slack, job, settings):
         slack.hear(asked, "Started: watershed (17 tasks)", 300)
         wait_for(lambda: job.is_done(2), "the first tasks")
         slack.say("@wiremill status", asked)
-        assert re.search(r"watershed .* begun +\d+ / 17", slack.hear(asked, "Time left")["shown"])
+        assert re.search(r"segment +begun +\d+ / 34", slack.hear(asked, "Time left")["shown"])
         slack.say("@wiremill cancel", asked)
         slack.hear(asked, "Stopped: the run was cancelled from Slack", 300)
     assert service.state(run) == "failed"

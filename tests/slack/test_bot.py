@@ -152,7 +152,7 @@ def test_a_finished_run_has_links_and_a_status_by_its_folder(lab):
     links = lab.slack.hear(asked, "Finished in 2.0 min.")["links"]
     assert links["Viewer"] == f"https://airflow.example/wiremill/{run.owner}/view"
     assert "Report" not in links  # it has made none
-    assert re.search(r"agglomeration .* done", shown(lab, "status whole", user=GUEST))
+    assert re.search(r"segment +done", shown(lab, "status whole", user=GUEST))
     assert "open it with `wiremill view`" in shown(lab, "links whole")
     assert "no run of this Airflow is writing" in shown(lab, "cancel", asked)
 

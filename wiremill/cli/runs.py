@@ -6,36 +6,31 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict
+from itertools import groupby
 from pathlib import Path
-
-import numpy as np
 
 from wiremill.cli.capacity import cluster_for, file_notes, memory_notes
 from wiremill.cli.display import err, libraries_aside, out, print_scores, print_table
 from wiremill.cli.monitor import Monitor
+from wiremill.cli.plans import print_plan
 from wiremill.cluster_mgmt.settings import ClusterSettings
 from wiremill.engine.folder.run_folder import RunFolder
 from wiremill.engine.local import run_locally
-from wiremill.engine.marks import Marks
 from wiremill.engine.plan import Plan
 from wiremill.engine.progress import StageProgress, read_progress
 from wiremill.engine.settings import override, validate
-from wiremill.engine.stage import Stage
 from wiremill.engine.yaml_files import parse_overrides
 from wiremill.errors import WiremillError
-from wiremill.pipeline.bill import Requests, bill_for, requests_of
 from wiremill.pipeline.input_checks import model_warnings, sample_inputs, unused_inputs
 from wiremill.pipeline.planning import make_plan, title_of
 from wiremill.pipeline.refusal import RefusedError
-from wiremill.pipeline.spec import STEPS, Spec
+from wiremill.pipeline.spec import Spec
 from wiremill.pipeline.spec_files import read_spec_file
-from wiremill.pipeline.storage import Prices
 from wiremill.review.evaluation.scoring import SCORES
 from wiremill.review.report.report_stage import REPORT
 from wiremill.service.home import Home
 from wiremill.service.login_node import describe_jobs, home_for
-from wiremill.units import duration, size
-from wiremill.volumes.box import describe
+from wiremill.units import duration
 from wiremill.volumes.store import Store, to_url
 
 _NOTES = 20
@@ -85,81 +80,10 @@ def _check(plan: Plan, spec: Spec, cluster: ClusterSettings | None) -> Plan:
     notes = [*sample_inputs(spec), *unused_inputs(spec, plan), *plan.notes]
     notes += [*memory_notes(plan, cluster), *file_notes(plan, bool(cluster))]
     plan.check()
-    _print_plan(plan, notes)
+    print_plan(plan, notes)
     for warning in model_warnings(plan):
         out.print(f"Warning: {warning}.\n")
     return plan
-
-
-def _print_plan(plan: Plan, notes: list[str]) -> None:
-    layers = [layer for stage in plan.stages for layer in stage.layers()]
-    layers.sort(key=lambda layer: layer.resolution)
-    feeds = (feed for stage in plan.stages[:1] for feed in stage.feeds())
-    volumes = [(feed.box, feed.layer.resolution) for feed in feeds]
-    for box, voxel in [*volumes, *((layer.bounds, layer.resolution) for layer in layers)][:1]:
-        out.print(f"Volume  {describe(box.shape)} voxels of {describe(voxel)} nm")
-    out.print(f"Output  {plan.folder.store}\n")
-    if plan.stages:
-        _print_stages(plan)
-    else:
-        out.print("There is nothing to do.")
-    planned = {stage.name for stage in plan.stages}
-    steps = ((key, step["stages"]) for key, step in plan.changes.steps.items() if key in STEPS)
-    if kept := [key for key, stages in steps if planned.isdisjoint(stages)]:
-        out.print(
-            f"Finished, and kept: {', '.join(kept)}. Keys that the spec leaves out stay as they "
-            "were; --redo KEY makes a step again, with today's defaults and models."
-        )
-    for note in notes:
-        out.print(f"Note: {note}")
-    out.print()
-
-
-def _print_stages(plan: Plan) -> None:
-    outdated, rows, seconds, storage = plan.changes.replaced, [], 0.0, 0.0
-    shares, shown = [], set[str]()
-    step_of = {name: key for key, step in plan.changes.steps.items() for name in step["stages"]}
-    for stage in plan.stages:
-        waves = stage.waves()
-        left = [
-            w.count - (0 if stage.name in outdated else Marks.of(stage, w).done()) for w in waves
-        ]
-        time = sum(count * wave.seconds for count, wave in zip(left, waves, strict=True))
-        memory = max(wave.memory for wave in waves)
-        tasks = sum(wave.count for wave in waves)
-        figures = size(memory), size(stage.storage()), duration(time)
-        key = step_of[stage.name]
-        names = "" if key in shown else key, title_of(stage.name)
-        rows.append([*names, f"{tasks:,}", f"{sum(left):,}", *figures])
-        shown.add(key)
-        shares.append((stage, sum(left) / tasks))
-        seconds, storage = seconds + time, storage + stage.storage()
-    rows.append(["total", "", "", "", "", size(storage), duration(seconds)])
-    header = ["Step", "Work", "Tasks", "To do", "Memory a task", "Storage", "Core time"]
-    print_table(header, rows, left=2)
-    out.print("Memory, storage and time are estimates.")
-    prices = Prices(**plan.spec["prices"])
-    if plan.folder.store.path is None or prices != Prices():
-        _print_bill(shares, seconds, storage, prices)
-
-
-def _print_bill(
-    shares: list[tuple[Stage, float]], seconds: float, stored: float, prices: Prices
-) -> None:
-    """`shares` are the stages, each with the part of it that is left to do."""
-    left = {title_of(stage.name): np.multiply(requests_of(stage), share) for stage, share in shares}
-    total = left["total"] = sum(left.values(), np.zeros(2))
-    rows = []
-    for name, counts in left.items():
-        cost = bill_for(Requests(*counts), 0, 0, prices).requests
-        rows.append([name, *(f"{count:,.0f}" for count in counts), f"${cost:,.2f}"])
-    out.print()
-    print_table(["Requests", "Writes", "Reads", "Cost"], rows)
-    bill = bill_for(Requests(*total), seconds, stored, prices)
-    out.print(
-        f"Estimated bill: ${bill.requests + bill.compute:,.2f}, of which ${bill.compute:,.2f} is "
-        f"for cores; and ${bill.month:,.2f} a month for storage. The spec's `prices` set the rates."
-    )
 
 
 def run_spec(
@@ -252,18 +176,12 @@ def show_status(output: str, as_json: bool) -> None:
         )
         return
     out.print(f"Run {record['run']}, started {record['started']}: {progress.state}\n")
-    rows = (
-        [
-            stage.name,
-            title_of(stage.name),
-            _state(stage),
-            f"{stage.done:,} / {stage.tasks:,}",
-            duration(stage.seconds),
-            duration(stage.seconds_left) if stage.wave else "",
-        ]
-        for stage in progress.stages
-    )
-    print_table(["Stage", "Work", "State", "Tasks", "Time", "Time left"], rows, left=3)
+    step_of = {name: key for key, step in record["steps"].items() for name in step["stages"]}
+    steps = groupby(progress.stages, lambda stage: step_of.get(stage.name) or stage.name)
+    rows = [[key, *_status_of(list(stages))] for key, stages in steps]
+    print_table(["Step", "State", "Tasks", "Time", "Time left"], rows, left=2)
+    if unfinished := next((stage for stage in progress.stages if stage.wave), None):
+        out.print(f"\nNext to finish: {title_of(unfinished.name)}.")
     if jobs:
         out.print(f"SLURM jobs of {jobs}")
     for stage in progress.stages:
@@ -277,9 +195,15 @@ def show_status(output: str, as_json: bool) -> None:
         out.print("\nRun the spec again to go on from here.")
 
 
-def _state(stage: StageProgress) -> str:
-    if stage.failures:
-        return "failed"
-    if stage.wave is None:
-        return "done"
-    return "begun" if stage.done or stage.seconds else "waiting"
+def _status_of(stages: list[StageProgress]) -> list[str]:
+    """The state, the tasks, the time and the time left of a step with these `stages`."""
+    done, tasks = sum(stage.done for stage in stages), sum(stage.tasks for stage in stages)
+    seconds = sum(stage.seconds for stage in stages)
+    if any(stage.failures for stage in stages):
+        state = "failed"
+    elif any(stage.wave for stage in stages):
+        state = "begun" if done or seconds else "waiting"
+    else:
+        state = "done"
+    left = "" if state == "done" else duration(sum(stage.seconds_left for stage in stages))
+    return [state, f"{done:,} / {tasks:,}", duration(seconds), left]

@@ -103,7 +103,7 @@ class Stage(ABC):
 
     A subclass is a frozen dataclass. Its fields are all that its results depend on, and their
     digest is its `fingerprint`. Workers get it by pickle. Its docstring's first line is what
-    `wiremill check` shows users. Every stage defines:
+    the progress bars show users. Every stage defines:
 
     - `name`: under which `run.json` and Airflow know it.
     - `outputs`: every name that it may own in the run's folder.
