@@ -35,6 +35,7 @@ from wiremill.volumes.tables import points, read_parts, write_parquet
 VOXEL, CHUNK = (40.0, 8.0, 8.0), (64, 256, 256)
 NODES, RECORDS = 25_000, 47_000  # of a cell, which has 100 µm³ and 100 synapses each way
 PIECE = 25  # records that a chunk has of a cell
+MIDDLE = 73_000  # nm, of the smaller cube; a skeleton outside the volume is refused
 
 
 def _stage(folder: Path, cells: int, rng: np.random.Generator) -> Cells:
@@ -57,7 +58,9 @@ def _stage(folder: Path, cells: int, rng: np.random.Generator) -> Cells:
         segmentation=feeds[0],
         semantic=feeds[1],
         synapses=Table(store / "synapses", parts, ""),
-        skeletons=Table(store / "skeletons", min(count_shards(grid.bounds.size, 5e7), 1 << 16), ""),
+        skeletons=Table(
+            store / "segmentation/skeletons", min(count_shards(grid.bounds.size, 5e7), 1 << 16), ""
+        ),
         somata=Somata(to_url(folder / "somata.csv"), _digest(np.unique(somata[:, ::-1], axis=0))),
         given_layers=GivenLayers("", Layers(PLANE, np.linspace(0, side, 6))),
         marks=None,
@@ -70,10 +73,10 @@ def _stage(folder: Path, cells: int, rng: np.random.Generator) -> Cells:
 def _cell(rng: np.random.Generator) -> tuple[bytes, np.ndarray]:
     """A skeleton of twigs of 2 µm, as it is stored, and what chunks see of it."""
     twigs = rng.normal(0, 23, (NODES // 50, 1, 3)) * np.arange(1, 51)[:, None]
-    nodes, parents = twigs.reshape(-1, 3) + 2e5, np.arange(NODES) - 1
+    nodes, parents = twigs.reshape(-1, 3) + MIDDLE, np.arange(NODES) - 1
     for first in range(50, NODES, 50):
         parents[first] = rng.integers(max(first - 150, 0), first)
-        nodes[first : first + 50] += nodes[parents[first]] - 2e5
+        nodes[first : first + 50] += nodes[parents[first]] - MIDDLE
     edges = np.column_stack([parents, np.arange(NODES)])[1:].astype("<u4")
     parts = np.array([NODES, NODES - 1], "<u4"), nodes[:, ::-1].astype("<f4"), edges
     stored = b"".join(own.tobytes() for own in (*parts, np.full(NODES, 100, "<f4")))
