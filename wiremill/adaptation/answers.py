@@ -92,8 +92,8 @@ def _blocks(verdicts: Verdicts) -> list[Box]:
         verdicts.work.layer.bounds,
     )
     grid, margin = Grid(bounds, triple(votes["block"])), triple(votes["margin"])
-    voxels = np.vstack([verdicts.places, verdicts.finished_voxels()]) - bounds.start
-    counts = Counter(grid.home(np.ravel_multi_index(tuple(voxels.T), bounds.shape)).tolist())
+    voxels = np.vstack([verdicts.places, verdicts.finished_voxels()])
+    counts = Counter(grid.index_of(voxels).tolist())
     return [grid.box(index).grown(margin, margin) & bounds for index, _ in counts.most_common()]
 
 

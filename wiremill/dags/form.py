@@ -72,7 +72,7 @@ def resolve_conf(conf: Mapping[str, Any], implied: Sequence[str]) -> dict[str, A
     spec = validate(Spec, override(keys, dict(plain_first)), base)
     sample_inputs(spec)
     redo = _split_lines([redo]) if isinstance(redo, str) else redo
-    return spec.model_dump(mode="json", exclude_unset=True) | {REDO: redo}
+    return spec.written | {REDO: redo}
 
 
 def _split_lines(value: Any) -> Any:

@@ -134,8 +134,7 @@ def ingestible(chunk: Triple, volume: Box) -> Triple:
 def pieces_at(supervoxels: Layer, chunk: Triple, voxels: np.ndarray) -> np.ndarray:
     """The ids that an export with this `chunk` has at the (voxel, 3) rows of z, y, x."""
     grid, ids = Grid(supervoxels.bounds, chunk), np.zeros(len(voxels), np.uint64)
-    numbers = np.ravel_multi_index(tuple((voxels - grid.bounds.start).T), grid.bounds.shape)
-    homes = grid.home(numbers)
+    homes = grid.index_of(voxels)
     for index in np.unique(homes).tolist():
         labels, found = supervoxels.read_labels(box := grid.box(index))
         ranks = labels[tuple((voxels[homes == index] - box.start).T)]

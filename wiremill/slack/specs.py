@@ -86,4 +86,4 @@ class Draft:
         """The spec with `overrides` and absolute paths, all admitted. Unset keys stay unset."""
         spec = validate(Spec, override(self.keys, overrides), self.base)
         confine(spec, roots)
-        return replace(self, keys=spec.model_dump(mode="json", exclude_unset=True))
+        return replace(self, keys=spec.written)
